@@ -1,0 +1,1 @@
+"""Agents: yardsticks, the published controllers and learned policies."""

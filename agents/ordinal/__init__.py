@@ -1,0 +1,1 @@
+"""Controllers that compare what-if estimates and move toward the better allocation."""

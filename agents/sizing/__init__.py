@@ -1,0 +1,1 @@
+"""Methods that size the stations of a loss network."""

@@ -1,0 +1,1 @@
+"""Gymnasium environments for resource allocation in queueing networks."""

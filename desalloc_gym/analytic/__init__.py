@@ -1,0 +1,1 @@
+"""Closed forms, Markov chains and the best allocation of a regime."""

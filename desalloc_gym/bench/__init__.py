@@ -1,0 +1,1 @@
+"""Evaluating agents on paired seeds, and ranking them."""

@@ -1,0 +1,1 @@
+"""Scenarios: the network, its probability laws and the allocations it admits."""

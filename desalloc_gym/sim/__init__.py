@@ -1,0 +1,1 @@
+"""The simulator: input streams, the compiled kernel and the record of an interval."""

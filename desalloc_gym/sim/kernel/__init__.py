@@ -1,0 +1,1 @@
+"""The compiled dynamics, and the arrays that they work on."""

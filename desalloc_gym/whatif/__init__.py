@@ -1,0 +1,1 @@
+"""How other allocations would have done, from the record of an interval alone."""
