@@ -1,0 +1,74 @@
+"""Bringing the cells of every format to a few Arrow types."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import timedelta
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from desalloc_gym.logs.reading import Reading
+
+TEXT = pa.large_string()
+
+
+class Batch(NamedTuple):
+    rows: np.ndarray  # row numbers
+    column: Callable[[int], pa.Array]  # by position; a function, so that unused columns are never converted
+
+
+class Table(NamedTuple):
+    header: list[str]
+    batches: Iterable[Batch]
+
+
+def as_text(value: object) -> str:
+    if value is None or value is pd.NaT or value is pd.NA or (isinstance(value, float) and np.isnan(value)):
+        return ""
+    if isinstance(value, timedelta):
+        return f"{value.total_seconds():.6f} s"
+    if isinstance(value, float):
+        return str(value).removesuffix(".0")
+    return (
+        (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).encode(errors="replace").decode()
+    )
+
+
+def tidy(cells: pa.Array) -> pa.Array:
+    """Numbers, timestamps and durations as they are, all else as trimmed text, and null for an empty cell."""
+    if isinstance(cells, pa.ChunkedArray):
+        cells = cells.combine_chunks()
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    if pa.types.is_floating(cells.type):
+        cells = cells.cast(pa.float64())
+        return pc.if_else(pc.is_nan(cells), None, cells)
+    if pa.types.is_integer(cells.type) or pa.types.is_timestamp(cells.type) or pa.types.is_duration(cells.type):
+        return cells
+    try:
+        cells = cells.cast(TEXT)
+    except pa.ArrowException:
+        cells = pa.array(map(as_text, cells.to_pylist()), TEXT)
+    cells = pc.utf8_trim(cells, ' \t\r\n"\xa0\u202f\u200b\ufeff\x1a')
+    return pc.if_else(pc.equal(cells, ""), None, cells)
+
+
+def mask(flags: pa.Array) -> np.ndarray:
+    return flags.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def batches_of(records: Iterable[tuple[int, Sequence[str]]], width: int, reading: Reading) -> Iterator[Batch]:
+    """Numbered rows of text as batches. A short row ends in empty cells; a long one has lost its alignment."""
+    records = iter(records)
+    while some := list(islice(records, 20_000)):
+        if long := [row for row, cells in some if len(cells) > width and "".join(cells[width:]).strip()]:
+            fault = f"row {long[0]} has more cells than the header's {width}"
+            reading.bad_rows(np.array(long), fault, "Put quotes around values that hold the separator")
+
+        def column(i: int, some: list[tuple[int, Sequence[str]]] = some) -> pa.Array:
+            return pa.array([cells[i] if i < len(cells) else "" for _, cells in some], TEXT)
+
+        yield Batch(np.array([row for row, _ in some]), column)

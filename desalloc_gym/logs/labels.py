@@ -1,0 +1,68 @@
+"""Columns of labels: each job's station, and whether it was rejected."""
+
+import re
+
+import numpy as np
+
+from desalloc_gym.logs.cells import TEXT
+from desalloc_gym.logs.columns import SERVED_FLAGS, STATUSES
+from desalloc_gym.logs.reading import Column, Reading, listed
+from desalloc_gym.logs.units import split_header
+
+_YES = "1 1.0 true t yes y x ✓ wahr vrai ja oui"
+_NO = "0 0.0 false f no n - falsch faux nein non"
+_REJECTED = "rejected reject lost dropped drop blocked refused denied balked busy throttled overflow 429 503"
+_SERVED = "served accepted admitted ok success succeeded completed complete done finished answered 200 201 202 204"
+
+
+def _labels(column: Column, kept: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The distinct labels of the kept rows, with '' for an empty cell, and each such row's index among them."""
+    encoded = column.cells.cast(TEXT).filter(kept).fill_null("").dictionary_encode()
+    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+
+def read_stations(column: Column, kept: np.ndarray, reading: Reading) -> tuple[tuple[str, ...], np.ndarray]:
+    """The stations' names, and the station of each kept row."""
+    labels, codes = _labels(column, kept)
+    keys = [" ".join(label.casefold().split()) for label in labels]
+    counts = np.bincount(codes)
+    names: dict[str, str] = {}
+    for i in sorted(range(len(labels)), key=lambda i: (-counts[i], labels[i])):
+        names.setdefault(keys[i], labels[i])
+    if len(names) < len(labels):
+        merged = [label for label, key in zip(labels, keys, strict=True) if names[key] != label]
+        reading.note(f"Stations that differ only in case or spacing are taken as one: {listed(merged)}.")
+    order = sorted(names, key=lambda key: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), key), key))
+    rank = {key: i for i, key in enumerate(order)}
+    return tuple(names[key] for key in order), np.array([rank[key] for key in keys], np.int32)[codes]
+
+
+def read_rejected(column: Column, reading: Reading) -> np.ndarray:
+    labels, codes = _labels(column, np.ones(len(column.rows), bool))
+    words = np.array([label.casefold() for label in labels], object)
+    option = reading.spell("rejected_values")
+    if reading.options.rejected_values is not None:
+        marked = np.isin(words, [word.strip().casefold() for word in reading.options.rejected_values.split(",")])
+        if not marked.any():
+            reading.note(f"No row of column {column.name!r} holds any of {option}. It holds {listed(labels)}.")
+        return marked[codes]
+
+    key = split_header(column.name)[0]
+    rejected, served = _REJECTED.split(), _SERVED.split()
+    if key in SERVED_FLAGS:
+        rejected, served = rejected + _NO.split(), served + _YES.split()
+    elif key in STATUSES:  # where 1 or true could mean either
+        served = [*served, ""]
+    else:
+        rejected, served = rejected + _YES.split(), [*served, *_NO.split(), ""]
+    unknown = ~np.isin(words, rejected + served)
+    if key in STATUSES and not reading.options.rejected:
+        if unknown.any():
+            reading.note(
+                f"Jobs with {listed(words[unknown])} in column {column.name!r} count as served. "
+                f"If some were rejected, list their values with {option}."
+            )
+    else:
+        remedy = f"List the values that mean rejected with {option}"
+        reading.bad_cells(column, unknown[codes], "does not say whether the job was rejected", remedy)
+    return np.isin(words, rejected)[codes]

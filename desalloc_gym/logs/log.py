@@ -1,0 +1,54 @@
+"""What a caller gives the reader, and what it gets back."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class LogError(ValueError):
+    """A log cannot be read. The message names the file, the column or row, and the remedy."""
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    """What the reader cannot work out alone. An empty column name says that the log has no such column."""
+
+    arrival: str | None = None
+    station: str | None = None
+    duration: str | None = None
+    start: str | None = None
+    end: str | None = None
+    rejected: str | None = None
+    date: str | None = None  # the column of dates, where the other columns hold times of day
+    rejected_values: str | None = None  # what marks a rejected job, separated by commas
+    day_first: bool | None = None
+    decimal: str | None = None  # "." or ","
+    time_zone: str | None = None  # of times that carry none, such as "Europe/Zurich"
+    time_unit: str | None = None  # of times that are plain numbers
+    duration_unit: str | None = None
+    duration_scale: float | None = None  # multiplies every duration
+    sheet: str | None = None
+    skip_bad_rows: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """The jobs of a log, in order of arrival and then of row.
+
+    Times and durations share one unit: seconds, or the log's own where it holds bare numbers and names no unit.
+    """
+
+    arrival: NDArray[np.float64]  # dated logs count from the first arrival; plain numbers keep their zero
+    station: NDArray[np.int32]  # index into `stations`
+    stations: tuple[str, ...]  # sorted by name, with q2 before q10
+    duration: NDArray[np.float64]  # NaN for a rejected job that has none
+    rejected: NDArray[np.bool_]
+    start: NDArray[np.float64] | None  # of service, on the clock of `arrival`; NaN for a rejected job that has none
+    columns: dict[str, str]  # role -> the column that was used
+    notes: tuple[str, ...]  # what was assumed or skipped, for the user to read
+    origin: datetime | None  # the moment of the first arrival, in a dated log
+
+    def __len__(self) -> int:
+        return len(self.arrival)

@@ -1,0 +1,114 @@
+"""One reading of a log: its options, and what it has to tell the user."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pyarrow as pa
+
+from desalloc_gym.logs.log import LogError, LogOptions
+from desalloc_gym.logs.units import UNIT_NAMES, nanoseconds
+
+MAX_ROWS = 20_000_000
+
+
+def listed(values: Iterable[object], most: int = 20) -> str:
+    """Values quoted for a message, with long ones and long lists cut."""
+    texts = [str(value) for value in values]
+    shown = ", ".join(repr(text if len(text) <= 50 else text[:47] + "...") for text in texts[:most])
+    return shown + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
+
+
+def numbered(rows: np.ndarray) -> str:
+    """Row numbers for a message."""
+    shown = ", ".join(map(str, rows[:10]))
+    return f"row{'s' * (len(rows) > 1)} {shown}" + (f" and {len(rows) - 10:,} more" if len(rows) > 10 else "")
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    cells: pa.Array  # trimmed text, numbers, timestamps or durations; null where empty
+    rows: np.ndarray  # the number by which the user finds each cell's row
+
+    @property
+    def filled(self) -> np.ndarray:
+        return self.cells.is_valid().to_numpy(zero_copy_only=False)
+
+    @property
+    def is_text(self) -> bool:
+        return bool(pa.types.is_large_string(self.cells.type))
+
+    def cite(self, where: np.ndarray) -> str:
+        """The first of the marked cells, for a message."""
+        index = int(where.argmax())
+        text = self.cells.slice(index, 1).cast(pa.large_string())[0].as_py()
+        cell = "an empty cell" if text is None else listed([text])
+        return f"row {self.rows[index]}, column {listed([self.name])}: {cell}"
+
+
+@dataclass
+class Reading:
+    name: str
+    options: LogOptions
+    spell: Callable[[str], str]
+    notes: list[str] = field(default_factory=list)
+    skipped: list[np.ndarray] = field(default_factory=list)  # row numbers
+    delimiter: str | None = None
+    decimal: str | None = None  # this and the next: what one column has shown holds for the others
+    day_first: bool | None = None
+
+    def __post_init__(self) -> None:
+        for option in fields(self.options):
+            value = getattr(self.options, option.name)
+            if value is not None and (wanted := _unmet(option.name, value)):
+                raise self.error(f"{self.spell(option.name)} must be {wanted}, not {value!r}.")
+
+    def error(self, message: str) -> LogError:
+        return LogError(f"{self.name}: {message}")
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def check_size(self, rows: int) -> None:
+        if rows > MAX_ROWS:
+            raise self.error(f"the log has more than {MAX_ROWS:,} rows, which is the limit. Use a shorter period.")
+
+    def bad_rows(self, rows: np.ndarray, fault: str, remedy: str = "Correct it") -> None:
+        """Stop at these rows, or skip them if the user asked for that. `fault` describes the first."""
+        if not self.options.skip_bad_rows:
+            others = f" (likewise {numbered(rows[1:])})" if len(rows) > 1 else ""
+            raise self.error(f"{fault}{others}. {remedy}, or leave such rows out with {self.spell('skip_bad_rows')}.")
+        self.skipped.append(rows)
+        self.note(f"Skipped {numbered(rows)} on request ({fault}).")
+
+    def bad_cells(self, column: Column, where: np.ndarray, fault: str, remedy: str = "Correct it") -> None:
+        if where.any() and (where := where & self.kept(column.rows)).any():
+            self.bad_rows(column.rows[where], f"{column.cite(where)} {fault}", remedy)
+
+    def kept(self, rows: np.ndarray) -> np.ndarray:
+        return ~np.isin(rows, np.concatenate(self.skipped)) if self.skipped else np.ones(len(rows), bool)
+
+
+def _unmet(option: str, value: object) -> str | None:
+    """What an option has to be, if it is not."""
+    if option in ("day_first", "skip_bad_rows"):
+        return None if isinstance(value, bool) else "true or false"
+    if option == "duration_scale":
+        return None if isinstance(value, Real) and 0 < float(value) < math.inf else "a positive number"
+    if not isinstance(value, str):
+        return "text"
+    if option == "decimal" and value not in (".", ","):
+        return "'.' or ','"
+    if option.endswith("_unit") and not nanoseconds(value):
+        return f"one of {UNIT_NAMES}"
+    if option == "time_zone":
+        try:
+            ZoneInfo(value)
+        except (KeyError, ValueError, OSError):
+            return "the name of a time zone, such as 'Europe/Zurich' or 'UTC'"
+    return None

@@ -1,0 +1,199 @@
+"""Text files: delimited, and JSON Lines. Arrow reads each regular block, and Python the irregular ones."""
+
+import codecs
+import csv
+import io
+import json
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.json
+
+from desalloc_gym.logs.cells import TEXT, Batch, Table, as_text, batches_of
+from desalloc_gym.logs.columns import HEAD_ROWS, find_header
+from desalloc_gym.logs.reading import Reading
+
+BLOCK = 1 << 22  # characters read at a time, and the longest line
+MAX_KEYS = 1000
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("desalloc-cp1252", _as_windows_1252)
+
+
+def read_text(file: IO[bytes], reading: Reading) -> Table:
+    encoding = _encoding(file.read(4))
+    file.seek(0)
+    stream = io.TextIOWrapper(file, encoding, "desalloc-cp1252" if encoding == "utf-8-sig" else "strict")
+    first = next(_blocks(stream, reading), "")
+    if "\0" in first:
+        raise reading.error("this is not a text file. Save the log as CSV, TSV, JSON Lines, Parquet or xlsx.")
+    if first.lstrip().startswith("{"):
+        return _read_json_lines(chain([first], _blocks(stream, reading)), reading)
+    if first.lstrip().startswith("[") and first.lstrip()[1:].lstrip().startswith("{"):
+        raise reading.error("this is a JSON array. Save it as JSON Lines, with one object on each line.")
+    return _read_delimited(first, stream, reading)
+
+
+def _encoding(start: bytes) -> str:
+    if start in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
+        return "utf-32"
+    if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        return "utf-16"
+    if b"\0\0" in (start[1::2], start[::2]):
+        return "utf-16-le" if start[0] else "utf-16-be"
+    return "utf-8-sig"
+
+
+def _blocks(stream: IO[str], reading: Reading) -> Iterator[str]:
+    """Whole lines, each with its line end."""
+    while block := stream.read(BLOCK):
+        rest = stream.readline(BLOCK)
+        if len(rest) == BLOCK:
+            raise reading.error(f"a line has over {BLOCK:,} characters. A log has one job on each line.")
+        yield (block + rest).removesuffix("\n") + "\n"
+
+
+def _buffer(block: str) -> pa.BufferReader:
+    """A copy that Arrow owns: its I/O thread aborts the process if it frees Python's memory during exit."""
+    sink = pa.BufferOutputStream()
+    sink.write(block.encode())
+    return pa.BufferReader(sink.getvalue())
+
+
+def _read_delimited(first: str, stream: IO[str], reading: Reading) -> Table:
+    lines = io.StringIO(first)
+    head = list(islice(lines, HEAD_ROWS))
+    splits = {mark: [_split(line, mark) for line in head] for mark in ",;\t|"}
+    found = {mark: find_header(rows, reading) for mark, rows in splits.items()}
+    reading.delimiter = delimiter = max(found, key=lambda mark: found[mark][0])
+    (_, width), index = found[delimiter]
+    if not width:
+        raise reading.error("the file is empty. A log has a header and one row for each job.")
+    if "".join(head[:index]).strip():
+        reading.note(f"The header is row {index + 1}, and what stands above it was not read.")
+    header = splits[delimiter][index]
+    blocks = chain(["".join(head[index + 1 :]) + lines.read()], _blocks(stream, reading))
+
+    def batches() -> Iterator[Batch]:
+        row = index + 2
+        for block in blocks:
+            count = block.count("\n")
+            reading.check_size(row + count - index - 2)
+            if (table := _regular(block, count, len(header), delimiter)) is not None:
+                yield Batch(np.arange(row, row + count), table.column)
+            else:
+                # A quoted cell may run on past the end of the block.
+                rows = csv.reader(
+                    chain(io.StringIO(block), stream), delimiter=delimiter, skipinitialspace=True, strict=True
+                )
+                yield from batches_of(_numbered(rows, row, count, reading), len(header), reading)
+                count = rows.line_num
+            row += count
+
+    return Table(header, batches())
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+def _regular(block: str, lines: int, width: int, delimiter: str) -> pa.Table | None:
+    """The block as a table, if every line is one full row."""
+    names = [str(i) for i in range(width)]
+    if block[block.rfind("\n", 0, -1) + 1 :].count('"') % 2:
+        return None
+    try:
+        table = pyarrow.csv.read_csv(
+            _buffer(block),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=8 * BLOCK + 8),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, TEXT)),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return table if len(table) == lines else None
+
+
+def _numbered(rows: Any, first: int, count: int, reading: Reading) -> Iterator[tuple[int, list[str]]]:
+    while rows.line_num < count:
+        row = first + rows.line_num
+        try:
+            yield row, next(rows)
+        except csv.Error:
+            raise reading.error(
+                f"row {row} has a quote that does not close at the end of its cell. Correct it."
+            ) from None
+
+
+def _read_json_lines(blocks: Iterable[str], reading: Reading) -> Table:
+    """Every block is read before any is used, since a key such as `rejected` may first appear on the last line."""
+    parts: list[tuple[np.ndarray, dict[str, pa.Array]]] = []
+    row = 1
+    for block in blocks:
+        count = block.count("\n")
+        reading.check_size(row + count - 1)
+        parts.append((np.arange(row, row + count), _flat_json(block, count) or _any_json(block, row, reading)))
+        row += count
+    header = list(dict.fromkeys(key for _, columns in parts for key in columns))
+
+    def batch(rows: np.ndarray, columns: dict[str, pa.Array]) -> Batch:
+        return Batch(rows, lambda i: columns.get(header[i], pa.nulls(len(rows))).cast(TEXT))
+
+    return Table(header, (batch(*part) for part in parts))
+
+
+def _flat_json(block: str, lines: int) -> dict[str, pa.Array] | None:
+    """The block's columns, if every line is one flat object with no key that the first line lacks."""
+    if "[" in block or not block.count("{") == block.count("}\n") == lines:
+        return None
+    types = {str: pa.string(), bool: pa.bool_()}  # given, because Arrow's own guess drops a time's zone
+    try:
+        sample = json.loads(block[: block.index("\n")])
+        exact = {key: pa.int64() for key, value in sample.items() if isinstance(value, int) and value > 2**53}
+        schema = pa.schema({key: types.get(type(value), pa.float64()) for key, value in sample.items()} | exact)
+        table = pyarrow.json.read_json(
+            _buffer(block),
+            pyarrow.json.ReadOptions(use_threads=False, block_size=8 * BLOCK + 8),
+            pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="error"),
+        )
+        table.validate(full=True)
+    except (ValueError, AttributeError):
+        return None
+    return dict(zip(table.column_names, table.columns, strict=True)) if len(table) == lines else None
+
+
+def _any_json(block: str, first: int, reading: Reading) -> dict[str, pa.Array]:
+    decode = json.JSONDecoder(parse_float=str, parse_int=str).decode  # as text, numbers keep every digit
+    records, bad = [], []
+    for row, line in enumerate(block.split("\n")[:-1], first):
+        try:
+            records.append(dict(_flatten(decode(line))) if line.strip() else {})
+        except (ValueError, AttributeError, RecursionError):
+            records.append({})
+            bad.append(row)
+    if bad:
+        reading.bad_rows(np.array(bad), f"row {bad[0]} is not a JSON object", "Put one whole object on each line")
+    keys = dict.fromkeys(chain.from_iterable(records))
+    if len(keys) > MAX_KEYS:
+        raise reading.error(f"the objects have over {MAX_KEYS:,} different keys. Give every job the same keys.")
+    return {as_text(key): pa.array([as_text(record.get(key)) for record in records], TEXT) for key in keys}
+
+
+def _flatten(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value

@@ -1,0 +1,194 @@
+"""Columns of times: dated, epoch, time of day or plain numbers, in any zone."""
+
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from desalloc_gym.logs.cells import TEXT
+from desalloc_gym.logs.dates import YEARS, are_times_of_day, look_dated, read_dates
+from desalloc_gym.logs.numeric import floats, in_seconds, plain_digits
+from desalloc_gym.logs.reading import Column, Reading, listed
+from desalloc_gym.logs.units import DAY, HOUR, SECOND, UNIT_NAMES, nanoseconds, split_header
+
+Kind = Literal["UTC times", "times with no zone", "times of day", "numbers with a unit", "bare numbers"]
+
+_EPOCH_SECONDS = (9e8, 4.2e9)  # 1998 to 2103
+_SPREADSHEET_DAYS = (40_000, 50_000)  # 2009 to 2036, counted from the end of 1899
+
+
+@dataclass(frozen=True)
+class Times:
+    column: Column
+    kind: Kind
+    values: np.ndarray  # floats for numbers, and otherwise whole nanoseconds, so that differences are exact
+    valid: np.ndarray
+    date: Column | None = None  # where the dates stand apart
+
+    @property
+    def plain(self) -> bool:
+        return self.values.dtype.kind == "f"
+
+    def since(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self.valid, (self.values - values) / (1 if self.plain else SECOND), np.nan)
+
+    def moment(self, index: int, reading: Reading) -> datetime | None:
+        if self.plain or self.kind == "times of day":
+            return None
+        moment = datetime(1970, 1, 1) + timedelta(microseconds=int(self.values[index]) // 1000)
+        if self.kind == "times with no zone":
+            return moment
+        zone = reading.options.time_zone
+        return moment.replace(tzinfo=UTC).astimezone(ZoneInfo(zone) if zone else UTC)
+
+
+def read_times(column: Column, date: Column | None, reading: Reading, after: Times | None = None) -> Times:
+    """Read arrival times or, given them as `after`, the times of a later event in each job."""
+    if pa.types.is_duration(column.cells.type) and date is not None:
+        clock = pc.cast(column.cells.cast(pa.duration("ns"), safe=False).cast(pa.int64()), pa.time64("ns"))
+        column = replace(column, cells=clock.cast(TEXT))
+    if date is not None and column.is_text and are_times_of_day(column.cells):
+        times = replace(_read_column(_joined(date, column), reading, after), date=date)
+    elif date is not None and reading.options.date and after is None:
+        raise reading.error(
+            f"{reading.spell('date')} goes with times of day, such as 14:05:00, and column {listed([column.name])} "
+            "holds something else. Leave it out."
+        )
+    else:
+        times = _read_column(column, reading, after)
+    if after is None:
+        _check_one_day(times, reading)
+        return times
+    if not times.valid.any():
+        return replace(times, kind=after.kind, values=after.values)
+    if times.kind != after.kind:
+        option = "time_unit" if times.plain or after.plain else "time_zone"
+        option = "date" if "times of day" in (times.kind, after.kind) else option
+        raise reading.error(
+            f"column {listed([after.column.name])} holds {after.kind}, and {listed([column.name])} holds {times.kind}. "
+            f"Write them alike, or set {reading.spell(option)}."
+        )
+    borrowed = times.kind == "times of day" or (times.date is not None and times.date is after.date)
+    if borrowed and (overnight := times.valid & (times.values < after.values - 12 * HOUR)).any():
+        reading.note(f"A time in column {column.name!r} over 12 hours before its arrival is taken as the next day's.")
+        return replace(times, values=times.values + DAY * overnight)
+    return times
+
+
+def _joined(date: Column, clock: Column) -> Column:
+    days = date.cells.cast(TEXT).dictionary_encode()
+    days = pc.replace_substring_regex(days.dictionary, r"[ T]00:00(:00(\.0+)?)?(Z|[+-][\d:]+)?$", "").take(days.indices)
+    return replace(clock, cells=pc.binary_join_element_wise(days, clock.cells, pa.scalar(" ", TEXT)))
+
+
+def _read_column(column: Column, reading: Reading, after: Times | None) -> Times:
+    cells = column.cells
+    if pa.types.is_duration(cells.type):
+        seconds = in_seconds(floats(cells.cast(pa.int64())), nanoseconds(cells.type.unit))
+        return Times(column, "numbers with a unit", seconds, column.filled)
+    if pa.types.is_timestamp(cells.type):
+        ticks, unit = cells.cast(pa.int64()).fill_null(0).to_numpy(), nanoseconds(cells.type.unit)
+        first, last = (np.datetime64(str(year), cells.type.unit).astype(np.int64) for year in (YEARS.start, YEARS.stop))
+        valid = column.filled & (ticks >= first) & (ticks < last)
+        return _zoned(column, ticks * valid * unit, valid, valid & bool(cells.type.tz), reading, after)
+    if not column.is_text or not look_dated(cells):
+        return _read_numbers(column, reading, after)
+    nanos, valid, zoned, dated = read_dates(column, reading)
+    return _zoned(column, nanos, valid, zoned, reading, after) if dated else Times(column, "times of day", nanos, valid)
+
+
+def _read_numbers(column: Column, reading: Reading, after: Times | None) -> Times:
+    cells = plain_digits(column, reading) if column.is_text else column.cells
+    values = floats(cells)
+    valid = ~np.isnan(values)
+    if not valid.any():
+        return Times(column, "bare numbers", values, valid)
+    written = split_header(column.name)[1]
+    unit = nanoseconds(reading.options.time_unit or written)
+    low, middle, high = np.quantile(values[valid], [0.01, 0.5, 1], method="higher")
+    for size in [unit] if unit else [SECOND, 10**6, 10**3, 1]:
+        first, last = (seconds * SECOND / size for seconds in _EPOCH_SECONDS)
+        # A counter that starts near zero is no epoch time, however far it runs.
+        epoch = first <= low and middle < last if after is None else not after.plain and first <= middle < last
+        if epoch and size <= SECOND:
+            valid &= (values >= first / 2) & (values < last)
+            name = {SECOND: "seconds", 10**6: "milliseconds", 10**3: "microseconds", 1: "nanoseconds"}[size]
+            reading.note(f"Column {column.name!r} is read as {name} since 1970.")
+            return Times(column, "UTC times", _epoch(pc.if_else(valid, cells, None), size), valid)
+    if not unit and after is None and _SPREADSHEET_DAYS[0] <= low and high < _SPREADSHEET_DAYS[1]:
+        raise reading.error(
+            f"{column.cite(valid)} could be a spreadsheet's date, which counts days. "
+            f"Give the unit with {reading.spell('time_unit')} ({UNIT_NAMES})."
+        )
+    if unit:
+        values = in_seconds(values, unit)
+    return Times(column, "numbers with a unit" if unit else "bare numbers", values, np.isfinite(values))
+
+
+def _epoch(cells: pa.Array, unit: int) -> np.ndarray:
+    """Nanoseconds, by way of decimals: a float keeps only a fifth of a microsecond at this size."""
+    digits = len(str(unit)) - 1
+    exact = cells.cast(TEXT).cast(pa.decimal128(38, digits), safe=False)
+    nanos = pa.Array.from_buffers(pa.decimal128(38, 0), len(exact), exact.buffers(), offset=exact.offset)
+    return nanos.cast(pa.int64(), safe=False).fill_null(0).to_numpy()
+
+
+def _zoned(
+    column: Column, nanos: np.ndarray, valid: np.ndarray, zoned: np.ndarray, reading: Reading, after: Times | None
+) -> Times:
+    """Bring the times that carry no zone to UTC, if the user named their zone."""
+    zone, option, local = reading.options.time_zone, reading.spell("time_zone"), valid & ~zoned
+    if not local.any():
+        return Times(column, "UTC times", nanos, valid)
+    if not zone:
+        if (valid & zoned).any():
+            raise reading.error(f"{column.cite(local)} has no time zone, and other rows have. Name it with {option}.")
+        if np.ptp(nanos[valid] // DAY) or nanos[valid].min() % DAY < 4 * HOUR:  # clocks change at night
+            reading.note(f"The times carry no zone. If the clocks changed during the log, name it with {option}.")
+        return Times(column, "times with no zone", nanos, valid)
+
+    wall = pd.DatetimeIndex(nanos.view("M8[ns]"))
+    one, other = (wall.tz_localize(zone, np.full(len(wall), dst), "NaT").asi8 for dst in (True, False))
+    early, late = np.minimum(one, other), np.maximum(one, other)
+    reading.bad_cells(column, local & (early == pd.NaT.value), f"was skipped when the clocks of {zone} went forward")
+    twice = local & (early != late)
+    if after is None:
+        second, unsure = _second_pass(nanos, valid, twice)
+        remedy = "Write the times with their offset from UTC, or put the rows in the order in which they happened"
+        reading.bad_cells(column, unsure, f"came twice when the clocks of {zone} went back", remedy)
+    else:
+        second = twice & (early < after.values)
+        if (twice & ~second).any():
+            reading.note(f"A time in column {column.name!r} that came twice is taken as the first after its arrival.")
+    return Times(column, "UTC times", np.where(local, np.where(second, late, early), nanos), valid)
+
+
+def _second_pass(wall: np.ndarray, valid: np.ndarray, twice: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows lie in the second pass of a repeated hour, and which the order of the rows does not settle."""
+    second, unsure = np.zeros_like(twice), twice.copy()
+    if twice.any() and (np.diff(wall[valid & ~twice]) >= 0).all():
+        for day in np.unique(wall[twice] // DAY):
+            rows = np.flatnonzero(twice & (wall // DAY == day))
+            if len(back := np.flatnonzero(np.diff(wall[rows]) < 0)) == 1:
+                second[rows[back[0] + 1 :]] = True
+                unsure[rows] = False
+    return second, unsure
+
+
+def _check_one_day(times: Times, reading: Reading) -> None:
+    if times.kind != "times of day":
+        return
+    steps = np.diff(times.values[times.valid])
+    if (steps < 0).any() and (steps[steps < 0] < -12 * HOUR).all():  # in order, but for leaps back to the morning
+        where = np.zeros_like(times.valid)
+        where[np.flatnonzero(times.valid)[1:][steps < 0]] = True
+        raise reading.error(
+            f"{times.column.cite(where)} seems to lie past midnight, and the log has no dates. Name a column of dates "
+            f"with {reading.spell('date')}, or sort the rows if they are all of one day."
+        )
+    reading.note("The log has times of day and no dates, so all its jobs are taken to arrive on one day.")
