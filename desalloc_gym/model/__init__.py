@@ -1,1 +1,28 @@
 """Scenarios: the network, its probability laws and the allocations it admits."""
+
+from desalloc_gym.model.errors import ScenarioError
+from desalloc_gym.model.layout import DEPART, LOST, SCRAP, Layout
+from desalloc_gym.model.objective import Objective
+from desalloc_gym.model.reader import Task, load_scenario, parse_scenario
+from desalloc_gym.model.regime import Regime, Trace
+from desalloc_gym.model.scenario import Scenario
+from desalloc_gym.model.space import Allocation, AllocationSpace
+from desalloc_gym.model.span import Span
+
+__all__ = [
+    "DEPART",
+    "LOST",
+    "SCRAP",
+    "Allocation",
+    "AllocationSpace",
+    "Layout",
+    "Objective",
+    "Regime",
+    "Scenario",
+    "ScenarioError",
+    "Span",
+    "Task",
+    "Trace",
+    "load_scenario",
+    "parse_scenario",
+]

@@ -1,0 +1,10 @@
+"""The sizes past which input is refused."""
+
+STATIONS = 10_000
+UNITS = 100_000  # servers or slots at one station
+SCENARIO_BYTES = 16 * 2**20
+STOPS = 1_000_000  # pairs of a station and a class that can reach it
+EXACT_STATES = 2_000_000
+EXHAUSTIVE_ALLOCATIONS = 1_000_000
+RECORDED_EVENTS = 50_000_000  # in one interval
+MOVES = 1_000_000  # actions of the form "move"

@@ -1,0 +1,26 @@
+"""A hash of what a part of a scenario means, whatever the spelling of its file."""
+
+import dataclasses
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+
+def fingerprint(value: Any) -> str:
+    """Fields at their default are left out, so that adding a field to the model keeps every stored hash."""
+    return hashlib.sha256(json.dumps(value, default=_describe, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def _describe(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
+    if isinstance(value, BaseModel):
+        return {type(value).__name__: value.model_dump(exclude_defaults=True)}
+    return {
+        field.name: content
+        for field in dataclasses.fields(value)
+        if isinstance(content := getattr(value, field.name), np.ndarray) or content != field.default
+    }

@@ -1,0 +1,203 @@
+"""The structure of a network: all that an agent is told in advance. It holds no law, rate or probability."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from desalloc_gym.model.fingerprint import fingerprint
+from desalloc_gym.model.objective import Objective
+from desalloc_gym.model.space import Allocation, AllocationSpace
+
+# Where a job can go, besides a stop.
+DEPART = -1
+SCRAP = -2
+LOST = -3
+
+
+@dataclass(frozen=True)
+class Station:
+    name: str
+    servers: int = 1  # at the start
+    blocks: bool = False  # whether a job that finds it full waits on its upstream server
+    schedule: Literal["arrival", "priority", "random"] = "arrival"
+    cost: float = 0.0  # per unit of the resource and unit of time
+    weight: float = 1.0  # in the objective `loss-sum`
+
+
+@dataclass(frozen=True)
+class Queue:
+    """The slots of a station, or those that one class has to itself there."""
+
+    name: str
+    station: int
+    slots: int = 0  # at the start
+
+
+@dataclass(frozen=True)
+class Stop:
+    """One class's visit to one station. Each has its own streams of durations and of routing choices."""
+
+    station: int
+    queue: int
+    job_class: int = -1  # a position in `Layout.classes`; -1 for jobs without a class
+    targets: tuple[int, ...] = (DEPART,)  # the stops it can lead to after service, or DEPART or SCRAP
+    overflow: int = LOST  # the stop that a job tries next if this one is full
+    reward: float = 0.0  # paid on entering
+    exit_reward: float = 0.0  # paid on departing from the network here
+    priority: int = 0  # the lowest is served first
+    own_law: bool = False  # whether its durations differ in law from the rest of the station's
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    targets: tuple[int, ...]  # the stops where its jobs can enter
+    saturated: bool = False
+
+
+@dataclass(frozen=True)
+class JobClass:
+    name: str
+    visit: Literal["all", "first-free", "routed"] = "all"
+    path: tuple[int, ...] = ()  # stops in turn; empty for a routed class
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Stations, links, paths, bounds, costs, rewards and the objective. Stops are ordered by station."""
+
+    stations: tuple[Station, ...]
+    queues: tuple[Queue, ...]
+    stops: tuple[Stop, ...]
+    sources: tuple[Source, ...]
+    classes: tuple[JobClass, ...]
+    resource: Literal["slots", "servers"]
+    space: AllocationSpace
+    entries: tuple[int, ...]  # for each entry of an allocation, its queue (slots) or its station (servers)
+    objective: Objective
+    shrink: Literal["overflow", "wait"] = "overflow"
+    move_cost: float = 0.0  # per move, in what the objective counts: jobs or money
+    startup: float = 0.0  # the time before an added unit can be used
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Layout) and self.fingerprint == other.fingerprint)
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __deepcopy__(self, memo: object) -> "Layout":
+        return self
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint({name: getattr(self, name) for name in Layout.__dataclass_fields__})
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of an allocation's entries."""
+        return self.space.names
+
+    @property
+    def budget(self) -> int | None:
+        return self.space.budget
+
+    @property
+    def start(self) -> Allocation:
+        """The allocation with which an episode begins."""
+        return self._units[list(self.entries)]
+
+    def neighbours(self, allocation: ArrayLike) -> Allocation:
+        return self.space.neighbours(allocation)
+
+    @cached_property
+    def stop_station(self) -> NDArray[np.int64]:
+        return np.array([stop.station for stop in self.stops], dtype=np.int64)
+
+    @cached_property
+    def entry_station(self) -> NDArray[np.int64]:
+        return self._holders[list(self.entries)]
+
+    @cached_property
+    def costs(self) -> NDArray[np.float64]:
+        """The cost of each entry's units, per unit and unit of time."""
+        return np.array([station.cost for station in self.stations])[self.entry_station]
+
+    @cached_property
+    def fixed_cost(self) -> float:
+        """The cost per unit of time of the units at stations that are not controlled."""
+        costs = np.array([station.cost for station in self.stations])[self._holders] * self._units
+        return float(np.delete(costs, list(self.entries)).sum())
+
+    @cached_property
+    def links(self) -> tuple[tuple[int, int], ...]:
+        """The pairs of stations between which a job can move or overflow, as (from, to)."""
+        pairs = {
+            (stop.station, self.stops[target].station)
+            for stop in self.stops
+            for target in (*stop.targets, stop.overflow)
+            if target >= 0
+        }
+        return tuple(sorted(pairs))
+
+    @cached_property
+    def parts(self) -> NDArray[np.int64]:
+        """For each station, the number of its part. Stations in different parts cannot affect each other."""
+        leader = list(range(len(self.stations)))
+
+        def find(station: int) -> int:
+            while leader[station] != station:
+                leader[station] = leader[leader[station]]
+                station = leader[station]
+            return station
+
+        # A saturated source waits for one station, and so holds back the others that it feeds.
+        held_back = [
+            (self.stops[source.targets[0]].station, self.stops[target].station)
+            for source in self.sources
+            if source.saturated
+            for target in source.targets
+        ]
+        for a, b in (*self.links, *held_back):
+            first, second = sorted((find(a), find(b)))
+            leader[second] = first
+        return np.unique([find(station) for station in range(len(leader))], return_inverse=True)[1].astype(np.int64)
+
+    @cached_property
+    def separable(self) -> bool:
+        """Whether the objective is a sum of terms that each depend on one entry."""
+        return len(set(self.parts[self.entry_station].tolist())) == len(self.entries)
+
+    @cached_property
+    def downstream_first(self) -> tuple[int, ...]:
+        """The stations, each before those that feed it. A loop is cut where it first closes, in file order."""
+        feeds: list[list[int]] = [[] for _ in self.stations]
+        for origin, target in self.links:
+            feeds[origin].append(target)
+        order, seen = [], set()
+        for root in range(len(feeds)):
+            trail = [] if root in seen else [(root, iter(feeds[root]))]
+            seen.add(root)
+            while trail:
+                onward = next((target for target in trail[-1][1] if target not in seen), None)
+                if onward is None:
+                    order.append(trail.pop()[0])
+                else:
+                    seen.add(onward)
+                    trail.append((onward, iter(feeds[onward])))
+        return tuple(order)
+
+    @cached_property
+    def _units(self) -> Allocation:
+        if self.resource == "slots":
+            return np.array([queue.slots for queue in self.queues], dtype=np.int64)
+        return np.array([station.servers for station in self.stations], dtype=np.int64)
+
+    @cached_property
+    def _holders(self) -> NDArray[np.int64]:
+        """The station of each element of `_units`."""
+        if self.resource == "slots":
+            return np.array([queue.station for queue in self.queues], dtype=np.int64)
+        return np.arange(len(self.stations))

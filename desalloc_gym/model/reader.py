@@ -1,0 +1,119 @@
+"""Reading scenario files."""
+
+import codecs
+import functools
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from desalloc_gym import limits
+from desalloc_gym.model.assembly import assemble
+from desalloc_gym.model.errors import FieldError, ScenarioError, suggest
+from desalloc_gym.model.objective import Objective
+from desalloc_gym.model.scenario import Scenario
+from desalloc_gym.model.schedule import Schedule
+from desalloc_gym.model.schema import FORMAT, Document
+from desalloc_gym.model.traces import read_trace
+from desalloc_gym.model.traffic import Directory, Traffic
+from desalloc_gym.model.wiring import Wiring
+from desalloc_gym.tasks import SCENARIOS, TASKS
+
+Task = str | os.PathLike[str] | Scenario
+
+
+def load_scenario(task: Task) -> Scenario:
+    """The scenario of an environment id or a file. A loaded scenario is returned as it is."""
+    if isinstance(task, Scenario):
+        return task
+    if not isinstance(task, str | os.PathLike):
+        raise ScenarioError(f"a task is an environment id, a file's path or a loaded scenario, not {task!r:.60}")
+    name = os.fspath(task).removeprefix("desalloc_gym:")
+    if name in TASKS:
+        return _shipped(name)
+    if name == "Allocation-v0":
+        raise ScenarioError("Allocation-v0 stands for a scenario of your own; give the path of its file instead")
+    if not Path(name).suffix and not os.path.lexists(name):
+        raise ScenarioError(f"{name} is neither an environment id nor a file; {suggest(name, TASKS)}")
+    return _load(Path(name))
+
+
+def parse_scenario(tables: dict[str, Any], *, origin: str = "scenario", folder: Path = Path()) -> Scenario:
+    """The scenario that a file with these tables describes. Paths of logs start from `folder`."""
+    try:
+        return _build(tables, origin, folder)
+    except FieldError as error:
+        raise ScenarioError(f"{origin}: {error}") from None
+
+
+@functools.cache
+def _shipped(task: str) -> Scenario:
+    return _load(SCENARIOS / TASKS[task].file)
+
+
+def _load(path: Path) -> Scenario:
+    try:
+        with path.open("rb") as file:
+            content = file.read(limits.SCENARIO_BYTES + 1)
+    except OSError as error:
+        raise ScenarioError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+    if len(content) > limits.SCENARIO_BYTES:
+        raise ScenarioError(f"{path}: is larger than the limit of {limits.SCENARIO_BYTES // 2**20} MB")
+    try:
+        tables = tomllib.loads(_decode(content))
+    except (ValueError, RecursionError) as error:
+        raise ScenarioError(f"{path}: is not valid TOML: {error}") from None
+    return parse_scenario(tables, origin=str(path), folder=path.parent)
+
+
+def _decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = content.decode("utf-16")
+    else:
+        try:
+            text = content.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = content.decode("cp1252")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _build(tables: dict[str, Any], origin: str, folder: Path) -> Scenario:
+    _check_at_a_glance({str(key).lower(): value for key, value in tables.items()})
+    document = Document.parse(tables)
+    directory = Directory(document)
+    regimes = [Traffic.at_start(directory)]
+    for number, change in enumerate(document.changes, start=1):
+        regimes.append(regimes[-1].changed(directory, change, f"changes[{number}]"))
+    traces = {
+        source: read_trace(table, f"sources.{name}", directory.stations, folder)
+        for source, (name, table) in enumerate(document.sources.items())
+        if table.log is not None
+    }
+    if document.control.horizon is None and not traces:
+        raise FieldError("control.horizon", "is missing; give one, such as { time = 10_000 }")
+    wiring = Wiring(directory, regimes, traces)
+    layout = assemble(wiring, regimes)
+    if layout.objective is Objective.PROFIT and not any(stop.reward or stop.exit_reward for stop in layout.stops):
+        raise FieldError("control.objective", "profit needs a class with a reward")
+    schedule = Schedule(tuple(wiring.regime(traffic) for traffic in regimes), *_moments(document))
+    control = document.control
+    return Scenario(document.name or Path(origin).stem, layout, schedule, control.interval, control.horizon)
+
+
+def _check_at_a_glance(tables: dict[str, Any]) -> None:
+    """What would make the rest of the validation misleading or slow."""
+    if "format" not in tables:
+        raise FieldError("format", f"is missing; begin the file with format = {FORMAT}")
+    if tables["format"] != FORMAT:
+        raise FieldError("format", f"is {tables['format']!r}, but this version reads {FORMAT}; upgrade desalloc-gym")
+    if isinstance(tables.get("stations"), dict) and len(tables["stations"]) > limits.STATIONS:
+        raise FieldError("stations", f"there are {len(tables['stations']):,}; the limit is {limits.STATIONS:,}")
+
+
+def _moments(document: Document) -> tuple[str, tuple[float, ...]]:
+    moments = [change.at for change in document.changes]
+    for number in range(1, len(moments)):
+        if moments[number].unit != moments[0].unit or moments[number].amount <= moments[number - 1].amount:
+            problem = f"must be in {moments[0].unit}, and later than the change before it ({moments[number - 1]})"
+            raise FieldError(f"changes[{number + 1}].at", problem)
+    return moments[0].unit if moments else "time", tuple(moment.amount for moment in moments)

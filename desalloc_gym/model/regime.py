@@ -1,0 +1,57 @@
+"""The traffic of a network while nothing changes: its laws and probabilities."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from desalloc_gym.model.fingerprint import fingerprint
+from desalloc_gym.model.laws import Law
+from desalloc_gym.model.table import Positive, Table
+
+Odds = tuple[float, ...]  # one probability per target of a source or a stop
+
+
+class Breakdowns(Table):
+    """A server fails while it works, is repaired, and goes on with the same job. Both times are exponential."""
+
+    uptime: Positive  # mean working time between failures
+    repair: Positive  # mean time to repair
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """The jobs of a log, in order of arrival."""
+
+    times: NDArray[np.float64]
+    durations: NDArray[np.float64]
+    stops: NDArray[np.int64] | None  # None where the source's `next` routes them
+
+    @property
+    def mean(self) -> float:
+        """The mean gap between arrivals."""
+        return float(self.times[-1] or 1.0) / len(self.times)
+
+
+@dataclass(frozen=True, eq=False)
+class Regime:
+    arrivals: tuple[Law | Trace | None, ...]  # per source; None if it is saturated
+    entry: tuple[Odds, ...]  # per source
+    service: tuple[Law | None, ...]  # per stop; None where every job brings its duration from a log
+    routes: tuple[Odds, ...]  # per stop
+    shares: tuple[float, ...]  # per stop, its weight under random scheduling
+    breakdowns: tuple[Breakdowns | None, ...]  # per station
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Regime) and self.fingerprint == other.fingerprint)
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __deepcopy__(self, memo: object) -> "Regime":
+        return self
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(self)

@@ -1,0 +1,107 @@
+"""A whole task: the network, its traffic over time, and when the agent decides."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+from desalloc_gym.model.errors import suggest
+from desalloc_gym.model.fingerprint import fingerprint
+from desalloc_gym.model.layout import Layout
+from desalloc_gym.model.objective import Objective
+from desalloc_gym.model.regime import Regime, Trace
+from desalloc_gym.model.schedule import Schedule
+from desalloc_gym.model.span import Span
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scenario:
+    name: str
+    layout: Layout
+    schedule: Schedule
+    interval: Span
+    stated_horizon: Span | None  # None: to the end of the log
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __repr__(self) -> str:
+        return f"<Scenario {self.name!r}: {len(self.layout.stations)} stations, {self.layout.objective}>"
+
+    def __deepcopy__(self, memo: object) -> "Scenario":
+        return self
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of everything but the name, including the contents of any log."""
+        return fingerprint([self.layout.fingerprint, self.schedule, self.interval, self.horizon])
+
+    @property
+    def regimes(self) -> tuple[Regime, ...]:
+        return self.schedule.regimes
+
+    @property
+    def traces(self) -> list[Trace]:
+        """The logs that its sources replay."""
+        return [arrivals for arrivals in self.regimes[0].arrivals if isinstance(arrivals, Trace)]
+
+    @property
+    def horizon(self) -> Span:
+        if self.stated_horizon is not None:
+            return self.stated_horizon
+        last = max(float(trace.times[-1]) for trace in self.traces)
+        if self.interval.unit != "time":
+            return Span("time", last or 1.0)
+        intervals = max(1, math.ceil(last / self.interval.amount))
+        return Span("time", max(last, intervals * self.interval.amount))
+
+    @cached_property
+    def deterministic(self) -> bool:
+        """Whether every seed gives the same inputs."""
+        if any(station.schedule == "random" for station in self.layout.stations):
+            return False
+        for regime in self.regimes:
+            logged = [isinstance(arrivals, Trace) and arrivals.stops is not None for arrivals in regime.arrivals]
+            choices = [*(odds for odds, known in zip(regime.entry, logged, strict=True) if not known), *regime.routes]
+            laws = [law for law in (*regime.arrivals, *regime.service) if law and not isinstance(law, Trace)]
+            if any(regime.breakdowns) or any(max(odds) < 1 for odds in choices):
+                return False
+            if any(law.name != "deterministic" for law in laws):
+                return False
+        return True
+
+    def regime(self, regime: int | Regime) -> Regime:
+        """The regime with this number, counted from 0."""
+        if isinstance(regime, Regime):
+            return regime
+        if isinstance(regime, bool) or not isinstance(regime, Integral) or not 0 <= regime < len(self.regimes):
+            raise ValueError(f"regime must be a whole number from 0 to {len(self.regimes) - 1}, not {regime!r}")
+        return self.regimes[regime]
+
+    def held(self, regime: int | Regime = 0) -> "Scenario":
+        """The same network under one regime that never changes."""
+        return replace(self, schedule=Schedule((self.regime(regime),)))
+
+    def with_options(self, *, interval: Any = None, horizon: Any = None, objective: str | None = None) -> "Scenario":
+        """A copy with these in place of the file's. A plain number is in the unit that the file uses."""
+        changes: dict[str, Any] = {}
+        if interval is not None:
+            changes["interval"] = _span("interval", interval, self.interval.unit)
+        if horizon is not None:
+            changes["stated_horizon"] = _span("horizon", horizon, self.horizon.unit)
+        if objective is not None and objective != self.layout.objective:
+            if objective not in list(Objective):
+                raise ValueError(f"there is no objective {objective!r}; {suggest(str(objective), map(str, Objective))}")
+            changes["layout"] = replace(self.layout, objective=Objective(objective))
+        return replace(self, **changes) if changes else self
+
+
+def _span(option: str, value: Any, unit: str) -> Span:
+    try:
+        return Span.parse(value, unit)
+    except ValueError as error:
+        raise ValueError(f"{option}: {error}") from None

@@ -1,0 +1,41 @@
+"""Lengths and moments, on one of the three clocks."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from desalloc_gym.model.errors import suggest
+from desalloc_gym.model.table import LARGEST
+
+CLOCKS = ("time", "events", "departures")
+
+
+@dataclass(frozen=True)
+class Span:
+    """An amount of time, of events (arrivals and completions) or of departures."""
+
+    unit: str
+    amount: float
+
+    def __str__(self) -> str:
+        return f"{self.amount:,.10g} {'time units' if self.unit == 'time' else self.unit}"
+
+    @classmethod
+    def parse(cls, value: Any, unit: str | None = None) -> "Span":
+        """Read `{"events": 166}`, or a plain number of `unit`."""
+        if isinstance(value, Span):
+            return value
+        amount = value
+        if isinstance(value, dict) and len(value) == 1:
+            ((unit, amount),) = value.items()
+            unit = str(unit).strip().lower()
+            if unit not in CLOCKS:
+                raise ValueError(f"unknown key {unit!r}; {suggest(unit, CLOCKS)}")
+        elif unit is None or isinstance(value, dict):
+            raise ValueError("must have one of time, events or departures, such as { time = 250 }")
+        if isinstance(amount, bool) or not isinstance(amount, Real) or not (amount > 0 and amount <= LARGEST):  # type: ignore[operator]
+            raise ValueError(f"{unit} must be a positive number, up to {LARGEST:g}, not {amount!r:.60}")
+        if unit != "time" and math.floor(amount) != amount:
+            raise ValueError(f"{unit} must be a whole number, not {amount!r}")
+        return cls(unit, float(amount))

@@ -1,0 +1,62 @@
+"""The jobs of a source that replays a log."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+from pydantic import TypeAdapter, ValidationError
+
+from desalloc_gym.logs import Log, LogError, LogOptions, read_log
+from desalloc_gym.model.errors import FieldError, Names, suggest
+from desalloc_gym.model.regime import Trace
+from desalloc_gym.model.schema import SourceTable
+
+
+def _key(option: str) -> str:
+    return "time" if option == "arrival" else option
+
+
+def read_trace(table: SourceTable, where: str, stations: Names, folder: Path) -> Trace:
+    """Read a source's log. The trace has stations in place of stops."""
+    given = {key.strip().lower(): value for key, value in (table.log or {}).items()}
+    file = given.pop("file", None)
+    if not isinstance(file, str):
+        raise FieldError(f"{where}.log.file", "must be the log's path, from the folder of the scenario file")
+    options = {_key(field.name): field.name for field in dataclasses.fields(LogOptions)}
+    for key in given:
+        if key not in options:
+            raise FieldError(f"{where}.log.{key}", f"unknown key; {suggest(key, ['file', *options])}")
+    try:
+        settings = TypeAdapter(LogOptions).validate_python({options[key]: value for key, value in given.items()})
+        log = read_log(folder / file, settings, spell=_key)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        raise FieldError(".".join([f"{where}.log", *(_key(str(step)) for step in fault["loc"][:1])]), fault["msg"]) from None
+    except LogError as error:
+        raise FieldError(f"{where}.log", str(error)) from None
+
+    routed = table.next is not None or table.mix is not None
+    if routed and "station" in given:
+        raise FieldError(where, "the log names each job's station; remove next and mix, or log.station")
+    if routed:
+        entered = None
+    elif "station" in log.columns:
+        entered = np.array([stations.find(name, f"{where}.log.station") for name in log.stations])[log.station]
+    elif len(stations.names) == 1:
+        entered = np.zeros(len(log.arrival), dtype=np.int64)
+    else:
+        raise FieldError(where, "the log has no column of stations; name it with log.station, or give next")
+    return Trace(log.arrival - min(log.arrival[0], 0.0) + 0.0, _durations(log, where), entered)
+
+
+def _durations(log: Log, where: str) -> np.ndarray:
+    """A rejected job with no duration borrows, in turn, those of the jobs that its station served."""
+    durations = log.duration.copy()
+    unknown = np.isnan(durations)
+    for station in np.unique(log.station[unknown]):
+        here = log.station == station
+        known = log.duration[here & ~unknown]
+        if not len(known):
+            raise FieldError(f"{where}.log", f"no job at {log.stations[station]!r} has a duration")
+        durations[here & unknown] = np.resize(known, int((here & unknown).sum()))
+    return durations

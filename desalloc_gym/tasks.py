@@ -1,0 +1,29 @@
+"""The table of shipped tasks. A new one is a scenario file and a row here."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+SCENARIOS = Path(__file__).parent / "envs" / "scenarios"
+SUITES = ("headline", "papers")
+
+
+class ShippedTask(NamedTuple):
+    file: str
+    suite: str
+
+
+TASKS = {
+    "BufferAlloc-v0": ShippedTask("buffer.toml", "headline"),
+    "KanbanLine-v0": ShippedTask("kanban.toml", "headline"),
+    "LossNetwork-v0": ShippedTask("loss-network.toml", "headline"),
+    "OverflowNetwork-v0": ShippedTask("overflow-network.toml", "headline"),
+    "LossTandem-v0": ShippedTask("loss-tandem.toml", "papers"),
+    "OverflowTandem-v0": ShippedTask("overflow-tandem.toml", "papers"),
+}
+
+
+def suite(name: str) -> list[str]:
+    """The ids in a suite, or every id for `"all"`."""
+    if name not in (*SUITES, "all"):
+        raise ValueError(f"there is no suite {name!r}; choose from {', '.join(SUITES)} or all")
+    return [task for task, row in TASKS.items() if name in (row.suite, "all")]
