@@ -56,7 +56,9 @@ def _stations(wiring: Wiring) -> tuple[Station, ...]:
         if name.lower() == "scrap":
             raise FieldError(f"stations.{name}", "the name scrap is reserved; choose another")
         if blocking and table.when_full is None:
-            raise FieldError(f"stations.{name}.when_full", 'is missing; once a station blocks, all must say "block" or "lose"')
+            raise FieldError(
+                f"stations.{name}.when_full", 'is missing; once a station blocks, all must say "block" or "lose"'
+            )
     return tuple(
         Station(name, table.servers, table.when_full == "block", table.schedule, float(table.cost), float(table.weight))
         for name, table in tables.items()

@@ -222,7 +222,19 @@ class Modulated(Law):
 
 LAWS: dict[str, type[Law]] = {
     law.name: law
-    for law in (Exponential, Deterministic, Uniform, Erlang, Gamma, Lognormal, Weibull, Pareto, Coxian, Empirical, Modulated)
+    for law in (
+        Exponential,
+        Deterministic,
+        Uniform,
+        Erlang,
+        Gamma,
+        Lognormal,
+        Weibull,
+        Pareto,
+        Coxian,
+        Empirical,
+        Modulated,
+    )
 }
 
 

@@ -133,7 +133,9 @@ class AllocationSpace:
         below, above = float((self.low - point).min()), float((self.high - point).max())
         for _ in range(60):
             shift = (below + above) / 2
-            below, above = (shift, above) if np.clip(point + shift, self.low, self.high).sum() < self.budget else (below, shift)
+            below, above = (
+                (shift, above) if np.clip(point + shift, self.low, self.high).sum() < self.budget else (below, shift)
+            )
         return np.clip(point + above, self.low, self.high)
 
     def nearest(self, point: ArrayLike) -> Allocation:

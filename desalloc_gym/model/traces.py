@@ -31,7 +31,9 @@ def read_trace(table: SourceTable, where: str, stations: Names, folder: Path) ->
         log = read_log(folder / file, settings, spell=_key)
     except ValidationError as error:
         fault = error.errors()[0]
-        raise FieldError(".".join([f"{where}.log", *(_key(str(step)) for step in fault["loc"][:1])]), fault["msg"]) from None
+        raise FieldError(
+            ".".join([f"{where}.log", *(_key(str(step)) for step in fault["loc"][:1])]), fault["msg"]
+        ) from None
     except LogError as error:
         raise FieldError(f"{where}.log", str(error)) from None
 

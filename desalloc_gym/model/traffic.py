@@ -66,10 +66,14 @@ class Traffic:
             if (table.next is not None and table.mix is not None) or not (table.next or table.mix or table.log):
                 raise FieldError(where, "give either next or mix")
             saturated = isinstance(table.arrivals, str) and table.arrivals.strip().lower() == "saturated"
-            traffic._set_source(directory, source, table.model_copy(update={"arrivals": None}) if saturated else table, where)
+            traffic._set_source(
+                directory, source, table.model_copy(update={"arrivals": None}) if saturated else table, where
+            )
         defaults = directory.document.defaults
         for station, (name, own) in enumerate(directory.document.stations.items()):
-            traffic._set_station(directory, station, defaults, "defaults", skip_classes="classes" in own.model_fields_set)
+            traffic._set_station(
+                directory, station, defaults, "defaults", skip_classes="classes" in own.model_fields_set
+            )
             traffic._set_station(directory, station, own, f"stations.{name}")
         return traffic
 
@@ -102,7 +106,12 @@ class Traffic:
             self.mix[source] = directory.mix(table.mix, f"{where}.mix")
 
     def _set_station(
-        self, directory: Directory, station: int, table: StationTable | StationChange, where: str, skip_classes: bool = False
+        self,
+        directory: Directory,
+        station: int,
+        table: StationTable | StationChange,
+        where: str,
+        skip_classes: bool = False,
     ) -> None:
         self._set_place(directory, (station, ANY_CLASS), table, where)
         if table.breakdowns is not None:

@@ -77,7 +77,9 @@ class Wiring:
         if table.visit == "first-free" and not path:
             raise FieldError(f"{where}.visit", "first-free needs a path")
         if len(table.reward) != 1 and (table.visit == "all" or len(table.reward) != len(path)):
-            wanted = "one number" if table.visit == "all" else f"one number, or {len(path)}: one per station of the path"
+            wanted = (
+                "one number" if table.visit == "all" else f"one number, or {len(path)}: one per station of the path"
+            )
             raise FieldError(f"{where}.reward", f"must be {wanted}")
         self.paths.append(path)
         self._class_first.append(
