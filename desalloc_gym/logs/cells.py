@@ -52,8 +52,13 @@ def tidy(cells: pa.Array) -> pa.Array:
         cells = cells.cast(TEXT)
     except pa.ArrowException:
         cells = pa.array(map(as_text, cells.to_pylist()), TEXT)
-    cells = pc.utf8_trim(cells, ' \t\r\n"\xa0\u202f\u200b\ufeff\x1a')
+    cells = pc.utf8_trim(cells, ' \t\r\n"\xa0\u202f\u200b\ufeff\x1a\0')
     return pc.if_else(pc.equal(cells, ""), None, cells)
+
+
+def cast_in_chunks(cells: pa.Array, kind: pa.DataType) -> pa.Array:
+    """A cast that fails early. Arrow's own goes on to write a message for every cell that does not fit."""
+    return pa.concat_arrays([cells.slice(first, 20_000).cast(kind) for first in range(0, len(cells), 20_000)])
 
 
 def mask(flags: pa.Array) -> np.ndarray:

@@ -96,7 +96,7 @@ def choose_columns(header: Sequence[str], reading: Reading) -> dict[str, int]:
         if role != "duration" or "end" not in chosen:
             seek(role, names)
     if "arrival" not in chosen and "start" in chosen:
-        chosen["arrival"] = chosen.pop("start")
+        chosen["arrival"] = chosen["start"]
         reading.note("The log has start times and no arrival times, so each job is taken to arrive when it starts.")
     seek("arrival", {"date"})
 

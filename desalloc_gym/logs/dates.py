@@ -1,11 +1,13 @@
 """Dates and times of day, written as text."""
 
 import re
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from desalloc_gym.logs.cells import cast_in_chunks
 from desalloc_gym.logs.reading import Column, Reading
 from desalloc_gym.logs.shapes import Shapes
 from desalloc_gym.logs.units import SECOND
@@ -62,6 +64,14 @@ def look_dated(cells: pa.Array) -> bool:
         return False
     numbers = Shapes(sample, [re.compile(rb"[+-]?[\d ',]*(\.\d*)?(e[+-]?\d+)?|\d{1,3}(\.\d{3})+(,\d*)?", re.I)]).matched
     return bool((Shapes(sample, _MOMENTS).matched & ~numbers).sum() > numbers.sum())
+
+
+def parse_iso(cells: pa.Array) -> pa.Array:
+    """Timestamps if every cell is ISO 8601, all with a zone or all without, and otherwise the same cells."""
+    for zone in (None, "UTC"):
+        with suppress(pa.ArrowInvalid):
+            return cast_in_chunks(cells, pa.timestamp("ns", zone))
+    return cells
 
 
 def read_dates(column: Column, reading: Reading) -> Written:

@@ -34,7 +34,8 @@ def read_jobs(source: str | PathLike[str] | pd.DataFrame, options: LogOptions, s
     rejected = read_rejected(columns["rejected"], reading) if "rejected" in columns else np.zeros(len(rows), bool)
     times = {"arrival": arrival}
     if "start" in columns:
-        times["start"] = _later("start", arrival, arrival, rejected, columns, reading)
+        same = columns["start"] is columns["arrival"]
+        times["start"] = arrival if same else _later("start", arrival, arrival, rejected, columns, reading)
     if "duration" in columns:
         duration = _stated_durations(columns, arrival, reading)
     else:

@@ -1,6 +1,7 @@
 """Columns of labels: each job's station, and whether it was rejected."""
 
 import re
+import unicodedata
 
 import numpy as np
 
@@ -24,13 +25,19 @@ def _labels(column: Column, kept: np.ndarray) -> tuple[list[str], np.ndarray]:
 def read_stations(column: Column, kept: np.ndarray, reading: Reading) -> tuple[tuple[str, ...], np.ndarray]:
     """The stations' names, and the station of each kept row."""
     labels, codes = _labels(column, kept)
+    labels = [re.sub(r"^(\d+)[.,]0$", r"\1", unicodedata.normalize("NFC", label)) for label in labels]
+    guessed = not reading.options.station and split_header(column.name)[0] == "service"
+    if guessed and all(re.fullmatch(r"[\d.,:]+", label) for label in labels):
+        raise reading.error(
+            f"column {column.name!r} could hold stations or durations. "
+            f"Name it with {reading.spell('station')} or with {reading.spell('duration')}."
+        )
     keys = [" ".join(label.casefold().split()) for label in labels]
     counts = np.bincount(codes)
     names: dict[str, str] = {}
     for i in sorted(range(len(labels)), key=lambda i: (-counts[i], labels[i])):
         names.setdefault(keys[i], labels[i])
-    if len(names) < len(labels):
-        merged = [label for label, key in zip(labels, keys, strict=True) if names[key] != label]
+    if merged := [label for label, key in zip(labels, keys, strict=True) if names[key] != label]:
         reading.note(f"Stations that differ only in case or spacing are taken as one: {listed(merged)}.")
     order = sorted(names, key=lambda key: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), key), key))
     rank = {key: i for i, key in enumerate(order)}

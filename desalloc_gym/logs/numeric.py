@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from desalloc_gym.logs.cells import mask
+from desalloc_gym.logs.cells import cast_in_chunks, mask
 from desalloc_gym.logs.reading import Column, Reading, listed
 from desalloc_gym.logs.shapes import Shapes
 from desalloc_gym.logs.units import SECOND, UNIT_NAMES, nanoseconds, split_header
@@ -33,8 +33,7 @@ def plain_digits(column: Column, reading: Reading) -> pa.Array:
     cells, decimal = column.cells, reading.options.decimal
     if decimal == "." or (decimal is None and reading.delimiter != ";"):
         try:
-            cells.slice(0, 100).cast(pa.float64())  # a cast is slow to fail on a whole column
-            cells.cast(pa.float64())
+            cast_in_chunks(cells, pa.float64())
             return cells
         except pa.ArrowInvalid:
             pass

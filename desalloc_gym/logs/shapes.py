@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 _LONGEST = 80  # bytes in a cell that can match
+_CHUNK = 1 << 15  # cells whose bytes stay in the processor's cache
 _ZEROED = np.frombuffer(bytes.maketrans(b"123456789", b"000000000"), np.uint8)
 
 
@@ -49,11 +50,12 @@ class Shapes:
         spans = self._spans(group)
         lengths = spans[:, 1] - spans[:, 0]
         value = np.zeros(len(self._shape), np.int64)
-        if lengths.any():
-            at, length = self._starts + spans[self._shape, 0], lengths[self._shape]
+        for first in range(0, len(value) if lengths.any() else 0, _CHUNK):
+            chunk = slice(first, first + _CHUNK)
+            shape, part = self._shape[chunk], value[chunk]
+            at, length = self._starts[chunk] + spans[:, 0].take(shape), lengths.take(shape)
             for k in range(decimals or lengths.max()):
                 present = k < length
-                np.multiply(value, 10, out=value, where=True if decimals else present)
-                value += (self._bytes.take(at, mode="clip") - np.uint8(ord("0"))) * present
-                at += 1
+                np.multiply(part, 10, out=part, where=True if decimals else present)
+                part += (self._bytes.take(at + k, mode="clip") - np.uint8(ord("0"))) * present
         return value

@@ -19,7 +19,7 @@ import pyarrow.parquet
 from desalloc_gym.logs.cells import TEXT, Batch, Table, as_text, batches_of, mask, tidy
 from desalloc_gym.logs.columns import HEAD_ROWS, choose_columns, find_header, names_arrival
 from desalloc_gym.logs.reading import Column, Reading, listed, numbered
-from desalloc_gym.logs.text import read_text
+from desalloc_gym.logs.text import decoded, read_text
 
 
 def read_columns(source: Path | pd.DataFrame, reading: Reading) -> dict[str, Column]:
@@ -38,7 +38,9 @@ def read_columns(source: Path | pd.DataFrame, reading: Reading) -> dict[str, Col
             if _starts(file, b"PK\x03\x04"):
                 stack.enter_context(warnings.catch_warnings(action="ignore"))  # about styles, which are not used
                 return _select(_read_workbook(file, reading), reading)
-            return _select((_read_parquet if _starts(file, b"PAR1") else read_text)(file, reading), reading)
+            if _starts(file, b"PAR1"):
+                return _select(_read_parquet(file, reading), reading)
+            return _select(read_text(stack.enter_context(decoded(file)), reading), reading)
     except (gzip.BadGzipFile, EOFError, zlib.error, UnicodeError) as error:
         raise reading.error(f"the file is damaged or cut short ({error}). Save it again.") from None
     except OSError as error:

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import json
+import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import IO, Any
@@ -29,17 +30,21 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("desalloc-cp1252", _as_windows_1252)
 
 
-def read_text(file: IO[bytes], reading: Reading) -> Table:
+def decoded(file: IO[bytes]) -> IO[str]:
+    """UTF-8, 16 or 32, with any line end. Bytes that are not UTF-8 are Windows-1252."""
     encoding = _encoding(file.read(4))
     file.seek(0)
-    stream = io.TextIOWrapper(file, encoding, "desalloc-cp1252" if encoding == "utf-8-sig" else "strict")
+    return io.TextIOWrapper(file, encoding, "desalloc-cp1252" if encoding == "utf-8-sig" else "strict")
+
+
+def read_text(stream: IO[str], reading: Reading) -> Table:
     first = next(_blocks(stream, reading), "")
-    if "\0" in first:
+    if "\0" in first.lstrip().partition("\n")[0]:
         raise reading.error("this is not a text file. Save the log as CSV, TSV, JSON Lines, Parquet or xlsx.")
-    if first.lstrip().startswith("{"):
-        return _read_json_lines(chain([first], _blocks(stream, reading)), reading)
     if first.lstrip().startswith("[") and first.lstrip()[1:].lstrip().startswith("{"):
         raise reading.error("this is a JSON array. Save it as JSON Lines, with one object on each line.")
+    if re.match(r"\s*((#|//|```).*\n)?\{", first):  # a remark above the objects is then reported as a bad row
+        return _read_json_lines(chain([first], _blocks(stream, reading)), reading)
     return _read_delimited(first, stream, reading)
 
 

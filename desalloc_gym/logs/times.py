@@ -1,5 +1,6 @@
 """Columns of times: dated, epoch, time of day or plain numbers, in any zone."""
 
+import re
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Literal
@@ -11,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from desalloc_gym.logs.cells import TEXT
-from desalloc_gym.logs.dates import YEARS, are_times_of_day, look_dated, read_dates
+from desalloc_gym.logs.dates import YEARS, are_times_of_day, look_dated, parse_iso, read_dates
 from desalloc_gym.logs.numeric import floats, in_seconds, plain_digits
 from desalloc_gym.logs.reading import Column, Reading, listed
 from desalloc_gym.logs.units import DAY, HOUR, SECOND, UNIT_NAMES, nanoseconds, split_header
@@ -20,6 +21,7 @@ Kind = Literal["UTC times", "times with no zone", "times of day", "numbers with 
 
 _EPOCH_SECONDS = (9e8, 4.2e9)  # 1998 to 2103
 _SPREADSHEET_DAYS = (40_000, 50_000)  # 2009 to 2036, counted from the end of 1899
+_SPREADSHEET_1970 = 25_569
 
 
 @dataclass(frozen=True)
@@ -80,14 +82,20 @@ def read_times(column: Column, date: Column | None, reading: Reading, after: Tim
     return times
 
 
+def _bare_date(text: str) -> str:
+    if re.fullmatch(r"[34]\d{4}", text):
+        return str(np.datetime64(int(text) - _SPREADSHEET_1970, "D"))
+    return re.sub(r"[ T]00:00(:00(\.0+)?)?(Z|[+-][\d:]+)?$", "", text)
+
+
 def _joined(date: Column, clock: Column) -> Column:
     days = date.cells.cast(TEXT).dictionary_encode()
-    days = pc.replace_substring_regex(days.dictionary, r"[ T]00:00(:00(\.0+)?)?(Z|[+-][\d:]+)?$", "").take(days.indices)
+    days = pa.array(map(_bare_date, days.dictionary.to_pylist()), TEXT).take(days.indices)
     return replace(clock, cells=pc.binary_join_element_wise(days, clock.cells, pa.scalar(" ", TEXT)))
 
 
 def _read_column(column: Column, reading: Reading, after: Times | None) -> Times:
-    cells = column.cells
+    cells = parse_iso(column.cells) if column.is_text else column.cells
     if pa.types.is_duration(cells.type):
         seconds = in_seconds(floats(cells.cast(pa.int64())), nanoseconds(cells.type.unit))
         return Times(column, "numbers with a unit", seconds, column.filled)
@@ -120,7 +128,12 @@ def _read_numbers(column: Column, reading: Reading, after: Times | None) -> Time
             name = {SECOND: "seconds", 10**6: "milliseconds", 10**3: "microseconds", 1: "nanoseconds"}[size]
             reading.note(f"Column {column.name!r} is read as {name} since 1970.")
             return Times(column, "UTC times", _epoch(pc.if_else(valid, cells, None), size), valid)
-    if not unit and after is None and _SPREADSHEET_DAYS[0] <= low and high < _SPREADSHEET_DAYS[1]:
+    serial = _SPREADSHEET_DAYS[0] <= low and middle < _SPREADSHEET_DAYS[1]
+    if serial and unit == DAY:
+        valid &= (values > _SPREADSHEET_1970) & (values < 2 * _SPREADSHEET_DAYS[0])
+        millis = np.where(valid, (values - _SPREADSHEET_1970) * 86_400_000, 0).round()  # a spreadsheet's resolution
+        return _zoned(column, millis.astype(np.int64) * 10**6, valid, np.zeros_like(valid), reading, after)
+    if serial and not unit and after is None and high < _SPREADSHEET_DAYS[1]:
         raise reading.error(
             f"{column.cite(valid)} could be a spreadsheet's date, which counts days. "
             f"Give the unit with {reading.spell('time_unit')} ({UNIT_NAMES})."

@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from desalloc_gym.logs import LogError
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"),
+    [
+        *(
+            ("duration", cell)
+            for cell in ("90", "0:01:30", "0 days 00:01:30", "1.5 min", "90000ms", "1m 30s", "PT1M30S")
+        ),
+        ("Duration (min)", "1,5"),
+        ("durationMs", "90000"),
+        ("service time in hours", "0.025"),
+        ("duration [mm:ss]", "1:30"),
+    ],
+)
+def test_every_spelling_of_a_duration_gives_the_same_seconds(read, header, cell):
+    assert read(f"time;{header}\n2024-03-14;{cell}\n").duration.tolist() == [90]
+
+
+@pytest.mark.parametrize(
+    ("content", "option", "value", "duration"),
+    [
+        ("time,timestamp,duration\n1,2,3\n", "arrival", "TIME", 3),
+        ("time,duration,service time\n1,2,3\n", "duration", "service_time", 3),
+        ("time,service,end\n1,2.5,9\n", "duration", "service", 2.5),
+        ("time,duration (ticks)\n2024-03-14,2\n", "duration_unit", "min", 120),
+        ("time,duration (ticks)\n2024-03-14,2\n", "duration_scale", 0.5, 1),
+        ("time,duration\n2024-03-14,1:30\n", "duration_unit", "h", 5400),
+        ("time (min),duration\n1,2\n", "duration_unit", "min", 120),
+        ("time,duration (min)\n1,2\n", "time_unit", "min", 120),
+        ('time,duration\n1,"1,234"\n', "decimal", ".", 1234),
+        ("time;duration\n1;1.234\n", "decimal", ",", 1234),
+        ("time,duration,lost\n1,2,perhaps\n", "rejected_values", "surely", 2),
+    ],
+)
+def test_what_is_ambiguous_is_settled_by_the_option_that_the_message_names(read, content, option, value, duration):
+    with pytest.raises(LogError, match="--" + option.replace("_", "-") + r"\b(?!-)"):
+        read(content)
+    assert read(content, **{option: value}).duration.tolist() == [duration]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"time_zone": "Mars"}, {"decimal": ";"}, {"duration_unit": "ages"}, {"duration_scale": 0}, {"station": "desk"}],
+)
+def test_a_wrong_option_is_named(read, options):
+    with pytest.raises(LogError, match="--" + next(iter(options)).replace("_", "-")):
+        read("time,duration\n1,2\n", **options)
+
+
+def test_service_runs_from_start_to_end(read):
+    log = read("arrival,start,end\n2024-03-14 09:00,2024-03-14 09:02,2024-03-14 09:05\n")
+    assert (log.start.tolist(), log.duration.tolist()) == ([120], [180])
+    assert not any("waiting" in note for note in log.notes)
+
+
+def test_an_end_with_no_start_counts_waiting_as_service_and_says_so(read):
+    log = read("arrival,departure\n1,6\n")
+    assert (log.start, log.duration.tolist()) == (None, [5])
+    assert any("waiting is counted as service" in note for note in log.notes)
+
+
+def test_a_named_end_overrules_a_column_of_durations(read):
+    content = "arrival,departure,stay\n1,6,7\n"
+    assert read(content).duration.tolist() == [7]
+    assert read(content, end="departure").duration.tolist() == [5]
+
+
+@pytest.mark.parametrize("row", ["5,4,9", "5,7,6", "5,,6", "5,6,"])
+def test_a_served_job_arrives_then_starts_then_ends(read, row):
+    with pytest.raises(LogError, match="row 3"):
+        read(f"arrival,start,end\n1,2,3\n{row}\n")
+
+
+@pytest.mark.parametrize(
+    ("header", "no", "yes"),
+    [("rejected", "", "x"), ("Lost", "FALSE", "TRUE"), ("accepted", 1, 0), ("status", 200, 429)],
+)
+def test_only_rejected_jobs_may_lack_a_duration(read, header, no, yes):
+    content = f"time,duration,{header}\n1,2,{no}\n2,,{yes}\n3,0,{yes}\n4,5,{yes}\n"
+    log = read(content)
+    assert log.rejected.tolist() == [False, True, True, True]
+    assert_array_equal(log.duration, [2, np.nan, np.nan, 5])
+    with pytest.raises(LogError, match="row 6"):
+        read(content + f"5,,{no}\n")
+
+
+def test_a_rejected_job_needs_no_start_or_end(read):
+    log = read("arrival,start,end,rejected\n1,2,4,no\n2,,,yes\n")
+    assert_array_equal([log.start, log.duration], [[2, np.nan], [2, np.nan]])
+
+
+def test_an_unknown_status_is_reported(read):
+    log = read("time,duration,status\n1,2,ok\n2,2,timeout\n")
+    assert any("'timeout'" in note and "--rejected-values" in note for note in log.notes)
+
+
+def test_stations_sort_by_name_and_number_and_ties_keep_the_order_of_rows(read):
+    log = read("time,queue,duration\n2,q10,1\n1,q2,2\n1,Q2,3\n1,q2,4\n")
+    assert (log.stations, log.station.tolist()) == (("q2", "q10"), [0, 0, 0, 1])
+    assert log.duration.tolist() == [2, 3, 4, 1]
+    assert any("'Q2'" in note for note in log.notes)
+
+
+def test_an_empty_name_turns_a_column_off(read):
+    assert read("time,queue,duration\n1,a,1\n2,b,1\n", station="").stations == ("all",)
+
+
+def test_a_skipped_row_leaves_no_station_and_no_origin_behind(read):
+    log = read("time,queue,duration\n2024-03-13,gone,-1\n2024-03-14,a,1\n", skip_bad_rows=True)
+    assert (log.stations, log.arrival.tolist(), log.origin.day) == (("a",), [0], 14)
