@@ -19,6 +19,12 @@ TASKS = {
     "OverflowNetwork-v0": ShippedTask("overflow-network.toml", "headline"),
     "LossTandem-v0": ShippedTask("loss-tandem.toml", "papers"),
     "OverflowTandem-v0": ShippedTask("overflow-tandem.toml", "papers"),
+    "LossCrissCross-v0": ShippedTask("loss-criss-cross.toml", "papers"),
+    "OverflowCrissCross-v0": ShippedTask("overflow-criss-cross.toml", "papers"),
+    "LossRing-v0": ShippedTask("loss-ring.toml", "papers"),
+    "OverflowRing-v0": ShippedTask("overflow-ring.toml", "papers"),
+    "LossCanonical-v0": ShippedTask("loss-canonical.toml", "papers"),
+    "OverflowCanonical-v0": ShippedTask("overflow-canonical.toml", "papers"),
 }
 
 
