@@ -1,0 +1,135 @@
+"""Building and solving the Markov chain of one part of a network."""
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from desalloc_gym import limits
+from desalloc_gym.analytic.flows import Flows, NoExactAnswer
+from desalloc_gym.analytic.lumping import Lumped, too_large
+from desalloc_gym.analytic.stationary import stationary
+from desalloc_gym.analytic.tables import Tables, tabulate
+from desalloc_gym.analytic.transitions import NEXT, SETTLED, Outcomes, State, expand, step
+
+
+def chain_flows(lumped: Lumped) -> Flows:
+    if not lumped.entry:
+        return Flows()
+    net = tabulate(lumped)
+    limit = 2 * limits.EXACT_STATES  # the estimate leaves out the states in which no time passes
+    states, starts, targets, rates = explore(net, _empty(net), _outcomes(net), limit)
+    if len(states) > limit:
+        raise too_large()
+    matrix = csr_array((rates, targets, starts), shape=(len(states), len(states)))
+    matrix.sum_duplicates()
+
+    classes, member = connected_components(matrix, connection="strong")
+    if classes > 1:
+        origin, target = (member[ends] for ends in matrix.tocoo().coords)
+        closed = np.setdiff1d(member, origin[origin != target])
+        for number in np.unique(member, return_index=True)[1][closed]:
+            _refuse_deadlock(lumped, net, states[number])
+        if len(closed) > 1:
+            raise NoExactAnswer(
+                "jobs are blocked for good by a station with no server, so the long run is up to chance"
+            )
+        recurrent = np.flatnonzero(member == closed[0])
+        states, matrix = states[recurrent], matrix[recurrent][:, recurrent]
+
+    weights = stationary(matrix)
+    out = _outcomes(net)
+    tally(net, states, weights / weights[states[:, NEXT] == SETTLED].sum(), out)
+    tried = out.admitted + out.refused
+    loss = np.divide(out.refused, tried, out=np.zeros(len(tried)), where=tried > 0)
+    return Flows._make([*out.totals.tolist(), float(loss @ [lumped.layout.stations[s].weight for s in lumped.queues])])
+
+
+def _empty(net: Tables) -> State:
+    """The first state. A saturated source uses its phase to note that it has begun."""
+    state = np.zeros(net.width, np.int32)
+    for source in np.flatnonzero(net.sources["saturated"])[:1]:
+        state[NEXT], state[net.sources[source]["phase"]] = 1 + len(net.stations) + source, 1
+    return state
+
+
+def _outcomes(net: Tables) -> Outcomes:
+    most = len(net.branches) + len(net.lists) + int(net.sources["phases"].sum())
+    by_station = np.zeros((2, len(net.stations)))
+    return Outcomes(np.zeros((most, net.width), np.int32), np.zeros(most), np.zeros(5), *by_station)
+
+
+def _refuse_deadlock(lumped: Lumped, net: Tables, state: State) -> None:
+    """Raise if there are stations whose every server holds a job that is blocked by one of them."""
+    count = len(net.stations)
+    waits = np.zeros((count + len(net.sources), count), np.int64)  # [origin, target]
+    for target, (column, only, _) in enumerate(net.lists[net.stations["blocked"]].tolist()):
+        items = state[column + 1 :][: state[column]] if only < 0 else np.full(state[column], only)
+        np.add.at(waits[:, target], items // len(net.doors), 1)
+    stuck = net.stations["servers"] > 0
+    for _ in range(count):
+        stuck &= waits[:count] @ stuck == net.stations["servers"]
+    if stuck.any():
+        names = ", ".join(lumped.layout.stations[s].name for s, held in zip(lumped.queues, stuck, strict=True) if held)
+        raise NoExactAnswer(f'the network can deadlock, with {names} all blocked; let a station in the loop "lose"')
+
+
+@njit(cache=True, nogil=True)
+def explore(net: Tables, start: State, out: Outcomes, limit: int) -> tuple[State, State, State, NDArray[np.float64]]:
+    """The states in breadth-first order, and their rates as compressed rows. It stops past `limit` states."""
+    states, found = np.empty((256, net.width), np.int32), 1
+    states[0] = start
+    table = index_states(states, found)
+    starts, targets, rates = [0], np.empty(1024, np.int32), np.empty(1024)
+    while len(starts) <= found <= limit:
+        here, end = len(starts) - 1, starts[-1]
+        count = expand(net, states[here], 1.0, out)
+        while found + count > len(states):
+            states = np.concatenate((states, states))
+            table = index_states(states, found)
+        while end + count > len(rates):
+            targets, rates = np.concatenate((targets, targets)), np.concatenate((rates, rates))
+        for transition in range(count):
+            slot = locate(table, states, out.states[transition])
+            if table[slot] < 0:
+                for column in range(net.width):
+                    states[found, column] = out.states[transition, column]
+                table[slot] = found
+                found += 1
+            if table[slot] != here:
+                targets[end], rates[end] = table[slot], out.rates[transition]
+                end += 1
+        starts.append(end)
+    return states[:found], np.array(starts, np.int32), targets[: starts[-1]], rates[: starts[-1]]
+
+
+@njit(cache=True, nogil=True)
+def index_states(states: State, found: int) -> NDArray[np.int32]:
+    table = np.full(2 * len(states), -1, np.int32)
+    for number in range(found):
+        table[locate(table, states, states[number])] = number
+    return table
+
+
+@step
+def locate(table: NDArray[np.int32], states: State, state: State) -> int:
+    """The slot of a state in an open hash table, or the empty slot where it belongs."""
+    code = 0
+    for value in state:
+        code = (code + value) * 0x2545F4914F6CDD1D
+    slot = (code >> 32) & (len(table) - 1)
+    while table[slot] >= 0:
+        differences = 0
+        for column in range(len(state)):
+            differences |= states[table[slot], column] ^ state[column]
+        if not differences:
+            break
+        slot = (slot + 1) & (len(table) - 1)
+    return slot
+
+
+@step
+def tally(net: Tables, states: State, weights: NDArray[np.float64], out: Outcomes) -> None:
+    for number in range(len(states)):
+        expand(net, states[number], weights[number], out)

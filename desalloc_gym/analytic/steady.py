@@ -1,0 +1,67 @@
+"""Exact steady-state values, by a formula or a Markov chain for each part of the network."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from desalloc_gym.analytic.chain import chain_flows
+from desalloc_gym.analytic.flows import Flows
+from desalloc_gym.analytic.formulas import LoneStations
+from desalloc_gym.analytic.lumping import Lumped
+from desalloc_gym.model import Allocation, Layout, Regime, Task, load_scenario
+
+
+def exact(task: Task, allocation: ArrayLike, *, regime: int | Regime = 0) -> float:
+    """The steady-state objective of an allocation, which need not meet the budget.
+
+    Raises `NoExactAnswer`, a `ValueError`, with the reason where there is no formula and no chain within the limits.
+    """
+    scenario = load_scenario(task)
+    units = scenario.layout.space.numbers(allocation).astype(np.int64)
+    if units.ndim != 1:
+        raise ValueError(f"expected one allocation, not an array of shape {units.shape}")
+    return SteadyState(scenario.layout, scenario.regime(regime)).flows(units).objective(scenario.layout, units)
+
+
+def capacities(layout: Layout, allocation: Allocation) -> tuple[Allocation, Allocation]:
+    """The servers of each station and the slots of each queue."""
+    servers = np.array([station.servers for station in layout.stations], dtype=np.int64)
+    slots = np.array([queue.slots for queue in layout.queues], dtype=np.int64)
+    (slots if layout.resource == "slots" else servers)[list(layout.entries)] = allocation
+    return servers, slots
+
+
+class SteadyState:
+    """One network in one regime. It remembers each chain's result, so a part is solved once for given units."""
+
+    def __init__(self, layout: Layout, regime: Regime) -> None:
+        self.layout, self.regime = layout, regime
+        self.lone = LoneStations(layout, regime)
+        self._solved: dict[tuple[int, bytes], Flows] = {}
+
+    def flows(self, allocation: Allocation, part: int | None = None) -> Flows:
+        """Of the whole network, or of one part."""
+        servers, slots = capacities(self.layout, allocation)
+        stations, keys = self._divide(allocation, slots, part)
+        # Every part is checked before any is solved, so that a refusal comes at once.
+        chains = {key: self._lump(key, servers, slots) for key in keys if key not in self._solved}
+        self._solved |= {key: chain_flows(lumped) for key, lumped in chains.items()}
+        return Flows.total([self.lone.flows(stations, servers, slots), *(self._solved[key] for key in keys)])
+
+    def new_chains(self, allocation: Allocation, part: int | None = None) -> list[float]:
+        """The estimated states of each chain that `flows` would have to solve."""
+        servers, slots = capacities(self.layout, allocation)
+        keys = self._divide(allocation, slots, part)[1]
+        return [self._lump(key, servers, slots).states for key in keys if key not in self._solved]
+
+    def _lump(self, key: tuple[int, bytes], servers: Allocation, slots: Allocation) -> Lumped:
+        return Lumped(self.layout, self.regime, key[0], servers, slots)
+
+    def _divide(
+        self, allocation: Allocation, slots: Allocation, part: int | None
+    ) -> tuple[Allocation, list[tuple[int, bytes]]]:
+        """The stations that have a formula, and the other parts with their units."""
+        parts, formula = self.layout.parts, self.lone.solved(slots)
+        wanted = parts >= 0 if part is None else parts == part
+        entry_part = parts[self.layout.entry_station]
+        others = np.unique(parts[wanted & ~formula]).tolist()
+        return np.flatnonzero(wanted & formula), [(p, allocation[entry_part == p].tobytes()) for p in others]
