@@ -190,6 +190,12 @@ class Layout:
         return tuple(order)
 
     @cached_property
+    def can_deadlock(self) -> bool:
+        """Whether some loop of stations blocks."""
+        rank = np.argsort(self.downstream_first)
+        return any(station.blocks for station in self.stations) and any(rank[a] < rank[b] for a, b in self.links)
+
+    @cached_property
     def _units(self) -> Allocation:
         if self.resource == "slots":
             return np.array([queue.slots for queue in self.queues], dtype=np.int64)

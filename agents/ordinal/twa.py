@@ -1,0 +1,46 @@
+"""Controllers on Time Warping estimates, whose paths restart with each interval."""
+
+from desalloc_gym.agents.base import Controller, NotApplicable
+from desalloc_gym.agents.ordinal.comparison import Differences, compare
+from desalloc_gym.agents.ordinal.exhaustive import ExhaustiveSearch
+from desalloc_gym.envs.interface import EnvLayout
+from desalloc_gym.model import Allocation
+from desalloc_gym.sim import Record
+from desalloc_gym.whatif import Estimator
+
+
+class TwaDescent(Controller):
+    """Move a unit from the least to the most sensitive station (Panayiotou and Cassandras, Dynamic Resource Allocation).
+
+    The paper does not say when to wait for new data. Here that is after `moves` moves, or when no candidate is left.
+    """
+
+    def __init__(self, layout: EnvLayout, moves: int = 1) -> None:
+        if layout.budget is None:
+            raise NotApplicable("it moves units between stations, which needs a budget")
+        if not isinstance(moves, int) or moves < 1:
+            raise ValueError(f"moves must be a whole number from 1, not {moves!r}")
+        super().__init__(layout)
+        self.moves = moves
+
+    def decide(self, current: Allocation, record: Record) -> Allocation:
+        estimator, allocation = Estimator(record), current.copy()
+        for _ in range(self.moves):
+            differences = Differences.estimated(estimator, allocation)
+            candidates, moved = list(range(len(allocation))), False
+            while len(candidates) > 1 and not moved:
+                moved = compare(allocation, candidates, differences)
+            if not moved:
+                break
+        return allocation
+
+
+class TwaExhaustive(Controller):
+    """Take the allocation that would have done best in the last interval."""
+
+    def __init__(self, layout: EnvLayout) -> None:
+        super().__init__(layout)
+        self.search = ExhaustiveSearch(layout)
+
+    def decide(self, current: Allocation, record: Record) -> Allocation:
+        return self.search.best(Estimator(record), current)

@@ -1,0 +1,73 @@
+"""The agents against which the others are measured."""
+
+from typing import Any, Self
+
+import gymnasium as gym
+
+from desalloc_gym.agents.base import Controller, NotApplicable
+from desalloc_gym.analytic import best_allocation, best_static
+from desalloc_gym.envs.allocation import AllocationEnv
+from desalloc_gym.envs.interface import EnvLayout, layout
+from desalloc_gym.model import Allocation, Regime
+
+
+class Static(Controller):
+    """Keep the starting allocation."""
+
+    needs_record = False
+
+    def choose(self, current: Allocation, info: dict[str, Any]) -> Allocation:
+        return current
+
+
+class Random(Controller):
+    """Draw a new allocation for every interval."""
+
+    needs_record = False
+    randomised = True
+
+    def choose(self, current: Allocation, info: dict[str, Any]) -> Allocation:
+        return self.layout.space.sample(self.rng)
+
+
+class Informed(Controller):
+    """A yardstick that is given the scenario, which no real controller has."""
+
+    needs_record = False
+
+    def __init__(self, layout: EnvLayout, env: AllocationEnv) -> None:
+        super().__init__(layout)
+        self.env = env
+
+    @classmethod
+    def for_env(cls, env: gym.Env[Any, Any], **options: Any) -> Self:
+        if not isinstance(env.unwrapped, AllocationEnv):
+            raise NotApplicable("it needs a single environment, from which it reads the scenario")
+        return cls(layout(env), env.unwrapped)
+
+
+class BestStatic(Informed):
+    """Hold the one allocation that is best for the whole episode."""
+
+    def __init__(self, layout: EnvLayout, env: AllocationEnv) -> None:
+        super().__init__(layout, env)
+        self.best = layout.space.check(best_static(env.scenario).allocation)
+
+    def choose(self, current: Allocation, info: dict[str, Any]) -> Allocation:
+        return self.best
+
+
+class Oracle(Informed):
+    """Be told the coming interval's regime, and hold the fixed allocation that is best for it."""
+
+    def __init__(self, layout: EnvLayout, env: AllocationEnv) -> None:
+        if env.scenario.traces:
+            raise NotApplicable("a log has no regimes to be told")
+        super().__init__(layout, env)
+        self._known: tuple[Regime, Allocation] | None = None
+
+    def choose(self, current: Allocation, info: dict[str, Any]) -> Allocation:
+        regime = self.env.coming_regime()
+        if self._known is None or self._known[0] is not regime:
+            self._known = regime, self.layout.space.check(best_allocation(self.env.scenario, regime).allocation)
+        return self._known[1]

@@ -1,0 +1,54 @@
+"""Whatever a user offers as an agent, as factories."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium as gym
+
+import desalloc_gym
+from desalloc_gym.bench.registry import Agent, agent_class, make_agent
+from desalloc_gym.model import Scenario
+
+Factory = Callable[[gym.Env[Any, Any]], Agent]
+"""Makes an agent for an environment. It may have the attributes `actions`, `observe` and `record`, which are options of
+that environment, `env_options` for any others, `wrappers` to put around it, and `randomised = True` if its agents draw
+random numbers."""
+
+
+@dataclass(frozen=True)
+class Named:
+    """The factory of a registered agent."""
+
+    name: str
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def __call__(self, env: gym.Env[Any, Any]) -> Agent:
+        return make_agent(self.name, env, **self.options)
+
+    @property
+    def record(self) -> bool:
+        return bool(agent_class(self.name).needs_record)
+
+    @property
+    def randomised(self) -> bool:
+        return bool(agent_class(self.name).randomised)
+
+
+def factories(agent: Any, scenario: Scenario, options: dict[str, Any]) -> list[Factory]:
+    """One factory for each training run that `agent` stands for.
+
+    A registered class that stands for several runs has a method `runs(scenario, **options)` that gives their factories.
+    """
+    if isinstance(agent, list | tuple) and agent:
+        return [factory for run in agent for factory in factories(run, scenario, options)]
+    if isinstance(agent, str):
+        kind = agent_class(agent)
+        return list(kind.runs(scenario, **options)) if hasattr(kind, "runs") else [Named(agent, options)]
+    if options:
+        raise ValueError("agent_options apply only to an agent that is given by name")
+    if hasattr(agent, "predict"):
+        return [desalloc_gym.sb3_agent(agent)]
+    if not callable(agent):
+        raise ValueError(f"an agent is a name, an SB3 model, a function from an environment to an agent, or a list of these; got {agent!r:.60}")
+    return [agent]

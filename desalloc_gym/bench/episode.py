@@ -1,0 +1,62 @@
+"""Running one agent for one episode."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from desalloc_gym.bench.entrants import Factory
+from desalloc_gym.model import Scenario
+from desalloc_gym.registration import make_env
+
+
+@dataclass(frozen=True)
+class Episode:
+    seed: int
+    run: int  # which of the agent's training runs
+    objective: float
+    moves: int
+    decisions: int
+    seconds: float  # spent deciding
+
+
+class EpisodeFailed(ValueError):
+    """The episode did not reach its horizon, so its objective cannot be compared with others."""
+
+
+def run_episode(
+    factory: Factory,
+    scenario: Scenario,
+    seed: int,
+    *,
+    run: int = 0,
+    env_options: dict[str, Any] | None = None,
+    watch: Callable[[dict[str, Any]], None] | None = None,
+) -> Episode:
+    """`watch` is called with the `info` of every step. The figures come from the unwrapped environment."""
+    carried = {name: getattr(factory, name) for name in ("actions", "observe", "record") if hasattr(factory, name)}
+    env = make_env(scenario, **{**(getattr(factory, "env_options", None) or {}), **carried, **(env_options or {})})
+    inner: Any = env.unwrapped
+    if inner.scenario != scenario:
+        raise ValueError("an agent's env_options must not change the task; pass interval, horizon or objective to evaluate")
+    for wrapper in getattr(factory, "wrappers", ()):
+        env = wrapper(env)
+    agent = factory(env)
+    obs, info = env.reset(seed=seed)
+    agent.reset(seed=seed)
+    allocation, moves, decisions, seconds, ended = inner.allocation, 0, 0, 0.0, False
+    while not ended:
+        began = time.perf_counter()
+        action = agent.act(obs, info)
+        seconds += time.perf_counter() - began
+        obs, _, terminated, truncated, info = env.step(action)
+        before, allocation = allocation, inner.allocation
+        moves += int(scenario.layout.space.moved(before, allocation))
+        decisions += 1
+        ended = terminated or truncated
+        if watch is not None:
+            watch(info)
+    env.close()
+    if not inner.reached_horizon:
+        raise EpisodeFailed(f"with seed {seed} the episode ended early: {info.get('reason') or 'a wrapper ended it'}")
+    return Episode(seed, run, inner.episode_objective, moves, decisions, seconds)

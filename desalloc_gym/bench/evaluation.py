@@ -1,0 +1,82 @@
+"""Scoring an agent on a task, against the yardsticks on the same seeds."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from desalloc_gym.bench.entrants import Factory, Named, factories
+from desalloc_gym.bench.episode import Episode, run_episode
+from desalloc_gym.bench.scores import score
+from desalloc_gym.model import Scenario, Task, load_scenario
+
+FIRST_EVALUATION_SEED = 10**9  # training and tuning use only lower ones
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    score: float | None
+    score_interval: tuple[float, float] | None  # 95%; None for a single seed
+    objective: float  # the mean over episodes
+    reference: str  # the agent that scores 1
+    reason: str  # why there is no score
+    episodes: tuple[Episode, ...] = field(repr=False)
+
+
+def evaluate(
+    agent: Any,
+    task: Task,
+    *,
+    seeds: int | Iterable[int] = 20,
+    agent_options: dict[str, Any] | None = None,
+    env_options: dict[str, Any] | None = None,
+) -> Evaluation:
+    """`agent` is a name, an SB3 model, a factory, or a list of these that stands for several training runs.
+
+    `seeds=20` means the first 20 evaluation seeds. A list is used as given.
+    """
+    options = dict(env_options or {})
+    of_task = {name: options.pop(name) for name in ("interval", "horizon", "objective") if name in options}
+    scenario = load_scenario(task).with_options(**of_task)
+    runs = factories(agent, scenario, agent_options or {})
+    chosen = seeds_for(scenario, runs, seeds)
+    episodes = [
+        run_episode(factory, scenario, seed, run=run, env_options=options) for run, factory in enumerate(runs) for seed in chosen
+    ]
+    static, reference = ([_yardstick(name, scenario, seed) for seed in chosen] for name in ("static", reference_of(scenario)))
+    return summarise(scenario, episodes, static, reference)
+
+
+def reference_of(scenario: Scenario) -> str:
+    """A log has no regimes, and so no oracle."""
+    return "best-static" if scenario.traces else "oracle"
+
+
+def seeds_for(scenario: Scenario, runs: Sequence[Factory], seeds: int | Iterable[int]) -> list[int]:
+    """The seeds to run. A deterministic run is made once."""
+    if isinstance(seeds, Integral):
+        chosen = list(range(FIRST_EVALUATION_SEED, FIRST_EVALUATION_SEED + int(seeds)))
+    else:
+        chosen = list(seeds) if isinstance(seeds, Iterable) else []
+    if not chosen or any(not isinstance(seed, Integral) or seed < 0 for seed in chosen) or len(set(chosen)) < len(chosen):
+        raise ValueError(f"seeds must be a count from 1, or a list of different whole numbers from 0; got {seeds!r:.60}")
+    once = scenario.deterministic and not any(getattr(factory, "randomised", False) for factory in runs)
+    return [int(seed) for seed in chosen[: 1 if once else None]]
+
+
+def summarise(
+    scenario: Scenario, episodes: Sequence[Episode], static: Sequence[Episode], reference: Sequence[Episode]
+) -> Evaluation:
+    """`episodes` are ordered by run and then by seed, and the yardsticks' have those seeds in that order."""
+    own, zero, one = (np.array([episode.objective for episode in group]) for group in (episodes, static, reference))
+    name = reference_of(scenario)
+    result = score(own.reshape(-1, len(zero)), zero, one, scenario.layout.objective.sign, name)
+    return Evaluation(result.value, result.interval, float(own.mean()), name, result.reason, tuple(episodes))
+
+
+@functools.lru_cache(maxsize=1024)
+def _yardstick(name: str, scenario: Scenario, seed: int) -> Episode:
+    return run_episode(Named(name), scenario, seed)

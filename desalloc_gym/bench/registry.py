@@ -1,0 +1,51 @@
+"""The agents, by name. A new one is a file in `agents/` and a row here."""
+
+import importlib
+import inspect
+from typing import Any, Protocol
+
+import gymnasium as gym
+
+from desalloc_gym.model.errors import suggest
+
+AGENTS = {
+    "static": "yardsticks:Static",
+    "random": "yardsticks:Random",
+    "best-static": "yardsticks:BestStatic",
+    "oracle": "yardsticks:Oracle",
+    "twa-descent": "ordinal.twa:TwaDescent",
+    "twa-exhaustive": "ordinal.twa:TwaExhaustive",
+    "marking-global": "ordinal.marking:MarkingGlobal",
+    "marking-local": "ordinal.marking:MarkingLocal",
+}
+
+
+class Agent(Protocol):
+    def reset(self, seed: int | None = None) -> None: ...
+
+    def act(self, obs: Any, info: dict[str, Any]) -> Any: ...
+
+
+class NotApplicable(ValueError):
+    """An agent's method does not suit a task. The message says why."""
+
+
+def agent_class(name: str) -> Any:
+    """The class behind a name. Its `for_env(env, **options)` makes an agent."""
+    if name not in AGENTS:
+        raise ValueError(f"there is no agent {name!r}; {suggest(str(name), AGENTS)}")
+    module, attribute = AGENTS[name].split(":")
+    return getattr(importlib.import_module(f"desalloc_gym.agents.{module}"), attribute)
+
+
+def make_agent(name: str, env: gym.Env[Any, Any], **options: Any) -> Agent:
+    """The named agent, for this environment. Raises `NotApplicable` if its method does not suit the task."""
+    kind = agent_class(name)
+    parameters = inspect.signature(kind).parameters.values()
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        known = [parameter.name for parameter in parameters if parameter.default is not parameter.empty]
+        for option in options:
+            if option not in known:
+                raise ValueError(f"{name} has no option {option!r}; {suggest(option, known)}")
+    agent: Agent = kind.for_env(env, **options)
+    return agent

@@ -1,0 +1,174 @@
+"""Laying a network out in the kernel's arrays, and enlarging them."""
+
+import functools
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from desalloc_gym.model import DEPART, LOST, Layout, Objective
+from desalloc_gym.sim.kernel import state as k
+from desalloc_gym.sim.kernel.control import move_pool
+from desalloc_gym.sim.kernel.state import NONE, Journal, State
+
+_SCHEDULES = {"arrival": k.BY_ARRIVAL, "priority": k.BY_PRIORITY, "random": k.AT_RANDOM}
+
+
+def new_state(layout: Layout, copies: int, *, logged: tuple[int, ...] = ()) -> State:
+    """Arrays for copies of a network, with no laws yet. The `logged` sources' jobs bring their own durations."""
+    one = _blank(layout, logged)
+    return State._make([*(_repeat(array, copies) for array in one[:-1]), one.data])
+
+
+def new_journal(copies: int, rows: int = 0, grants: int = 0) -> Journal:
+    tables = (np.zeros((copies, rows), table) for table in (k.ARRIVAL, k.SERVICE, k.ROUTE))
+    return Journal._make([*tables, np.zeros((copies, grants), k.GRANT)])
+
+
+def with_pool(state: State, jobs: int) -> State:
+    """The same state with room for at least this many jobs and timers."""
+    if jobs <= state.jobs.shape[1]:
+        return state
+    larger = state._replace(**_pool(len(state.run), jobs))
+    move_pool(state, larger)
+    return larger
+
+
+def widened(table: Any, rows: int) -> Any:
+    """A table of shape (copies, rows) with at least this many rows, and the same contents."""
+    if rows <= table.shape[1]:
+        return table
+    larger = np.zeros((len(table), max(rows, 2 * table.shape[1])), table.dtype)
+    larger[:, : table.shape[1]] = table
+    return larger
+
+
+def with_room(journal: Journal, state: State) -> Journal:
+    """The journal, enlarged where the next event of some copy might not fit."""
+    run = state.run
+    rows = max(run["arrival_rows"].max(), run["route_rows"].max(), run["service_rows"].max() + state.jobs.shape[1]) + 1
+    grants = widened(journal.grants, run["grant_rows"].max() + state.entries.shape[1])
+    return Journal._make([*(widened(table, rows) for table in journal[:3]), grants])
+
+
+def _repeat(array: Any, copies: int) -> Any:
+    # As bytes, because NumPy copies records field by field.
+    shape = (copies, *array.shape[1:])
+    return np.frombuffer(bytearray(array.tobytes() * copies), array.dtype).reshape(shape)
+
+
+def _pool(copies: int, jobs: int) -> dict[str, Any]:
+    size = 1 << (int(jobs) - 1).bit_length()
+    return {
+        "jobs": np.zeros((copies, size), k.JOB),
+        "keys": np.zeros((copies, 2 * size), np.int64),
+        "owners": np.zeros((copies, 2 * size), np.uint32),
+    }
+
+
+def _table(dtype: Any, rows: int, **columns: Any) -> Any:
+    table = np.zeros((1, rows), dtype)
+    for name, column in columns.items():
+        table[name] = column
+    return table
+
+
+@functools.lru_cache(maxsize=16)
+def _blank(layout: Layout, logged: tuple[int, ...]) -> State:
+    names: list[int] = []
+
+    def stream(*purpose: str, needed: bool = True) -> int:
+        """A stream is keyed by what it is for, so that editing one part of a file leaves the others' draws alone."""
+        if not needed:
+            return NONE
+        names.append(int.from_bytes(hashlib.sha256("\0".join(purpose).encode()).digest()[:8], "little"))
+        return len(names) - 1
+
+    stations, queues, stops, sources = layout.stations, layout.queues, layout.stops, layout.sources
+    bounds = np.searchsorted(layout.stop_station, np.arange(len(stations) + 1))
+    first_queue = np.array([stops[stop].queue for stop in bounds[:-1]] + [len(queues)])
+    stop_names = [(stations[s.station].name, layout.classes[s.job_class].name if s.job_class >= 0 else "") for s in stops]
+    controls_servers = layout.resource == "servers"
+
+    station_table = _table(
+        k.STATION,
+        len(stations),
+        servers=[station.servers for station in stations],
+        first_stop=bounds[:-1],
+        end_stop=bounds[1:],
+        part=np.unique(layout.parts, return_index=True)[1][layout.parts],
+        scheduling=[stream("scheduling", s.name, needed=s.schedule == "random") for s in stations],
+        rank=np.argsort(layout.downstream_first) << k.SERIAL_BITS,
+        weight=[station.weight for station in stations],
+        schedule=[_SCHEDULES[station.schedule] for station in stations],
+        blocks=[station.blocks for station in stations],
+        one_queue=np.diff(first_queue) == 1,
+    )
+    queue_table = _table(k.QUEUE, len(queues), slots=[q.slots for q in queues], gate=[stream("gate", q.name) for q in queues])
+    if controls_servers:
+        queue_table["spend"][0, first_queue[:-1]] = [station.cost * station.servers for station in stations]
+    else:
+        queue_table["spend"] = [stations[queue.station].cost * queue.slots for queue in queues]
+    stop_table = _table(
+        k.STOP,
+        len(stops),
+        **{name: [getattr(s, name) for s in stops] for name in ("station", "queue", "overflow", "priority", "reward", "exit_reward")},
+        line=[bounds[s.station] if stations[s.station].schedule == "arrival" else i for i, s in enumerate(stops)],
+        durations=[stream("durations", *name) for name in stop_names],
+        routing=[stream("routing", *name, needed=len(s.targets) > 1) for s, name in zip(stops, stop_names, strict=True)],
+        target=[stop.targets[0] for stop in stops],
+    )
+    source_table = _table(
+        k.SOURCE,
+        len(sources),
+        arrivals=[stream("arrivals", source.name, needed=not source.saturated) for source in sources],
+        routing=[stream("entry", source.name, needed=len(source.targets) > 1) for source in sources],
+        durations=[stream("log", source.name, needed=i in logged) for i, source in enumerate(sources)],
+        target=[source.targets[0] for source in sources],
+    )
+    entry_table = _table(
+        k.ENTRY,
+        len(layout.entries),
+        station=layout.entry_station,
+        queue=first_queue[layout.entry_station] if controls_servers else layout.entries,
+        cost=layout.costs,
+    )
+    run = _table(
+        k.RUN,
+        1,
+        parts=layout.parts.max() + 1,
+        objective=list(Objective).index(layout.objective),
+        handover=k.WHEN_VACANT if layout.shrink == "wait" else k.AFTER_STARTUP if layout.startup else k.AT_ONCE,
+        budget=NONE if layout.budget is None else layout.budget,
+        startup=layout.startup,
+        move_cost=layout.move_cost,
+        controls_servers=controls_servers,
+    )[0]
+    return State(
+        run=run,
+        stations=station_table,
+        queues=queue_table,
+        stops=stop_table,
+        tallies=_table(k.TALLY, len(stops)),
+        sources=source_table,
+        entries=entry_table,
+        **_pool(1, len(sources) + 8),
+        streams=_table(k.STREAM, len(names), name=np.array(names, np.uint64)),
+        laws=_table(k.LAW, len(names)),
+        blocks=np.zeros((1, len(names) * k.BLOCK)),
+        odds=_table(k.ODDS, 0),
+        orders=_table(k.GRANT, 0),
+        data=np.zeros(0),
+    )
+
+
+@functools.lru_cache(maxsize=16)
+def lone_single_servers(layout: Layout) -> bool:
+    """Whether the network is single servers side by side, each with one queue, that jobs from outside leave for good."""
+    return (
+        layout.resource == "slots"
+        and len(layout.stops) == len(layout.stations)
+        and all(station.servers == 1 and station.schedule != "random" for station in layout.stations)
+        and all(stop.targets == (DEPART,) and stop.overflow == LOST for stop in layout.stops)
+        and not any(source.saturated for source in layout.sources)
+    )

@@ -1,0 +1,112 @@
+"""Copies of a running network, and the few things that Python does for the kernel."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from desalloc_gym import limits
+from desalloc_gym.model import Regime, Scenario, Trace
+from desalloc_gym.model.schedule import Phase
+from desalloc_gym.sim.arrays import lone_single_servers, new_journal, new_state, widened, with_pool, with_room
+from desalloc_gym.sim.deadlock import can_depart, standstill
+from desalloc_gym.sim.inputs import Inputs
+from desalloc_gym.sim.kernel import state as k
+from desalloc_gym.sim.kernel.control import change_regime, restart
+from desalloc_gym.sim.kernel.counting import PAUSE_EVENTS
+from desalloc_gym.sim.kernel.parallel import Scratch
+
+
+class Batch:
+    """`tuned=False` keeps to the general event loop, to which the tests hold the faster paths."""
+
+    def __init__(self, scenario: Scenario, copies: int, *, recording: bool = False, tuned: bool = True, threads: int = 1) -> None:
+        self.scenario, layout = scenario, scenario.layout
+        logged = tuple(i for i, law in enumerate(scenario.regimes[0].arrivals) if isinstance(law, Trace))
+        state = new_state(layout, copies, logged=logged)
+        self._inputs = Inputs(scenario, state)
+        odds = self._inputs.tables(scenario.regimes[0]).odds
+        self.state = state._replace(odds=np.zeros((copies, len(odds)), k.ODDS), data=self._inputs.data)
+        self.state.run["recording"] = recording
+        self._parallel = (
+            tuned
+            and not recording
+            and not logged
+            and lone_single_servers(layout)
+            and len(layout.sources) == 1
+            and state.run["handover"][0] == k.AT_ONCE
+        )
+        self.state.run["parallel"] = self._parallel
+        self.journal = with_room(new_journal(copies), self.state) if recording else new_journal(copies)
+        self.scratch = [Scratch.fitting(self.state) for _ in range(threads)]
+        self._seeds = [0] * copies
+        self._phases = [scenario.schedule.phase(0)] * copies
+        self._departures_at_pause = [-1] * copies
+        for copy in range(copies):
+            self.restart(copy, 0, layout.start.astype(np.float64))
+
+    def restart(self, copy: int, seed: int, units: Any) -> None:
+        """Empty one copy, and give it these capacities, as floats, at time 0."""
+        self._seeds[copy], self._departures_at_pause[copy] = seed, -1
+        phase = self.scenario.schedule.phase(seed)
+        restart(self.state, copy, np.uint64(seed % 2**64), *self._inputs.tables(phase.regime), units)
+        if self._parallel:
+            self.state.run["parallel"][copy] = not (units % 1).any()
+        self._enter(copy, phase)
+
+    def regime(self, copy: int, ahead: float = 0.0) -> Regime:
+        """The regime now, or once the schedule's clock has gone this much further."""
+        schedule, phase = self.scenario.schedule, self._phases[copy]
+        moment = self.clock(copy, schedule.unit) + ahead
+        while phase.end <= moment:
+            phase = schedule.phase(self._seeds[copy], phase)
+        return phase.regime
+
+    def clock(self, copy: int, unit: str) -> float:
+        return float(self.state.run["now" if unit == "time" else unit][copy])
+
+    def attend(self, copy: int, status: int) -> str:
+        """Do what the kernel asked for. If the goal can never be reached, make it the present moment and say why."""
+        run = self.state.run[copy]
+        if status == k.CRAMPED:
+            self._enlarge(copy)
+            return ""
+        if status == k.CHANGE_DUE:
+            self._enter(copy, phase := self.scenario.schedule.phase(self._seeds[copy], self._phases[copy]))
+            change_regime(self.state, copy, *self._inputs.tables(phase.regime))
+        elif status == k.PAUSED:
+            run["pause_events"] = run["events"] + PAUSE_EVENTS
+        if status != k.STUCK and not self._hopeless(copy):
+            return ""
+        run["goal_time"] = run["now"]
+        return standstill(self.scenario.layout, self.state, copy)
+
+    def _enter(self, copy: int, phase: Phase) -> None:
+        self._phases[copy], unit = phase, self.scenario.schedule.unit
+        self.state.run[f"change_{unit}"][copy] = phase.end if unit == "time" else math.ceil(min(phase.end, k.NEVER))
+
+    def _hopeless(self, copy: int) -> bool:
+        """Whether only a departure can end the interval, and none will come."""
+        run = self.state.run[copy]
+        if run["goal_time"] < math.inf or run["goal_events"] < k.NEVER or run["departures"] >= run["goal_departures"]:
+            return False
+        stalled, self._departures_at_pause[copy] = run["departures"] == self._departures_at_pause[copy], run["departures"]
+        phase = self._phases[copy]
+        settled = math.isinf(phase.end) or self.scenario.schedule.unit == "departures"
+        return stalled and not can_depart(self.scenario.layout, self.state, copy, phase.regime if settled else None)
+
+    def _enlarge(self, copy: int) -> None:
+        state, run = self.state, self.state.run[copy]
+        if run["arrival_rows"] + run["service_rows"] > limits.RECORDED_EVENTS:
+            raise ValueError(
+                f"a recorded interval is limited to {limits.RECORDED_EVENTS:,} events; shorten it, or use record=False"
+            )
+        orders = state.orders
+        if run["handover"] == k.AFTER_STARTUP:
+            orders = widened(orders, run["orders"] + state.entries.shape[1])
+        journal = with_room(self.journal, state) if run["recording"] else self.journal
+        if orders is state.orders and all(new is old for new, old in zip(journal, self.journal, strict=True)):
+            state = with_pool(state, 2 * state.jobs.shape[1])
+            self.scratch = [Scratch.fitting(state) for _ in self.scratch]
+        self.state = state._replace(orders=orders)
+        self.journal = with_room(journal, state) if run["recording"] else journal

@@ -1,0 +1,83 @@
+"""What was counted over a stretch of a run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from desalloc_gym.model import Layout
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Counts:
+    """Arrays are per station, in file order, unless their name says per stop."""
+
+    layout: Layout
+    time: float  # the length of the stretch
+    objective: float
+    tallies: Any  # the kernel's counters, per stop
+    reason: str = ""  # why the run stopped early, or which stations are deadlocked
+
+    def __repr__(self) -> str:
+        return f"<Counts over {self.time:g}: {self.layout.objective} {self.objective:.6g}, {self.offered:,} jobs>"
+
+    @property
+    def offered(self) -> int:
+        """Jobs that came from outside."""
+        return int(self.tallies["offered"].sum())
+
+    @property
+    def lost(self) -> int:
+        """Jobs that were turned away and had nowhere to overflow to."""
+        return int(self.tallies["losses"][[stop.overflow < 0 for stop in self.layout.stops]].sum())
+
+    @property
+    def departed(self) -> int:
+        """Jobs that left the network served. Scrap does not count."""
+        return int(self.tallies["exits"].sum())
+
+    @property
+    def arrivals(self) -> NDArray[np.int64]:
+        """Jobs that tried to enter. A blocked job counts when it does enter."""
+        return self._by_station("arrivals").astype(np.int64)
+
+    @property
+    def losses(self) -> NDArray[np.int64]:
+        """Jobs turned away, including those that went on to another station of their path."""
+        return self._by_station("losses").astype(np.int64)
+
+    @property
+    def departures(self) -> NDArray[np.int64]:
+        """Jobs that left the station after service."""
+        return self._by_station("departures").astype(np.int64)
+
+    @property
+    def wait(self) -> NDArray[np.float64]:
+        """The mean time in the queue of the jobs that began service; 0 if none did."""
+        return self._by_station("wait") / np.maximum(self._by_station("started"), 1)
+
+    @property
+    def contents(self) -> NDArray[np.float64]:
+        """The mean number of jobs present: waiting, in service or blocked."""
+        total = sum(self._by_station(name) for name in ("waiting_time", "serving_time", "blocked_time"))
+        return np.asarray(total) / (self.time or 1.0)
+
+    @property
+    def stop_arrivals(self) -> NDArray[np.int64]:
+        return np.asarray(self.tallies["arrivals"])
+
+    @property
+    def stop_losses(self) -> NDArray[np.int64]:
+        return np.asarray(self.tallies["losses"])
+
+    def _by_station(self, name: str) -> NDArray[np.float64]:
+        return np.bincount(self.layout.stop_station, self.tallies[name]).astype(np.float64)
+
+
+def added(first: Any, second: Any) -> Any:
+    """The sum of two tables of counters."""
+    total = first.copy()
+    for name in total.dtype.names:
+        total[name] += second[name]
+    return total

@@ -1,0 +1,70 @@
+"""Finding jobs that will never move again under the allocation in force."""
+
+from collections import defaultdict
+
+from desalloc_gym.model import DEPART, Layout, Regime
+from desalloc_gym.sim.kernel.state import BLOCKED, SERVING, WAITING, State
+
+
+def deadlock(layout: Layout, state: State, copy: int) -> str:
+    """Names the stations that block each other, if any do."""
+    frozen, waits_for = _frozen(layout, state, copy)
+    while ends := {station for station in frozen if not waits_for[station] & frozen}:
+        frozen -= ends
+    while starts := frozen - {target for station in frozen for target in waits_for[station]}:
+        frozen -= starts
+    return f"deadlock: {_listing(layout, frozen)} block each other" if frozen else ""
+
+
+def standstill(layout: Layout, state: State, copy: int) -> str:
+    """Why no job can depart, given that none can."""
+    closed = {number for number, servers in enumerate(state.stations[copy]["servers"]) if servers == 0}
+    return deadlock(layout, state, copy) or f"no job can depart{f': no server at {_listing(layout, closed)}' if closed else ''}"
+
+
+def can_depart(layout: Layout, state: State, copy: int, regime: Regime | None) -> bool:
+    """Whether some job, present or to come, has a way out: under this regime, or for None over any of the links."""
+    frozen, _ = _frozen(layout, state, copy)
+    jobs = state.jobs[copy]
+    present = jobs[(jobs["activity"] == WAITING) | (jobs["activity"] == SERVING)]
+    trail = present["stop"].tolist() + jobs[jobs["activity"] == BLOCKED]["target"].tolist()
+    for number, source in enumerate(layout.sources):
+        spent = state.keys[copy, len(jobs) + number] >= 0x7FF0000000000000  # its timer is not set
+        if source.saturated and spent:
+            if layout.stops[jobs[number]["target"]].station in frozen:
+                continue
+        elif spent and (regime is not None or state.sources[copy, number]["durations"] >= 0):  # switched off, or a log at its end
+            continue
+        trail += [to for i, to in enumerate(source.targets) if regime is None or regime.entry[number][i] > 0]
+    seen = set()
+    while trail:
+        number = trail.pop()
+        if number == DEPART:
+            return True
+        if number >= 0 and number not in seen:
+            seen.add(number)
+            stop = layout.stops[number]
+            trail.append(stop.overflow)
+            if stop.station not in frozen:
+                trail += [to for i, to in enumerate(stop.targets) if regime is None or regime.routes[number][i] > 0]
+    return False
+
+
+def _frozen(layout: Layout, state: State, copy: int) -> tuple[set[int], dict[int, set[int]]]:
+    """The stations where no service will end again, and the stations that each one's blocked jobs wait for."""
+    jobs, stations, entries = state.jobs[copy], state.stations[copy], state.entries[copy]
+    waits_for = defaultdict(set)
+    for job in jobs[jobs["activity"] == BLOCKED]:
+        waits_for[layout.stops[job["stop"]].station].add(layout.stops[job["target"]].station)
+    frozen = {number for number, station in enumerate(stations) if station["busy"] >= station["servers"]}
+    frozen -= set(layout.stop_station[jobs[jobs["activity"] == SERVING]["stop"]].tolist())
+    if layout.startup:
+        frozen -= set(entries[entries["usable"] < entries["units"]]["station"].tolist())
+    while thawed := {station for station in frozen if waits_for[station] - frozen}:
+        frozen -= thawed
+    return frozen, waits_for
+
+
+def _listing(layout: Layout, stations: set[int]) -> str:
+    names = [layout.stations[number].name for number in sorted(stations)]
+    return ", ".join(names[:10]) + (", …" if len(names) > 10 else "")

@@ -1,0 +1,330 @@
+"""What happens to jobs. This is the one statement of the network's dynamics.
+
+At one instant, completions go first, from downstream up and within a station in order of start. After each, waiting and
+blocked jobs take the room that it left. Then units that were on their way become usable, and arrivals come last.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from desalloc_gym.model.layout import DEPART
+from desalloc_gym.sim.kernel.compiler import inlined
+from desalloc_gym.sim.kernel.state import (
+    AT_RANDOM,
+    BLOCKED,
+    BY_ARRIVAL,
+    MOMENTS,
+    NONE,
+    SERVING,
+    TIMER,
+    UNIFORM,
+    WAITING,
+    Journal,
+    State,
+)
+from desalloc_gym.sim.kernel.streams import draw
+from desalloc_gym.sim.kernel.timers import clear_timer, free_job, new_job, set_timer
+
+
+@inlined
+def arrive(s: State, journal: Journal, number: int) -> tuple[int, int]:
+    """A source's timer fires. Returns its job and the stop that admits it, or NONE twice."""
+    run, source = s.run, s.sources[number]
+    choice = float(source.target) if source.routing < 0 else draw(s, source.routing)
+    if source.arrivals < 0:
+        clear_timer(s, number)
+    else:
+        schedule_arrival(s, number)
+    if math.isnan(choice):
+        run_dry(s, s.stops[source.target].station)
+        return NONE, NONE
+    target = np.int64(choice)
+    if run.dry_parts > 0 and is_dry(s, target):
+        return NONE, NONE
+    if run.recording:
+        row = journal.arrivals[run.arrival_rows]
+        row.time, row.source, row.stop = run.now, number, target
+        run.arrival_rows += 1
+
+    if source.arrivals < 0:  # the timer stands in line for its job, and fires again when that has entered
+        block(s, number, target)
+        unsettle(s, s.stops[np.uint32(target)].station)
+        return NONE, NONE
+    run.events += 1
+    s.tallies[np.uint32(target)].offered += 1
+    duration = draw(s, source.durations) if source.durations >= 0 else -1.0
+    while target >= 0:
+        if admits(s, target):
+            job = new_job(s)
+            s.jobs[job].duration = duration
+            return job, target  # type: ignore[return-value]
+        turn_away(s, target)
+        target = s.stops[target].overflow
+    return NONE, NONE
+
+
+@inlined
+def schedule_arrival(s: State, number: int) -> None:
+    stream = s.sources[number].arrivals
+    drawn = draw(s, stream)
+    set_timer(s, number, drawn if s.laws[np.uint32(stream)].kind == MOMENTS else s.run.now + drawn)
+
+
+@inlined
+def complete(s: State, journal: Journal, number: int) -> tuple[int, int]:
+    """A service ends. Returns the job and the stop that admits it, or NONE twice."""
+    run, job = s.run, s.jobs[number]
+    stop, tally = s.stops[job.stop], s.tallies[job.stop]
+    choice = float(stop.target) if stop.routing < 0 else draw(s, stop.routing)
+    if math.isnan(choice):
+        run_dry(s, stop.station)
+    if run.dry_parts > 0 and is_dry(s, job.stop):
+        clear_timer(s, number)
+        return NONE, NONE
+    target = np.int64(choice)
+    run.events += 1
+    tally.serving_time += run.now - max(job.since, run.opened)
+    if run.recording:
+        journal.services[job.row].duration = job.duration
+        if stop.routing >= 0:
+            row = journal.routes[run.route_rows]
+            row.time, row.stop, row.target = run.now, job.stop, target
+            run.route_rows += 1
+    job.duration = -1.0
+
+    if target >= 0:
+        if target == job.stop or admits(s, target):  # a job that comes straight back keeps its place
+            vacate(s, job)
+            return number, target  # type: ignore[return-value]
+        if s.stations[s.stops[target].station].blocks:
+            clear_timer(s, number)
+            begin(s, job, BLOCKED, s.stations[stop.station])
+            block(s, number, target)
+            return NONE, NONE
+        turn_away(s, target)
+    elif target == DEPART:
+        tally.exits += 1
+        run.departures += 1
+    vacate(s, job)
+    clear_timer(s, number)
+    free_job(s, number)
+    return NONE, NONE
+
+
+@inlined
+def room(s: State, stop: Any) -> int:
+    """Free places. After a shrink they are negative, until the station is under its new size."""
+    station, queue = s.stations[stop.station], s.queues[stop.queue]
+    return int(queue.slots + station.servers - queue.waiting - station.busy)
+
+
+@inlined
+def admits(s: State, target: Any) -> bool:
+    stop = s.stops[target]
+    queue, places = s.queues[stop.queue], room(s, stop)
+    if queue.fraction > 0.0 and places == 1:
+        return bool(draw(s, queue.gate) < queue.fraction)
+    return places > 0
+
+
+@inlined
+def turn_away(s: State, target: Any) -> None:
+    s.tallies[target].arrivals += 1
+    s.tallies[target].losses += 1
+
+
+@inlined
+def enter(s: State, journal: Journal, number: int, target: int) -> None:
+    job, stop = s.jobs[number], s.stops[target]
+    station = s.stations[stop.station]
+    job.stop, job.since = target, s.run.now
+    s.tallies[target].arrivals += 1
+    if station.busy < station.servers and station.waiting == 0 and station.schedule != AT_RANDOM:
+        start_service(s, journal, number)
+        return
+    clear_timer(s, number)
+    line_up(s, number)
+    if station.busy < station.servers:
+        unsettle(s, stop.station)
+
+
+@inlined
+def line_up(s: State, number: int) -> None:
+    job = s.jobs[number]
+    stop = s.stops[job.stop]
+    station, line = s.stations[stop.station], s.stops[stop.line]
+    s.run.serial += 1
+    job.activity, job.order, job.link = WAITING, station.rank + s.run.serial, NONE
+    if line.first_waiting < 0:
+        line.first_waiting = number
+    else:
+        s.jobs[np.uint32(line.last_waiting)].link = number
+    line.last_waiting = number
+    station.waiting += 1
+    s.queues[stop.queue].waiting += 1
+
+
+@inlined
+def start_service(s: State, journal: Journal, number: int) -> None:
+    run, job = s.run, s.jobs[number]
+    stop, tally = s.stops[job.stop], s.tallies[job.stop]
+    station = s.stations[stop.station]
+    station.busy += 1
+    tally.started += 1
+    tally.wait += run.now - job.since
+    begin(s, job, SERVING, station)
+    if job.duration < 0.0:
+        job.duration = draw(s, stop.durations)
+        if math.isnan(job.duration):
+            run_dry(s, stop.station)
+            job.duration = math.inf
+    if run.recording:
+        job.row = run.service_rows
+        row = journal.services[run.service_rows]
+        row.stop, row.start, row.duration = job.stop, run.now, math.nan  # a sensor learns the duration at the end
+        run.service_rows += 1
+    set_timer(s, number, run.now + job.duration)
+
+
+@inlined
+def begin(s: State, job: Any, activity: int, station: Any) -> None:
+    s.run.serial += 1
+    job.activity, job.order, job.since = activity, station.rank + s.run.serial, s.run.now
+
+
+@inlined
+def block(s: State, number: int, target: Any) -> None:
+    job, station = s.jobs[number], s.stations[s.stops[target].station]
+    job.target, job.link = target, NONE
+    if station.first_blocked < 0:
+        station.first_blocked = number
+    else:
+        s.jobs[np.uint32(station.last_blocked)].link = number
+    station.last_blocked = number
+
+
+@inlined
+def vacate(s: State, job: Any) -> None:
+    number = s.stops[job.stop].station
+    station = s.stations[number]
+    station.busy -= 1
+    s.tallies[job.stop].departures += 1
+    if (station.waiting > 0) | (station.first_blocked >= 0):
+        unsettle(s, number)
+
+
+@inlined
+def unsettle(s: State, number: int) -> None:
+    station = s.stations[number]
+    if not station.is_unsettled:
+        station.is_unsettled, station.next_unsettled = True, s.run.unsettled
+        s.run.unsettled = number
+
+
+@inlined
+def settle(s: State, journal: Journal) -> tuple[int, int]:
+    """Start the waiting jobs that can start, until a blocked job can move. Returns it and its stop, or NONE twice."""
+    run = s.run
+    while run.unsettled >= 0:
+        number = run.unsettled
+        station = s.stations[number]
+        while station.waiting > 0 and station.busy < station.servers:
+            start_service(s, journal, take_waiting(s, number))
+        if station.first_blocked >= 0:
+            job, target = release_blocked(s, station)
+            if job >= 0:
+                return job, target
+        station.is_unsettled, run.unsettled = False, station.next_unsettled
+    return NONE, NONE
+
+
+@inlined
+def take_waiting(s: State, number: int) -> int:
+    station = s.stations[number]
+    line = s.stops[station.first_stop if station.schedule == BY_ARRIVAL else np.uint32(choose_class(s, number))]
+    taken = np.uint32(line.first_waiting)
+    job = s.jobs[taken]
+    line.first_waiting = job.link
+    station.waiting -= 1
+    s.queues[s.stops[job.stop].queue].waiting -= 1
+    s.tallies[job.stop].waiting_time += s.run.now - max(job.since, s.run.opened)
+    return taken  # type: ignore[return-value]
+
+
+@inlined
+def choose_class(s: State, number: int) -> int:
+    """The stop whose first waiting job is served next."""
+    station = s.stations[number]
+    if station.schedule == AT_RANDOM:
+        choice, law = draw(s, station.scheduling), s.laws[station.scheduling]
+        if law.kind == UNIFORM:
+            return draw_class(s, station, choice, law.first - station.first_stop)
+        if math.isnan(choice):
+            run_dry(s, number)
+        elif s.stops[int(choice)].first_waiting >= 0:
+            return int(choice)
+        # The recorded class has no job waiting on this path, so the job that has waited longest is served.
+    best, best_rank = NONE, (0, 0)
+    for candidate in range(station.first_stop, station.end_stop):
+        stop = s.stops[candidate]
+        if stop.first_waiting >= 0:
+            rank = (np.int64(stop.priority), s.jobs[stop.first_waiting].order)
+            if best < 0 or rank < best_rank:
+                best, best_rank = candidate, rank  # type: ignore[assignment]
+    return best
+
+
+@inlined
+def draw_class(s: State, station: Any, u: float, offset: int) -> int:
+    """One of the stops that have a job waiting, in proportion to their shares, which are `odds[offset + stop]`."""
+    total = 0.0
+    for stop in range(station.first_stop, station.end_stop):
+        if s.stops[stop].first_waiting >= 0:
+            total += s.odds[offset + stop].bound
+    mark, chosen = u * total, NONE
+    for stop in range(station.first_stop, station.end_stop):
+        if s.stops[stop].first_waiting >= 0 and mark >= 0.0:
+            mark -= s.odds[offset + stop].bound
+            chosen = stop
+    return chosen
+
+
+@inlined
+def release_blocked(s: State, station: Any) -> tuple[int, int]:
+    """Take the job that has been blocked longest among those that now fit. Returns it and its stop, or NONE twice."""
+    before, number = NONE, np.int64(station.first_blocked)
+    while room(s, s.stops[np.uint32(s.jobs[np.uint32(number)].target)]) <= 0:
+        before, number = number, s.jobs[np.uint32(number)].link  # type: ignore[assignment]
+        if number < 0 or station.one_queue:
+            return NONE, NONE
+    job = s.jobs[np.uint32(number)]
+    if before < 0:
+        station.first_blocked = job.link
+    else:
+        s.jobs[before].link = job.link
+    if job.link < 0:
+        station.last_blocked = before
+
+    if job.activity == TIMER:  # of a saturated source
+        s.tallies[np.uint32(job.target)].offered += 1
+        set_timer(s, number, s.run.now)  # type: ignore[arg-type]
+        return new_job(s), job.target
+    s.tallies[job.stop].blocked_time += s.run.now - max(job.since, s.run.opened)
+    vacate(s, job)
+    return number, job.target  # type: ignore[return-value]
+
+
+@inlined
+def run_dry(s: State, station: int) -> None:
+    """A replay needs a value that was never observed. Nothing more happens in this station's part."""
+    first = s.stations[s.stations[station].part]
+    if first.dry_at == math.inf:
+        first.dry_at = s.run.now
+        s.run.dry_parts += 1
+
+
+@inlined
+def is_dry(s: State, stop: Any) -> bool:
+    return bool(s.stations[s.stations[s.stops[stop].station].part].dry_at < math.inf)

@@ -1,0 +1,76 @@
+"""The event loop."""
+
+import math
+
+from desalloc_gym.sim.kernel.capacity import deliver
+from desalloc_gym.sim.kernel.compiler import inlined, routine
+from desalloc_gym.sim.kernel.dynamics import arrive, complete, enter, settle
+from desalloc_gym.sim.kernel.state import (
+    CHANGE_DUE,
+    CRAMPED,
+    DONE,
+    DRY,
+    NONE,
+    PAUSED,
+    STUCK,
+    WHEN_VACANT,
+    Journal,
+    State,
+)
+from desalloc_gym.sim.kernel.timers import next_time, set_timer
+
+
+@routine
+def run_events(s: State, journal: Journal) -> int:
+    """Go on until the goal is reached or Python has to act, and say which. Calling it again resumes."""
+    run, units_timer = s.run, len(s.sources)
+    while True:
+        if run.free < 0:  # no step takes more than one job from the pool
+            return CRAMPED
+        job, target = settle(s, journal)
+        if job < 0:
+            time, number = next_time(s), s.owners[1]
+            status = interruption(s, journal, time)
+            if status != NONE:
+                return status
+            run.now = time
+            if number > units_timer:
+                job, target = complete(s, journal, number)
+                if run.owed > 0 and run.handover == WHEN_VACANT:
+                    set_timer(s, units_timer, time)
+            elif number < units_timer:
+                job, target = arrive(s, journal, number)
+            else:
+                deliver(s, journal)
+        if job >= 0 and target >= 0:
+            enter(s, journal, job, target)
+
+
+@inlined
+def interruption(s: State, journal: Journal, time: float) -> int:
+    """Why the event due at `time` must not happen yet, or NONE."""
+    run = s.run
+    if run.dry_parts == run.parts:
+        return DRY
+    # Counts are checked once an instant is over, so that the decision comes last.
+    if (run.events >= run.change_events or run.departures >= run.change_departures) and time > run.now:
+        return CHANGE_DUE
+    if (run.events >= run.goal_events or run.departures >= run.goal_departures) and time > run.now:
+        return DONE
+    if time >= run.change_time or time >= run.goal_time:
+        if run.change_time <= min(time, run.goal_time) and run.change_time < math.inf:
+            run.now = run.change_time
+            return CHANGE_DUE
+        if time > run.goal_time:
+            run.now = run.goal_time
+            return DONE
+        if time == math.inf:
+            return STUCK
+    if run.events >= run.pause_events:
+        return PAUSED
+    if run.recording and (
+        max(run.arrival_rows, run.route_rows, run.service_rows + len(s.jobs)) >= len(journal.services)
+        or run.grant_rows + len(s.entries) > len(journal.grants)
+    ):
+        return CRAMPED
+    return NONE

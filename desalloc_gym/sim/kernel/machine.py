@@ -1,0 +1,51 @@
+"""Machine instructions that Numba has no word for."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+
+@intrinsic
+def bits_of(context: Any, number: Any) -> Any:
+    """The bits of a float, as an integer. Floats that are not negative keep their order."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], ir.IntType(64))
+
+    return types.int64(types.float64), generate
+
+
+@intrinsic
+def float_of(context: Any, bits: Any) -> Any:
+    """The inverse of `bits_of`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], ir.DoubleType())
+
+    return types.float64(types.int64), generate
+
+
+@intrinsic
+def select(context: Any, condition: Any, then: Any, otherwise: Any) -> Any:
+    """`then if condition else otherwise` without a jump, for conditions that the processor cannot predict."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        chosen = builder.select(*arguments)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    kind = context.unify_types(types.unliteral(then), types.unliteral(otherwise))
+    return kind(types.boolean, kind, kind), generate
+
+
+@intrinsic
+def take_ticket(context: Any, counter: Any) -> Any:
+    """Add 1 to `counter[0]` and return what it held. No two threads get the same number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        return builder.atomic_rmw("add", array.data, ir.Constant(ir.IntType(64), 1), "acq_rel")
+
+    return types.int64(counter), generate

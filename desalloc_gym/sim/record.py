@@ -1,0 +1,146 @@
+"""The record of an interval: what sensors would have logged."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from desalloc_gym.model import Allocation, Layout
+from desalloc_gym.sim.counts import Counts
+from desalloc_gym.sim.kernel import state as k
+from desalloc_gym.sim.kernel.compiler import allocating
+from desalloc_gym.sim.kernel.state import BLOCKED, NONE, SERVING, TIMER, WAITING, Journal, State
+
+CONTENT = k.table(activity="i4", stop="i4", target="i4", source="i4", since="f8")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """One interval, from `start` to `end`. It holds no law, rate, probability, regime, seed or future.
+
+    The tables are read-only structured arrays. A `stop` is a position in `layout.stops`, a class at a station, and
+    `layout.stop_station[stop]` is its station. A `target` is a stop, or DEPART or SCRAP.
+    """
+
+    layout: Layout
+    allocation: Allocation
+    """The allocation in force."""
+    start: float
+    end: float
+    contents: Any
+    """The jobs present at `start`, before the decision took effect: `activity` (WAITING, SERVING or BLOCKED), `stop`,
+    `since` when, and the `target` of a blocked job. The next job of a saturated source is BLOCKED, with its `source`
+    and no stop. Rows are in the order of each line."""
+    arrivals: Any
+    """Jobs from outside, in order: `time`, `source` and the first `stop` tried."""
+    services: Any
+    """Every service in order of start, from those under way at `start`: `stop`, `start` and `duration`, which is NaN
+    if it was unfinished at `end`. At a station that schedules at random, this order is the scheduling choices."""
+    routes: Any
+    """Routing choices in order, at the stops that have more than one target: `time`, `stop` and `target`."""
+    usable: Allocation
+    """The units that each entry could use from `start`. Fewer than allocated while some are starting up or occupied."""
+    grants: Any
+    """When more became usable: `time`, `entry` and `units`."""
+    counts: Counts
+
+    def __post_init__(self) -> None:
+        for array in (*vars(self).values(), self.counts.tallies):
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Record):
+            return NotImplemented
+        return self is other or self._value() == other._value()
+
+    def __hash__(self) -> int:
+        return hash(self._value())
+
+    def __deepcopy__(self, memo: object) -> "Record":
+        return self
+
+    def __repr__(self) -> str:
+        return f"<Record ({self.start:g}, {self.end:g}]: {len(self.arrivals)} arrivals, {len(self.services)} services>"
+
+    @property
+    def empty(self) -> bool:
+        """Whether nothing has been observed, as after a reset."""
+        return self.end == self.start and not len(self.arrivals)
+
+    @property
+    def events(self) -> int:
+        """The number of arrivals from outside and of completions."""
+        unsaturated = np.array([not source.saturated for source in self.layout.sources])
+        return int(unsaturated[self.arrivals["source"]].sum() + np.isfinite(self.services["duration"]).sum())
+
+    @classmethod
+    def blank(cls, layout: Layout, allocation: Allocation) -> "Record":
+        contents, arrivals, services, routes, grants = (
+            np.zeros(0, table) for table in (CONTENT, k.ARRIVAL, k.SERVICE, k.ROUTE, k.GRANT)
+        )
+        counts = Counts(layout, 0.0, 0.0, np.zeros(len(layout.stops), k.TALLY))
+        return cls(layout, allocation.copy(), 0.0, 0.0, contents, arrivals, services, routes, allocation.copy(), grants, counts)
+
+    def _value(self) -> tuple[Any, ...]:
+        values = (getattr(self, field.name) for field in fields(self) if field.name != "counts")
+        return tuple(value.tobytes() if isinstance(value, np.ndarray) else value for value in values)
+
+
+def cut_record(layout: Layout, state: State, journal: Journal, copy: int, contents: Any, objective: float) -> Record:
+    """The record of the interval that one copy has just finished."""
+    start, end, allocation, usable, arrivals, services, routes, grants, tallies = _cut(state, journal, copy)
+    counts = Counts(layout, end - start, objective, tallies)
+    return Record(layout, allocation, start, end, contents, arrivals, services, routes, usable, grants, counts)
+
+
+@allocating
+def _cut(state: State, journal: Journal, i: int) -> tuple[Any, ...]:
+    run, entries = state.run[i], state.entries[i]
+    grants = journal.grants[i, : run.grant_rows].copy()
+    allocation, usable = np.empty(len(entries), np.int64), np.empty(len(entries), np.int64)
+    for number in range(len(entries)):
+        allocation[number], usable[number] = entries[number].units, entries[number].usable
+    for grant in grants:
+        usable[grant.entry] -= grant.units
+    arrivals, routes = journal.arrivals[i, : run.arrival_rows].copy(), journal.routes[i, : run.route_rows].copy()
+    services = journal.services[i, : run.service_rows].copy()
+    return run.opened, run.now, allocation, usable, arrivals, services, routes, grants, state.tallies[i].copy()
+
+
+def open_record(state: State, journal: Journal, copy: int) -> Any:
+    """Clear one copy's journal but for the services under way, and return its contents."""
+    by_serial = np.argsort(state.jobs[copy]["order"] & (2**k.SERIAL_BITS - 1), kind="stable")
+    return _open(state, journal, copy, by_serial)
+
+
+@allocating
+def _open(state: State, journal: Journal, i: int, by_serial: Any) -> Any:
+    run, jobs, stations = state.run[i], state.jobs[i], state.stations[i]
+    run.arrival_rows = run.service_rows = run.route_rows = run.grant_rows = 0
+    contents, rows = np.empty(len(jobs), CONTENT), 0
+    for number in by_serial:
+        job = jobs[number]
+        if job.activity == SERVING:
+            job.row = run.service_rows
+            service = journal.services[i, job.row]
+            service.stop, service.start, service.duration = job.stop, job.since, np.nan
+            run.service_rows += 1
+        if job.activity == SERVING or job.activity == WAITING:
+            row = contents[rows]
+            row.activity, row.stop, row.target, row.source, row.since = job.activity, job.stop, NONE, NONE, job.since
+            rows += 1
+    for station in stations:
+        number = station.first_blocked
+        while number >= 0:
+            job, row = jobs[number], contents[rows]
+            row.activity, row.stop, row.target, row.source, row.since = BLOCKED, job.stop, job.target, NONE, job.since
+            if job.activity == TIMER:
+                row.stop, row.source, row.since = NONE, number, run.now
+            rows += 1
+            number = job.link
+    return contents[:rows].copy()

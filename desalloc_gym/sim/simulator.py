@@ -1,0 +1,105 @@
+"""Running a network under one allocation."""
+
+import math
+from dataclasses import replace
+from numbers import Integral
+
+from numpy.typing import ArrayLike
+
+from desalloc_gym.model import Objective, Regime, Scenario, Span, Task, load_scenario
+from desalloc_gym.sim.batch import Batch
+from desalloc_gym.sim.counts import Counts, added
+from desalloc_gym.sim.deadlock import deadlock
+from desalloc_gym.sim.kernel.control import run_copy
+from desalloc_gym.sim.kernel.state import DONE, NEVER
+
+
+class Simulator:
+    """One network, which can be restarted cheaply and run a stretch at a time."""
+
+    def __init__(self, scenario: Scenario, *, tuned: bool = True) -> None:
+        self.scenario = scenario
+        self._batch = Batch(scenario, 1, tuned=tuned)
+        self._blocking = any(station.blocks for station in scenario.layout.stations)
+
+    def reset(self, seed: int = 0, allocation: ArrayLike | None = None) -> None:
+        """Empty the network at time 0. The allocation need not meet the budget, and may be fractional."""
+        layout = self.scenario.layout
+        if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
+            raise ValueError(f"seed must be a whole number from 0, not {seed!r}")
+        units = layout.space.numbers(layout.start if allocation is None else allocation, fractional=True)
+        if units.ndim != 1:
+            raise ValueError(f"expected one allocation, not an array of shape {units.shape}")
+        stations = layout.entry_station[units % 1 > 0]
+        if len(stations) and (self._blocking or layout.resource == "servers"):
+            unfit = {queue.station for queue in layout.queues if queue.slots and layout.resource == "servers"}
+            for station in stations.tolist():
+                if station in unfit or layout.stations[station].blocks:
+                    problem = "has slots" if station in unfit else "blocks"
+                    raise ValueError(f"{layout.stations[station].name} {problem}, so its {layout.resource} must be whole")
+        self._batch.restart(0, int(seed), units)
+
+    def clock(self, unit: str) -> float:
+        """The time, or the number of events or departures, since the reset."""
+        return self._batch.clock(0, unit)
+
+    def run(self, span: Span, *, stop_at: Span | None = None) -> Counts:
+        """Go on for `span`, but not past the moment `stop_at`, and count what happens meanwhile."""
+        batch = self._batch
+        goals = {"time": math.inf, "events": NEVER, "departures": NEVER}
+        goals[span.unit] = self.clock(span.unit) + span.amount
+        if stop_at is not None:
+            goals[stop_at.unit] = min(goals[stop_at.unit], stop_at.amount)
+        for unit, goal in goals.items():
+            batch.state.run[f"goal_{unit}"] = goal
+        start, reason = self.clock("time"), ""
+        status, amount, base = run_copy(batch.state, batch.journal, batch.scratch[0], 0, True)
+        while status != DONE:
+            reason = batch.attend(0, status) or reason
+            status, amount, base = run_copy(batch.state, batch.journal, batch.scratch[0], 0, False)
+        if not reason and self.scenario.layout.can_deadlock:
+            reason = deadlock(self.scenario.layout, batch.state, 0)
+        objective = amount / base if base else 0.0
+        return Counts(self.scenario.layout, self.clock("time") - start, objective, batch.state.tallies[0].copy(), reason)
+
+
+def simulate(
+    task: Task,
+    allocation: ArrayLike | None = None,
+    *,
+    time: float | None = None,
+    seed: int = 0,
+    warmup: float = 0.0,
+    regime: int | Regime | None = None,
+) -> Counts:
+    """Hold one allocation, by default the starting one, for the task's horizon or for `time`.
+
+    The first `warmup` units of time are left out of the counts. With `regime`, that regime holds throughout.
+    """
+    scenario = load_scenario(task)
+    scenario = scenario if regime is None else scenario.held(regime)
+    horizon = scenario.horizon if time is None else Span.parse(time, "time")
+    simulator = Simulator(scenario)
+    simulator.reset(seed, allocation)
+    if warmup:
+        simulator.run(_warmup(warmup), stop_at=horizon)
+        if simulator.clock(horizon.unit) >= horizon.amount:
+            raise ValueError(f"warmup ({warmup:g}) must end before the run does ({horizon})")
+    if scenario.layout.objective is not Objective.LOSS_SUM:
+        return simulator.run(horizon, stop_at=horizon)
+
+    # This objective is a mean over intervals, which totals cannot give.
+    total = counts = simulator.run(scenario.interval, stop_at=horizon)
+    weighted = counts.objective * counts.time
+    while simulator.clock(horizon.unit) < horizon.amount and counts.time > 0:
+        counts = simulator.run(scenario.interval, stop_at=horizon)
+        weighted += counts.objective * counts.time
+        total = replace(counts, time=total.time + counts.time, tallies=added(total.tallies, counts.tallies))
+    return replace(total, objective=weighted / total.time if total.time else 0.0)
+
+
+def _warmup(time: float) -> Span:
+    try:
+        return Span.parse(time, "time")
+    except ValueError as error:
+        raise ValueError(f"warmup: {error}") from None

@@ -1,0 +1,146 @@
+"""Estimates of the objective under other allocations."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from desalloc_gym.model import Allocation, Objective
+from desalloc_gym.sim import Record
+from desalloc_gym.sim.record import cut_record
+from desalloc_gym.sim.threads import thread_count
+from desalloc_gym.whatif.replay import replay, trace_path, workspace
+from desalloc_gym.whatif.tape import make_tape
+
+Method = Literal["time-warping", "marking"]
+Start = Literal["observed", "empty"]
+
+
+def what_if(
+    record: Record,
+    allocations: ArrayLike,
+    *,
+    method: Method = "time-warping",
+    start: Start | None = None,
+    threads: int | None = None,
+) -> Any:
+    """The objective that each allocation would have had in the recorded interval; masked where there is no data.
+
+    `"time-warping"` covers the whole interval, and starts a stream over when it runs dry. `"marking"` stops there, as in
+    its paper. By default the first starts from the observed contents and the second empty. The allocations need not meet
+    the budget, and the cost of moving to them is left out.
+    """
+    return Estimator(record, method, start, threads).values(allocations)
+
+
+class Estimator:
+    """A record, prepared for any number of what-if questions."""
+
+    def __init__(
+        self, record: Record, method: Method = "time-warping", start: Start | None = None, threads: int | None = None
+    ) -> None:
+        if not isinstance(record, Record):
+            raise ValueError(f'what-if estimates need a record, such as info["record"], not {record!r:.60}')
+        if method not in ("time-warping", "marking"):
+            raise ValueError(f'method must be "time-warping" or "marking", not {method!r}')
+        if start not in ("observed", "empty", None):
+            raise ValueError(f'start must be "observed" or "empty", not {start!r}')
+        self.record, self.layout = record, record.layout
+        self._whole = method == "time-warping"
+        self._threads = thread_count(threads)
+        observed = self._whole if start is None else start == "observed"
+        self._tape = make_tape(record, workspace(self.layout), whole=self._whole, observed=observed)
+        # Saturated sources never run dry, so Marking may follow a slower allocation past the end of the interval.
+        endless = not self._whole and all(source.saturated for source in self.layout.sources)
+        self._until = math.inf if endless else record.end
+
+        layout, tallies = self.layout, record.counts.tallies
+        stop_part = layout.parts[layout.stop_station]
+        self._offered = np.bincount(stop_part, tallies["offered"])
+        self._active = np.bincount(stop_part, tallies["arrivals"] + tallies["departures"]) > 0
+        self._base = self._offered.sum() if layout.objective is Objective.LOSS else record.end - record.start
+        self._informative = self._base > 0 and self._active.any()
+        self._entry_part = layout.parts[layout.entry_station]
+
+    @property
+    def informed(self) -> Any:
+        """For each entry, whether any job came to its part of the network or left it."""
+        return self._active[self._entry_part]
+
+    def values(self, allocations: ArrayLike) -> Any:
+        """One estimate per row, or a single one for a single allocation."""
+        if isinstance(allocations, list | tuple) and not allocations:
+            return np.ma.zeros(0)
+        units = self.layout.space.numbers(allocations).astype(np.int64)
+        amounts = self._amounts(units.reshape(-1, units.shape[-1])).sum(axis=1) / (self._base or 1.0)
+        return np.ma.masked_invalid(amounts, copy=False).reshape(units.shape[:-1])[()]
+
+    def curves(self, low: Allocation, high: Allocation) -> list[Any]:
+        """For a separable layout, each entry's term of the objective with `low` to `high` units; NaN without data."""
+        terms = self._grid(low, high)[:, self._entry_part] / (self._base or 1.0)
+        terms[:, ~self.informed] = np.nan
+        return [terms[: width + 1, entry] for entry, width in enumerate((high - low).tolist())]
+
+    def differences(self, allocation: Allocation) -> tuple[Any, Any]:
+        """The change of the objective if one entry alone had a unit less, and a unit more; NaN without data."""
+        entries = np.arange(len(allocation))
+        if self.layout.separable:
+            rows = np.maximum(allocation + np.array([[0], [-1], [1]]), 0)
+            now, less, more = self._replay(rows)[:, self._entry_part]
+        else:
+            steps = np.eye(len(allocation), dtype=np.int64)
+            amounts = self._replay(np.maximum(allocation + np.vstack([0 * entries, -steps, steps]), 0))
+            now = amounts[0, self._entry_part]
+            less, more = amounts[1:].reshape(2, len(entries), -1)[:, entries, self._entry_part]
+        now = np.where(self.informed, now, np.nan)
+        return np.where(allocation > 0, less - now, np.nan) / (self._base or 1.0), (more - now) / (self._base or 1.0)
+
+    def path(self, allocation: ArrayLike) -> Record:
+        """The record that this allocation would have left, as far as it can be reconstructed."""
+        units = self.layout.space.numbers(allocation).astype(np.int64)
+        state, journal, outcomes = trace_path(self.record, self._tape, units, self._until)
+        objective = self._scaled(outcomes, units[None]).sum() / (self._base or 1.0)
+        return cut_record(self.layout, state, journal, 0, self._tape.contents, objective)
+
+    def _amounts(self, allocations: Allocation) -> Any:
+        if not self.layout.separable or len(allocations) < 4:
+            return self._replay(allocations)
+        low, high = allocations.min(axis=0), allocations.max(axis=0)
+        if (high - low).max() >= len(allocations):
+            return self._replay(allocations)
+        grid = self._grid(low, high)
+        rows = np.zeros((len(allocations), grid.shape[1]), np.int64)
+        rows[:, self._entry_part] = allocations - low
+        return np.take_along_axis(grid, rows, axis=0)
+
+    def _grid(self, low: Allocation, high: Allocation) -> Any:
+        """Parts are independent, so one path can try a different capacity in each."""
+        return self._replay(np.minimum(low + np.arange((high - low).max() + 1)[:, None], high))
+
+    def _replay(self, allocations: Allocation) -> Any:
+        """Each part's share of the objective's numerator, for each allocation; NaN without data."""
+        if not self._informative:
+            return np.full((len(allocations), len(self._offered)), np.nan)
+        allocations = np.ascontiguousarray(allocations)
+        return self._scaled(replay(self.record, self._tape, allocations, self._until, self._threads), allocations)
+
+    def _scaled(self, outcomes: Any, allocations: Allocation) -> Any:
+        """Scale paths that were shorter or longer to the observed interval."""
+        amounts, offered, elapsed, dry = outcomes
+        length = self.record.end - self.record.start
+        if not self._whole:
+            elapsed = np.where(dry, elapsed, np.maximum(elapsed, length))  # a path that deadlocks stays idle
+        covered, wanted = (offered, self._offered) if self.layout.objective is Objective.LOSS else (elapsed, length)
+        missing = dry if self._whole else dry & (covered == 0) | self._reopened(allocations)
+        scale = np.divide(wanted, covered, out=np.ones_like(covered), where=covered > 0)
+        return np.where(missing, np.nan, amounts * scale)
+
+    def _reopened(self, allocations: Allocation) -> Any:
+        """The parts in which an allocation opens a station whose jobs all found it closed."""
+        reopened = np.zeros((len(allocations), len(self._offered)), bool)
+        if self.layout.resource == "servers":
+            tried = self.record.counts.arrivals[self.layout.entry_station] > 0
+            for entry in np.flatnonzero(tried & (self.record.allocation == 0)):
+                reopened[:, self._entry_part[entry]] |= allocations[:, entry] > 0
+        return reopened

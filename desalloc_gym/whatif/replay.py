@@ -1,0 +1,178 @@
+"""Running the kernel on a tape, once for each allocation."""
+
+import math
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from desalloc_gym.model import Layout
+from desalloc_gym.sim import Record
+from desalloc_gym.sim.arrays import new_journal, new_state, widened, with_pool
+from desalloc_gym.sim.kernel.capacity import allocate, await_order
+from desalloc_gym.sim.kernel.compiler import entry, inlined
+from desalloc_gym.sim.kernel.control import copy_at, empty, journal_at, start_source
+from desalloc_gym.sim.kernel.counting import amount_at, offered_at
+from desalloc_gym.sim.kernel.dynamics import begin, block, line_up, run_dry
+from desalloc_gym.sim.kernel.loop import run_events
+from desalloc_gym.sim.kernel.machine import take_ticket
+from desalloc_gym.sim.kernel.state import AT_ONCE, BLOCKED, CRAMPED, PAUSED, SERVING, WAITING, Journal, State
+from desalloc_gym.sim.kernel.timers import new_job, set_timer
+from desalloc_gym.sim.threads import on_threads
+from desalloc_gym.whatif.tape import Tape
+
+EVENTS_PER_CALL = 5_000_000  # Python notices Ctrl-C between calls
+EVENTS_PER_THREAD = 10_000  # less work than this does not pay for waking one
+_NO_JOURNAL = new_journal(1)
+_workspaces = threading.local()
+
+
+class Outcomes(NamedTuple):
+    """Arrays of shape (allocations, parts)."""
+
+    amounts: Any  # the objective's numerator
+    offered: Any
+    elapsed: Any
+    dry: Any  # whether the path stopped for want of data
+
+    @classmethod
+    def blank(cls, allocations: int, parts: int) -> "Outcomes":
+        return cls(*np.zeros((3, allocations, parts)), np.zeros((allocations, parts), bool))
+
+
+def workspace(layout: Layout, copies: int = 1) -> State:
+    """Arrays for replays, which each calling thread keeps for its latest layout."""
+    if getattr(_workspaces, "layout", None) != layout or len(_workspaces.state.run) < copies:
+        _workspaces.layout, _workspaces.state = layout, replay_state(layout, copies)
+    state: State = _workspaces.state
+    return state
+
+
+def replay_state(layout: Layout, copies: int) -> State:
+    state = new_state(layout, copies)
+    state.run["handover"] = AT_ONCE  # units that came late in the record come as late; any others at once
+    return state
+
+
+def fitted(state: State, tape: Tape) -> State:
+    """The state, with room for what the tape starts with."""
+    state = with_pool(state, len(tape.contents) + state.sources.shape[1] + 2)
+    return state._replace(orders=widened(state.orders, len(tape.grants)))
+
+
+def replay(record: Record, tape: Tape, allocations: Any, until: float, threads: int) -> Outcomes:
+    layout = record.layout
+    events = len(record.arrivals) + len(record.services) + len(layout.stops)
+    threads = max(1, min(threads, len(allocations), events * len(allocations) // EVENTS_PER_THREAD))
+    outcomes = Outcomes.blank(len(allocations), int(layout.parts.max()) + 1)
+    first = 0
+    while first < len(allocations):
+        state = _workspaces.state = fitted(workspace(layout, threads), tape)
+        rows = slice(first, first + threads * max(1, EVENTS_PER_CALL // events))
+        counters = np.zeros(2, np.int64)  # the next row, and the number of paths that outgrew the pool
+        out = Outcomes._make(array[rows] for array in outcomes)
+        loaded = state._replace(data=tape.data)
+        work = (_NO_JOURNAL, tape, allocations[rows], until, 1000 * events + 100_000, layout.parts, counters, out)
+        on_threads(lambda thread: _replay_rows(loaded, thread, *work), threads)  # noqa: B023
+        if counters[1]:
+            _workspaces.state = with_pool(state, 2 * state.jobs.shape[1])
+        else:
+            first = rows.stop
+    return outcomes
+
+
+@entry
+def _replay_rows(
+    batch: State, copy: int, journal: Journal, tape: Tape, allocations: Any, until: float, most_events: int,
+    parts: Any, counters: Any, out: Outcomes,
+) -> None:  # fmt: skip
+    """A path that takes `most_events` is spinning on a stream of durations near zero, and counts as dry."""
+    s = copy_at(batch, copy)
+    while (row := take_ticket(counters)) < len(allocations):
+        restore(s, tape, allocations[row])
+        s.run.goal_time, s.run.pause_events = until, most_events
+        status = run_events(s, journal_at(journal, min(copy, len(journal.arrivals) - 1)))
+        if status == CRAMPED:
+            counters[1] = 1
+            return
+        measure(s, parts, tape.start, status == PAUSED, out, row)
+
+
+@inlined
+def measure(s: State, parts: Any, start: float, cut_short: bool, out: Outcomes, row: int) -> None:
+    for part in range(out.amounts.shape[1]):
+        out.amounts[row, part] = out.offered[row, part] = 0.0
+    for number in range(len(s.stations)):
+        station, part = s.stations[number], parts[number]
+        dry_at = s.stations[station.part].dry_at
+        out.elapsed[row, part] = elapsed = min(dry_at, s.run.now) - start
+        out.dry[row, part] = dry_at < math.inf or cut_short
+        out.amounts[row, part] += amount_at(s, station, elapsed)
+        out.offered[row, part] += offered_at(s, station)
+
+
+@inlined
+def restore(s: State, tape: Tape, allocation: Any) -> None:
+    """Put a copy where the tape starts, and then put the allocation into force."""
+    run = s.run
+    empty(s, tape.start)
+    for stream in range(len(s.laws)):
+        s.laws[stream] = tape.laws[stream]
+    serving = 0
+    for number in range(len(s.sources)):
+        s.jobs[number].target = -1
+    for row in range(len(tape.contents)):
+        content = tape.contents[row]
+        if content.source >= 0:
+            block(s, content.source, content.target)
+            continue
+        number = new_job(s)
+        job, station = s.jobs[number], s.stops[content.stop].station
+        job.stop = content.stop
+        if content.activity == WAITING:
+            line_up(s, number)
+        else:
+            s.stations[station].busy += 1
+            begin(s, job, content.activity, s.stations[station])
+        job.since = content.since
+        if content.activity == BLOCKED:
+            block(s, number, content.target)
+        elif content.activity == SERVING:
+            job.duration, job.row = tape.carried[serving], serving
+            serving += 1
+            if math.isnan(job.duration):
+                run_dry(s, station)
+            else:
+                set_timer(s, number, job.since + job.duration)
+    run.service_rows = serving
+    for number in range(len(s.sources)):
+        if s.jobs[number].target < 0:
+            start_source(s, number)
+    for number in range(len(s.entries)):
+        s.entries[number].units, s.entries[number].usable = tape.allocation[number], tape.usable[number]
+    run.orders = len(tape.grants)
+    for row in range(run.orders):
+        s.orders[row] = tape.grants[row]
+    await_order(s)
+    allocate(s, allocation)
+
+
+def trace_path(record: Record, tape: Tape, allocation: Any, until: float) -> tuple[State, Journal, Outcomes]:
+    """One replay, with a journal of its own."""
+    layout = record.layout
+    state = fitted(replay_state(layout, 1), tape)._replace(data=tape.data)
+    state.run["recording"] = True
+    events = len(record.arrivals) + len(record.services) + len(layout.stops)
+    rows = 2 * events
+    while True:
+        journal = new_journal(1, rows + state.jobs.shape[1], len(tape.grants) + 2 * len(layout.entries))
+        journal.services[0, : len(tape.carried)] = record.services[: len(tape.carried)]
+        journal.services["duration"][0] = math.nan
+        counters, out = np.zeros(2, np.int64), Outcomes.blank(1, int(layout.parts.max()) + 1)
+        _replay_rows(state, 0, journal, tape, allocation[None], until, 1000 * events + 100_000, layout.parts, counters, out)
+        if not counters[1]:
+            return state, journal, out
+        if state.run["free"][0] < 0:
+            state = with_pool(state, 2 * state.jobs.shape[1])
+        else:
+            rows *= 2

@@ -1,0 +1,149 @@
+"""The three forms of action, and how each becomes an allocation."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from desalloc_gym import limits
+from desalloc_gym.model import Allocation, AllocationSpace
+from desalloc_gym.sim.kernel.compiler import entry, inlined
+from desalloc_gym.sim.kernel.state import NONE
+
+FORMS = ("allocation", "move", "shares")
+ALLOCATION, MOVE, SHARES = range(3)
+
+
+def move_count(space: AllocationSpace) -> int:
+    """Action 0 stays. Then come (donor, receiver) in order or, without a budget, add and remove for each entry."""
+    return 1 + (2 * len(space) if space.budget is None else len(space) * (len(space) - 1))
+
+
+def action_space(space: AllocationSpace, form: str) -> spaces.Space[Any]:
+    if form not in FORMS:
+        raise ValueError(f"actions must be one of {', '.join(FORMS)}, not {form!r}")
+    if form == "allocation":
+        return spaces.MultiDiscrete(np.array(space.maximum) + 1)
+    if form == "shares":
+        return spaces.Box(-1.0, 1.0, (len(space),), np.float32)
+    if move_count(space) > limits.MOVES:
+        raise ValueError(f'actions="move" is limited to {limits.MOVES:,} moves; use "allocation" or "shares"')
+    return spaces.Discrete(move_count(space))
+
+
+def move_names(space: AllocationSpace) -> tuple[str, ...]:
+    if space.budget is None:
+        return ("stay", *(f"{sign}{name}" for name in space.names for sign in "+-"))
+    return ("stay", *(f"{a} → {b}" for i, a in enumerate(space.names) for j, b in enumerate(space.names) if i != j))
+
+
+def move_masks(space: AllocationSpace, allocations: Allocation) -> Any:
+    """For each row of allocations, which moves stay within the bounds."""
+    gives, takes = allocations > space.low, allocations < space.high
+    if space.budget is None:
+        moves = np.stack([takes, gives], axis=2).reshape(len(allocations), -1)
+    else:
+        moves = (gives[:, :, None] & takes[:, None, :])[:, ~np.eye(len(space), dtype=bool)]
+    return np.concatenate([np.ones((len(allocations), 1), bool), moves], axis=1)
+
+
+def encode(space: AllocationSpace, form: str, allocation: Allocation, current: Allocation) -> Any:
+    """The action that gives a feasible allocation. A move can only go one unit toward it."""
+    if form == "allocation":
+        return allocation
+    if form == "shares":
+        above = allocation - space.low
+        whole = space.high - space.low if space.budget is None else above.max()
+        return (2 * above / np.maximum(whole, 1) - 1).astype(np.float32)
+    change = allocation - current
+    if not change.any():
+        return 0
+    if space.budget is None:
+        changed = int(np.abs(change).argmax())
+        return 1 + 2 * changed + int(change[changed] < 0)
+    donor, receiver = int(change.argmin()), int(change.argmax())
+    return 1 + donor * (len(space) - 1) + receiver - (receiver > donor)
+
+
+@entry
+def first_invalid(actions: Any, largest: Any, whole: bool) -> int:
+    """The first row that is not in the action space, or NONE. Shares are clipped, so only NaN is wrong there."""
+    for row in range(len(actions)):
+        for column in range(len(largest)):
+            value = actions[row, column]
+            if math.isnan(value) or (whole and not (0 <= value <= largest[column] and value == int(value))):
+                return row
+    return NONE
+
+
+@inlined
+def decode(form: int, action: Any, bounds: Any, budget: int, units: Any) -> None:
+    """Replace `units`, the allocation in force, with the one that `action` asks for. The action is used up."""
+    low, high = bounds[0], bounds[1]
+    if form == MOVE:
+        _move(int(action[0]) - 1, low, high, budget, units)
+        return
+    feasible, total = form == ALLOCATION, 0
+    for i in range(len(units)):
+        if form == SHARES:
+            action[i] = (min(max(action[i], -1.0), 1.0) + 1.0) / 2.0
+            units[i] = low[i] + int(action[i] * (high[i] - low[i]) + 0.5)
+        else:
+            units[i] = min(max(int(action[i]), low[i]), high[i])
+            feasible &= units[i] == action[i]
+        total += units[i]
+    if budget != NONE and not (feasible and total == budget):
+        _share_out(action, low, high, budget, units)
+
+
+@inlined
+def _move(move: int, low: Any, high: Any, budget: int, units: Any) -> None:
+    """A move that would cross a bound stays."""
+    if move < 0:
+        return
+    if budget == NONE:
+        changed = move // 2
+        units[changed] = min(max(units[changed] + 1 - 2 * (move % 2), low[changed]), high[changed])
+        return
+    donor, receiver = divmod(move, len(units) - 1)
+    receiver += receiver >= donor
+    if units[donor] > low[donor] and units[receiver] < high[receiver]:
+        units[donor] -= 1
+        units[receiver] += 1
+
+
+@inlined
+def _share_out(weights: Any, low: Any, high: Any, budget: int, units: Any) -> None:
+    """Give each its minimum, and share the rest in proportion by largest remainder. A weight of -1 marks a full entry."""
+    for i in range(len(units)):
+        units[i] = low[i]
+    settled = False
+    while not settled:
+        spare, total, open_entries = budget, 0.0, 0
+        for i in range(len(units)):
+            spare -= units[i]
+            total += max(weights[i], 0.0)
+            open_entries += weights[i] >= 0.0
+        if total == 0.0:
+            total = float(open_entries)
+            for i in range(len(units)):
+                weights[i] += weights[i] >= 0.0
+        settled = True
+        for i in range(len(units)):
+            if weights[i] >= 0.0 and spare * weights[i] >= (high[i] - low[i]) * total:
+                units[i], weights[i], settled = high[i], -1.0, False
+    left = spare
+    for i in range(len(units)):
+        if weights[i] >= 0.0:
+            whole = min(int(spare * weights[i] / total), high[i] - low[i] - 1)
+            units[i] += whole
+            left -= whole
+            weights[i] = max(spare * weights[i] - whole * total, 0.0)
+    for _ in range(left):
+        largest = 0
+        for i in range(len(units)):
+            if weights[i] > weights[largest]:
+                largest = i
+        units[largest] += 1
+        weights[largest] = -1.0

@@ -1,0 +1,141 @@
+"""Copies of a task in mid-episode. The single and the vector environment are both thin layers over this."""
+
+from typing import Any
+
+import numpy as np
+
+from desalloc_gym import limits
+from desalloc_gym.envs.actions import FORMS, action_space, first_invalid, move_count
+from desalloc_gym.envs.observations import WIDTH, observation_space, what_if_figures
+from desalloc_gym.envs.scales import Scales
+from desalloc_gym.envs.stepping import EPISODE, READY, RULES, Desk, step_copies
+from desalloc_gym.model import Objective, Regime, Scenario
+from desalloc_gym.model.span import CLOCKS
+from desalloc_gym.sim import Record
+from desalloc_gym.sim.batch import Batch
+from desalloc_gym.sim.deadlock import deadlock
+from desalloc_gym.sim.kernel.state import DONE
+from desalloc_gym.sim.record import cut_record, open_record
+from desalloc_gym.sim.threads import on_threads
+
+STANDSTILL_PENALTY = 100.0  # per interval left, so that ending an episode early never pays
+
+
+def unseeded(rng: np.random.Generator) -> int:
+    """The seed of an episode that was given none. These lie far above the evaluation seeds."""
+    return int(rng.integers(2**62, 2**63))
+
+
+class Episodes:
+    def __init__(self, scenario: Scenario, copies: int, actions: str, observe: str, record: bool, threads: int = 1) -> None:
+        layout, space = scenario.layout, scenario.layout.space
+        self.scenario, self.copies, self.form, self.observe = scenario, copies, actions, observe
+        self.action_space = action_space(space, actions)
+        self.observation_space = observation_space(layout, observe)
+        self.recording = record or observe == "what-if"
+        self.scales = scales = Scales.of(scenario)
+        if self.recording and 2 * scales.rate * scales.duration > limits.RECORDED_EVENTS:
+            raise ValueError(
+                f"an interval of {scenario.interval} has more than the limit of {limits.RECORDED_EVENTS:,} recorded "
+                "events; shorten it, or use record=False"
+            )
+        self.batch = Batch(scenario, copies, recording=self.recording, threads=min(threads, copies))
+        self._stride = max(1, min(8, copies // (8 * threads)))
+        self._largest = np.array([move_count(space) - 1] if actions == "move" else space.maximum)
+        self._start = layout.start.astype(np.float64)
+        self.desk = Desk(
+            rules=_rules(scenario, actions, scales),
+            counters=np.zeros(2, np.int64),
+            bounds=np.array([space.low, space.high]),
+            actions=np.zeros((copies, len(self._largest))),
+            episodes=np.zeros(copies, EPISODE),
+            observations=np.zeros((copies, *self.observation_space.shape), np.float32),
+            allocations=np.tile(layout.start, (copies, 1)),
+            counts=np.zeros((3, copies, len(layout.stations)), np.int64),
+            waits=np.zeros((copies, len(layout.stations))),
+        )
+        self._first_observation = np.zeros(self.observation_space.shape, np.float32)
+        self._first_observation[WIDTH * self.batch.state.entries["queue"][0]] = layout.start / np.maximum(space.high, 1)
+        self._blank = Record.blank(layout, layout.start)
+        self.records = [self._blank] * copies
+        self.reasons = np.full(copies, "", object)
+        self._has_reasons = False
+
+    def reset(self, copy: int, seed: int) -> None:
+        desk = self.desk
+        self.batch.restart(copy, seed, self._start)
+        desk.episodes[copy] = desk.counts[:, copy] = desk.waits[copy] = 0
+        desk.allocations[copy], desk.observations[copy] = self._start, self._first_observation
+        self.records[copy], self.reasons[copy] = self._blank, ""
+
+    def read_actions(self, actions: Any, shape: tuple[int, ...]) -> None:
+        """Take the actions for the next step, or raise `ValueError`."""
+        try:
+            array = np.asarray(actions)
+        except (ValueError, TypeError):
+            array = np.array(None)
+        if array.shape == shape and array.dtype.kind in "iuf":
+            self.desk.actions[:] = array[..., None] if self.form == "move" else array
+            row = first_invalid(self.desk.actions, self._largest, self.form != "shares")
+            if row < 0:
+                return
+            actions = array[row] if len(shape) > len(self.action_space.shape or ()) else actions
+        raise ValueError(f"expected shape {shape}, each action in {self.action_space}; got {actions!r:.200}")
+
+    def step(self, resting: Any = None) -> None:
+        """Apply the actions, and run one interval of every copy but those marked as `resting`."""
+        batch, desk = self.batch, self.desk
+        status = desk.episodes["status"]
+        status[:] = READY if resting is None else np.where(resting, DONE, READY)
+        if self._has_reasons:
+            self.reasons[:], self._has_reasons = "", False
+        layout = self.scenario.layout
+        stepping = np.flatnonzero(status).tolist() if self.recording or layout.can_deadlock else []
+        contents = [open_record(batch.state, batch.journal, copy) for copy in stepping if self.recording]
+
+        halted: dict[int, str] = {}
+        while self._advance():
+            for copy in np.flatnonzero(status).tolist():
+                if reason := batch.attend(copy, status[copy]):
+                    halted[copy] = reason
+
+        if layout.can_deadlock:
+            for copy in stepping:
+                self.reasons[copy], self._has_reasons = deadlock(layout, batch.state, copy), True
+        for copy, reason in halted.items():
+            self._halt(copy, reason)
+        for copy, at_start in zip(stepping, contents, strict=False):
+            objective = float(desk.episodes["objective"][copy])
+            self.records[copy] = cut_record(layout, batch.state, batch.journal, copy, at_start, objective)
+            if self.observe == "what-if":
+                usual = 1.0 if layout.objective is Objective.LOSS else self.scales.amount / self.scales.duration
+                desk.observations[copy, WIDTH * len(layout.queues) :] = what_if_figures(self.records[copy], usual)
+
+    def coming_regime(self, copy: int) -> Regime:
+        """The regime in the middle of the next interval or, where changes go by another clock, at its start."""
+        interval = self.scenario.interval
+        return self.batch.regime(copy, interval.amount / 2 if interval.unit == self.scenario.schedule.unit else 0.0)
+
+    def _advance(self) -> int:
+        batch, desk = self.batch, self.desk
+        desk.counters.fill(0)
+        if len(batch.scratch) == 1:
+            return step_copies(batch.state, batch.journal, batch.scratch[0], desk, self._stride)
+        on_threads(lambda t: step_copies(batch.state, batch.journal, batch.scratch[t], desk, self._stride), len(batch.scratch))
+        return int(desk.counters[1])
+
+    def _halt(self, copy: int, reason: str) -> None:
+        horizon, episode = self.scenario.horizon, self.desk.episodes[copy]
+        left = self.scales.intervals(horizon) * (1 - self.batch.clock(copy, horizon.unit) / horizon.amount)
+        episode["reward"] -= STANDSTILL_PENALTY * max(left, 1.0)
+        episode["truncated"] = True
+        self.reasons[copy], self._has_reasons = reason, True
+
+
+def _rules(scenario: Scenario, actions: str, scales: Scales) -> Any:
+    interval, horizon, objective = scenario.interval, scenario.horizon, scenario.layout.objective
+    # With a fixed number of departures, the better episode is the shorter one.
+    timed = objective is Objective.THROUGHPUT and horizon.unit == "departures"
+    reward = (0.0, -1 / scales.duration) if timed else (objective.sign / scales.amount, 0.0)
+    clocks = (CLOCKS.index(interval.unit), interval.amount, CLOCKS.index(horizon.unit), horizon.amount)
+    return np.array([(FORMS.index(actions), *clocks, scales.rate, *reward)], RULES)

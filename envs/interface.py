@@ -1,0 +1,52 @@
+"""An environment's layout, together with the meaning of its actions and observations."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from desalloc_gym.envs.actions import encode, move_names
+from desalloc_gym.envs.observations import observation_names
+from desalloc_gym.model import Allocation, Layout
+
+
+class EnvLayout(Layout):
+    actions: str  # the form of action
+    observe: str
+    _current: Callable[[], Allocation] | None
+
+    def __init__(self, layout: Layout, actions: str, observe: str, current: Callable[[], Allocation] | None = None) -> None:
+        vars(self).update(vars(layout), actions=actions, observe=observe, _current=current)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_current": None}  # a stored agent does not take its environment along
+
+    @property
+    def observations(self) -> tuple[str, ...]:
+        """The name of each entry of an observation."""
+        return observation_names(self, self.observe)
+
+    @property
+    def moves(self) -> tuple[str, ...]:
+        """The name of each action of the form "move"."""
+        return move_names(self.space)
+
+    def to_action(self, allocation: ArrayLike, current: ArrayLike | None = None) -> Any:
+        """The action that gives this allocation. A move goes one unit toward it, by default from the one in force."""
+        wanted = self.space.check(allocation)
+        if self.actions != "move":
+            return encode(self.space, self.actions, wanted, wanted)
+        if current is None and self._current is None:
+            raise ValueError("a move depends on the allocation in force; pass it as current")
+        return encode(self.space, "move", wanted, self.space.check(self._current() if current is None else current))  # type: ignore[misc]
+
+
+def layout(env: Any) -> EnvLayout:
+    """The layout of an environment, through any wrappers."""
+    inner = getattr(env, "unwrapped", None)
+    found = inner.get_attr("layout", 0)[0] if hasattr(inner, "env_method") else getattr(inner, "layout", None)  # type: ignore[union-attr]
+    if found is None and hasattr(inner, "get_attr"):
+        found = inner.get_attr("layout")[0]  # type: ignore[union-attr]
+    if not isinstance(found, EnvLayout):
+        raise ValueError(f"{env!r:.80} is not an environment of desalloc-gym")
+    return found

@@ -1,0 +1,131 @@
+"""One step of an environment, compiled: from the action to the observation, the reward and the figures of `info`."""
+
+import math
+from typing import Any, NamedTuple
+
+from desalloc_gym.envs.actions import decode
+from desalloc_gym.envs.observations import observe
+from desalloc_gym.sim.kernel.capacity import allocate, can_allocate
+from desalloc_gym.sim.kernel.compiler import entry, inlined
+from desalloc_gym.sim.kernel.control import advance, copy_at, journal_at
+from desalloc_gym.sim.kernel.counting import close_interval, open_interval, ratio
+from desalloc_gym.sim.kernel.machine import take_ticket
+from desalloc_gym.sim.kernel.parallel import Scratch
+from desalloc_gym.sim.kernel.state import CRAMPED, DONE, NEVER, Journal, State, table
+
+TIME, EVENTS, DEPARTURES = range(3)
+READY = -1  # a status besides the kernel's
+
+RULES = table(
+    form="i8",
+    interval_clock="i8",
+    interval="f8",
+    horizon_clock="i8",
+    horizon="f8",
+    rate="f8",
+    per_amount="f8",  # the reward is a sum of these two terms, one of which is zero
+    per_time="f8",
+)
+
+EPISODE = table(
+    reward="f8",
+    objective="f8",
+    episode_objective="f8",
+    time="f8",
+    amount="f8",  # the two sides of the episode's objective
+    base="f8",
+    steps="i8",
+    status="i8",  # READY to begin a step, DONE with it, or why it was interrupted
+    begun="?",
+    truncated="?",
+)
+
+
+class Desk(NamedTuple):
+    """What passes between Python and the compiled step. Arrays after `bounds` have a leading axis of copies."""
+
+    rules: Any  # one RULES
+    counters: Any  # the next copy to take, and the number of copies that need Python's attention
+    bounds: Any  # int64 (2, entries): the least and the most
+    actions: Any  # float64
+    episodes: Any  # EPISODE
+    observations: Any  # float32
+    allocations: Any  # int64 (copies, entries)
+    counts: Any  # int64 (3, copies, stations): arrivals, losses and departures
+    waits: Any  # float64 (copies, stations)
+
+
+@entry
+def step_copies(batch: State, journal: Journal, scratch: Scratch, desk: Desk, stride: int) -> int:
+    """Step every copy that is not DONE. Threads that call this together take `stride` copies at a time."""
+    while (first := stride * take_ticket(desk.counters)) < len(batch.run):
+        for copy in range(first, min(first + stride, len(batch.run))):
+            episode = desk.episodes[copy]
+            if episode.status != DONE:
+                episode.status = _step(copy_at(batch, copy), journal_at(journal, copy), scratch, desk, copy)
+                if episode.status != DONE:
+                    take_ticket(desk.counters[1:])
+    return int(desk.counters[1])
+
+
+@inlined
+def _step(s: State, journal: Journal, scratch: Scratch, desk: Desk, copy: int) -> int:
+    rules, episode, run = desk.rules[0], desk.episodes[copy], s.run
+    if not episode.begun:
+        if not can_allocate(s):
+            return CRAMPED
+        decode(rules.form, desk.actions[copy], desk.bounds, run.budget, desk.allocations[copy])
+        open_interval(s)
+        allocate(s, desk.allocations[copy])
+        episode.steps += 1
+        episode.begun = True
+        _set_goal(run, rules, episode.steps)
+    status = advance(s, journal, scratch)
+    if status != DONE:
+        return status
+
+    amount, base = close_interval(s)
+    episode.begun = False
+    episode.amount += amount
+    episode.base += base
+    episode.objective, episode.episode_objective = ratio(amount, base), ratio(episode.amount, episode.base)
+    episode.reward = rules.per_amount * amount + rules.per_time * (run.now - run.opened) + 0.0
+    if rules.per_time != 0.0:
+        episode.reward += rules.per_time * run.move_cost * run.moved / rules.rate
+    episode.time = run.now
+    episode.truncated = (run.now, float(run.events), float(run.departures))[rules.horizon_clock] >= rules.horizon
+    observe(s, desk.bounds[1], rules.rate, desk.observations[copy])
+    _report(s, desk, copy)
+    return DONE
+
+
+@inlined
+def _set_goal(run: Any, rules: Any, steps: int) -> None:
+    time, events, departures = math.inf, NEVER, NEVER
+    if rules.interval_clock == TIME:
+        time = steps * rules.interval  # a product, so that rounding does not build up
+    elif rules.interval_clock == EVENTS:
+        events = run.events + int(rules.interval)
+    else:
+        departures = run.departures + int(rules.interval)
+    if rules.horizon_clock == TIME:
+        time = time if time < rules.horizon * (1 - 1e-14) else rules.horizon
+    elif rules.horizon_clock == EVENTS:
+        events = min(events, int(rules.horizon))
+    else:
+        departures = min(departures, int(rules.horizon))
+    run.goal_time, run.goal_events, run.goal_departures = time, events, departures
+
+
+@inlined
+def _report(s: State, desk: Desk, copy: int) -> None:
+    for number in range(len(s.stations)):
+        station = s.stations[number]
+        arrivals = losses = departures = started = 0
+        wait = 0.0
+        for stop in range(station.first_stop, station.end_stop):
+            tally = s.tallies[stop]
+            arrivals, losses, departures = arrivals + tally.arrivals, losses + tally.losses, departures + tally.departures
+            started, wait = started + tally.started, wait + tally.wait
+        desk.counts[0, copy, number], desk.counts[1, copy, number] = arrivals, losses
+        desk.counts[2, copy, number], desk.waits[copy, number] = departures, ratio(wait, started)

@@ -1,0 +1,145 @@
+"""The native vector environment, which `gymnasium.make_vec` gives."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any, ClassVar
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from desalloc_gym.envs.actions import move_masks
+from desalloc_gym.envs.allocation import configured
+from desalloc_gym.envs.episodes import Episodes, unseeded
+from desalloc_gym.envs.interface import EnvLayout
+from desalloc_gym.model import Task
+from desalloc_gym.sim.threads import thread_count
+
+
+class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
+    """Copies of `AllocationEnv` that one compiled call steps, on `threads` cores.
+
+    After `reset(seed=s)`, copy i goes through the same episodes as a single environment reset with s + i.
+    """
+
+    metadata: ClassVar[dict[str, Any]] = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: Task | None = None,
+        *,
+        interval: Any = None,
+        horizon: Any = None,
+        objective: str | None = None,
+        actions: str = "allocation",
+        observe: str = "traffic",
+        record: bool = False,
+        render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        threads: int | None = None,
+    ) -> None:
+        for name, count in (("num_envs", num_envs), ("max_episode_steps", 1 if max_episode_steps is None else max_episode_steps)):
+            if not isinstance(count, Integral) or count < 1:
+                raise ValueError(f"{name} must be a whole number from 1, not {count!r}")
+        if render_mode is not None:
+            raise ValueError('the native vector environment does not render; use vectorization_mode="sync"')
+        self.scenario = configured(scenario, interval, horizon, objective)
+        self.num_envs, self.max_episode_steps = int(num_envs), max_episode_steps
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}  # type: ignore[misc]
+        self._episodes = Episodes(self.scenario, self.num_envs, actions, observe, record, thread_count(threads))
+        self.single_action_space = self._episodes.action_space
+        self.single_observation_space = self._episodes.observation_space
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self._record, self._running = record, False
+        self._rngs: list[np.random.Generator | None] = [None] * self.num_envs
+        self._ended = np.zeros(self.num_envs, bool)
+        if actions == "move":
+            self.action_masks = self._action_masks
+
+    @property
+    def layout(self) -> EnvLayout:
+        return EnvLayout(self.scenario.layout, self._episodes.form, self._episodes.observe)
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """`options={"reset_mask": mask}` resets only some copies."""
+        if seed is None or isinstance(seed, int | np.integer):
+            super().reset(seed=None if seed is None else int(seed))
+            seed = [None if seed is None else seed + copy for copy in range(self.num_envs)]
+        mask = np.array((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        if len(seed) != self.num_envs or mask.shape != (self.num_envs,) or mask.dtype != bool:
+            raise ValueError(f"a list of seeds needs {self.num_envs} numbers, and reset_mask as many booleans")
+        if not (self._running or mask.all()):
+            raise gym.error.ResetNeeded("reset every copy before resetting some")
+        for copy in np.flatnonzero(mask).tolist():
+            self._reset(copy, seed[copy])
+        self._running = True
+        return self._episodes.desk.observations.copy(), self._info(mask)
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        episodes, desk = self._episodes, self._episodes.desk
+        resting = self._ended.copy() if self._ended.any() else None
+        if not self._running or (resting is not None and self.autoreset_mode is AutoresetMode.DISABLED):
+            raise gym.error.ResetNeeded("a copy has no episode under way; call reset()")
+        episodes.read_actions(actions, self.action_space.shape or ())
+        self._running = False  # an interrupted step cannot be taken up again
+        episodes.step(resting)
+        self._running = True
+        for copy in () if resting is None else np.flatnonzero(resting).tolist():
+            self._reset(copy)
+
+        rewards, truncated = desk.episodes["reward"].copy(), desk.episodes["truncated"].copy()
+        if self.max_episode_steps is not None:
+            truncated |= desk.episodes["steps"] >= self.max_episode_steps
+        self._ended = truncated.copy()
+        final = {}
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
+            last = np.full(self.num_envs, None, object)
+            final = {"final_obs": last, "_final_obs": truncated.copy(), "final_info": self._info(truncated), "_final_info": truncated.copy()}
+            for copy in np.flatnonzero(truncated).tolist():
+                last[copy] = desk.observations[copy].copy()
+                self._reset(copy)
+        return desk.observations.copy(), rewards, np.zeros(self.num_envs, bool), truncated, self._info() | final
+
+    def _action_masks(self) -> Any:
+        return move_masks(self.scenario.layout.space, self._episodes.desk.allocations)
+
+    def _reset(self, copy: int, seed: int | None = None) -> None:
+        rng = self._rngs[copy]
+        if seed is not None or rng is None:
+            rng = self._rngs[copy] = seeding.np_random(None if seed is None else int(seed))[0]
+        self._episodes.reset(copy, unseeded(rng) if seed is None else int(seed))
+        self._ended[copy] = False
+
+    def _info(self, mask: Any = None) -> dict[str, Any]:
+        """Each key's array over the copies, and under `_key` which copies have a value."""
+        episodes, desk = self._episodes, self._episodes.desk
+        counts = desk.counts.copy()
+        info = {
+            "allocation": desk.allocations.copy(),
+            "objective": desk.episodes["objective"].copy(),
+            "episode_objective": desk.episodes["episode_objective"].copy(),
+            "time": desk.episodes["time"].copy(),
+            "arrivals": counts[0],
+            "losses": counts[1],
+            "departures": counts[2],
+            "wait": desk.waits.copy(),
+            "reason": episodes.reasons.copy(),
+        }
+        if self._record:
+            info["record"] = np.fromiter(episodes.records, object, self.num_envs)
+        if episodes.form == "move":
+            info["action_mask"] = self._action_masks()
+        masks = np.ones((len(info), self.num_envs), bool)
+        if mask is not None:
+            masks &= mask
+            for values in info.values():
+                values[~mask] = None if values.dtype == object else 0
+        return info | {"_" + key: row for key, row in zip(info, masks, strict=True)}

@@ -1,0 +1,28 @@
+"""The `desalloc` command. Each name here is a file in this folder with a function `command`."""
+
+import importlib
+import sys
+
+import typer
+
+from desalloc_gym.scripts.console import run_app
+
+COMMANDS = ("simulate", "tasks")
+
+
+def main() -> None:
+    app = typer.Typer(
+        help="Allocate slots, kanbans or servers in queueing networks, and rank the ways of doing it.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+    )
+    app.callback()(lambda: None)
+    asked = [name for name in COMMANDS if sys.argv[1:2] == [name]]
+    for name in asked or COMMANDS:  # importing only the one that is asked for keeps the start quick
+        app.command(name)(importlib.import_module(f"desalloc_gym.scripts.{name}").command)
+    run_app(app)
+
+
+if __name__ == "__main__":
+    main()

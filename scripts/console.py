@@ -1,0 +1,56 @@
+"""What the commands share: where output goes, and how a user's mistake is reported."""
+
+import json
+import logging
+import sys
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.logging import RichHandler
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+
+# Without markup, so that users' names are printed as they are.
+out = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 160)
+err = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
+TaskArgument = Annotated[str, typer.Argument(help="An environment id, or the path of a scenario file.", show_default=False)]
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, indent=2, allow_nan=False, default=lambda array: array.tolist()))
+
+
+def progress() -> Progress:
+    """A progress bar on standard error, which disappears when it is done."""
+    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
+    return Progress(*columns, console=err, transient=True, disable=not err.is_terminal)
+
+
+def numbers(text: str, option: str) -> list[float]:
+    """The numbers in `"10,2,2,2"`."""
+    try:
+        return [float(word) for word in text.strip("[]() ").replace(",", " ").split()]
+    except ValueError:
+        raise ValueError(f"{option} takes numbers with commas between them, such as 10,2,2,2; got {text!r}") from None
+
+
+def run(command: Callable[..., None]) -> None:
+    """Run one command as a program of its own."""
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+    app.command()(command)
+    run_app(app)
+
+
+def run_app(app: typer.Typer) -> None:
+    """The library reports bad input as `ValueError`. That and a file's faults give one message and exit status 2."""
+    logger = logging.getLogger("desalloc_gym")
+    logger.setLevel(logging.INFO)
+    logger.handlers = [RichHandler(console=err, show_time=False, show_level=False, show_path=False)]
+    try:
+        app()
+    except (ValueError, OSError) as error:
+        err.print(f"Error: {error}")
+        sys.exit(2)
