@@ -114,7 +114,13 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         episodes.step()
         reward, objective, episode_objective, time, _, _, _, _, _, truncated = episodes.desk.episodes.item()
         self._running = not truncated
-        return episodes.desk.observations[0].copy(), reward, False, truncated, self._info(objective, episode_objective, time)
+        return (
+            episodes.desk.observations[0].copy(),
+            reward,
+            False,
+            truncated,
+            self._info(objective, episode_objective, time),
+        )
 
     def _action_masks(self) -> NDArray[np.bool_]:
         """Which moves stay within the bounds. Any other move stays put."""

@@ -27,7 +27,9 @@ def unseeded(rng: np.random.Generator) -> int:
 
 
 class Episodes:
-    def __init__(self, scenario: Scenario, copies: int, actions: str, observe: str, record: bool, threads: int = 1) -> None:
+    def __init__(
+        self, scenario: Scenario, copies: int, actions: str, observe: str, record: bool, threads: int = 1
+    ) -> None:
         layout, space = scenario.layout, scenario.layout.space
         self.scenario, self.copies, self.form, self.observe = scenario, copies, actions, observe
         self.action_space = action_space(space, actions)
@@ -121,7 +123,9 @@ class Episodes:
         desk.counters.fill(0)
         if len(batch.scratch) == 1:
             return step_copies(batch.state, batch.journal, batch.scratch[0], desk, self._stride)
-        on_threads(lambda t: step_copies(batch.state, batch.journal, batch.scratch[t], desk, self._stride), len(batch.scratch))
+        on_threads(
+            lambda t: step_copies(batch.state, batch.journal, batch.scratch[t], desk, self._stride), len(batch.scratch)
+        )
         return int(desk.counters[1])
 
     def _halt(self, copy: int, reason: str) -> None:

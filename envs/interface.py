@@ -15,7 +15,9 @@ class EnvLayout(Layout):
     observe: str
     _current: Callable[[], Allocation] | None
 
-    def __init__(self, layout: Layout, actions: str, observe: str, current: Callable[[], Allocation] | None = None) -> None:
+    def __init__(
+        self, layout: Layout, actions: str, observe: str, current: Callable[[], Allocation] | None = None
+    ) -> None:
         vars(self).update(vars(layout), actions=actions, observe=observe, _current=current)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from desalloc_gym.sim.kernel.control import advance, copy_at, journal_at
 from desalloc_gym.sim.kernel.counting import close_interval, open_interval, ratio
 from desalloc_gym.sim.kernel.machine import take_ticket
 from desalloc_gym.sim.kernel.parallel import Scratch
+from desalloc_gym.sim.kernel.reference import by_reference
 from desalloc_gym.sim.kernel.state import CRAMPED, DONE, NEVER, Journal, State, table
 
 TIME, EVENTS, DEPARTURES = range(3)
@@ -56,16 +57,21 @@ class Desk(NamedTuple):
 
 
 @entry
-def step_copies(batch: State, journal: Journal, scratch: Scratch, desk: Desk, stride: int) -> int:
+def step_copies(batch: State, journal: Journal, scratch: Scratch, shared: Desk, stride: int) -> int:
     """Step every copy that is not DONE. Threads that call this together take `stride` copies at a time."""
-    while (first := stride * take_ticket(desk.counters)) < len(batch.run):
+    desk = by_reference(shared)
+    while True:
+        first = stride * take_ticket(desk.counters)
+        if first >= len(batch.run):
+            return int(desk.counters[1])
         for copy in range(first, min(first + stride, len(batch.run))):
             episode = desk.episodes[copy]
             if episode.status != DONE:
-                episode.status = _step(copy_at(batch, copy), journal_at(journal, copy), scratch, desk, copy)
+                episode.status = _step(
+                    copy_at(batch, copy), journal_at(journal, copy), by_reference(scratch), desk, copy
+                )
                 if episode.status != DONE:
                     take_ticket(desk.counters[1:])
-    return int(desk.counters[1])
 
 
 @inlined
@@ -125,7 +131,11 @@ def _report(s: State, desk: Desk, copy: int) -> None:
         wait = 0.0
         for stop in range(station.first_stop, station.end_stop):
             tally = s.tallies[stop]
-            arrivals, losses, departures = arrivals + tally.arrivals, losses + tally.losses, departures + tally.departures
+            arrivals, losses, departures = (
+                arrivals + tally.arrivals,
+                losses + tally.losses,
+                departures + tally.departures,
+            )
             started, wait = started + tally.started, wait + tally.wait
         desk.counts[0, copy, number], desk.counts[1, copy, number] = arrivals, losses
         desk.counts[2, copy, number], desk.waits[copy, number] = departures, ratio(wait, started)

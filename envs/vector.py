@@ -42,7 +42,10 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         max_episode_steps: int | None = None,
         threads: int | None = None,
     ) -> None:
-        for name, count in (("num_envs", num_envs), ("max_episode_steps", 1 if max_episode_steps is None else max_episode_steps)):
+        for name, count in (
+            ("num_envs", num_envs),
+            ("max_episode_steps", 1 if max_episode_steps is None else max_episode_steps),
+        ):
             if not isinstance(count, Integral) or count < 1:
                 raise ValueError(f"{name} must be a whole number from 1, not {count!r}")
         if render_mode is not None:
@@ -102,7 +105,12 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         final = {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
             last = np.full(self.num_envs, None, object)
-            final = {"final_obs": last, "_final_obs": truncated.copy(), "final_info": self._info(truncated), "_final_info": truncated.copy()}
+            final = {
+                "final_obs": last,
+                "_final_obs": truncated.copy(),
+                "final_info": self._info(truncated),
+                "_final_info": truncated.copy(),
+            }
             for copy in np.flatnonzero(truncated).tolist():
                 last[copy] = desk.observations[copy].copy()
                 self._reset(copy)

@@ -16,7 +16,9 @@ out = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdo
 err = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
-TaskArgument = Annotated[str, typer.Argument(help="An environment id, or the path of a scenario file.", show_default=False)]
+TaskArgument = Annotated[
+    str, typer.Argument(help="An environment id, or the path of a scenario file.", show_default=False)
+]
 
 
 def print_json(value: Any) -> None:

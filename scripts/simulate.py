@@ -13,7 +13,9 @@ FIGURES = ("arrivals", "losses", "departures", "wait", "contents")
 
 def command(
     task: TaskArgument,
-    allocation: Annotated[str | None, typer.Option(help="Units for each controlled station; by default the start.")] = None,
+    allocation: Annotated[
+        str | None, typer.Option(help="Units for each controlled station; by default the start.")
+    ] = None,
     time: Annotated[float | None, typer.Option(help="How long to run; by default the task's horizon.")] = None,
     warmup: Annotated[float, typer.Option(help="Time to leave out of the figures.")] = 0.0,
     regime: Annotated[int | None, typer.Option(help="Hold this regime, counted from 0, throughout.")] = None,
@@ -26,7 +28,11 @@ def command(
     """
     scenario = dg.load_scenario(task)
     layout = scenario.layout
-    units = layout.start.tolist() if allocation is None else [n if n % 1 else int(n) for n in numbers(allocation, "--allocation")]
+    units = (
+        layout.start.tolist()
+        if allocation is None
+        else [n if n % 1 else int(n) for n in numbers(allocation, "--allocation")]
+    )
     with err.status("Simulating (the first run also compiles the simulator)"):
         counts = dg.simulate(scenario, units, time=time, seed=seed, warmup=warmup, regime=regime)
     if layout.budget not in (None, sum(units)):
@@ -45,8 +51,12 @@ def command(
         table.add_column(heading, justify="right")
     for number, (name, row) in enumerate(stations.items()):
         own = "+".join(f"{n:g}" for n, station in zip(units, layout.entry_station, strict=True) if station == number)
-        table.add_row(name, own, *(f"{value:,}" if isinstance(value, int) else f"{value:.4f}" for value in row.values()))
-    out.print(f"{scenario.name}\n", table, f"\n{layout.objective} {counts.objective:.6g} over {counts.time:,.10g} time units")
+        table.add_row(
+            name, own, *(f"{value:,}" if isinstance(value, int) else f"{value:.4f}" for value in row.values())
+        )
+    out.print(
+        f"{scenario.name}\n", table, f"\n{layout.objective} {counts.objective:.6g} over {counts.time:,.10g} time units"
+    )
 
 
 if __name__ == "__main__":

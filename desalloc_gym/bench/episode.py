@@ -38,7 +38,9 @@ def run_episode(
     env = make_env(scenario, **{**(getattr(factory, "env_options", None) or {}), **carried, **(env_options or {})})
     inner: Any = env.unwrapped
     if inner.scenario != scenario:
-        raise ValueError("an agent's env_options must not change the task; pass interval, horizon or objective to evaluate")
+        raise ValueError(
+            "an agent's env_options must not change the task; pass interval, horizon or objective to evaluate"
+        )
     for wrapper in getattr(factory, "wrappers", ()):
         env = wrapper(env)
     agent = factory(env)

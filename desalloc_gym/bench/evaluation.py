@@ -44,9 +44,13 @@ def evaluate(
     runs = factories(agent, scenario, agent_options or {})
     chosen = seeds_for(scenario, runs, seeds)
     episodes = [
-        run_episode(factory, scenario, seed, run=run, env_options=options) for run, factory in enumerate(runs) for seed in chosen
+        run_episode(factory, scenario, seed, run=run, env_options=options)
+        for run, factory in enumerate(runs)
+        for seed in chosen
     ]
-    static, reference = ([_yardstick(name, scenario, seed) for seed in chosen] for name in ("static", reference_of(scenario)))
+    static, reference = (
+        [_yardstick(name, scenario, seed) for seed in chosen] for name in ("static", reference_of(scenario))
+    )
     return summarise(scenario, episodes, static, reference)
 
 
@@ -61,8 +65,14 @@ def seeds_for(scenario: Scenario, runs: Sequence[Factory], seeds: int | Iterable
         chosen = list(range(FIRST_EVALUATION_SEED, FIRST_EVALUATION_SEED + int(seeds)))
     else:
         chosen = list(seeds) if isinstance(seeds, Iterable) else []
-    if not chosen or any(not isinstance(seed, Integral) or seed < 0 for seed in chosen) or len(set(chosen)) < len(chosen):
-        raise ValueError(f"seeds must be a count from 1, or a list of different whole numbers from 0; got {seeds!r:.60}")
+    if (
+        not chosen
+        or any(not isinstance(seed, Integral) or seed < 0 for seed in chosen)
+        or len(set(chosen)) < len(chosen)
+    ):
+        raise ValueError(
+            f"seeds must be a count from 1, or a list of different whole numbers from 0; got {seeds!r:.60}"
+        )
     once = scenario.deterministic and not any(getattr(factory, "randomised", False) for factory in runs)
     return [int(seed) for seed in chosen[: 1 if once else None]]
 

@@ -87,7 +87,9 @@ def _blank(layout: Layout, logged: tuple[int, ...]) -> State:
     stations, queues, stops, sources = layout.stations, layout.queues, layout.stops, layout.sources
     bounds = np.searchsorted(layout.stop_station, np.arange(len(stations) + 1))
     first_queue = np.array([stops[stop].queue for stop in bounds[:-1]] + [len(queues)])
-    stop_names = [(stations[s.station].name, layout.classes[s.job_class].name if s.job_class >= 0 else "") for s in stops]
+    stop_names = [
+        (stations[s.station].name, layout.classes[s.job_class].name if s.job_class >= 0 else "") for s in stops
+    ]
     controls_servers = layout.resource == "servers"
 
     station_table = _table(
@@ -104,7 +106,9 @@ def _blank(layout: Layout, logged: tuple[int, ...]) -> State:
         blocks=[station.blocks for station in stations],
         one_queue=np.diff(first_queue) == 1,
     )
-    queue_table = _table(k.QUEUE, len(queues), slots=[q.slots for q in queues], gate=[stream("gate", q.name) for q in queues])
+    queue_table = _table(
+        k.QUEUE, len(queues), slots=[q.slots for q in queues], gate=[stream("gate", q.name) for q in queues]
+    )
     if controls_servers:
         queue_table["spend"][0, first_queue[:-1]] = [station.cost * station.servers for station in stations]
     else:
@@ -112,10 +116,15 @@ def _blank(layout: Layout, logged: tuple[int, ...]) -> State:
     stop_table = _table(
         k.STOP,
         len(stops),
-        **{name: [getattr(s, name) for s in stops] for name in ("station", "queue", "overflow", "priority", "reward", "exit_reward")},
+        **{
+            name: [getattr(s, name) for s in stops]
+            for name in ("station", "queue", "overflow", "priority", "reward", "exit_reward")
+        },
         line=[bounds[s.station] if stations[s.station].schedule == "arrival" else i for i, s in enumerate(stops)],
         durations=[stream("durations", *name) for name in stop_names],
-        routing=[stream("routing", *name, needed=len(s.targets) > 1) for s, name in zip(stops, stop_names, strict=True)],
+        routing=[
+            stream("routing", *name, needed=len(s.targets) > 1) for s, name in zip(stops, stop_names, strict=True)
+        ],
         target=[stop.targets[0] for stop in stops],
     )
     source_table = _table(

@@ -20,7 +20,9 @@ from desalloc_gym.sim.kernel.parallel import Scratch
 class Batch:
     """`tuned=False` keeps to the general event loop, to which the tests hold the faster paths."""
 
-    def __init__(self, scenario: Scenario, copies: int, *, recording: bool = False, tuned: bool = True, threads: int = 1) -> None:
+    def __init__(
+        self, scenario: Scenario, copies: int, *, recording: bool = False, tuned: bool = True, threads: int = 1
+    ) -> None:
         self.scenario, layout = scenario, scenario.layout
         logged = tuple(i for i, law in enumerate(scenario.regimes[0].arrivals) if isinstance(law, Trace))
         state = new_state(layout, copies, logged=logged)
@@ -90,7 +92,10 @@ class Batch:
         run = self.state.run[copy]
         if run["goal_time"] < math.inf or run["goal_events"] < k.NEVER or run["departures"] >= run["goal_departures"]:
             return False
-        stalled, self._departures_at_pause[copy] = run["departures"] == self._departures_at_pause[copy], run["departures"]
+        stalled, self._departures_at_pause[copy] = (
+            run["departures"] == self._departures_at_pause[copy],
+            run["departures"],
+        )
         phase = self._phases[copy]
         settled = math.isinf(phase.end) or self.scenario.schedule.unit == "departures"
         return stalled and not can_depart(self.scenario.layout, self.state, copy, phase.regime if settled else None)

@@ -19,7 +19,10 @@ def deadlock(layout: Layout, state: State, copy: int) -> str:
 def standstill(layout: Layout, state: State, copy: int) -> str:
     """Why no job can depart, given that none can."""
     closed = {number for number, servers in enumerate(state.stations[copy]["servers"]) if servers == 0}
-    return deadlock(layout, state, copy) or f"no job can depart{f': no server at {_listing(layout, closed)}' if closed else ''}"
+    return (
+        deadlock(layout, state, copy)
+        or f"no job can depart{f': no server at {_listing(layout, closed)}' if closed else ''}"
+    )
 
 
 def can_depart(layout: Layout, state: State, copy: int, regime: Regime | None) -> bool:
@@ -33,7 +36,9 @@ def can_depart(layout: Layout, state: State, copy: int, regime: Regime | None) -
         if source.saturated and spent:
             if layout.stops[jobs[number]["target"]].station in frozen:
                 continue
-        elif spent and (regime is not None or state.sources[copy, number]["durations"] >= 0):  # switched off, or a log at its end
+        elif spent and (
+            regime is not None or state.sources[copy, number]["durations"] >= 0
+        ):  # switched off, or a log at its end
             continue
         trail += [to for i, to in enumerate(source.targets) if regime is None or regime.entry[number][i] > 0]
     seen = set()

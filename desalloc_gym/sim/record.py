@@ -84,7 +84,9 @@ class Record:
             np.zeros(0, table) for table in (CONTENT, k.ARRIVAL, k.SERVICE, k.ROUTE, k.GRANT)
         )
         counts = Counts(layout, 0.0, 0.0, np.zeros(len(layout.stops), k.TALLY))
-        return cls(layout, allocation.copy(), 0.0, 0.0, contents, arrivals, services, routes, allocation.copy(), grants, counts)
+        return cls(
+            layout, allocation.copy(), 0.0, 0.0, contents, arrivals, services, routes, allocation.copy(), grants, counts
+        )
 
     def _value(self) -> tuple[Any, ...]:
         values = (getattr(self, field.name) for field in fields(self) if field.name != "counts")

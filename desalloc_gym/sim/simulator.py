@@ -36,7 +36,9 @@ class Simulator:
             for station in stations.tolist():
                 if station in unfit or layout.stations[station].blocks:
                     problem = "has slots" if station in unfit else "blocks"
-                    raise ValueError(f"{layout.stations[station].name} {problem}, so its {layout.resource} must be whole")
+                    raise ValueError(
+                        f"{layout.stations[station].name} {problem}, so its {layout.resource} must be whole"
+                    )
         self._batch.restart(0, int(seed), units)
 
     def clock(self, unit: str) -> float:
@@ -60,7 +62,9 @@ class Simulator:
         if not reason and self.scenario.layout.can_deadlock:
             reason = deadlock(self.scenario.layout, batch.state, 0)
         objective = amount / base if base else 0.0
-        return Counts(self.scenario.layout, self.clock("time") - start, objective, batch.state.tallies[0].copy(), reason)
+        return Counts(
+            self.scenario.layout, self.clock("time") - start, objective, batch.state.tallies[0].copy(), reason
+        )
 
 
 def simulate(

@@ -16,6 +16,7 @@ from desalloc_gym.sim.kernel.counting import amount_at, offered_at
 from desalloc_gym.sim.kernel.dynamics import begin, block, line_up, run_dry
 from desalloc_gym.sim.kernel.loop import run_events
 from desalloc_gym.sim.kernel.machine import take_ticket
+from desalloc_gym.sim.kernel.reference import by_reference
 from desalloc_gym.sim.kernel.state import AT_ONCE, BLOCKED, CRAMPED, PAUSED, SERVING, WAITING, Journal, State
 from desalloc_gym.sim.kernel.timers import new_job, set_timer
 from desalloc_gym.sim.threads import on_threads
@@ -88,8 +89,11 @@ def _replay_rows(
 ) -> None:  # fmt: skip
     """A path that takes `most_events` is spinning on a stream of durations near zero, and counts as dry."""
     s = copy_at(batch, copy)
-    while (row := take_ticket(counters)) < len(allocations):
-        restore(s, tape, allocations[row])
+    while True:
+        row = take_ticket(counters)
+        if row >= len(allocations):
+            return
+        restore(s, by_reference(tape), allocations[row])
         s.run.goal_time, s.run.pause_events = until, most_events
         status = run_events(s, journal_at(journal, min(copy, len(journal.arrivals) - 1)))
         if status == CRAMPED:
@@ -169,7 +173,9 @@ def trace_path(record: Record, tape: Tape, allocation: Any, until: float) -> tup
         journal.services[0, : len(tape.carried)] = record.services[: len(tape.carried)]
         journal.services["duration"][0] = math.nan
         counters, out = np.zeros(2, np.int64), Outcomes.blank(1, int(layout.parts.max()) + 1)
-        _replay_rows(state, 0, journal, tape, allocation[None], until, 1000 * events + 100_000, layout.parts, counters, out)
+        _replay_rows(
+            state, 0, journal, tape, allocation[None], until, 1000 * events + 100_000, layout.parts, counters, out
+        )
         if not counters[1]:
             return state, journal, out
         if state.run["free"][0] < 0:

@@ -38,7 +38,9 @@ def make_tape(record: Record, state: State, *, whole: bool, observed: bool) -> T
     laws, data = _sort(*tables, pools, record.arrivals, record.services, durations, record.routes, under_way, whole)
     allocation = record.allocation
     if observed:
-        return Tape(record.start, laws, data, record.contents, durations[:under_way], allocation, record.usable, record.grants)
+        return Tape(
+            record.start, laws, data, record.contents, durations[:under_way], allocation, record.usable, record.grants
+        )
     return Tape(record.start, laws, data, record.contents[:0], durations[:0], allocation, allocation, record.grants[:0])
 
 

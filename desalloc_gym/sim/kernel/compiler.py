@@ -15,6 +15,7 @@ import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_ALWAYS_USED = ("compiler.py", "machine.py", "reference.py", "state.py")
 _INTERNAL = {"_nrt": False, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
@@ -24,7 +25,7 @@ def inlined(function: F) -> F:
 
 
 def macro(function: F) -> F:
-    """A step that is pasted in before types are inferred. Only such a step can return a tuple that holds a record."""
+    """A step that is pasted in before types are inferred. Only such a step can return `by_reference`."""
     return cast(F, numba.njit(inline="always", **_INTERNAL)(function))
 
 
@@ -58,7 +59,7 @@ def _cached(function: F, **options: Any) -> F:
 def _sources_hash(module: str) -> str:
     here = Path(__file__)
     digest = hashlib.sha256()
-    for path in (here, here.with_name("state.py"), here.with_name("machine.py"), here.parents[2] / "model" / "laws.py"):
+    for path in (*map(here.with_name, _ALWAYS_USED), here.parents[2] / "model" / "laws.py"):
         digest.update(path.read_bytes())
     digest.update(Path(str(sys.modules[module].__file__)).read_bytes())
     called = {value.py_func.__module__ for value in vars(sys.modules[module]).values() if hasattr(value, "py_func")}

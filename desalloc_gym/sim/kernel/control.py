@@ -11,6 +11,7 @@ from desalloc_gym.sim.kernel.dynamics import schedule_arrival
 from desalloc_gym.sim.kernel.generator import random_bits
 from desalloc_gym.sim.kernel.loop import run_events
 from desalloc_gym.sim.kernel.parallel import Scratch, run_recursion, suits_recursion
+from desalloc_gym.sim.kernel.reference import by_reference
 from desalloc_gym.sim.kernel.state import (
     CHOICE,
     DONE,
@@ -28,15 +29,15 @@ from desalloc_gym.sim.kernel.timers import due_time, empty_pool, set_timer
 
 @macro
 def copy_at(b: State, i: int) -> State:
-    return State(
+    return by_reference(State(
         b.run[i], b.stations[i], b.queues[i], b.stops[i], b.tallies[i], b.sources[i], b.entries[i], b.jobs[i],
         b.keys[i], b.owners[i], b.streams[i], b.laws[i], b.blocks[i], b.odds[i], b.orders[i], b.data,
-    )  # fmt: skip
+    ))  # fmt: skip
 
 
-@inlined
+@macro
 def journal_at(batch: Journal, i: int) -> Journal:
-    return Journal(batch.arrivals[i], batch.services[i], batch.routes[i], batch.grants[i])
+    return by_reference(Journal(batch.arrivals[i], batch.services[i], batch.routes[i], batch.grants[i]))
 
 
 @inlined
@@ -134,7 +135,14 @@ def change_regime(batch: State, i: int, laws: Any, odds: Any) -> None:
 
 @inlined
 def _same(a: Any, b: Any) -> bool:
-    return (a.kind, a.mean, a.form, a.first, a.uptime, a.repair) == (b.kind, b.mean, b.form, b.first, b.uptime, b.repair)
+    return (a.kind, a.mean, a.form, a.first, a.uptime, a.repair) == (
+        b.kind,
+        b.mean,
+        b.form,
+        b.first,
+        b.uptime,
+        b.repair,
+    )
 
 
 @entry
@@ -143,7 +151,7 @@ def run_copy(batch: State, journal: Journal, scratch: Scratch, i: int, opening: 
     s = copy_at(batch, i)
     if opening:
         open_interval(s)
-    status = advance(s, journal_at(journal, i), scratch)
+    status = advance(s, journal_at(journal, i), by_reference(scratch))
     amount, base = close_interval(s) if status == DONE else (0.0, 0.0)
     return status, amount, base
 

@@ -41,7 +41,11 @@ def exponential(key: np.uint64, k: int) -> float:
     z = s * s
     zz = z * z
     # ln m = 2 artanh s. Eight terms of the series leave a relative error under 4e-14.
-    series = (2 + z * (2 / 3)) + zz * (2 / 5 + z * (2 / 7)) + zz * zz * ((2 / 9 + z * (2 / 11)) + zz * (2 / 13 + z * (2 / 15)))
+    series = (
+        (2 + z * (2 / 3))
+        + zz * (2 / 5 + z * (2 / 7))
+        + zz * zz * ((2 / 9 + z * (2 / 11)) + zz * (2 / 13 + z * (2 / 15)))
+    )
     return float(power * -0.6931471805599453 - s * series)
 
 
