@@ -115,7 +115,7 @@ def _move(move: int, low: Any, high: Any, budget: int, units: Any) -> None:
 
 @inlined
 def _share_out(weights: Any, low: Any, high: Any, budget: int, units: Any) -> None:
-    """Give each its minimum, and share the rest in proportion by largest remainder. A weight of -1 marks a full entry."""
+    """Give each its minimum, and share the rest in proportion by largest remainder. A full entry's weight is -1."""
     for i in range(len(units)):
         units[i] = low[i]
     settled = False

@@ -6,7 +6,7 @@ import numpy as np
 
 from desalloc_gym import limits
 from desalloc_gym.envs.actions import FORMS, action_space, first_invalid, move_count
-from desalloc_gym.envs.observations import WIDTH, observation_space, what_if_figures
+from desalloc_gym.envs.observations import WIDTH, observation_names, observation_space, what_if_figures
 from desalloc_gym.envs.scales import Scales
 from desalloc_gym.envs.stepping import EPISODE, READY, RULES, Desk, step_copies
 from desalloc_gym.model import Objective, Regime, Scenario
@@ -51,12 +51,12 @@ class Episodes:
             bounds=np.array([space.low, space.high]),
             actions=np.zeros((copies, len(self._largest))),
             episodes=np.zeros(copies, EPISODE),
-            observations=np.zeros((copies, *self.observation_space.shape), np.float32),
+            observations=np.zeros((copies, len(observation_names(layout, observe))), np.float32),
             allocations=np.tile(layout.start, (copies, 1)),
             counts=np.zeros((3, copies, len(layout.stations)), np.int64),
             waits=np.zeros((copies, len(layout.stations))),
         )
-        self._first_observation = np.zeros(self.observation_space.shape, np.float32)
+        self._first_observation = self.desk.observations[0].copy()
         self._first_observation[WIDTH * self.batch.state.entries["queue"][0]] = layout.start / np.maximum(space.high, 1)
         self._blank = Record.blank(layout, layout.start)
         self.records = [self._blank] * copies

@@ -1,4 +1,4 @@
-"""What a policy sees: scaled figures for each queue, which is each station unless its classes have slots of their own."""
+"""What a policy sees: scaled figures for each station or, where its classes have slots of their own, each queue."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ def observation_names(layout: Layout, kind: str) -> tuple[str, ...]:
     return tuple(names)
 
 
-def observation_space(layout: Layout, kind: str) -> spaces.Box:
+def observation_space(layout: Layout, kind: str) -> spaces.Space[Any]:
     if kind not in KINDS:
         raise ValueError(f"observe must be one of {', '.join(KINDS)}, not {kind!r}")
     low = np.zeros(len(observation_names(layout, kind)), np.float32)

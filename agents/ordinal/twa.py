@@ -10,7 +10,7 @@ from desalloc_gym.whatif import Estimator
 
 
 class TwaDescent(Controller):
-    """Move a unit from the least to the most sensitive station (Panayiotou and Cassandras, Dynamic Resource Allocation).
+    """Move a unit from the least to the most sensitive station (Panayiotou and Cassandras).
 
     The paper does not say when to wait for new data. Here that is after `moves` moves, or when no candidate is left.
     """

@@ -50,7 +50,5 @@ def factories(agent: Any, scenario: Scenario, options: dict[str, Any]) -> list[F
     if hasattr(agent, "predict"):
         return [desalloc_gym.sb3_agent(agent)]
     if not callable(agent):
-        raise ValueError(
-            f"an agent is a name, an SB3 model, a function from an environment to an agent, or a list of these; got {agent!r:.60}"
-        )
+        raise ValueError(f"an agent is a name, an SB3 model, a factory of agents or a list of these; got {agent!r:.60}")
     return [agent]

@@ -173,7 +173,7 @@ def _blank(layout: Layout, logged: tuple[int, ...]) -> State:
 
 @functools.lru_cache(maxsize=16)
 def lone_single_servers(layout: Layout) -> bool:
-    """Whether the network is single servers side by side, each with one queue, that jobs from outside leave for good."""
+    """Whether the network is single servers side by side, with one queue each, fed only from outside."""
     return (
         layout.resource == "slots"
         and len(layout.stops) == len(layout.stations)

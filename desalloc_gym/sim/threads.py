@@ -20,7 +20,7 @@ def thread_count(threads: int | None = None) -> int:
 
 
 def on_threads(work: Callable[[int], object], threads: int) -> None:
-    """Call `work(0)` here, and `work(1)` and so on beside it. They share one pile of tasks, so a late one is dropped."""
+    """Call `work(0)` here, and `work(1)` and so on beside it. They share their tasks, so a late one is dropped."""
     helpers = [_pool().submit(work, thread) for thread in range(1, threads)]
     try:
         work(0)

@@ -27,9 +27,9 @@ def what_if(
 ) -> Any:
     """The objective that each allocation would have had in the recorded interval; masked where there is no data.
 
-    `"time-warping"` covers the whole interval, and starts a stream over when it runs dry. `"marking"` stops there, as in
-    its paper. By default the first starts from the observed contents and the second empty. The allocations need not meet
-    the budget, and the cost of moving to them is left out.
+    `"time-warping"` covers the whole interval, and starts a stream over when it runs dry. `"marking"` stops there, as
+    in its paper. By default the first starts from the observed contents and the second empty. The allocations need not
+    meet the budget, and the cost of moving to them is left out.
     """
     return Estimator(record, method, start, threads).values(allocations)
 

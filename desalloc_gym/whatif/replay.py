@@ -38,7 +38,7 @@ class Outcomes(NamedTuple):
 
     @classmethod
     def blank(cls, allocations: int, parts: int) -> "Outcomes":
-        return cls(*np.zeros((3, allocations, parts)), np.zeros((allocations, parts), bool))
+        return cls._make([*np.zeros((3, allocations, parts)), np.zeros((allocations, parts), bool)])
 
 
 def workspace(layout: Layout, copies: int = 1) -> State:

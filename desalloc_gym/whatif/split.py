@@ -28,7 +28,7 @@ def best_split(space: AllocationSpace, costs: Sequence[ArrayLike], current: Arra
     distance = np.abs(np.arange(len(table)) - np.repeat(firsts[:-1] + held, np.diff(firsts)))
     table = np.where(np.isnan(table), np.inf, table + 1e-13 * (np.nanmax(np.abs(table)) or 1.0) * distance)
     if space.budget is None:
-        return space.low + [np.argmin(curve) for curve in np.split(table, firsts[1:-1])]
+        return space.low + np.array([np.argmin(curve) for curve in np.split(table, firsts[1:-1])], np.int64)
     return np.asarray(space.low + _split(table, firsts, space.budget - int(space.low.sum())))
 
 

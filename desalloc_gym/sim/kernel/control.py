@@ -110,7 +110,7 @@ def restart(batch: State, i: int, seed: np.uint64, laws: Any, odds: Any, units: 
 
 @entry
 def change_regime(batch: State, i: int, laws: Any, odds: Any) -> None:
-    """Services that begin from now on follow the new laws. The wait for the next arrival is stretched to the new rate."""
+    """Services not yet begun follow the new laws. The wait for the next arrival is stretched to the new rate."""
     s = copy_at(batch, i)
     for number in range(len(odds)):
         s.odds[number] = odds[number]

@@ -21,7 +21,7 @@ def open_interval(s: State) -> None:
 
 @inlined
 def close_interval(s: State) -> tuple[float, float]:
-    """Count the time of the jobs still present. Returns the objective's numerator and denominator, which both add up."""
+    """Count the time of the jobs present. Returns the objective's numerator and denominator, which both add up."""
     run = s.run
     for number in range(len(s.jobs)):
         job = s.jobs[number]

@@ -1,6 +1,6 @@
 """A faster way through one shape: a single source that feeds single servers side by side.
 
-Such a station needs no events. Its n-th job leaves at max(arrival, departure n − 1) + duration, and a job is admitted if
+Such a station needs no events. Job n leaves at max(arrival, departure n − 1) + duration, and a job is admitted if
 the one `capacity` places ahead of it has left. The results are those of the event loop, bit for bit.
 """
 

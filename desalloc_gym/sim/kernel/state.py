@@ -162,7 +162,7 @@ GRANT = table(time="f8", entry="i4", units="i4")
 
 
 class State(NamedTuple):
-    """A batch of copies of one network. Every array but `data` has a leading axis of copies, which `copy_at` removes."""
+    """Copies of one network. Every array but `data` has a leading axis of copies, which `copy_at` removes."""
 
     run: Any  # RUN
     stations: Any  # STATION

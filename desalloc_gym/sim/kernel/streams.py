@@ -69,7 +69,7 @@ def fill(stream: Any, law: Any, out: Any, odds: Any, data: Any) -> None:
             out[i] = mean * exponential(key, first + i)
     elif kind == CHOICE:
         _choose(key, first, odds[law.first : law.first + law.count], out)
-    elif kind == RECORDED or kind == CYCLED or kind == MOMENTS:
+    elif kind in (RECORDED, CYCLED, MOMENTS):
         _read(kind, first, data[law.first : law.first + law.count], out)
     else:
         for i in range(len(out)):
