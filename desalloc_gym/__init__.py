@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from desalloc_gym.registration import make_env, register
 
 if TYPE_CHECKING:
+    from desalloc_gym.analytic import NoExactAnswer, exact
     from desalloc_gym.bench.evaluation import evaluate
     from desalloc_gym.bench.registry import NotApplicable, make_agent
     from desalloc_gym.envs.interface import layout
@@ -19,11 +20,13 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "NoExactAnswer": "analytic",
     "NotApplicable": "bench.registry",
     "Record": "sim",
     "Scenario": "model",
     "ScenarioError": "model",
     "evaluate": "bench.evaluation",
+    "exact": "analytic",
     "layout": "envs.interface",
     "load_scenario": "model",
     "make_agent": "bench.registry",
@@ -33,11 +36,13 @@ _HOMES = {
 }
 
 __all__ = [
+    "NoExactAnswer",
     "NotApplicable",
     "Record",
     "Scenario",
     "ScenarioError",
     "evaluate",
+    "exact",
     "layout",
     "load_scenario",
     "make_agent",

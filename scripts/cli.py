@@ -7,7 +7,7 @@ import typer
 
 from desalloc_gym.scripts.console import run_app
 
-COMMANDS = ("simulate", "tasks")
+COMMANDS = ("oracle", "simulate", "tasks")
 
 
 def main() -> None:

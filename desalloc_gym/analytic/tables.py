@@ -68,7 +68,9 @@ def tabulate(net: Lumped) -> Tables:
         table, servers = layout.stations[station], int(net.servers[station])
         waiters = [origin_of[origin] * len(door_of) + door_of[door] for origin, door in net.waiters[station]]
         blocked = new_list(waiters, sum(most for _, most in net.blocked_at_once(station)))
-        longest = sum(net.slots[queue] for queue in queues) + 1  # a job routed back joins before the next is taken
+        # A job routed back joins its queue even if that is full, and its server may then take another queue's job.
+        returns = any(net.door[kind] in net.by_door(net.onward(kind)) for kind in net.kinds[station])
+        longest = sum(net.slots[queue] + servers * returns for queue in queues)
         for line in net.lines(station):
             line_of |= dict.fromkeys(line, new_list([kind_of[k] for k in line], longest, regime.shares[line[0]]))
         stations.append((servers, table.blocks, table.schedule == "random", column(), blocked, blocked + 1, len(lists)))

@@ -1,0 +1,54 @@
+"""The chain and the simulator state the dynamics apart, so each checks the other."""
+
+import numpy as np
+import pytest
+from analytic.networks import random_network
+
+from desalloc_gym.analytic import NoExactAnswer
+from desalloc_gym.analytic.steady import SteadyState
+from desalloc_gym.model import Span
+from desalloc_gym.sim import Simulator
+
+BATCHES = 40
+
+
+def solvable_network(seed):
+    rng = np.random.default_rng(seed)
+    while True:
+        task = random_network(rng).with_options(objective="profit")
+        steady = SteadyState(task.layout, task.regimes[0])
+        try:
+            if sum(steady.new_chains(task.layout.start)) < 100_000:
+                return task, steady.flows(task.layout.start)
+        except NoExactAnswer:
+            pass
+
+
+def errors(seed, time=2_000):
+    """By figure, the simulator's distance from the exact value, in standard errors."""
+    task, flows = solvable_network(seed)
+    layout, simulator = task.layout, Simulator(task)
+    simulator.reset(seed)
+    simulator.run(Span("time", 2_000))
+    weights, batches = np.array([station.weight for station in layout.stations]), []
+    for _ in range(BATCHES):
+        before = simulator.clock("events")
+        counts = simulator.run(Span("time", time))
+        rates = np.array([counts.offered, counts.lost, counts.departed, simulator.clock("events") - before]) / time
+        batches.append([*rates, counts.objective, weights @ (counts.losses / np.maximum(counts.arrivals, 1))])
+    profit = flows.objective(layout, layout.start)
+    expected = [flows.offered, flows.lost, flows.departed, flows.events, profit, flows.loss_sum]
+    error = np.std(batches, axis=0, ddof=1) / np.sqrt(BATCHES) + 1 / (BATCHES * time)  # the latter is one job
+    return dict(
+        zip(
+            ["offered", "lost", "departed", "events", "profit", "loss-sum"],
+            (np.mean(batches, axis=0) - expected) / error,
+            strict=True,
+        )
+    )
+
+
+@pytest.mark.parametrize("seed", range(100))
+def test_the_simulator_agrees_with_the_chain_on_a_random_network(seed):
+    # 600 comparisons, of which a t-distribution puts each past 5 with probability 1e-5.
+    assert {name: z for name, z in errors(seed).items() if abs(z) > 5} == {}
