@@ -20,7 +20,7 @@ WORK = 8_000_000  # for one regime
 WORK_PER_CHAIN = 400
 WORK_PER_VALUE = 40
 LARGEST_CHAIN = 200_000
-LARGEST_CURVES = 20_000_000  # values, over all entries
+LARGEST_TABLE = 20_000_000  # numbers held at once
 SAMPLE = 20  # allocations, after which the whole search's work is projected
 
 
@@ -59,7 +59,7 @@ def by_formula(mixture: Mixture) -> Best | None:
     """For lone stations. Where the regimes' times depend on the allocation, it alternates between the two."""
     layout, space = mixture.layout, mixture.layout.space
     widths = space.high - space.low + 1
-    if not layout.separable or widths.sum() > LARGEST_CURVES:
+    if not layout.separable or widths.sum() > LARGEST_TABLE:
         return None
     most_slots = capacities(layout, space.high)[1]
 
@@ -131,7 +131,7 @@ def by_part(mixture: Mixture) -> Best | None:
 def by_enumeration(mixture: Mixture) -> Best | None:
     """Every allocation, but for those whose profit is bounded below the best so far."""
     layout, meter = mixture.layout, Meter(mixture)
-    if np.isinf(layout.space.size):
+    if layout.space.size * len(layout.space) > LARGEST_TABLE:
         return None
     rows = layout.space.all()
     rows = rows[np.random.default_rng(0).permutation(len(rows))]  # so that the first few are a fair sample
