@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from desalloc_gym.registration import make_env, register
 
 if TYPE_CHECKING:
+    from desalloc_gym.agents.sizing.offline import optimize
     from desalloc_gym.analytic import NoExactAnswer, exact
     from desalloc_gym.bench.evaluation import evaluate
     from desalloc_gym.bench.registry import NotApplicable, make_agent
@@ -30,6 +31,7 @@ _HOMES = {
     "layout": "envs.interface",
     "load_scenario": "model",
     "make_agent": "bench.registry",
+    "optimize": "agents.sizing.offline",
     "parse_scenario": "model",
     "simulate": "sim",
     "what_if": "whatif",
@@ -47,6 +49,7 @@ __all__ = [
     "load_scenario",
     "make_agent",
     "make_env",
+    "optimize",
     "parse_scenario",
     "simulate",
     "what_if",

@@ -17,6 +17,11 @@ AGENTS = {
     "twa-exhaustive": "ordinal.twa:TwaExhaustive",
     "marking-global": "ordinal.marking:MarkingGlobal",
     "marking-local": "ordinal.marking:MarkingLocal",
+    "functional-form": "sizing.controllers:FunctionalFormAgent",
+    "stochastic-approximation": "sizing.controllers:StochasticApproximationAgent",
+    "surrogate": "sizing.controllers:SurrogateAgent",
+    "bayesian": "sizing.controllers:BayesianAgent",
+    "two-phase": "sizing.controllers:TwoPhaseAgent",
 }
 
 
