@@ -20,6 +20,7 @@ MOST_EVENTS = 400e6
 RADII = (1 / 2, 1 / 2, 1 / 2, 1 / 4, 1 / 4, 1 / 4, 1 / 8, 1 / 8, 1 / 16, 1 / 32)  # of a step, as shares of the units
 SMALL_STEPS = 6
 MOST_VARIED = 100  # entries in one fit
+POOLED_FITS = 8
 FEW = 8  # entries, up to which every swap and closing is tried
 
 
@@ -29,6 +30,7 @@ class Search:
         self.allowance = effort * min(EVENTS_PER_ENTRY * len(self.space), MOST_EVENTS)
         self.spent, self.seed = 0.0, 0
         self.rng = np.random.default_rng(0)
+        self.fits: list[tuple[Allocation, NDArray[np.float64], float]] = []  # rows, their gains, and their weight
 
     def run(self) -> tuple[Allocation, float]:
         """The best allocation found, and its objective on a seed that played no part in choosing it."""
@@ -99,10 +101,14 @@ class Search:
         rows = np.tile(current, (2 * len(signs), 1))
         rows[:, varied] += np.concatenate([signs, -signs]) * reach[varied]  # mirrored, to cancel interactions
         rows = np.clip(rows, self.space.low, self.space.high)
-        moved = ((rows - current) / reach)[:, varied]
-        inside = (moved.min(axis=0) < 0) & (moved.max(axis=0) > 0)  # at a bound, two levels can only show a slope
-        design = np.column_stack([np.ones(len(rows)), moved, moved**2 * inside])
-        fitted = np.linalg.lstsq(design, self.gains(list(rows), events))[0][1:].reshape(2, -1)
+        # With many entries each gets few events, so the runs of earlier steps are used again.
+        kept = POOLED_FITS - 1 if 2 * FEW < len(current) == len(varied) else 0
+        self.fits = [*self.fits[max(len(self.fits) - kept, 0) :], (rows, self.gains(list(rows), events), events**0.5)]
+        moved = [((tried - current) / reach)[:, varied] for tried, _, _ in self.fits]
+        inside = (moved[-1].min(axis=0) < 0) & (moved[-1].max(axis=0) > 0)  # at a bound, two levels show only a slope
+        tables = [np.column_stack([d, d**2 * inside, fit[1]]) * fit[2] for d, fit in zip(moved, self.fits, strict=True)]
+        table = np.concatenate([table - table.mean(axis=0) for table in tables])  # each seed has its own level
+        fitted = np.linalg.lstsq(table[:, :-1], table[:, -1])[0].reshape(2, -1)
         slope, curve = np.full((2, len(current)), np.nan)
         slope[varied], curve[varied] = fitted[0] / reach[varied], np.minimum(fitted[1], 0) / reach[varied] ** 2
         return slope, curve
