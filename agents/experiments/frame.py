@@ -8,7 +8,12 @@ from pathlib import Path
 from typing import Any
 
 # name: "module:function" in this package. Modules are imported on use, so one experiment does not load the rest.
-EXPERIMENTS: dict[str, str] = {}
+EXPERIMENTS: dict[str, str] = {
+    "sizing-scale": "sizing_scale:scale",
+    "sizing-accuracy": "sizing_accuracy:accuracy",
+    "sizing-speed": "sizing_speed:quality_against_time",
+    "sizing-scenarios": "sizing_scenarios:random_scenarios",
+}
 
 
 @dataclass(frozen=True)

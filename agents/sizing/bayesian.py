@@ -25,18 +25,20 @@ class Bayesian(ModelledSearch):
         return max(50, 12 * len(self.space))
 
     def fit(self, points: Points, values: Values) -> Values:
-        self.level, self.spread = values.mean(), values.std() or 1.0
-        standard = (values - self.level) / self.spread
+        level, spread = values.mean(), values.std() or 1.0
+        standard = (values - level) / spread
         if self.told >= self.retune_at:  # the likelihood's maximum moves slowly, and finding it is most of the cost
             self.kernel = _likeliest_kernel(points, standard)
             self.retune_at = self.told + max(10, len(values) // 2)
         signal, noise = self.kernel.k1, self.kernel.k2.noise_level
         self.process = GaussianProcessRegressor(signal, alpha=noise, optimizer=None).fit(points, standard)
-        return values - self.spread * noise * self.process.alpha_  # the posterior mean at the data
+        posterior = standard - noise * self.process.alpha_  # its mean at the data
+        self.incumbent = posterior.max()
+        return level + spread * posterior
 
     def merit(self, candidates: Points, points: Points) -> Values:
         mean, deviation = self.process.predict(candidates, return_std=True)
-        z = (mean - (self.value - self.level) / self.spread) / np.maximum(deviation, 1e-9)
+        z = (mean - self.incumbent) / np.maximum(deviation, 1e-9)
         return deviation * (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
 
 

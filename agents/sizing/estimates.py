@@ -53,12 +53,14 @@ class Estimator:
             arrivals += arrived
             losses += lost
             objective += counts.objective / len(self.seeds)
-        if self.paths is not None and self.rates is not None:
-            earned = revenue(self.paths, self.rates, losses / np.maximum(arrivals, 1))[0]
-            objective = self._objective(earned, self.rates.sum(), point)
+        if self.paths is not None:
+            objective = self.implied(point, arrivals, losses)
         return Estimate(self.layout.objective.sign * objective, time, arrivals, losses, self.rates)
 
-    def _objective(self, earned: float, offered: float, point: Point) -> float:
+    def implied(self, point: Point, arrivals: Floats, losses: Floats) -> float:
+        """A loss network's objective at these loss fractions and its true arrival rates (equations 1 and 2)."""
+        assert self.paths is not None and self.rates is not None
+        earned, offered = revenue(self.paths, self.rates, losses / np.maximum(arrivals, 1))[0], self.rates.sum()
         if self.layout.objective is Objective.PROFIT:
             return float(earned - self.layout.costs @ point - self.layout.fixed_cost)
         if self.layout.objective is Objective.LOSS:

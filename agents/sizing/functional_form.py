@@ -34,6 +34,7 @@ class FunctionalForm(Search):
         self.paths = paths_of(layout)
         self.region = Region.of(layout.space)
         self.point = start
+        self.closing = self.tried_closing = False
         self.station = layout.stop_station
         self.controlled = layout.entry_station
         self.servers = np.array([float(station.servers) for station in layout.stations])
@@ -46,24 +47,27 @@ class FunctionalForm(Search):
         self.entry = entry[self.station]
 
     def ask(self) -> Point:
-        return self.point
+        return self.region.low if self.closing else self.point
 
     def tell(self, point: Point, estimate: Estimate) -> None:
+        if estimate.value > self.value:
+            self.answer, self.value = point, estimate.value
+        if self.closing:
+            self.closing, self.tried_closing = False, True
+            return
         if self.online and not np.array_equal(point, self.space.nearest(self.point)):
             self.point = point
-        if not estimate.arrivals.any():
-            self.answer, self.value, self.done = point, estimate.value, not self.online
-            return
         form = self.fit(point, estimate)
         if self.safeguards:
-            following = (self.point + self.maximise(form)) / 2
+            best = self.maximise(form)
+            following = (self.point + best) / 2
+            # Half steps never get all the way there, so a network that may not pay is also measured closed.
+            self.closing = not (self.online or self.tried_closing) and np.allclose(best, self.region.low, atol=0.01)
         else:
             following = interior_point(form, self.region, self.point)
         if self.online or not self.safeguards:
             self.answer, self.value = following, estimate.value
-        elif estimate.value > self.value:
-            self.answer, self.value = point, estimate.value
-        self.done = not self.online and bool(np.linalg.norm(following - self.point) < SETTLED)
+        self.done = not (self.online or self.closing) and bool(np.linalg.norm(following - self.point) < SETTLED)
         self.point = following
 
     def fit(self, point: Point, estimate: Estimate) -> Form:
@@ -85,7 +89,7 @@ class FunctionalForm(Search):
     def maximise(self, form: Form) -> Point:
         """The best of a bounded number of local maxima."""
         if (self.paths.overflow == OUTSIDE).all():
-            starts = self.point, self._ample(form, np.ones(len(self.point), dtype=bool))
+            starts = [self.point, *(self._ample(form, np.full(len(self.point), opened)) for opened in (True, False))]
             return _highest([ascend(form, self.region, start, 0.0) for start in starts])
 
         # Closing a station sends its jobs on to others, whose τ may have been fitted to a trickle.

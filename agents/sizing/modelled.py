@@ -58,7 +58,7 @@ class ModelledSearch(Search):
         self.values = np.append(self.values, estimate.value)[kept]
         self.told += 1
         designing = self.told <= len(self.design)
-        rated = self.values if designing else self.fit(self._scaled(self.points), self.values)
+        rated = self.values if designing else self._rated()
         self.answer, self.value = self.points[rated.argmax()], float(rated.max())
         if designing:
             self.next = self.design[self.told - 1]
@@ -74,8 +74,19 @@ class ModelledSearch(Search):
         """How far from the answer a local search looks."""
         return np.maximum(2.0, 0.25 * self.answer)
 
+    def _rated(self) -> Values:
+        """The model's value at each point. It is fitted on a scale that compresses the worst results.
+
+        Otherwise the cliffs where a station is nearly closed would drown the gentle slopes near the top.
+        """
+        top = self.values.max()
+        scale = (top - np.median(self.values)) or 1.0
+        fitted = self.fit(self._scaled(self.points), -np.arcsinh((top - self.values) / scale))
+        return top + scale * np.sinh(fitted)
+
     def _scaled(self, points: Points) -> Points:
-        return (points - self.space.low) / np.maximum(self.space.high - self.space.low, 1)
+        """Into the unit cube, by square roots: one unit matters more to a small station than to a large one."""
+        return np.sqrt((points - self.space.low) / np.maximum(self.space.high - self.space.low, 1))
 
     def _latin_hypercube(self, size: int) -> Points:
         shape = size, len(self.space)

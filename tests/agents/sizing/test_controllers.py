@@ -6,7 +6,6 @@ import pytest
 import desalloc_gym as dg
 from desalloc_gym import NotApplicable
 from desalloc_gym.agents.sizing.methods import METHODS, RIVALS
-from desalloc_gym.analytic.steady import exact
 
 
 def play(name, task, steps, seed=0, **options):
@@ -45,7 +44,7 @@ def test_servers_follow_the_class_mix(name):
 )
 def test_an_agent_climbs_from_the_tandems_poor_start(name, options):
     actions, _, _ = play(name, "LossTandem-v0", 50, **options)
-    assert exact("LossTandem-v0", np.median(actions[-11:], axis=0)) > 11  # the start earns 3.8, the best 13.5
+    assert dg.exact("LossTandem-v0", np.median(actions[-11:], axis=0)) > 11  # the start earns 3.8, the best 13.5
 
 
 @pytest.mark.parametrize("name", ["functional-form", "two-phase"])

@@ -8,8 +8,7 @@ import desalloc_gym as dg
 from desalloc_gym import NotApplicable
 from desalloc_gym.agents.sizing.estimates import Estimator, default_clock, score_width
 from desalloc_gym.agents.sizing.methods import METHODS, RIVALS
-from desalloc_gym.analytic.steady import exact
-from desalloc_gym.envs.topologies import large_scenario
+from desalloc_gym.envs.topologies import large_scenario, random_scenario
 from desalloc_gym.model import Span, parse_scenario
 
 OPTIMA = {"LossTandem-v0": 13.497504, "OverflowTandem-v0": 10.204877}
@@ -42,14 +41,14 @@ def true_loss(allocation):
 @pytest.mark.parametrize(("method", "starts", "gap"), [("functional-form", 20, 0.02), ("two-phase", 6, 0.005)])
 def test_random_starts_on_a_tandem_end_near_the_exact_optimum(task, method, starts, gap):
     points = np.random.default_rng(0).integers(1, 101, (starts, 2))
-    values = [exact(task, dg.optimize(task, method, start=p, seed=i).allocation) for i, p in enumerate(points)]
+    values = [dg.exact(task, dg.optimize(task, method, start=p, seed=i).allocation) for i, p in enumerate(points)]
     assert np.mean(values) > (1 - gap) * OPTIMA[task]
     assert min(values) > 0.9 * OPTIMA[task]
 
 
 def test_the_functional_form_opens_a_closed_network():
     found = dg.optimize("LossTandem-v0", "functional-form", start=[0, 0])
-    assert exact("LossTandem-v0", found.allocation) > 0.95 * OPTIMA["LossTandem-v0"]
+    assert dg.exact("LossTandem-v0", found.allocation) > 0.95 * OPTIMA["LossTandem-v0"]
 
 
 def test_the_functional_form_sends_all_of_the_criss_cross_overflow_to_one_station():
@@ -85,7 +84,7 @@ def test_each_regime_gets_its_own_allocation():
 @pytest.mark.parametrize("method", RIVALS)
 def test_a_rival_also_allocates_slots(method):
     found = dg.optimize("BufferAlloc-v0", method, evaluations=60)
-    assert exact("BufferAlloc-v0", found.allocation) < 0.06  # the start loses 0.091
+    assert dg.exact("BufferAlloc-v0", found.allocation) < 0.06  # the start loses 0.091
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -143,3 +142,8 @@ def test_the_clock_follows_a_networks_time_scale():
     assert default_clock(dg.load_scenario("LossRing-v0")).amount == 100
     assert default_clock(two_stations(rate=0.02, mean=1000.0)).amount == 25_000
     assert default_clock(two_stations(rate=1e6, mean=2e-5)).amount == 1
+
+
+def test_a_network_that_cannot_pay_is_closed():
+    scenario = random_scenario("ring", "loss", 0)  # one station takes 150 time units over a job
+    assert not dg.optimize(scenario, "functional-form", runs=2, clock=100).allocation.any()
