@@ -7,7 +7,7 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[rl,dev]"
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[rl,cluster,dev]"
 	touch $@
 
 leaderboard: install

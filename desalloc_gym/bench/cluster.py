@@ -1,0 +1,67 @@
+"""Doing jobs on the workers of a Dask scheduler."""
+
+import contextlib
+import logging
+import pickle
+import uuid
+from collections.abc import Iterable, Iterator
+from concurrent.futures import CancelledError
+from typing import Any
+
+from desalloc_gym.bench.jobs import Entry, Failure, Job, OtherVersions, Result, perform
+from desalloc_gym.bench.workers import Outcomes
+
+log = logging.getLogger(__name__)
+
+CONNECT_SECONDS = 10
+
+
+@contextlib.contextmanager
+def connected(address: str) -> Iterator[Any]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError('--scheduler needs Dask; run pip install "desalloc-gym[cluster]"') from None
+    if not address.strip():
+        raise ValueError("--scheduler is empty; give the address that dask scheduler printed")
+    try:
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"--scheduler {address}: no scheduler answered ({error}); start one with dask scheduler, "
+            "and give the address that it prints"
+        ) from None
+    with client:
+        yield client
+
+
+def on_cluster(jobs: Iterable[Job], client: Any) -> Outcomes:
+    """The scheduler gives the jobs of a worker that dies to another."""
+    from distributed import KilledWorker, as_completed
+
+    if not client.nthreads():
+        log.warning("The scheduler has no worker yet; waiting for one (dask worker %s)", client.scheduler.address)
+    name = uuid.uuid4().hex
+    entries: dict[Entry, Any] = {}
+    sent: dict[Any, Job] = {}
+    for job in jobs:
+        if job.entry not in entries:  # sent once, and as a task: scattered data would die with its worker
+            entries[job.entry] = client.submit(bytes, pickle.dumps(job.entry), key=f"entry-{name}-{len(entries)}")
+        sent[client.submit(_perform, entries[job.entry], job.run, job.seed, key=f"episode-{name}-{len(sent)}")] = job
+    for future in as_completed(sent, loop=client.loop):
+        job = sent[future]
+        try:
+            outcome = future.result()
+        except KilledWorker:
+            outcome = Failure("failed", f"every worker that ran it died (seed {job.seed})")
+        except OtherVersions:
+            raise
+        except (CancelledError, OSError):
+            raise OSError("the scheduler was lost; repeat the command to go on from the stored episodes") from None
+        except Exception as error:
+            raise ValueError(f"a worker cannot run episodes ({error}); install the same desalloc-gym there") from None
+        yield job, outcome
+
+
+def _perform(entry: bytes, run: int, seed: int) -> Result | Failure:
+    return perform(Job(pickle.loads(entry), run, seed))

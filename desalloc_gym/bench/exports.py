@@ -1,0 +1,111 @@
+"""The leaderboard as JSON, CSV, Markdown and LaTeX. In each, a user's name stays plain text."""
+
+import csv
+import io
+import json
+import re
+from dataclasses import asdict
+from typing import Any
+
+from desalloc_gym.bench.ranking import Board, TaskBoard
+from desalloc_gym.bench.tables import NAME_COLUMN, Table, footnotes, tables
+
+FORMAT = 1
+COLUMNS = ("task", "agent", "run", "seed", "objective", "moves", "decisions", "seconds")
+LATEX = {
+    **{sign: "\\" + sign for sign in "&%$#_{}"},
+    **{sign: f"{{{sign}}}" for sign in "[]*"},  # after a row's end these would be read as its options
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
+
+
+def as_json(board: Board) -> str:
+    document = {
+        "format": FORMAT,
+        "command": board.command,
+        "versions": board.versions,
+        "left_out": board.left_out,
+        "tasks": [_about(task) for task in board.tasks],
+        "rows": [asdict(row) for task in board.tasks for row in task.rows],
+        "suite": asdict(board.suite) if board.suite else None,
+    }
+    return json.dumps(document, indent=2, allow_nan=False) + "\n"
+
+
+def as_csv(board: Board) -> str:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, COLUMNS)
+    writer.writeheader()
+    for task in board.tasks:
+        for agent, found in sorted(task.finished.items()):
+            names = {"task": _no_formula(task.task), "agent": _no_formula(agent)}
+            writer.writerows(names | asdict(result.episode) for result in found.results)
+    return text.getvalue()
+
+
+def as_markdown(board: Board) -> str:
+    blocks = [block for table in tables(board) for block in _markdown_table(table)]
+    return "\n\n".join([*blocks, *map(_markdown, footnotes(board))]) + "\n"
+
+
+def as_latex(board: Board) -> str:
+    header = "% Needs \\usepackage{booktabs}.\n" + "\n".join(f"% {note}" for note in footnotes(board))
+    return "\n\n".join([header, *map(_latex_table, tables(board))]) + "\n"
+
+
+def _about(task: TaskBoard) -> dict[str, Any]:
+    objective = task.scenario.layout.objective
+    return {
+        "task": task.task,
+        "name": task.scenario.name,
+        "scenario": task.scenario.fingerprint,
+        "objective": objective,
+        "higher_is_better": objective.sign > 0,
+        "reference": task.reference,
+        "reference_exact": task.reference_exact,
+    }
+
+
+def _no_formula(name: str) -> str:
+    """A spreadsheet takes a cell as text after an apostrophe. Some split cells at a semicolon or a tab too."""
+    return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])", r"\1'", name)
+
+
+def _markdown(text: str) -> str:
+    text = re.sub(r"[\\`*_\[\]<>|&~$#]|^[-+]", r"\\\g<0>", " ".join(text.split()))
+    return re.sub(r"^(\d+)([.)] )", r"\1\\\2", text)  # or it would begin a list
+
+
+def _markdown_table(table: Table) -> list[str]:
+    rule = ["---" if column == NAME_COLUMN else "---:" for column in range(len(table.headings))]
+    body = [[_markdown(c.text) if i == NAME_COLUMN else c.text for i, c in enumerate(row)] for row in table.rows]
+    grid = "\n".join(f"| {' | '.join(row)} |" for row in (table.headings, rule, *body))
+    notes = "\n".join(f"- {_markdown(note)}" for note in table.notes)
+    return [block for block in (f"### {_markdown(table.title)}", _markdown(table.caption), grid, notes) if block]
+
+
+def _latex(text: str) -> str:
+    return "".join(LATEX.get(sign, sign) for sign in " ".join(text.split()) if sign.isprintable())
+
+
+def _latex_table(table: Table) -> str:
+    columns = "".join("l" if column == NAME_COLUMN else "r" for column in range(len(table.headings)))
+    body = [
+        [_latex(c.text) if i == NAME_COLUMN else c.text.replace("-", "$-$") for i, c in enumerate(row)]
+        for row in table.rows
+    ]
+    head, *rows = ("    " + " & ".join(row) + r" \\" for row in ([*map(_latex, table.headings)], *body))
+    caption = _latex(" ".join([f"{table.title}:", table.caption, *(f"{note.rstrip('.')}." for note in table.notes)]))
+    opening = [
+        r"\begin{table}",
+        r"  \centering\small",
+        rf"  \caption{{{caption}}}",
+        rf"  \begin{{tabular}}{{{columns}}}",
+    ]
+    grid = [r"    \toprule", head, r"    \midrule", *rows, r"    \bottomrule"]
+    return "\n".join([*opening, *grid, r"  \end{tabular}", r"\end{table}"])

@@ -1,0 +1,112 @@
+"""A task's episodes as ranked rows."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from desalloc_gym.bench.evaluation import reference_of
+from desalloc_gym.bench.jobs import Entry, Failure, Result
+from desalloc_gym.bench.scores import Floats, Interval, Score, ranks, score, told_apart
+from desalloc_gym.model import Scenario
+
+if TYPE_CHECKING:
+    from desalloc_gym.bench.suite import Suite
+
+
+@dataclass(frozen=True)
+class Finished:
+    """All the episodes of one agent on one task, by run and then by seed."""
+
+    entry: Entry
+    results: list[Result]
+
+    @cached_property
+    def objectives(self) -> Floats:
+        return np.array([result.episode.objective for result in self.results]).reshape(len(self.entry.runs), -1)
+
+
+@dataclass(frozen=True)
+class Row:
+    """A row of leaderboard.json."""
+
+    task: str
+    agent: str
+    reference: str
+    status: str = "ok"
+    reason: str = ""  # why there is no score
+    rank: int | None = None
+    tied_with: list[str] = field(default_factory=list)  # all from which it cannot be told apart
+    score: float | None = None
+    score_interval: Interval | None = None
+    objective: float | None = None
+    seeds: int = 0
+    runs: int = 0
+    moves: float | None = None  # in an episode
+    seconds_per_decision: float | None = None
+    training_steps: int | None = None  # of one run
+
+
+@dataclass(frozen=True)
+class TaskBoard:
+    task: str
+    scenario: Scenario
+    rows: list[Row]  # best first, and then those that were not ranked
+    finished: dict[str, Finished]
+
+    @property
+    def reference(self) -> str:
+        return reference_of(self.scenario)
+
+    @property
+    def reference_exact(self) -> bool | None:
+        """Whether the reference's allocations are proved best, and not only the best that a search found."""
+        found = self.finished.get(self.reference)
+        return None if found is None else all(best.exact for _, best in found.entry.best)
+
+
+@dataclass(frozen=True)
+class Board:
+    tasks: list[TaskBoard]
+    suite: "Suite | None"
+    seeds: int
+    versions: dict[str, str]
+    ran: int  # episodes
+    reused: int
+    command: str = ""
+    left_out: list[str] = field(default_factory=list)
+
+
+def rank_task(task: str, scenario: Scenario, agents: dict[str, Finished | Failure]) -> TaskBoard:
+    sign, reference = scenario.layout.objective.sign, reference_of(scenario)
+    done = {agent: found for agent, found in agents.items() if isinstance(found, Finished)}
+    order = sorted(done, key=lambda agent: (-sign * done[agent].objectives.mean(), agent != reference))
+    apart = [[told_apart(done[a].objectives, done[b].objectives, scenario.deterministic) for b in order] for a in order]
+    rows = []
+    for agent, rank, told in zip(order, ranks(apart), apart, strict=True):
+        tied = [other for other, differs in zip(order, told, strict=True) if not differs and other != agent]
+        value, interval, reason = _score(done, agent, sign, reference)
+        rows.append(Row(task, agent, reference, "ok", reason, rank, tied, value, interval, **_figures(done[agent])))
+    rows += [Row(task, agent, reference, *found) for agent, found in agents.items() if isinstance(found, Failure)]
+    return TaskBoard(task, scenario, rows, {agent: done[agent] for agent in order})
+
+
+def _score(done: dict[str, Finished], agent: str, sign: int, reference: str) -> Score:
+    for yardstick in ("static", reference):
+        if yardstick not in done:
+            return Score(None, None, f"{yardstick} did not finish")
+    return score(done[agent].objectives, done["static"].objectives[0], done[reference].objectives[0], sign, reference)
+
+
+def _figures(found: Finished) -> dict[str, Any]:
+    episodes = [result.episode for result in found.results]
+    steps = [run["training_steps"] for run in found.entry.runs if "training_steps" in run]
+    return {
+        "objective": float(found.objectives.mean()),
+        "seeds": len(found.entry.seeds),
+        "runs": len(found.entry.runs),
+        "moves": float(np.mean([episode.moves for episode in episodes])),
+        "seconds_per_decision": sum(e.seconds for e in episodes) / sum(e.decisions for e in episodes),
+        "training_steps": round(sum(steps) / len(steps)) if steps else None,
+    }

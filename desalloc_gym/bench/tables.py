@@ -1,0 +1,114 @@
+"""The leaderboard as tables of text, which the terminal, the page and the exports all show."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from desalloc_gym.bench.ranking import Board, Row, TaskBoard
+from desalloc_gym.bench.scores import Interval
+from desalloc_gym.bench.suite import Suite
+
+NAME_COLUMN = 1  # the only one that is not a number
+
+
+class Cell(NamedTuple):
+    text: str
+    value: float | None = None  # what it sorts by
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    caption: str
+    headings: list[str]
+    rows: list[list[Cell]]
+    notes: list[str]
+
+
+def tables(board: Board) -> list[Table]:
+    return [*map(task_table, board.tasks), *([suite_table(board.suite)] if board.suite and board.suite.rows else [])]
+
+
+def task_table(board: TaskBoard) -> Table:
+    objective = board.scenario.layout.objective
+    ranked = [row for row in board.rows if row.rank is not None]
+    headings = ["rank", "agent", "score", "95% interval", str(objective), "moves", "ms/decision", "training steps"]
+    places = _places([row.rank or 0 for row in ranked])
+    decimals = _decimals([row.objective or 0.0 for row in ranked])
+    rows = [[place, *_cells(row, decimals)] for place, row in zip(places, ranked, strict=True)]
+    if not any(row.training_steps for row in ranked):
+        headings, rows = headings[:-1], [row[:-1] for row in rows]
+    better = "Higher" if objective.sign > 0 else "Lower"
+    known = {True: " (exact)", False: " (the best that a search found)", None: ""}[board.reference_exact]
+    caption = f"{board.scenario.name}. {better} {objective} is better. static scores 0, and {board.reference}{known} 1."
+    return Table(board.task, caption, headings, rows, _notes(board))
+
+
+def suite_table(suite: Suite) -> Table:
+    places = _places([row.rank for row in suite.rows])
+    rows = [
+        [place, Cell(row.agent), number(row.iqm, ".3f"), _interval(row.iqm_interval), _beats(suite, row.agent, below)]
+        for place, row, below in zip(places, suite.rows, [*(row.agent for row in suite.rows[1:]), None], strict=True)
+    ]
+    caption = f"The interquartile mean (IQM) of the episodes' scores on {', '.join(suite.tasks)}."
+    notes = [f"Without a score on every one of these tasks: {', '.join(suite.incomplete)}."] if suite.incomplete else []
+    return Table("Across tasks", caption, ["rank", "agent", "IQM", "95% interval", "P(beats next)"], rows, notes)
+
+
+def footnotes(board: Board) -> list[str]:
+    notes = [
+        f"Evaluation seeds: {board.seeds}. Agents that share a rank (=) cannot be told apart from the first of them."
+    ]
+    if board.left_out:
+        notes.append(f"Left out for their cost: {', '.join(board.left_out)}. Name them, or use --agent all.")
+    return notes
+
+
+def number(value: float | None, form: str) -> Cell:
+    return Cell("" if value is None else format(value, "z" + form), value)
+
+
+def _cells(row: Row, decimals: int) -> list[Cell]:
+    milliseconds = 1000 * (row.seconds_per_decision or 0.0)
+    return [
+        Cell(row.agent),
+        number(row.score, ".3f"),
+        _interval(row.score_interval),
+        number(row.objective, f",.{decimals}f"),
+        number(row.moves, ",.1f"),
+        number(milliseconds, ",.3f"),
+        number(row.training_steps, ",.0f"),
+    ]
+
+
+def _decimals(values: Sequence[float]) -> int:
+    """Enough for four figures of the smallest value, and the same down a column."""
+    smallest = min((abs(value) for value in values if value), default=1.0)
+    return min(max(3 - int(f"{smallest:e}".split("e")[1]), 0), 9)
+
+
+def _interval(interval: Interval | None) -> Cell:
+    return Cell("") if interval is None else Cell(f"[{interval[0]:z.3f}, {interval[1]:z.3f}]", interval[0])
+
+
+def _places(ranks: list[int]) -> list[Cell]:
+    sharing = Counter(ranks)
+    return [Cell(f"{rank}=" if sharing[rank] > 1 else str(rank), place) for place, rank in enumerate(ranks)]
+
+
+def _beats(suite: Suite, agent: str, other: str | None) -> Cell:
+    return number(next((d.probability for d in suite.beats if (d.agent, d.other) == (agent, other)), None), ".2f")
+
+
+def _notes(board: TaskBoard) -> list[str]:
+    notes = []
+    if board.rows[0].status == "ok" and board.rows[0].score is None:
+        notes.append(f"No scores: {board.rows[0].reason}. The objective ranks.")
+    if board.scenario.deterministic:
+        notes.append("The task has no randomness, so an agent with none of its own is run once and has no interval.")
+    unranked: dict[tuple[str, str], list[str]] = {}
+    for row in board.rows:
+        if row.status != "ok":
+            unranked.setdefault((row.status, row.reason), []).append(row.agent)
+    return notes + [f"{', '.join(agents)}: {status}: {reason}" for (status, reason), agents in unranked.items()]

@@ -1,0 +1,48 @@
+"""What a result depends on, besides its scenario and its agent."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import platform
+from importlib import metadata
+from pathlib import Path
+
+import desalloc_gym
+
+PACKAGE = Path(desalloc_gym.__file__).parent
+LIBRARIES = ("gymnasium", "numba", "numpy", "pydantic", "scikit-learn", "scipy")
+LEARNING_LIBRARIES = ("sb3-contrib", "stable-baselines3", "torch")
+
+
+def file_hash(path: str | Path) -> str | None:
+    """None if the file cannot be read."""
+    try:
+        with Path(path).open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return None
+
+
+def source_hash(package: Path) -> str:
+    """A hash of the code and the shipped data, which change more often than the version number."""
+    found: dict[str, str | None] = {}
+    for folder, inner, names in os.walk(package, followlinks=True):
+        inner[:] = [name for name in inner if not name.startswith((".", "__pycache__"))]
+        paths = [Path(folder, name) for name in names if not name.startswith(".")]
+        found |= {path.relative_to(package).as_posix(): file_hash(path) for path in paths}
+    return hashlib.sha256(repr(sorted(found.items())).encode()).hexdigest()[:20]
+
+
+@functools.cache
+def versions(learning: bool = False) -> dict[str, str]:
+    """`learning` adds the libraries that only a user's own agent may need, where they are installed."""
+    found = {
+        "desalloc-gym": desalloc_gym.__version__,
+        "source": source_hash(PACKAGE),
+        "python": ".".join(platform.python_version_tuple()[:2]),
+    }
+    for library in LIBRARIES + (LEARNING_LIBRARIES if learning else ()):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            found[library] = metadata.version(library)
+    return found

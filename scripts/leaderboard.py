@@ -1,0 +1,95 @@
+"""`desalloc leaderboard`."""
+
+import shlex
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import rich.table
+import typer
+
+from desalloc_gym import tasks as shipped
+from desalloc_gym.bench import exports
+from desalloc_gym.bench.leaderboard import choose_agents, run_leaderboard
+from desalloc_gym.bench.offers import FORMS
+from desalloc_gym.bench.ranking import Board
+from desalloc_gym.bench.store import Store
+from desalloc_gym.bench.tables import NAME_COLUMN, footnotes, tables
+from desalloc_gym.model import load_scenario
+from desalloc_gym.scripts.console import AsJson, err, out, progress, run
+from desalloc_gym.sim.threads import thread_count
+
+REPORTS = {
+    "leaderboard.json": exports.as_json,
+    "episodes.csv": exports.as_csv,
+    "leaderboard.md": exports.as_markdown,
+    "leaderboard.tex": exports.as_latex,
+}
+
+
+def command(
+    task: Annotated[list[str] | None, typer.Option(help="An environment id or a scenario file. Repeatable.")] = None,
+    agent: Annotated[
+        list[str] | None, typer.Option(help=f"all, {FORMS} (which can run code when loaded). Repeatable.")
+    ] = None,
+    suite: Annotated[
+        str | None, typer.Option(help=f"{', '.join(shipped.SUITES)} or all; headline if there is no --task.")
+    ] = None,
+    seeds: Annotated[int, typer.Option(help="How many evaluation seeds.")] = 20,
+    jobs: Annotated[int | None, typer.Option(help="How many processes; by default one for each core.")] = None,
+    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler to run on.")] = None,
+    folder: Annotated[Path, typer.Option("--out", help="The folder of results.")] = Path("results"),
+    as_json: AsJson = False,
+) -> None:
+    """Rank agents on the same seeds. Each episode is stored at once, so repeating a command resumes it.
+
+    Example: desalloc leaderboard --task BufferAlloc-v0 --agent twa-descent --agent my_agent.py:make_agent
+    """
+    for option, value in (("--seeds", seeds), ("--jobs", jobs)):
+        if value is not None and value < 1:
+            raise ValueError(f"{option} must be 1 or more, not {value}")
+    if jobs is not None and scheduler is not None:
+        raise ValueError("--jobs is for local cores and --scheduler for a cluster; give one of them")
+    names = [*(shipped.suite(suite or "headline") if suite or not task else []), *(task or [])]
+    tasks = {name: load_scenario(name) for name in names}
+    offers, left_out = choose_agents(agent or [])
+    store = Store(folder)
+    with progress() as bar:
+        line = bar.add_task("Starting")
+        board = run_leaderboard(
+            tasks,
+            offers,
+            store,
+            seeds=seeds,
+            jobs=thread_count(jobs),
+            scheduler=scheduler,
+            progress=lambda what, done, total: bar.update(line, description=what, completed=done, total=total),
+        )
+    given = {"--suite": [suite] if suite else [], "--task": task or [], "--agent": agent or [], "--seeds": [str(seeds)]}
+    words = [word for option, values in given.items() for value in values for word in (option, value)]
+    board = replace(board, command=shlex.join(["desalloc", "leaderboard", *words]), left_out=left_out)
+    reports = {name: write(board) for name, write in REPORTS.items()}
+    store.publish(reports)
+    if as_json:
+        sys.stdout.write(reports["leaderboard.json"])
+    else:
+        show(board)
+    err.print(f"Ran {board.ran:,} episodes and reused {board.reused:,}. Wrote {', '.join(reports)} in {folder}")
+
+
+def show(board: Board) -> None:
+    for table in tables(board):
+        grid = rich.table.Table(box=None, pad_edge=False)
+        for column, heading in enumerate(table.headings):
+            named = column == NAME_COLUMN
+            grid.add_column(heading, justify="left" if named else "right", no_wrap=not named, overflow="fold")
+        for row in table.rows:
+            grid.add_row(*(cell.text for cell in row))
+        out.print(table.title, style="bold")
+        out.print(table.caption, grid, *table.notes, "", sep="\n")
+    out.print(*footnotes(board), sep="\n")
+
+
+if __name__ == "__main__":
+    run(command)
