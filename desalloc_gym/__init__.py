@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from desalloc_gym.registration import make_env, register
 
 if TYPE_CHECKING:
+    from desalloc_gym.agents.ordinal.descent import descend, is_optimal
     from desalloc_gym.agents.sizing.offline import optimize
     from desalloc_gym.analytic import NoExactAnswer, exact
     from desalloc_gym.bench.evaluation import evaluate
@@ -17,40 +18,55 @@ if TYPE_CHECKING:
     from desalloc_gym.model import Scenario, ScenarioError, load_scenario, parse_scenario
     from desalloc_gym.sim import Record, simulate
     from desalloc_gym.whatif import what_if
+    from desalloc_gym.whatif.automaton import Automaton, TimeWarping, marking, observed_inputs, sample_path
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Automaton": "whatif.automaton",
     "NoExactAnswer": "analytic",
     "NotApplicable": "bench.registry",
     "Record": "sim",
     "Scenario": "model",
     "ScenarioError": "model",
+    "TimeWarping": "whatif.automaton",
+    "descend": "agents.ordinal.descent",
     "evaluate": "bench.evaluation",
     "exact": "analytic",
+    "is_optimal": "agents.ordinal.descent",
     "layout": "envs.interface",
     "load_scenario": "model",
     "make_agent": "bench.registry",
+    "marking": "whatif.automaton",
+    "observed_inputs": "whatif.automaton",
     "optimize": "agents.sizing.offline",
     "parse_scenario": "model",
+    "sample_path": "whatif.automaton",
     "simulate": "sim",
     "what_if": "whatif",
 }
 
 __all__ = [
+    "Automaton",
     "NoExactAnswer",
     "NotApplicable",
     "Record",
     "Scenario",
     "ScenarioError",
+    "TimeWarping",
+    "descend",
     "evaluate",
     "exact",
+    "is_optimal",
     "layout",
     "load_scenario",
     "make_agent",
     "make_env",
+    "marking",
+    "observed_inputs",
     "optimize",
     "parse_scenario",
+    "sample_path",
     "simulate",
     "what_if",
 ]

@@ -6,5 +6,6 @@ SCENARIO_BYTES = 16 * 2**20
 STOPS = 1_000_000  # pairs of a station and a class that can reach it
 EXACT_STATES = 2_000_000
 EXHAUSTIVE_ALLOCATIONS = 1_000_000
+RESUMED_PATHS = 20_000  # kept in memory between intervals
 RECORDED_EVENTS = 50_000_000  # in one interval
 MOVES = 1_000_000  # actions of the form "move"

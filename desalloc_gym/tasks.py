@@ -17,6 +17,8 @@ TASKS = {
     "KanbanLine-v0": ShippedTask("kanban.toml", "headline"),
     "LossNetwork-v0": ShippedTask("loss-network.toml", "headline"),
     "OverflowNetwork-v0": ShippedTask("overflow-network.toml", "headline"),
+    "BufferAllocSymmetric-v0": ShippedTask("buffer-symmetric.toml", "papers"),
+    "KanbanLineSteady-v0": ShippedTask("kanban-steady.toml", "papers"),
     "LossTandem-v0": ShippedTask("loss-tandem.toml", "papers"),
     "OverflowTandem-v0": ShippedTask("overflow-tandem.toml", "papers"),
     "LossCrissCross-v0": ShippedTask("loss-criss-cross.toml", "papers"),

@@ -1,12 +1,14 @@
 """The step that the descents share (Cassandras, Dai and Panayiotou 1998)."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from desalloc_gym.model import Allocation, Layout
-from desalloc_gym.whatif import Estimator
+from desalloc_gym.model import Allocation
+
+if TYPE_CHECKING:
+    from desalloc_gym.whatif import Estimator
 
 
 class Differences(NamedTuple):
@@ -16,9 +18,9 @@ class Differences(NamedTuple):
     next: NDArray[np.float64]  # D(n + 1); +∞ where it cannot take one
 
     @classmethod
-    def estimated(cls, estimator: Estimator, allocation: Allocation) -> "Differences":
+    def estimated(cls, estimator: "Estimator", allocation: Allocation) -> "Differences":
         """An entry with no data neither gives nor takes."""
-        layout: Layout = estimator.layout
+        layout = estimator.layout
         less, more = estimator.differences(allocation)
         sign = layout.objective.sign
         return cls(
@@ -27,13 +29,25 @@ class Differences(NamedTuple):
         )
 
 
-def compare(allocation: Allocation, candidates: list[int], differences: Differences) -> bool:
-    """Move one unit from the least to the most sensitive candidate, or else drop the latter. Says whether it moved."""
-    donor = max(candidates, key=lambda entry: differences.last[entry])
-    receiver = min((entry for entry in candidates if entry != donor), key=lambda entry: differences.last[entry])
-    if differences.next[receiver] < differences.last[donor]:
-        allocation[donor] -= 1
-        allocation[receiver] += 1
-        return True
-    candidates.remove(receiver)
-    return False
+class Candidates:
+    """The paper's set C: the entries that may still give or take a unit."""
+
+    def __init__(self, entries: int) -> None:
+        self.members = np.arange(entries)
+
+    @property
+    def spent(self) -> bool:
+        return len(self.members) < 2
+
+    def compare(self, allocation: Allocation, differences: Differences) -> tuple[int, int] | None:
+        """Move a unit from the least to the most sensitive member and return the two, or else drop the latter."""
+        last = differences.last[self.members]
+        largest = last.argmax()
+        last[largest] = np.inf
+        donor, receiver = int(self.members[largest]), int(self.members[last.argmin()])
+        if differences.next[receiver] < differences.last[donor]:
+            allocation[donor] -= 1
+            allocation[receiver] += 1
+            return donor, receiver
+        self.members = self.members[self.members != receiver]
+        return None

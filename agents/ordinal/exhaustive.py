@@ -1,12 +1,14 @@
-"""Taking the best of all allocations on one interval's estimates."""
+"""Taking the best of all allocations on their estimates."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from desalloc_gym import limits
 from desalloc_gym.agents.base import NotApplicable
-from desalloc_gym.model import Allocation, Layout
+from desalloc_gym.model import Allocation, AllocationSpace, Layout
 from desalloc_gym.whatif import Estimator, best_split
 
 
@@ -32,3 +34,27 @@ def best_of(layout: Layout, candidates: Allocation, values: np.ma.MaskedArray, c
         return current
     tied = candidates[np.ma.filled(values == values[layout.objective.argbest(values)], False)]
     return np.asarray(tied[layout.space.moved(current, tied).argmin()])
+
+
+def best_by_parts(layout: Layout, parts: Sequence[tuple[Any, Allocation, Any]], current: Allocation) -> Allocation:
+    """Each part gives its entries, every way to supply them, and its term of the objective for each; NaN without data.
+
+    The best way is found for each number of units that a part may hold, and then the best split among the parts.
+    """
+    choices, costs = [], []
+    for entries, ways, terms in parts:
+        totals, distances = ways.sum(axis=1), np.abs(ways - current[entries]).sum(axis=1)
+        cost = -layout.objective.sign * terms
+        if np.isnan(cost[distances.argmin()]):  # nothing to compare with, so the part stays as it is
+            cost = np.where(distances == 0, 0.0, np.nan)
+        order = np.lexsort((distances, cost, totals))  # NaN comes last
+        best = order[np.unique(totals[order], return_index=True)[1]]
+        choices.append(ways[best])
+        costs.append(cost[best])
+    low, high = (tuple(int(ways[end].sum()) for ways in choices) for end in (0, -1))
+    held = [current[entries].sum() for entries, _, _ in parts]
+    split = best_split(AllocationSpace(("",) * len(parts), low, high, layout.budget), costs, held)
+    allocation = current.copy()
+    for (entries, _, _), ways, row in zip(parts, choices, split - low, strict=True):
+        allocation[entries] = ways[row]
+    return allocation

@@ -1,8 +1,9 @@
 """Controllers on Time Warping estimates, whose paths restart with each interval."""
 
-from desalloc_gym.agents.base import Controller, NotApplicable
-from desalloc_gym.agents.ordinal.comparison import Differences, compare
+from desalloc_gym.agents.base import Controller
+from desalloc_gym.agents.ordinal.comparison import Candidates, Differences
 from desalloc_gym.agents.ordinal.exhaustive import ExhaustiveSearch
+from desalloc_gym.agents.ordinal.options import need_budget, whole_number
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.model import Allocation
 from desalloc_gym.sim import Record
@@ -16,21 +17,18 @@ class TwaDescent(Controller):
     """
 
     def __init__(self, layout: EnvLayout, moves: int = 1) -> None:
-        if layout.budget is None:
-            raise NotApplicable("it moves units between stations, which needs a budget")
-        if not isinstance(moves, int) or moves < 1:
-            raise ValueError(f"moves must be a whole number from 1, not {moves!r}")
+        need_budget(layout)
         super().__init__(layout)
-        self.moves = moves
+        self.moves = whole_number("moves", moves)
 
     def decide(self, current: Allocation, record: Record) -> Allocation:
         estimator, allocation = Estimator(record), current.copy()
         for _ in range(self.moves):
             differences = Differences.estimated(estimator, allocation)
-            candidates, moved = list(range(len(allocation))), False
-            while len(candidates) > 1 and not moved:
-                moved = compare(allocation, candidates, differences)
-            if not moved:
+            candidates, move = Candidates(len(allocation)), None
+            while not candidates.spent and not move:
+                move = candidates.compare(allocation, differences)
+            if not move:
                 break
         return allocation
 
