@@ -9,6 +9,13 @@ from typing import Any
 
 # name: "module:function" in this package. Modules are imported on use, so one experiment does not load the rest.
 EXPERIMENTS: dict[str, str] = {
+    "tracking": "buffers:tracking",
+    "interval": "buffers:interval",
+    "window": "symmetric:window",
+    "utilisation": "symmetric:utilisation",
+    "kanban-ranking": "kanban:ranking",
+    "kanban-steady": "kanban:steady",
+    "kanban-changing": "kanban:changing",
     "sizing-scale": "sizing_scale:scale",
     "sizing-accuracy": "sizing_accuracy:accuracy",
     "sizing-speed": "sizing_speed:quality_against_time",
@@ -32,7 +39,7 @@ Experiment = Callable[[bool, Path, Progress], list[Finding]]  # (quick, folder f
 def experiment(name: str) -> Experiment:
     """Return the experiment called `name`."""
     if name not in EXPERIMENTS:
-        raise ValueError(f"There is no experiment called {name!r}. Choose from {', '.join(EXPERIMENTS)}.")
+        raise ValueError(f"there is no experiment {name!r}; choose from {', '.join(EXPERIMENTS)}")
     module, function = EXPERIMENTS[name].split(":")
     return getattr(import_module(f"{__package__}.{module}"), function)
 
