@@ -15,7 +15,7 @@ Values = NDArray[np.float64]
 
 MOST_ENTRIES = 50
 CANDIDATES = 300
-MEMORY = 30  # intervals that an agent remembers, so that it can follow a change
+MEMORY = 15  # intervals that an agent remembers, besides one per station, so that it can follow a change
 
 
 class ModelledSearch(Search):
