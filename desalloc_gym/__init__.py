@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING, Any
 from desalloc_gym.registration import make_env, register
 
 if TYPE_CHECKING:
+    from desalloc_gym.agents.learned.adapter import sb3_agent
+    from desalloc_gym.agents.learned.policy import load_policy
     from desalloc_gym.agents.ordinal.descent import descend, is_optimal
     from desalloc_gym.agents.sizing.offline import optimize
     from desalloc_gym.analytic import NoExactAnswer, exact
     from desalloc_gym.bench.evaluation import evaluate
     from desalloc_gym.bench.registry import NotApplicable, make_agent
     from desalloc_gym.envs.interface import layout
+    from desalloc_gym.envs.sb3 import make_sb3_env
     from desalloc_gym.model import Scenario, ScenarioError, load_scenario, parse_scenario
     from desalloc_gym.sim import Record, simulate
     from desalloc_gym.whatif import what_if
@@ -35,13 +38,16 @@ _HOMES = {
     "exact": "analytic",
     "is_optimal": "agents.ordinal.descent",
     "layout": "envs.interface",
+    "load_policy": "agents.learned.policy",
     "load_scenario": "model",
     "make_agent": "bench.registry",
+    "make_sb3_env": "envs.sb3",
     "marking": "whatif.automaton",
     "observed_inputs": "whatif.automaton",
     "optimize": "agents.sizing.offline",
     "parse_scenario": "model",
     "sample_path": "whatif.automaton",
+    "sb3_agent": "agents.learned.adapter",
     "simulate": "sim",
     "what_if": "whatif",
 }
@@ -59,14 +65,17 @@ __all__ = [
     "exact",
     "is_optimal",
     "layout",
+    "load_policy",
     "load_scenario",
     "make_agent",
     "make_env",
+    "make_sb3_env",
     "marking",
     "observed_inputs",
     "optimize",
     "parse_scenario",
     "sample_path",
+    "sb3_agent",
     "simulate",
     "what_if",
 ]

@@ -14,7 +14,7 @@ from desalloc_gym.model.span import CLOCKS
 from desalloc_gym.sim import Record
 from desalloc_gym.sim.batch import Batch
 from desalloc_gym.sim.deadlock import deadlock
-from desalloc_gym.sim.kernel.state import DONE
+from desalloc_gym.sim.kernel.state import CRAMPED, DONE
 from desalloc_gym.sim.record import cut_record, open_record
 from desalloc_gym.sim.threads import on_threads
 
@@ -97,7 +97,8 @@ class Episodes:
 
         halted: dict[int, str] = {}
         while self._advance():
-            for copy in np.flatnonzero(status).tolist():
+            status[np.flatnonzero(status == CRAMPED)[1:]] = READY  # making room for one copy makes room for all
+            for copy in np.flatnonzero(status > DONE).tolist():
                 if reason := batch.attend(copy, status[copy]):
                     halted[copy] = reason
 

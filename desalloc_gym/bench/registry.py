@@ -24,6 +24,11 @@ AGENTS = {
     "surrogate": "sizing.controllers:SurrogateAgent",
     "bayesian": "sizing.controllers:BayesianAgent",
     "two-phase": "sizing.controllers:TwoPhaseAgent",
+    "ppo": "learned.shipped:Ppo",
+    "ppo-whatif": "learned.shipped:PpoWhatIf",
+    "maskable-ppo": "learned.shipped:MaskablePpo",
+    "dqn": "learned.shipped:Dqn",
+    "sac": "learned.shipped:Sac",
 }
 
 

@@ -1,0 +1,132 @@
+"""A trained policy, run on NumPy alone."""
+
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from desalloc_gym.agents.learned import storage
+from desalloc_gym.agents.learned.features import Features
+from desalloc_gym.agents.learned.steering import allocation_after, shares
+from desalloc_gym.bench.registry import NotApplicable
+from desalloc_gym.envs.actions import move_masks
+from desalloc_gym.envs.interface import EnvLayout, layout
+from desalloc_gym.envs.observations import observation_names
+from desalloc_gym.model import Layout
+from desalloc_gym.model.fingerprint import fingerprint
+
+CLIP = 5.0  # of scaled features, in standard deviations
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """One training run's result, and the factory of its agents. docs/learning.md describes both dictionaries."""
+
+    about: dict[str, Any] = field(repr=False)
+    arrays: dict[str, Any] = field(repr=False)
+
+    record = False
+
+    def __repr__(self) -> str:
+        return f"<Policy of {self.about['command']!r}>"
+
+    def __call__(self, env: gym.Env[Any, Any]) -> "PolicyAgent":
+        return PolicyAgent(self, layout(env))
+
+    @property
+    def actions(self) -> str:
+        return str(self.about["actions"])
+
+    @property
+    def observe(self) -> str:
+        return str(self.about["observe"])
+
+    @property
+    def training_steps(self) -> int:
+        return int(self.about["steps"])
+
+    @property
+    def curve(self) -> list[tuple[int, float]]:
+        """Steps, and the mean objective of the training episodes that had just ended. These include exploration."""
+        return [(steps, objective) for steps, objective in self.about["curve"]]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of all that decides its actions."""
+        rules = [
+            self.about[key] for key in ("actions", "observe", "memory", "shared", "step", "reach", "carry", "head")
+        ]
+        return fingerprint([rules, self.arrays])
+
+    def check(self, target: Layout) -> None:
+        """Raise `NotApplicable` unless the network has the shape of the one on which it was trained."""
+        if shape_of(target) != self.about["shape"]:
+            raise NotApplicable(f"it was trained on {self.about['shape']}, and this task has {shape_of(target)}")
+
+    def outputs(self, features: Any) -> Any:
+        """The mean action or, for moves, each move's preference."""
+        arrays, head = self.arrays, self.about["head"]
+        x = np.clip((features - arrays["mean"]) / arrays["deviation"], -CLIP, CLIP).astype(np.float32)
+        context = x.mean(axis=-2, keepdims=True) @ arrays["context"].T if self.about["shared"] else 0.0
+        x = x @ arrays["weight0"].T + arrays["bias0"] + context
+        for layer in range(1, sum(name.startswith("weight") for name in arrays)):
+            x = np.maximum(x, 0) @ arrays[f"weight{layer}"].T + arrays[f"bias{layer}"]
+        if self.about["shared"]:
+            x = x[..., 0]
+        return self.about["reach"] * np.tanh(x) if head == "tanh" else x
+
+
+class PolicyAgent:
+    """Acts from the observation and the allocation in force, in whichever form the environment takes."""
+
+    def __init__(self, policy: Policy, layout: EnvLayout) -> None:
+        policy.check(layout)
+        self._observed = len(observation_names(layout, policy.observe))  # what-if figures come last
+        if len(layout.observations) < self._observed:
+            raise ValueError(f'this policy needs an environment made with observe="{policy.observe}"')
+        self.policy, self.layout = policy, layout
+        self._features = Features(layout, self._observed, policy.about["memory"], policy.about["shared"], 1)
+        self.reset()
+
+    def reset(self, seed: int | None = None) -> None:
+        self._begun = False
+
+    def act(self, obs: Any, info: dict[str, Any]) -> Any:
+        about, space, current = self.policy.about, self.layout.space, np.asarray(info["allocation"])
+        (self._features.add if self._begun else self._features.restart)(np.asarray(obs)[None, : self._observed])
+        self._begun = True
+        outputs = self.policy.outputs(self._features.values())[0]
+        if about["head"] == "masked":
+            outputs = np.where(move_masks(space, current[None])[0], outputs, -np.inf)
+        if self.policy.actions == "move":
+            action = int(outputs.argmax())
+        else:
+            outputs = np.clip(outputs, -about["reach"], about["reach"])
+            action = shares(self.layout, outputs, current, about["step"], about["carry"])
+        return self.layout.to_action(allocation_after(space, self.policy.actions, action, current), current)
+
+
+def shape_of(layout: Layout) -> str:
+    """What two networks must have in common for a policy to pass from one to the other."""
+    kind = (
+        f"{'linked' if layout.links else 'parallel'} queues {'without' if layout.budget is None else 'with'} a budget"
+    )
+    return f"{layout.resource} at {len(layout.space)} of {len(layout.queues)} {kind}"
+
+
+def load_policy(path: str | PathLike[str]) -> list[Policy]:
+    """A factory of agents for each training run in a folder that `desalloc train` wrote, or for one of its files."""
+    path = Path(path)
+    runs = {int(m[1]): file for file in path.glob("seed-*.npz") if (m := re.fullmatch(r"seed-(\d+)\.npz", file.name))}
+    files = [path] if path.is_file() else [runs[seed] for seed in sorted(runs)]
+    if not files:
+        raise ValueError(f"{path} holds no policy, such as seed-0.npz; give a folder written by desalloc train")
+    policies = [Policy(*storage.read(file)) for file in files]
+    if "weight0" not in policies[0].arrays:
+        raise ValueError(f"{files[0]} is not a policy; give the folder, or a file such as seed-0.npz")
+    return policies

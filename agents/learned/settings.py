@@ -1,0 +1,84 @@
+"""The settings of a training run, from `settings.toml` and the user's changes to it."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple
+
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
+
+from desalloc_gym.model.errors import suggest
+
+SHIPPED = Path(__file__).with_name("settings.toml")
+
+
+class Method(NamedTuple):
+    algorithm: str
+    actions: str
+    observe: str
+    head: str  # how the network's outputs become an action
+
+
+METHODS = {
+    "ppo": Method("PPO", "shares", "traffic", "mean"),
+    "ppo-whatif": Method("PPO", "shares", "what-if", "mean"),
+    "maskable-ppo": Method("MaskablePPO", "move", "traffic", "masked"),
+    "dqn": Method("DQN", "move", "traffic", "greedy"),
+    "sac": Method("SAC", "shares", "traffic", "tanh"),
+}
+
+
+class Settings(BaseModel):
+    """settings.toml explains each. Any other key is an argument of the algorithm's constructor."""
+
+    model_config = ConfigDict(extra="allow", frozen=True, strict=True, allow_inf_nan=False)
+
+    steps: PositiveInt
+    copies: PositiveInt
+    group: PositiveInt
+    baseline: Literal["peers", "static", "none"]
+    memory: list[Annotated[float, Field(ge=1)]]
+    network: Annotated[list[PositiveInt], Field(min_length=1)]
+    shared: bool
+    step: PositiveFloat
+    reach: PositiveFloat
+    carry: Annotated[float, Field(ge=0, le=1)]
+    learning_rate: PositiveFloat
+    gamma: Annotated[float, Field(ge=0, le=1)]
+
+
+def load_settings(agent: str, task: str = "", file: Path | None = None, /, **changes: Any) -> Settings:
+    """Later ones win: the shipped [all], [AGENT] and [AGENT.TASK], the same tables of `file`, and then `changes`."""
+    if agent not in METHODS:
+        raise ValueError(f"there is no learned agent {agent!r}; {suggest(agent, METHODS)}")
+    values: dict[str, Any] = {}
+    for tables in map(_tables, filter(None, (SHIPPED, file))):
+        for name in ("all", *(["ppo"] if agent == "ppo-whatif" else []), agent):
+            table = tables.get(name, {})
+            values |= {key: value for key, value in table.items() if not isinstance(value, dict)}
+            values |= table[task] if isinstance(table.get(task), dict) else {}
+    where = f"{file}: " if file else ""
+    try:
+        settings = Settings(**values | changes)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise ValueError(f"{where}{first['loc'][0]}: {first['msg'].lower()}, not {first['input']!r}") from None
+    if settings.copies % settings.group:
+        raise ValueError(f"{where}copies must be a multiple of group, which is {settings.group}")
+    if settings.group == 1 and settings.baseline != "none":
+        raise ValueError(f'{where}a baseline needs a group of 2 or more; raise group, or set baseline = "none"')
+    if settings.shared and METHODS[agent].algorithm != "PPO":
+        raise ValueError(f"{where}only ppo and ppo-whatif can share weights between stations; set shared = false")
+    return settings
+
+
+def _tables(file: Path) -> dict[str, Any]:
+    try:
+        tables = tomllib.loads(file.read_text(encoding="utf-8-sig"))
+    except ValueError as error:
+        raise ValueError(f"{file} is not TOML: {error}") from None
+    if tables.pop("format", 1) != 1:
+        raise ValueError(f"{file}: format must be 1")
+    for name, table in tables.items():
+        if name not in ("all", *METHODS) or not isinstance(table, dict):
+            raise ValueError(f"{file}: {name} is not an agent's table; put settings under [all] or, say, [ppo]")
+    return tables

@@ -1,0 +1,90 @@
+"""The learned agents whose weights come with the package."""
+
+from pathlib import Path
+from typing import Any, ClassVar
+
+import gymnasium as gym
+
+from desalloc_gym.agents.learned.policy import Policy, PolicyAgent, load_policy
+from desalloc_gym.bench.registry import NotApplicable
+from desalloc_gym.model import Scenario, load_scenario
+from desalloc_gym.model.errors import suggest
+from desalloc_gym.tasks import TASKS
+
+WEIGHTS = Path(__file__).with_name("weights")  # TASK/AGENT/seed-N.npz
+
+
+class Shipped:
+    """`trained_on` names another task, whose policies are then run on this one. `run` picks one training seed."""
+
+    name: ClassVar[str]
+    needs_record = False
+    randomised = False
+
+    def __init__(self, trained_on: str | None = None, run: int | None = None) -> None:
+        self.trained_on, self.run = trained_on, run
+
+    @classmethod
+    def tasks(cls) -> list[str]:
+        """The ids for which it has weights."""
+        return [task for task in TASKS if (WEIGHTS / task / cls.name).is_dir()]
+
+    @classmethod
+    def runs(cls, scenario: Scenario, **options: Any) -> list[Policy]:
+        """One factory for each training seed."""
+        for option in options.keys() - {"trained_on", "run"}:
+            raise ValueError(f"{cls.name} has no option {option!r}; {suggest(option, ['trained_on', 'run'])}")
+        return cls(**options).policies(scenario)
+
+    @classmethod
+    def for_env(cls, env: gym.Env[Any, Any], **options: Any) -> PolicyAgent:
+        """The agent of the first training seed, unless `run` says otherwise."""
+        return cls.runs(env.get_wrapper_attr("scenario"), **options)[0](env)
+
+    def policies(self, scenario: Scenario) -> list[Policy]:
+        tasks = self.tasks()
+        if self.trained_on is not None and self.trained_on not in tasks:
+            raise NotApplicable(f"it has no weights for {self.trained_on!r}; {suggest(str(self.trained_on), tasks)}")
+        task = self.trained_on or next((task for task in tasks if _same_system(load_scenario(task), scenario)), None)
+        if task is None:
+            raise NotApplicable(f"it has no weights for this task; make some with desalloc train --agent {self.name}")
+        policies = load_policy(WEIGHTS / task / self.name)
+        policies[0].check(scenario.layout)
+        if self.run not in (None, *range(len(policies))):
+            raise ValueError(f"run must be from 0 to {len(policies) - 1}, not {self.run!r}")
+        return policies if self.run is None else [policies[int(self.run)]]
+
+
+def _same_system(shipped: Scenario, scenario: Scenario) -> bool:
+    """Whether the two differ at most in their interval and horizon."""
+    return shipped.with_options(interval=scenario.interval, horizon=scenario.horizon) == scenario
+
+
+class Ppo(Shipped):
+    """Proximal policy optimisation, on the traffic figures."""
+
+    name = "ppo"
+
+
+class PpoWhatIf(Shipped):
+    """PPO that also observes each entry's what-if estimates."""
+
+    name = "ppo-whatif"
+
+
+class MaskablePpo(Shipped):
+    """PPO that moves one unit at a time, and is told which moves are legal."""
+
+    name = "maskable-ppo"
+
+
+class Dqn(Shipped):
+    """Deep Q-learning over moves of one unit."""
+
+    name = "dqn"
+
+
+class Sac(Shipped):
+    """Soft actor-critic, on the traffic figures."""
+
+    name = "sac"

@@ -1,0 +1,35 @@
+"""From a policy's outputs to an allocation."""
+
+from typing import Any
+
+import numpy as np
+
+from desalloc_gym.envs.actions import FORMS, decode
+from desalloc_gym.model import Allocation, AllocationSpace, Layout
+from desalloc_gym.sim.kernel.compiler import entry
+from desalloc_gym.sim.kernel.state import NONE
+
+
+def shares(layout: Layout, outputs: Any, current: Allocation, step: float, carry: float) -> Any:
+    """The `"shares"` actions that ask for `step` units per unit of output, added to an anchor.
+
+    The anchor is the start if `carry` is 0, and the allocation in force if it is 1. So a new policy, whose outputs
+    are near 0, begins by doing what `static` does.
+    """
+    space = layout.space
+    width = space.high - space.low
+    above = np.clip(layout.start + carry * (current - layout.start) + step * outputs - space.low, 0, width)
+    whole = width if space.budget is None else above.max(axis=-1, keepdims=True)
+    return 2 * above / np.maximum(whole, 1e-9) - 1
+
+
+def allocation_after(space: AllocationSpace, form: str, action: Any, current: Allocation) -> Allocation:
+    """What an environment with this form of action would make of the action."""
+    units, budget = np.array(current, np.int64), NONE if space.budget is None else space.budget
+    _decode(FORMS.index(form), np.array(action, np.float64, ndmin=1), np.array([space.low, space.high]), budget, units)
+    return units
+
+
+@entry
+def _decode(form: int, action: Any, bounds: Any, budget: int, units: Any) -> None:
+    decode(form, action, bounds, budget, units)

@@ -1,0 +1,36 @@
+"""Files of plain arrays with a description in JSON. Reading one never runs code."""
+
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+FORMAT = 1
+
+
+def write(path: Path, about: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Replace the file in one step, so that an interruption leaves the earlier one whole."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        with partial.open("wb") as file:
+            np.savez_compressed(file, about=np.array(json.dumps({"format": FORMAT, **about})), **arrays)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
+            arrays = dict(stored)
+        about = json.loads(str(arrays.pop("about")))
+        number = about.pop("format")
+    except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+        raise ValueError(f"{path} is damaged, or was not written by desalloc train; train it again") from None
+    if number != FORMAT:
+        raise ValueError(f"{path} has format {number}, and this version reads format {FORMAT}; upgrade desalloc-gym")
+    return about, arrays

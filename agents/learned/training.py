@@ -1,0 +1,123 @@
+"""One training run: an SB3 algorithm on one task with one seed."""
+
+import itertools
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+
+from desalloc_gym import __version__
+from desalloc_gym.agents.learned import checkpoints, storage
+from desalloc_gym.agents.learned.networks import exported, new_model
+from desalloc_gym.agents.learned.policy import Policy, shape_of
+from desalloc_gym.agents.learned.practice import Practice, normalised
+from desalloc_gym.agents.learned.settings import METHODS, Settings
+from desalloc_gym.model import Scenario
+
+CURVE_POINTS = 25
+CHECKPOINT_SECONDS = 30.0
+
+
+class Run(BaseCallback):
+    """Writes seed-N.npz, seed-N.csv and seed-N.checkpoint.npz into `folder`, and goes on from the last of these."""
+
+    model: Any
+
+    def __init__(
+        self, agent: str, scenario: Scenario, settings: Settings, seed: int, folder: Path, command: str = ""
+    ) -> None:
+        super().__init__()
+        if not 0 <= seed < 2**32:
+            raise ValueError(f"a training seed must be from 0 to {2**32 - 1}, not {seed}")
+        self.method, self.scenario, self.settings, self.command = METHODS[agent], scenario, settings, command
+        self.file = folder / f"seed-{seed}.npz"
+        self.identity = {"agent": agent, "scenario": scenario.fingerprint, "seed": seed, **settings.model_dump()}
+        del self.identity["steps"]  # a run may be made longer
+        self.practice = Practice(scenario, self.method, settings)
+        self.model = new_model(self.method, settings, normalised(self.practice), seed)
+        self.model.set_logger(Logger(None, []))
+        self.episodes: list[tuple[int, float]] = []  # the steps at which each ended, and its objective
+        self._resume()
+
+    @property
+    def steps(self) -> int:
+        """Intervals simulated so far, those of the baseline's hidden copies included."""
+        return int(self.model.num_timesteps) // self.settings.copies * self.practice.simulated
+
+    def learn(self, show: Callable[["Run"], None] = lambda run: None) -> Policy:
+        """Train to `settings.steps`, or a little further to fill the last batch. `show` is called between updates."""
+        self.file.parent.mkdir(parents=True, exist_ok=True)
+        self._show, self._saved = show, time.monotonic()
+        left = math.ceil((self.settings.steps - self.steps) / self.practice.simulated) * self.settings.copies
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)  # faster for networks this small, and the result then depends on no core count
+        try:
+            if left > 0:
+                self.model.learn(left, self, log_interval=None, reset_num_timesteps=False)
+        finally:
+            torch.set_num_threads(threads)
+        return self.save()
+
+    def curve(self) -> list[tuple[int, float]]:
+        width = max(self.steps, 1) / CURVE_POINTS
+        bins = [list(ended) for _, ended in itertools.groupby(self.episodes, lambda row: math.ceil(row[0] / width))]
+        return [(ended[-1][0], float(np.mean([objective for _, objective in ended]))) for ended in bins]
+
+    def policy(self) -> Policy:
+        settings = self.settings
+        about = {
+            **self.method._asdict(),
+            **settings.model_dump(include={"memory", "shared", "reach", "carry"}),
+            "step": self.practice.step_units,
+            "shape": shape_of(self.scenario.layout),
+            "command": self.command,
+            "seed": self.identity["seed"],
+            "steps": self.steps,
+            "settings": settings.model_dump(),
+            "scenario": self.scenario.fingerprint,
+            "version": __version__,
+            "curve": self.curve(),
+        }
+        return Policy(about, exported(self.model))
+
+    def save(self) -> Policy:
+        policy = self.policy()
+        episodes = {"episodes": np.array(self.episodes).reshape(-1, 2)}
+        storage.write(
+            self.file.with_suffix(".checkpoint.npz"), self.identity, checkpoints.snapshot(self.model) | episodes
+        )
+        storage.write(self.file, policy.about, policy.arrays)
+        rows = "".join(f"{steps},{objective}\n" for steps, objective in policy.curve)
+        self.file.with_suffix(".csv").write_text(f"steps,objective\n{rows}")
+        self._saved = time.monotonic()
+        return policy
+
+    def _resume(self) -> None:
+        checkpoint = self.file.with_suffix(".checkpoint.npz")
+        if not checkpoint.exists():
+            if self.file.exists():
+                raise ValueError(f"{self.file} exists and has no checkpoint; delete it, or choose another --out")
+            return
+        earlier, arrays = storage.read(checkpoint)
+        if changed := [key for key in earlier | self.identity if earlier.get(key) != self.identity.get(key)]:
+            raise ValueError(f"{checkpoint} is of a run with another {changed[0]}; choose another --out")
+        checkpoints.restore(self.model, arrays)
+        self.episodes = [(int(steps), objective) for steps, objective in arrays["episodes"].tolist()]
+        # New episodes and new exploration, not those of the first part over again.
+        self.model.set_random_seed(int(np.random.default_rng([self.identity["seed"], self.steps]).integers(2**32)))
+
+    def _on_step(self) -> bool:
+        ended = (self.locals["infos"][copy] for copy in np.flatnonzero(self.locals["dones"]))
+        self.episodes += [(self.steps, info["episode_objective"]) for info in ended if "episode" in info]
+        return True
+
+    def _on_rollout_start(self) -> None:
+        if time.monotonic() - self._saved > CHECKPOINT_SECONDS:
+            self.save()
+        self._show(self)
