@@ -13,6 +13,7 @@ from desalloc_gym import tasks as shipped
 from desalloc_gym.bench import exports
 from desalloc_gym.bench.leaderboard import choose_agents, run_leaderboard
 from desalloc_gym.bench.offers import FORMS
+from desalloc_gym.bench.page import as_html
 from desalloc_gym.bench.ranking import Board
 from desalloc_gym.bench.store import Store
 from desalloc_gym.bench.tables import NAME_COLUMN, footnotes, tables
@@ -21,6 +22,7 @@ from desalloc_gym.scripts.console import AsJson, err, out, progress, run
 from desalloc_gym.sim.threads import thread_count
 
 REPORTS = {
+    "index.html": as_html,
     "leaderboard.json": exports.as_json,
     "episodes.csv": exports.as_csv,
     "leaderboard.md": exports.as_markdown,

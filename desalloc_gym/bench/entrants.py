@@ -35,6 +35,25 @@ class Named:
         return bool(agent_class(self.name).randomised)
 
 
+@dataclass(frozen=True)
+class OfClass:
+    """The factory of a user's subclass of `Controller`."""
+
+    kind: Any
+
+    def __call__(self, env: gym.Env[Any, Any]) -> Agent:
+        agent: Agent = self.kind.for_env(env)
+        return agent
+
+    @property
+    def randomised(self) -> bool:
+        return bool(getattr(self.kind, "randomised", False))
+
+    @property
+    def files(self) -> Any:
+        return getattr(self.kind, "files", ())
+
+
 def factories(agent: Any, scenario: Scenario, options: dict[str, Any]) -> list[Factory]:
     """One factory for each training run that `agent` stands for.
 
@@ -47,6 +66,8 @@ def factories(agent: Any, scenario: Scenario, options: dict[str, Any]) -> list[F
         return list(kind.runs(scenario, **options)) if hasattr(kind, "runs") else [Named(agent, options)]
     if options:
         raise ValueError("agent_options apply only to an agent that is given by name")
+    if isinstance(agent, type):
+        return [OfClass(agent) if hasattr(agent, "for_env") else agent]
     if hasattr(agent, "predict"):
         return [desalloc_gym.sb3_agent(agent)]
     if not callable(agent):

@@ -19,7 +19,7 @@ from desalloc_gym.model import Scenario
 
 log = logging.getLogger(__name__)
 
-COSTLY = ("bayesian", "surrogate", "two-phase")  # with these, the default run would not end in five minutes
+COSTLY = ("bayesian",)  # with these, the default run would not end in five minutes on two cores
 
 Progress = Callable[[str, int, int], None]  # what is under way, how much of it is done, and its size
 

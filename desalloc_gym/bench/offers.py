@@ -23,7 +23,7 @@ FORMS = "a name, module:factory, file.py:factory, a folder written by desalloc t
 
 
 class BadOffer(ValueError):
-    """What `--agent` names does not exist."""
+    """What `--agent` names does not exist, or is not an agent."""
 
 
 @dataclass(frozen=True)
@@ -73,10 +73,11 @@ class Offer:
             yield root
 
     def _load(self, path: Path, package: str) -> Any:
-        if self.form == "folder":
-            return desalloc_gym.load_policy(path)
-        if self.form == "zip":
-            return desalloc_gym.sb3_agent(path)
+        if self.form in ("folder", "zip"):
+            try:
+                return desalloc_gym.load_policy(path) if self.form == "folder" else desalloc_gym.sb3_agent(path)
+            except ValueError as error:
+                raise BadOffer(f"--agent {self.label}: {error}") from None
         if self.form == "module":
             found: Any = importlib.import_module(self.target)
         else:

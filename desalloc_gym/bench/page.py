@@ -1,0 +1,50 @@
+"""index.html: the whole leaderboard on one page that needs no other file."""
+
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from desalloc_gym.bench.plots import Dot, allocation_charts, learning_chart, score_plot
+from desalloc_gym.bench.ranking import Board, TaskBoard
+from desalloc_gym.bench.suite import Suite
+from desalloc_gym.bench.tables import NAME_COLUMN, footnotes, suite_table, task_table
+
+
+def as_html(board: Board) -> str:
+    templates = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return templates.get_template("page.html").render(
+        board=board,
+        suite=_suite(board.suite) if board.suite and board.suite.rows else None,
+        tasks=[_task(task) for task in board.tasks],
+        footnotes=footnotes(board),
+        name_column=NAME_COLUMN,
+    )
+
+
+def _suite(suite: Suite) -> dict[str, Any]:
+    return {
+        "table": suite_table(suite),
+        "scores": score_plot([Dot(row.agent, row.iqm, row.iqm_interval) for row in suite.rows]),
+        "agents": [*(row.agent for row in suite.rows), *suite.incomplete],
+        "beats": {(duel.agent, duel.other): duel for duel in suite.beats},
+    }
+
+
+def _task(task: TaskBoard) -> dict[str, Any]:
+    charts = allocation_charts(task)
+    reference = charts.pop(task.reference, None)
+    return {
+        "board": task,
+        "table": task_table(task),
+        "scores": score_plot([Dot(r.agent, r.score, r.score_interval) for r in task.rows if r.score is not None]),
+        "learning": learning_chart(task),
+        "allocations": charts,
+        "reference": reference,
+    }

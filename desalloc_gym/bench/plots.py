@@ -1,0 +1,138 @@
+"""The geometry of the page's pictures. Positions are percentages, so they fit any width and text keeps its size."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from desalloc_gym.bench.ranking import TaskBoard
+from desalloc_gym.bench.scores import Interval
+
+CURVE_POINTS = 120
+LOWEST_SCORE = -0.5  # one bad agent should not squeeze the rest together
+COLOURS = 12  # as many as page.css has
+
+
+@dataclass(frozen=True)
+class Axis:
+    low: float
+    high: float
+    whole: bool = False
+
+    @classmethod
+    def over(cls, values: Sequence[float], *, margin: float = 0.04, whole: bool = False) -> "Axis":
+        low, high = min(values), max(values)
+        pad = margin * (high - low) if high > low else abs(high) / 2 or 1.0
+        return cls(low - pad, high + pad, whole)
+
+    def at(self, value: float) -> float:
+        return round(100 * (value - self.low) / (self.high - self.low), 2)
+
+    def within(self, value: float) -> float:
+        return min(max(self.at(value), 0.0), 100.0)
+
+    @property
+    def ticks(self) -> list[tuple[float, str]]:
+        values = MaxNLocator(5, steps=[1, 2, 5, 10], integer=self.whole).tick_values(self.low, self.high)
+        return [(self.at(value), _short(value)) for value in values if 0 <= self.at(value) <= 100]
+
+
+class Dot(NamedTuple):
+    label: str
+    value: float
+    interval: Interval | None
+
+
+class Dots(NamedTuple):
+    axis: Axis
+    dots: list[Dot]
+
+
+class Line(NamedTuple):
+    label: str
+    colour: int
+    points: str  # as SVG takes them
+    dashed: bool = False
+
+
+class Chart(NamedTuple):
+    x: Axis
+    y: Axis
+    x_label: str
+    lines: list[Line]
+
+    @property
+    def legend(self) -> list[Line]:
+        return list({line.label: line for line in self.lines}.values())
+
+
+def score_plot(dots: list[Dot]) -> Dots | None:
+    ends = [max(end, LOWEST_SCORE) for dot in dots for end in (dot.value, *(dot.interval or ()))]
+    return Dots(Axis.over([0.0, 1.0, *ends]), dots) if dots else None
+
+
+def learning_chart(board: TaskBoard) -> Chart | None:
+    """Each training run's curve, against a level line for each agent that needs no training."""
+    curves = {
+        agent: [c for c in map(_thinned, found.entry.curves) if len(c)] for agent, found in board.finished.items()
+    }
+    if not any(curves.values()):
+        return None
+    sign, objectives = board.scenario.layout.objective.sign, {row.agent: row.objective for row in board.rows}
+    floor = objectives.get("static")
+    levels = {
+        row.agent: row.objective
+        for row in board.rows
+        if row.objective is not None
+        and not (curves[row.agent] or row.training_steps)
+        and (floor is None or sign * (row.objective - floor) >= 0)
+    }
+    points = np.vstack([curve for runs in curves.values() for curve in runs])
+    later = [value for runs in curves.values() for curve in runs for value in curve[len(curve) // 4 :, 1]]
+    x, y = Axis.over([0, points[:, 0].max()], margin=0), Axis.over([*levels.values(), *later], margin=0.06)
+    trained = [agent for agent in curves if curves[agent]]
+    colour = {agent: number % COLOURS for number, agent in enumerate([*trained, *levels])}
+    lines = [Line(agent, colour[agent], _points(x, y, curve)) for agent in trained for curve in curves[agent]]
+    lines += [Line(a, colour[a], _points(x, y, [(x.low, v), (x.high, v)]), True) for a, v in levels.items()]
+    return Chart(x, y, "training steps", lines)
+
+
+def allocation_charts(board: TaskBoard) -> dict[str, Chart]:
+    """For each agent, on the same axes, the units at each entry through its first episode."""
+    timelines = {agent: np.array(found.results[0].timeline) for agent, found in board.finished.items()}
+    if not timelines:
+        return {}
+    x = Axis.over([0, max(rows[-1, 0] for rows in timelines.values())], margin=0)
+    shown = [rows for agent, rows in timelines.items() if agent != "random" or len(timelines) == 1]
+    label = "time" if board.scenario.horizon.unit == "time" else "interval"
+    charts = {}
+    for agent, rows in timelines.items():
+        y = Axis.over([0, max(some[:, 1:].max() for some in (rows, *shown))], whole=True)
+        steps = np.column_stack([np.repeat(rows[:, 0], 2)[1:], np.repeat(rows[:, 1:], 2, axis=0)[:-1]])
+        names = board.scenario.layout.names[: rows.shape[1] - 1]
+        lines = [Line(name, entry, _points(x, y, steps[:, [0, entry + 1]])) for entry, name in enumerate(names)]
+        charts[agent] = Chart(x, y, label, lines)
+    return charts
+
+
+def _thinned(curve: list[tuple[float, float]]) -> np.ndarray:
+    points = np.array([point for point in curve if np.isfinite(point).all()])
+    if len(points) <= CURVE_POINTS:
+        return points
+    return np.array([part.mean(axis=0) for part in np.array_split(points, CURVE_POINTS)])
+
+
+def _points(x: Axis, y: Axis, points: Sequence[Sequence[float]] | np.ndarray) -> str:
+    """Points inside a level stretch are left out."""
+    at = [(x.at(across), 100 - y.at(up)) for across, up in points]
+    kept = [p for i, p in enumerate(at) if i in (0, len(at) - 1) or not at[i - 1][1] == p[1] == at[i + 1][1]]
+    return " ".join(f"{across:g},{up:.1f}" for across, up in (kept * 2 if len(kept) == 1 else kept))
+
+
+def _short(value: float) -> str:
+    for size, suffix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if abs(value) >= size:
+            return f"{value / size:g}{suffix}"
+    return f"{round(value, 12):zg}"

@@ -1,0 +1,103 @@
+"""One process, local cores and a Dask cluster on loopback."""
+
+import contextlib
+import dataclasses
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+from bench.samples import rank, row, untimed, write_hold, write_restless
+
+import desalloc_gym as dg
+from desalloc_gym.bench import cluster, jobs
+from desalloc_gym.bench.offers import parse_offer
+from support import ROOT
+
+
+@pytest.fixture
+def agents(shop, tmp_path):
+    failing = write_hold(tmp_path / "failing.py", "[6, 2] if self.seed < 10**9 + 2 else {}[self.seed]")
+    return [write_restless(tmp_path / "lab"), failing, "random", "twa-descent"]
+
+
+@pytest.fixture
+def dask(tmp_path_factory):
+    """A scheduler's address, and its two workers."""
+    distributed = pytest.importorskip("distributed", reason="the extra `cluster` is not installed")
+    home = tmp_path_factory.mktemp("dask")
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    file = ["--scheduler-file", str(home / "scheduler.json")]
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "DESALLOC_CACHE": str(home)}
+    with contextlib.ExitStack() as stack:
+
+        def start(*words):
+            command = [sys.executable, "-m", "dask", *words, *local, *file]
+            process = stack.enter_context(subprocess.Popen(command, cwd=home, env=environment))
+            stack.callback(process.kill)
+            return process
+
+        scheduler = start("scheduler", "--port", "0")
+        workers = [start("worker", "--no-nanny", "--nthreads", str(threads)) for threads in (1, 2)]
+        address = None
+        while address is None:
+            assert scheduler.poll() is None
+            time.sleep(0.1)
+            with contextlib.suppress(OSError, ValueError):
+                address = json.loads((home / "scheduler.json").read_text())["address"]
+        with distributed.Client(address) as client:
+            client.wait_for_workers(2, timeout=120)
+        yield address, workers
+
+
+def test_local_cores_give_the_same_results_and_outlive_an_agent_that_kills_its_process(shop, tmp_path, agents):
+    fatal = write_hold(tmp_path / "fatal.py", "os._exit(9) if self.seed == 10**9 + 3 else [6, 2]", "import os")
+    board = rank(shop, [fatal, *agents], tmp_path / "cores", seeds=4, jobs=2)
+    assert row(board, fatal).reason == "its process died with status 9 (seed 1000000003)"
+    board.tasks[0].rows.remove(row(board, fatal))
+    assert untimed(board) == untimed(rank(shop, agents, tmp_path / "alone", seeds=4))
+
+
+def test_dask_gives_the_same_results_with_a_worker_killed_and_no_shared_files(shop, tmp_path, agents, dask):
+    address, workers = dask
+    alone, scenario = rank(shop, agents, tmp_path / "alone", seeds=12), dg.load_scenario(shop)
+
+    def interfere(what, done, total):
+        if what != "Running episodes" and done == total - 1:
+            shutil.rmtree(tmp_path / "lab")
+            shop.unlink()
+        if what == "Running episodes" and done == 3:
+            workers[1].kill()
+
+    board = rank({"shop": scenario}, agents, tmp_path / "dask", seeds=12, scheduler=address, progress=interfere)
+    assert (workers[0].poll(), workers[1].wait(60) != 0) == (None, True)
+    assert row(board, agents[0]).status == "ok"
+    assert untimed(board) == untimed(alone)
+
+
+def test_a_worker_with_other_source_refuses_the_job(shop):
+    entry = jobs.prepare(parse_offer("static"), dg.load_scenario(shop), 1)
+    foreign = dataclasses.replace(entry, versions=entry.versions | {"source": "other"})
+    with pytest.raises(ValueError, match=r"a worker has source \w+, and this command has other"):
+        jobs.perform(foreign.jobs()[0])
+
+
+def test_an_absent_scheduler_gets_a_plain_message(shop, out, monkeypatch):
+    pytest.importorskip("distributed", reason="the extra `cluster` is not installed")
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.2)
+    with socket.socket() as unanswered, pytest.raises(ValueError, match="no scheduler answered"):
+        unanswered.bind(("127.0.0.1", 0))
+        rank(shop, [], out, scheduler=f"tcp://127.0.0.1:{unanswered.getsockname()[1]}")
+
+
+def test_an_episode_runs_on_one_thread_and_the_setting_is_put_back(shop, out, monkeypatch):
+    monkeypatch.setenv("DESALLOC_THREADS", "5")
+    threads = "[thread_count() * max(pool['num_threads'] for pool in threadpool_info()), 7]"
+    imports = "from desalloc_gym.sim.threads import thread_count; from threadpoolctl import threadpool_info"
+    agent = write_hold(shop.with_name("mine.py"), threads, imports)
+    assert row(rank(shop, [agent], out), agent).moves == 0
+    assert os.environ["DESALLOC_THREADS"] == "5"

@@ -1,0 +1,134 @@
+import csv
+import html
+import io
+import json
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+
+import pytest
+from bench.samples import SHOP, rank, write_hold
+from markdown_it import MarkdownIt
+
+import desalloc_gym as dg
+from desalloc_gym.analytic import best_allocation
+from desalloc_gym.bench import exports
+from desalloc_gym.bench.page import as_html
+from desalloc_gym.bench.timeline import POINTS, Timeline
+
+ODD = '=1+1|<img src=x onerror="document.title=1">*a*_b_ $5% {#}&' + "long" * 15
+BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+QUIET = [
+    *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
+    *("--disable-component-update", "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND"),
+]
+# A frame can be narrower than any window that Chromium will open.
+INSPECT = """
+function inspect(frame) {
+  const page = frame.contentDocument, all = (query) => [...page.querySelectorAll(query)];
+  const column = (n) => all(`#task-1 .sortable td:nth-child(${n})`).map((cell) => cell.textContent);
+  const shown = () => all("#task-1 .choice:not([hidden]) svg").map((svg) => svg.getAttribute("aria-label"));
+  const found = {overflow: page.documentElement.scrollWidth - frame.clientWidth, images: page.images.length};
+  found.loaded = frame.contentWindow.performance.getEntriesByType("resource").length;
+  found.titles = all("h2").map((heading) => heading.textContent);
+  found.narrowest = Math.min(...all(".learning svg, .track").map((plot) => plot.getBoundingClientRect().width));
+  found.curves = all("#task-1 .learning polyline:not(.dashed)").length;
+  const score = all("#task-1 .sortable th button")[2], select = all("#task-1 select")[0];
+  score.click(); found.rising = column(3);
+  score.click(); found.falling = column(3); found.agents = column(2);
+  select.value = "static"; select.dispatchEvent(new Event("change")); found.shown = shown();
+  document.getElementById(frame.width).textContent = JSON.stringify(found);
+}
+"""
+
+
+@pytest.fixture(scope="module")
+def board(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("reports")
+    (folder / "shop.toml").write_text(SHOP)
+    scenario = dg.load_scenario(folder / "shop.toml")
+    learner = write_hold(folder / f"{ODD}.py", "[6, 2]\n\n    training_steps, curve = 900, [(0, 0.3), (900, 0.1)]")
+    worse = write_hold(folder / "worse.py", "[0, 8]")
+    failing = write_hold(folder / "failing.py", "{}['<img src=x>']")
+    tasks = {ODD: replace(scenario, name=ODD), "short": scenario.with_options(horizon=500)}
+    return rank(tasks, [learner, worse, failing, "random"], folder / "out", seeds=4)
+
+
+def test_the_csv_holds_the_episodes_behind_each_row_and_no_formula(board):
+    rows = list(csv.DictReader(io.StringIO(exports.as_csv(board))))
+    assert {row["task"] for row in rows} == {f"'{ODD}", "short"}
+    for ranked in board.tasks[1].rows[:-1]:
+        own = [float(row["objective"]) for row in rows if (row["task"], row["agent"]) == ("short", ranked.agent)]
+        assert sum(own) / 4 == pytest.approx(ranked.objective)
+
+
+@pytest.mark.parametrize(
+    ("name", "written"), [("@a", "'@a"), ("-1", "'-1"), ("\t+1", "'\t'+1"), ("a;=1", "a;'=1"), ("a-b=c", "a-b=c")]
+)
+def test_no_name_starts_a_formula(board, name, written):
+    renamed = replace(board, tasks=[replace(board.tasks[0], task=name)])
+    assert next(csv.DictReader(io.StringIO(exports.as_csv(renamed))))["task"] == written
+
+
+def test_the_markdown_renders_as_tables_with_names_as_text(board):
+    rendered = MarkdownIt().enable("table").render(exports.as_markdown(board))
+    assert rendered.count("<table>") == 3
+    assert not re.search("<img|<em|<a ", rendered)
+    cells = [html.unescape(cell) for cell in re.findall(r"<td[^>]*>(.*?)</td>", rendered)]
+    ranked = board.tasks[0].rows[:-1]
+    assert cells[1:40:8] == [row.agent for row in ranked]
+    assert [float(cell) for cell in cells[2:40:8]] == pytest.approx([row.score for row in ranked], abs=5e-4)
+
+
+def test_the_latex_escapes_names_and_every_row_fits_its_columns(board):
+    text = exports.as_latex(board)
+    assert r"\textless{}img" in text
+    assert r"\_b\_ \$5\% \{\#\}\&" in text
+    found = re.findall(r"\\begin{tabular}{(\w+)}(.*?)\\end{tabular}", text, re.S)
+    assert len(found) == 3
+    for columns, body in found:
+        assert {len(re.split(r"(?<!\\)&", line)) for line in body.splitlines() if line.endswith(r"\\")} == {
+            len(columns)
+        }
+
+
+def test_the_oracles_timeline_changes_with_the_regime(board):
+    first, second = (best_allocation(board.tasks[0].scenario, regime).allocation for regime in (0, 1))
+    assert board.tasks[0].finished["oracle"].results[0].timeline == [[0, *first], [700, *second], [1000, *second]]
+
+
+def test_a_long_timeline_is_thinned_evenly(board):
+    timeline, units = Timeline(by_time=False), board.tasks[0].scenario.layout.start
+    for step in range(10_000):
+        timeline({"allocation": units + step})
+    *rows, end = timeline.rows()
+    assert POINTS / 2 <= len(rows) <= POINTS
+    assert (rows, end[0]) == ([[step, *(units + step)] for step in range(0, 10_000, 32)], 10_000)
+
+
+def test_the_page_refers_to_no_other_file(board):
+    assert not re.search(r"""(src|href)=["'](?!#|data:)|url\(|@import""", as_html(board))
+
+
+@pytest.mark.skipif(BROWSER is None, reason="chromium is not on PATH")
+def test_the_page_works_in_a_browser_at_desktop_and_phone_widths(board, tmp_path):
+    page, widths = html.escape(as_html(board)), (1280, 360)
+    frames = [
+        f'<pre id="{w}"></pre><iframe width="{w}" onload="inspect(this)" srcdoc="{page}"></iframe>' for w in widths
+    ]
+    (tmp_path / "frames.html").write_text(f'<meta charset="utf-8"><script>{INSPECT}</script>{"".join(frames)}', "utf-8")
+    as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
+    command = [BROWSER, *QUIET, *as_root, f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
+    dom = subprocess.run([*command, (tmp_path / "frames.html").as_uri()], capture_output=True, timeout=180).stdout
+    ranked = board.tasks[0].rows[:-1]
+    for width in widths:
+        found = json.loads(html.unescape(re.search(f'<pre id="{width}">(.*?)</pre>', dom.decode())[1]))
+        assert found["overflow"] <= 0
+        assert found["narrowest"] > 150
+        assert (found["images"], found["loaded"], found["curves"]) == (0, 0, 1)
+        assert found["titles"] == ["Across tasks", ODD, "short"]
+        assert found["rising"] == sorted(found["rising"], key=float) == found["falling"][::-1]
+        assert found["agents"] == [row.agent for row in ranked]
+        assert found["shown"] == ["The allocation of static"]

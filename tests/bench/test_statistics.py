@@ -1,0 +1,100 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from desalloc_gym.bench import scores
+from desalloc_gym.bench.scores import ranks, score, told_apart
+from desalloc_gym.bench.suite import interquartile_mean, rank_suite
+
+
+def made_up(task, sign=1, **objectives):
+    """As much of a task's board as the figures across tasks need."""
+    return SimpleNamespace(
+        task=task,
+        reference="oracle",
+        rows=[SimpleNamespace(score=1.0)],
+        scenario=SimpleNamespace(deterministic=False, layout=SimpleNamespace(objective=SimpleNamespace(sign=sign))),
+        finished={name: SimpleNamespace(objectives=np.atleast_2d(values)) for name, values in objectives.items()},
+    )
+
+
+@pytest.mark.parametrize("seeds", [4, 20])
+def test_the_interval_covers_the_true_score_95_times_in_100(seeds, monkeypatch):
+    monkeypatch.setattr(scores, "RESAMPLES", 999)
+    rng, trials, covered = np.random.default_rng(0), 600, 0
+    for _ in range(trials):
+        static = rng.normal(0, 5, seeds)
+        agent, oracle = static + rng.normal([[0.7], [1.0]], 0.1, (2, seeds))
+        low, high = score([agent], static, oracle, 1, "oracle").interval
+        covered += low <= 0.7 <= high
+    assert covered / trials == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / trials))
+
+
+def test_on_many_seeds_the_interval_is_scipys_paired_bootstrap():
+    rng = np.random.default_rng(1)
+    static = rng.normal(0, 5, 200)
+    agent, oracle = static + rng.normal([[0.7], [1.0]], 0.3, (2, 200))
+
+    def share(agent, static, oracle, axis):
+        return (agent - static).mean(axis) / (oracle - static).mean(axis)
+
+    theirs = stats.bootstrap((agent, static, oracle), share, paired=True, method="percentile", rng=rng)
+    found = score([agent], static, oracle, 1, "oracle").interval
+    assert found == pytest.approx(tuple(theirs.confidence_interval), abs=0.15 * theirs.standard_error)
+
+
+def test_single_runs_are_told_apart_exactly_when_a_paired_t_test_does():
+    rng = np.random.default_rng(2)
+    pairs = rng.normal(0, 9, (200, 1, 8)) + rng.normal([[0.0], [1.0]], 1, (200, 2, 8))
+    expected = [stats.ttest_rel(a, b).pvalue < 0.05 for a, b in pairs]
+    assert [told_apart(a[None], b[None]) for a, b in pairs] == expected
+    assert 50 < sum(expected) < 150
+
+
+def test_one_lucky_training_run_does_not_set_an_agent_apart():
+    other = np.random.default_rng(3).normal(0, 0.01, (1, 20))
+    runs = np.array([[0.9], [0.0], [-0.1]]) + np.zeros(20)
+    assert told_apart(runs.mean(axis=0, keepdims=True), other)
+    assert not told_apart(runs, other)
+
+
+def test_one_seed_sets_agents_apart_only_without_randomness():
+    one, two = np.array([[1.0]]), np.array([[2.0]])
+    assert (told_apart(one, two), told_apart(one, two, True), told_apart(one, one, True)) == (False, True, False)
+
+
+def test_a_tie_does_not_chain_down_the_table():
+    values = np.array([9.0, 8.4, 7.8, 7.7, 2.0])
+    assert ranks(abs(values[:, None] - values) > 1) == [1, 1, 3, 3, 5]
+
+
+@given(st.lists(st.tuples(st.floats(-9, 9), st.integers(1, 5)), min_size=1, max_size=12))
+def test_the_weighted_iqm_is_the_trimmed_mean_of_repeated_values(pairs):
+    values, counts = map(np.array, zip(*pairs, strict=True))
+    expected = stats.trim_mean(np.repeat(values, 4 * counts), 0.25)
+    assert interquartile_mean(values, counts) == pytest.approx(expected, abs=1e-9)
+
+
+def test_across_tasks_each_task_weighs_the_same_whatever_its_runs_and_sign():
+    zero, one = np.zeros(4), np.ones(4)
+    up = made_up("up", static=zero, oracle=2 * one, a=[[0.2, 0.4, 0.6, 0.8]] * 3, b=0.4 * one, c=one)
+    down = made_up("down", -1, static=one, oracle=zero, a=[0.5, 0.4, 0.3, 0.0], b=0.1 * one)
+    suite = rank_suite([up, down])
+    assert {row.agent: row.iqm for row in suite.rows} == pytest.approx({"oracle": 1, "static": 0, "a": 0.45, "b": 0.55})
+    assert suite.incomplete == ["c"]
+    beats = {(duel.agent, duel.other): (duel.probability, duel.tasks) for duel in suite.beats}
+    assert beats["a", "b"] == ((2.5 / 4 + 1 / 4) / 2, 2)
+    assert beats["b", "a"] == (1 - beats["a", "b"][0], 2)
+    assert beats["c", "a"] == (1, 1)
+
+
+def test_resampling_keeps_every_task_and_twins_tie():
+    zero, one = np.zeros(5), np.ones(5)
+    boards = [made_up(str(v), static=zero, oracle=one, a=v * one, twin=v * one) for v in (0.1, 0.5, 0.6)]
+    rows = {row.agent: row for row in rank_suite(boards).rows}
+    assert rows["a"].iqm_interval == pytest.approx((rows["a"].iqm,) * 2)
+    assert [rows[agent].rank for agent in ("oracle", "a", "twin", "static")] == [1, 2, 2, 4]
