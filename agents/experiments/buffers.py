@@ -1,6 +1,7 @@
 """Four queues with a rotating hot spot (Panayiotou and Cassandras, and the handbook's section 16.5)."""
 
-from itertools import product
+from functools import cache
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from desalloc_gym.agents.experiments.frame import Finding, Progress, drawing
 from desalloc_gym.agents.experiments.runs import Intervals, counted, episode
+from desalloc_gym.analytic import exact
 from desalloc_gym.model import load_scenario
 
 TASK = "BufferAlloc-v0"
@@ -47,9 +49,9 @@ def interval(quick: bool, out: Path, progress: Progress) -> list[Finding]:
         runs[events].append(episode("twa-descent", task, seed))
     losses = np.array([[run.lost.sum() / run.offered.sum() for run in episodes] for episodes in runs.values()])
     means, errors = losses.mean(axis=1), losses.std(axis=1, ddof=1) / np.sqrt(losses.shape[1])
-    lengths, best = list(runs), int(means.argmin())
+    lengths = list(runs)
     with drawing(out / "interval.png", columns=2) as (over_time, overall):
-        for events in dict.fromkeys((166, lengths[best], 7_000)):
+        for events in (166, 1_000, 7_000):
             over_time.plot(MIDDLES / 1000, _over_time(runs[events]), label=f"{events:,} events")
         over_time.set(xlabel="time (thousands)", ylabel="loss", ylim=(0, None))
         over_time.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, columnspacing=0.8)
@@ -57,11 +59,27 @@ def interval(quick: bool, out: Path, progress: Progress) -> list[Finding]:
         overall.set(xscale="log", xlabel="events in an interval", ylabel="loss of the episode ± 2 s.e.", ylim=(0, None))
         overall.set_xticks(lengths, lengths, minor=False)
         overall.minorticks_off()
-    against = f"against {means[best]:.4f} at the best length, {lengths[best]:,}"
+    claims = {166: "too noisy: often wrong, and so poor", 1_000: "not given", 7_000: "too slow"}
     return [
-        Finding("An interval of 166 events is too noisy", "a figure", f"loss {means[0]:.4f}, {against}"),
-        Finding("An interval of 7,000 events is too slow", "a figure", f"loss {means[-1]:.4f}, {against}"),
+        Finding(
+            f"An interval of {events:,} events",
+            claim,
+            f"loss {means[lengths.index(events)]:.4f}; {_wrong_moves(runs[events]):.0%} of moves are wrong",
+        )
+        for events, claim in claims.items()
     ]
+
+
+def _wrong_moves(runs: list[Intervals]) -> float:
+    """The share of moves that raise the exact loss of the regime in which they are made."""
+    loss = cache(lambda regime, *allocation: exact(TASK, allocation, regime=regime))
+    changes = [
+        loss(regime, *after) - loss(regime, *before)
+        for run in runs
+        for (before, after), regime in zip(pairwise(run.allocation), run.end[:-1].astype(int) // 50_000, strict=True)
+        if (before != after).any()
+    ]
+    return float(np.mean(np.array(changes) > 1e-12))
 
 
 def _over_time(runs: list[Intervals]) -> Any:

@@ -21,6 +21,7 @@ from desalloc_gym.whatif import what_if
 STEADY, CHANGING = "KanbanLineSteady-v0", "KanbanLine-v0"
 PAPER_TOP_TEN = (169, 168, 288, 204, 170, 176, 205, 289, 167, 5)  # Table 1, column L2
 PAPER_SHARES = {169: 51.67, 168: 31.67, 204: 10, 176: 3.3, 170: 1.67, 242: 1.67}  # Table 2, in per cent
+FINALISTS = 40  # of the 495; only the best in a run of 10,000 departures get the long runs
 STYLES = {
     "oracle": {"color": "black", "linestyle": ":"},
     "marking-global": {"color": "C0"},
@@ -33,23 +34,24 @@ STYLES = {
 def ranking(quick: bool, out: Path, progress: Progress) -> list[Finding]:
     """Table 1: the best ten allocations by long and by short runs."""
     scenario = load_scenario(STEADY)
-    everything, long = scenario.layout.space.all(), 50_000 if quick else 1_000_000
-    lengths = [long] * 2 + [500] * (50 if quick else 400)
-    estimates = []
-    for seed, departures in counted(list(enumerate(lengths)), progress):
-        env = make_env(scenario, interval=departures, horizon=departures)
-        env.reset(seed=seed)
-        estimates.append(what_if(env.step(scenario.layout.start)[4]["record"], everything, method="marking"))
-    orders = np.argsort(-np.array(estimates), axis=1, kind="stable")
+    everything, long = scenario.layout.space.all(), 100_000 if quick else 1_000_000
+    finalists = np.argsort(-_estimates(scenario, everything, 10_000, seed=0))[:FINALISTS]
+    long_runs, short_runs = [], []
+    for seed in counted(list(range(1, 53 if quick else 203)), progress):
+        if seed <= 2:
+            long_runs.append(finalists[np.argsort(-_estimates(scenario, everything[finalists], long, seed))])
+        else:
+            short_runs.append(np.argsort(-_estimates(scenario, everything, 500, seed), kind="stable")[:FINALISTS])
+    orders = np.array([*long_runs, *short_runs])
     with (out / "kanban-table-1.csv").open("w", newline="") as file:
         csv.writer(file).writerows([["L1", "L2", *(f"S{k}" for k in range(1, 11))], *orders[:12, :10].T.tolist()])
     values = {number: exact(scenario, everything[number]) for number in np.unique(orders[:2, :20]).tolist()}
     top = sorted(values, key=values.__getitem__, reverse=True)[:10]
-    places = np.argsort(orders[0])[orders[2:, 0]] + 1
+    places = [[*orders[0, :10], first].index(first) + 1 for first in orders[2:, 0]]
     with drawing(out / "kanban-ranking.png") as axes:
         axes.bar(
             [*map(str, range(1, 11)), "lower"],
-            100 * np.bincount(np.minimum(places, 11), minlength=12)[1:] / len(places),
+            100 * np.bincount(places, minlength=12)[1:] / len(places),
         )
         axes.set(xlabel="place in a long run of the allocation that a short run puts first", ylabel="% of short runs")
     return [
@@ -115,15 +117,7 @@ def changing(quick: bool, out: Path, progress: Progress) -> list[Finding]:
         axes.set(xlabel="departures", ylabel="throughput of each 1,000", title=f"Mean of {len(episodes)} runs")
         axes.legend(frameon=False)
 
-    # What is chosen at the end of an interval is held in the next.
-    choices = np.array([run.allocation[1:] for run in runs["marking-global"]])
-    shares = []
-    for regime in range(len(scenario.regimes)):
-        chosen = [*map(tuple, choices[:, 20 * regime : 20 * (regime + 1)].reshape(-1, 5))]
-        best = best_allocation(scenario, scenario.regime(regime)).allocation
-        rivals = {tuple(best), *chosen, *map(tuple, scenario.layout.neighbours(best))}
-        best_two = sorted(rivals, key=lambda allocation: exact(scenario, allocation, regime=regime))[-2:]
-        shares.append(np.mean([allocation in best_two for allocation in chosen]))
+    shares = _best_two_shares(scenario, runs["marking-global"])
     return [
         Finding(
             "Control raises the throughput while the routing changes",
@@ -134,6 +128,27 @@ def changing(quick: bool, out: Path, progress: Progress) -> list[Finding]:
             "How often one of a regime's best two is chosen", "100%, 70%, 90%", ", ".join(f"{s:.0%}" for s in shares)
         ),
     ]
+
+
+def _estimates(scenario: Scenario, allocations: Any, departures: int, seed: int) -> Any:
+    """By Marking, from one run under the starting allocation."""
+    env = make_env(scenario, interval=departures, horizon=departures)
+    env.reset(seed=seed)
+    return what_if(env.step(scenario.layout.start)[4]["record"], allocations, method="marking")
+
+
+def _best_two_shares(scenario: Scenario, runs: list[Intervals]) -> list[Any]:
+    """For each regime of 20 intervals, how often the choice is one of the best two by exact values."""
+    # What is chosen at the end of an interval is held in the next.
+    choices = np.array([run.allocation[1:] for run in runs])
+    shares = []
+    for regime in range(len(scenario.regimes)):
+        chosen = [*map(tuple, choices[:, 20 * regime : 20 * (regime + 1)].reshape(-1, 5))]
+        best = best_allocation(scenario, scenario.regime(regime)).allocation
+        rivals = {tuple(best), *chosen, *map(tuple, scenario.layout.neighbours(best))}
+        best_two = sorted(rivals, key=lambda allocation: exact(scenario, allocation, regime=regime))[-2:]
+        shares.append(np.mean([allocation in best_two for allocation in chosen]))
+    return shares
 
 
 def _runs(scenario: Scenario, agents: list[str], seeds: int, progress: Progress) -> dict[str, list[Intervals]]:

@@ -16,6 +16,7 @@ from desalloc_gym.model import Allocation, Scenario, load_scenario, parse_scenar
 from desalloc_gym.tasks import SCENARIOS, TASKS
 
 TASK = "BufferAllocSymmetric-v0"
+EVENTS = 600_000  # in a run of the study of the window
 NEAR = 0.1  # the neighbourhood of the optimum: within this share of the start's excess loss
 SETTLED = 10  # iterations in a row at the optimum, which is two passes over the candidates
 STEP = 10_000  # of the window, in the study of utilisation
@@ -27,28 +28,32 @@ def window(quick: bool, out: Path, progress: Progress) -> list[Finding]:
     start, size = scenario.layout.start, scenario.layout.space.size
     share = np.array([exact(scenario, [slots] * 6) / 6 for slots in range(25)])  # of one queue in the loss
     least, first = 6 * share[4], share[start].sum()
-    grid = np.unique(np.geomspace(100, 1_000_000, 200).astype(int))  # events
+    grid = np.unique(np.geomspace(100, EVENTS, 200).astype(int))  # events
     curves: dict[int, list[Any]] = {50: [], 500: [], 3_000: []}
     reached: dict[int, list[float]] = {step: [] for step in curves}
-    uphill: dict[int, list[int]] = {step: [] for step in curves}
+    optimal: dict[int, list[float]] = {step: [] for step in curves}
     for step, seed in counted(list(product(curves, range(3 if quick else 20))), progress):
-        task = scenario.with_options(interval=step, horizon=min(4_000 * step, int(grid[-1])))
+        task = scenario.with_options(interval=step, horizon=EVENTS)
         loss = share[episode("ordinal-descent", task, seed, step=step).allocation].sum(axis=1)
-        curves[step].append(loss[(grid[grid <= step * len(loss)] - 1) // step])
+        curves[step].append(loss[(grid - 1) // step])
         near = np.flatnonzero(loss <= least + NEAR * (first - least))
         reached[step].append(step * near[0] if len(near) else math.inf)
-        uphill[step].append(int((np.diff(loss[: near[0] if len(near) else None]) > 1e-12).sum()))
+        optimal[step].append(np.isclose(loss[-len(loss) // 3 :], least).mean())
     with drawing(out / "window.png") as axes:
         for step, losses in curves.items():
-            axes.plot(grid[: len(losses[0])], np.mean(losses, axis=0), label=f"by {step:,} events")
+            axes.plot(grid, np.mean(losses, axis=0), label=f"by {step:,} events")
         axes.axhline(least, color="grey", linestyle=":", label="[4, 4, 4, 4, 4, 4]")
         axes.set(xscale="log", xlabel="events", ylabel="exact loss of the allocation")
         axes.set_title(f"Mean of {len(reached[50])} runs")
-        axes.legend(title="The window grows", frameon=False, loc=(0.02, 0.1))
+        axes.legend(title="The window grows", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
     known = descend([share] * 6, start, minimum=1)
     proven = "optimal" if is_optimal([share] * 6, known.allocation, minimum=1) else "not optimal"
-    claims = {3_000: "steady but slow", 500: "near the optimum after about 17,000 events", 50: "slower than 500"}
+    claims = {
+        3_000: "steady but slow",
+        500: "near the optimum after about 17,000 events",
+        50: "restless, and slower to converge",
+    }
     return [
         Finding(
             "On known costs the descent ends at the optimum, and visits few allocations",
@@ -59,7 +64,8 @@ def window(quick: bool, out: Path, progress: Progress) -> list[Finding]:
             Finding(
                 f"A window that grows by {step:,} events",
                 claim,
-                f"near it after {np.median(reached[step]):,.0f} events and {np.mean(uphill[step]):.1f} wrong moves",
+                f"near it after {np.median(reached[step]):,.0f} events; "
+                f"at it for {np.mean(optimal[step]):.0%} of the last {EVENTS // 3:,}",
             )
             for step, claim in claims.items()
         ),
