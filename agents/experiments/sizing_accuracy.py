@@ -23,7 +23,6 @@ from desalloc_gym.envs.topologies import MODELS, random_scenario
 from desalloc_gym.model import Scenario, load_scenario
 
 CONTENDERS = (OURS, PRINTED, "two-phase")
-COLLAPSED = 0.5  # of the optimum
 PAPER_CRISS_CROSS = {"loss": "113.47", "overflow": "161.57"}
 
 
@@ -95,7 +94,7 @@ def _gaps(where: str, paper: str, shares: np.ndarray) -> list[Finding]:
         Finding(
             f"{where}: {'the functional form as printed' if contender == PRINTED else contender} ends near the optimum",
             paper if contender == PRINTED else "none",
-            f"{1 - row.mean():.2%} below on average, {1 - row.min():.1%} at worst; {sum(row < COLLAPSED)} collapsed",
+            f"{1 - row.mean():.2%} below on average, {1 - row.min():.1%} at worst; {sum(row < 0.5)} under half of it",
         )
         for contender, row in zip(CONTENDERS, shares, strict=True)
     ]

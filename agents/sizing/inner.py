@@ -17,7 +17,7 @@ STEPS = 200  # of one ascent
 TOLERANCE = 1e-5  # servers
 ROUNDS = 2  # of scaling τ and climbing
 ECONOMY = 0.75  # the servers for a given loss fraction grow about as this power of the load
-BARRIERS = 0.1 * 0.2 ** np.arange(5)
+BARRIERS = 0.1 ** np.arange(1, 9)  # stopping higher leaves a sliver of a server open, whose τ misleads the next fit
 
 
 class Form(NamedTuple):

@@ -63,7 +63,7 @@ def test_both_solvers_reach_scipys_maximum(budget, seed):
 def test_the_interior_point_solver_never_touches_a_bound():
     layout, form, _ = random_form("OverflowRing-v0", 0)
     point = interior_point(form, Region.of(layout.space), np.arange(10.0))
-    assert 0 < point.min() < 0.01
+    assert 0 < point.min() < 1e-4
 
 
 def test_restarts_leave_zero_capacity_where_the_gradient_vanishes():
