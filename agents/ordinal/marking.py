@@ -34,6 +34,8 @@ class MarkingBasic(Controller):
         self.paths = ResumedPaths(self.layout, self.backlog)
 
     def decide(self, current: Allocation, record: Record) -> Allocation:
+        if self.paths.end not in (None, record.start):  # a new episode, or an interval was missed
+            self.paths = ResumedPaths(self.layout, self.backlog)
         self.paths.extend(record)
         parts = zip(self.paths.parts, self.paths.terms(), strict=True)
         return best_by_parts(self.layout, [(part.entries, part.allocations, terms) for part, terms in parts], current)

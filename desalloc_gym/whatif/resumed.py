@@ -52,17 +52,17 @@ class ResumedPaths:
             raise ValueError(f"backlog must be a whole number from 2, not {backlog!r}")
         self.layout = layout
         self.parts = [PartPaths(layout, number, int(backlog)) for number in range(layout.parts.max() + 1)]
-        self._end: float | None = None
+        self.end: float | None = None
 
     def extend(self, record: Record) -> None:
         """Take in the next interval, whichever allocation was in force."""
-        if self._end not in (None, record.start):
-            raise ValueError(f"the paths have reached time {self._end:g}, and cannot go on from {record.start:g}")
+        if self.end not in (None, record.start):
+            raise ValueError(f"the paths have reached time {self.end:g}, and cannot go on from {record.start:g}")
         # Saturated sources never run dry, so a slower allocation may be followed past the end of the interval.
         until = math.inf if all(source.saturated for source in self.layout.sources) else record.end
         for part in self.parts:
             part.extend(record, until)
-        self._end = record.end
+        self.end = record.end
 
     def terms(self) -> list[Any]:
         """For each part, its term of the objective under each of its `allocations`; NaN without data."""

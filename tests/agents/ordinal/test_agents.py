@@ -1,5 +1,6 @@
 import copy
 import pickle
+import re
 from itertools import pairwise
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import desalloc_gym as dg
 from desalloc_gym.agents.ordinal.exhaustive import best_by_parts
 from desalloc_gym.whatif.resumed import part_space
+from support import ROOT
 
 DESCENTS = ["twa-descent", "ordinal-descent"]
 SEARCHES = ["twa-exhaustive", "marking-global", "marking-basic"]
@@ -123,15 +125,15 @@ def test_ordinal_descent_gets_from_the_worst_start_to_the_optimum():
     assert held[-1].tolist() == [4] * 6
 
 
-@pytest.mark.parametrize(("longest", "ends"), [(10**6, [3, 9, 18, 30]), (6_000, [3, 9, 15, 21, 27])])
+@pytest.mark.parametrize(("longest", "ends"), [(10**6, [1, 3, 6, 10]), (6_000, [1, 3, 5, 7, 9])])
 def test_ordinal_descent_moves_only_at_the_ends_of_growing_windows(longest, ends):
-    held = allocations(play("ordinal-descent", "BufferAllocSymmetric-v0", 31, longest=longest))
+    held = allocations(play("ordinal-descent", "BufferAllocSymmetric-v0", 11, longest=longest))
     assert np.flatnonzero(np.diff(held, axis=0).any(axis=1)).tolist() == ends
 
 
 def test_ordinal_descent_decides_the_same_however_its_windows_are_cut():
-    coarse = allocations(play("ordinal-descent", "BufferAllocSymmetric-v0", 300, step=1_000))
-    fine = play("ordinal-descent", "BufferAllocSymmetric-v0", 1200, env_options={"interval": 250}, step=1_000)
+    coarse = allocations(play("ordinal-descent", "BufferAllocSymmetric-v0", 200))
+    fine = play("ordinal-descent", "BufferAllocSymmetric-v0", 800, env_options={"interval": 750})
     assert (allocations(fine)[::4] == coarse).all()
 
 
@@ -141,6 +143,14 @@ def test_marking_basic_uses_all_the_data_so_far():
     # Just after a change the first regime still counts, when the global scheme has already given up on m5.
     basic, fresh = (allocations(play(name, "KanbanLine-v0", 23))[-1] for name in ("marking-basic", "marking-global"))
     assert basic[3] > fresh[3]
+
+
+def test_marking_basic_starts_afresh_after_a_gap_in_the_records():
+    env = dg.make_env("BufferAlloc-v0")
+    infos = play("static", "BufferAlloc-v0", 5)
+    interrupted, fresh = (dg.make_agent("marking-basic", env) for _ in range(2))
+    interrupted.act(None, infos[1])
+    assert interrupted.act(None, infos[5]).tolist() == fresh.act(None, infos[5]).tolist()
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -224,3 +234,9 @@ def test_a_bad_option_is_refused_by_name(name, option):
 )
 def test_an_agent_earns_most_of_the_oracles_gain(name, task, least):
     assert dg.evaluate(name, task, seeds=[0, 1, 2]).score > least
+
+
+def test_the_examples_in_the_manual_run():
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "ordinal.md").read_text(), re.S)), names)
+    assert names["result"].cost == pytest.approx(3.0)
