@@ -21,6 +21,7 @@ from desalloc_gym.model import load_scenario
 from desalloc_gym.scripts.console import AsJson, err, out, progress, run
 from desalloc_gym.sim.threads import thread_count
 
+WIDE = 104  # columns; a narrower terminal gets tighter tables
 REPORTS = {
     "index.html": as_html,
     "leaderboard.json": exports.as_json,
@@ -82,10 +83,11 @@ def command(
 
 def show(board: Board) -> None:
     for table in tables(board):
-        grid = rich.table.Table(box=None, pad_edge=False)
+        grid = rich.table.Table(box=None, pad_edge=False, padding=(0, 1 if out.width >= WIDE else 0, 0, 1))
         for column, heading in enumerate(table.headings):
             named = column == NAME_COLUMN
-            grid.add_column(heading, justify="left" if named else "right", no_wrap=not named, overflow="fold")
+            text = heading if out.width >= WIDE else heading.replace("/", "/\n").replace(" ", "\n")
+            grid.add_column(text, justify="left" if named else "right", no_wrap=not named, overflow="fold")
         for row in table.rows:
             grid.add_row(*(cell.text for cell in row))
         out.print(table.title, style="bold")

@@ -13,13 +13,14 @@ from desalloc_gym.bench.ranking import Board, Finished, rank_task
 from desalloc_gym.bench.registry import AGENTS
 from desalloc_gym.bench.store import Store
 from desalloc_gym.bench.suite import rank_suite
-from desalloc_gym.bench.versions import versions
+from desalloc_gym.bench.versions import PACKAGE, source_hash, versions
 from desalloc_gym.bench.workers import in_turn, on_cores
 from desalloc_gym.model import Scenario
 
 log = logging.getLogger(__name__)
 
-COSTLY = ("bayesian",)  # with these, the default run would not end in five minutes on two cores
+# Left out by default, so that the headline suite takes under five minutes on two cores.
+COSTLY = ("marking-basic", "bayesian")
 
 Progress = Callable[[str, int, int], None]  # what is under way, how much of it is done, and its size
 
@@ -93,6 +94,10 @@ def _run(
                 failed.add(job.entry)
             outcomes[job] = outcome
             progress("Running episodes", len(outcomes), len(jobs))
+    if missing and source_hash(PACKAGE) != versions()["source"]:
+        log.warning("desalloc-gym's own files changed during the run, so the tables may mix two versions; repeat it")
+        for job in missing:
+            store.forget(job)
     return outcomes, reused
 
 

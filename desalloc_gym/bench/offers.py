@@ -96,7 +96,7 @@ def parse_offer(text: str) -> Offer:
     if text in AGENTS:
         return Offer(text, "name", text)
     here, path = str(Path.cwd()), _absolute(text)
-    if text and path.is_dir():
+    if text and (path.is_dir() or path.suffix == ".npz"):
         return Offer(text, "folder", str(path), folder=here, search=here)
     if path.suffix.lower() == ".zip":
         return Offer(text, "zip", str(_existing(path, text)), folder=here, search=here)

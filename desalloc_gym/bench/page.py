@@ -1,6 +1,7 @@
 """index.html: the whole leaderboard on one page that needs no other file."""
 
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import jinja2
@@ -8,7 +9,7 @@ import jinja2
 from desalloc_gym.bench.plots import Dot, allocation_charts, learning_chart, score_plot
 from desalloc_gym.bench.ranking import Board, TaskBoard
 from desalloc_gym.bench.suite import Suite
-from desalloc_gym.bench.tables import NAME_COLUMN, footnotes, suite_table, task_table
+from desalloc_gym.bench.tables import NAME_COLUMN, footnotes, standing_table, task_table
 
 
 def as_html(board: Board) -> str:
@@ -21,7 +22,7 @@ def as_html(board: Board) -> str:
     )
     return templates.get_template("page.html").render(
         board=board,
-        suite=_suite(board.suite) if board.suite and board.suite.rows else None,
+        suite=_suite(board.suite) if board.suite else None,
         tasks=[_task(task) for task in board.tasks],
         footnotes=footnotes(board),
         name_column=NAME_COLUMN,
@@ -29,10 +30,15 @@ def as_html(board: Board) -> str:
 
 
 def _suite(suite: Suite) -> dict[str, Any]:
+    chances: dict[str, list[float]] = {}
+    for duel in suite.beats:
+        chances.setdefault(duel.agent, []).append(duel.probability)
     return {
-        "table": suite_table(suite),
-        "scores": score_plot([Dot(row.agent, row.iqm, row.iqm_interval) for row in suite.rows]),
-        "agents": [*(row.agent for row in suite.rows), *suite.incomplete],
+        "standings": [
+            (standing_table(standing), score_plot([Dot(r.agent, r.iqm, r.iqm_interval) for r in standing.rows]))
+            for standing in suite.standings
+        ],
+        "agents": sorted(chances, key=lambda agent: -fmean(chances[agent])),
         "beats": {(duel.agent, duel.other): duel for duel in suite.beats},
     }
 

@@ -100,12 +100,14 @@ def learning_chart(board: TaskBoard) -> Chart | None:
 
 
 def allocation_charts(board: TaskBoard) -> dict[str, Chart]:
-    """For each agent, on the same axes, the units at each entry through its first episode."""
+    """For each agent, the units at each entry through its first episode. Only a poor one may need its own scale."""
     timelines = {agent: np.array(found.results[0].timeline) for agent, found in board.finished.items()}
     if not timelines:
         return {}
     x = Axis.over([0, max(rows[-1, 0] for rows in timelines.values())], margin=0)
-    shown = [rows for agent, rows in timelines.items() if agent != "random" or len(timelines) == 1]
+    shown = [
+        timelines[row.agent] for row in board.rows if row.status == "ok" and (row.score is None or row.score > 0.5)
+    ]
     label = "time" if board.scenario.horizon.unit == "time" else "interval"
     charts = {}
     for agent, rows in timelines.items():

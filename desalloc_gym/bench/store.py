@@ -48,6 +48,9 @@ class Store:
         with _draft(path, json.dumps(stored | {"checksum": fingerprint(stored)})) as draft:
             draft.replace(path)
 
+    def forget(self, job: Job) -> None:
+        self._path(job).unlink(missing_ok=True)
+
     def publish(self, reports: dict[str, str]) -> None:
         """Replace the reports together, once all are written, so that they come from one run."""
         with contextlib.ExitStack() as stack:

@@ -22,6 +22,7 @@ class Overall:
     rank: int
     iqm: float
     iqm_interval: Interval | None
+    beats_next: float | None  # the probability, on these tasks
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,14 @@ class Duel:
 
 
 @dataclass(frozen=True)
+class Standing:
+    tasks: list[str]
+    rows: list[Overall]  # of the agents that have a score on each of those
+
+
+@dataclass(frozen=True)
 class Suite:
-    tasks: list[str]  # those with scores, over which the mean is taken
-    rows: list[Overall]
-    incomplete: list[str]  # agents that lack a score on one of these tasks
+    standings: list[Standing]  # on all the tasks with scores, and then on each smaller set to which an agent is limited
     beats: list[Duel]
 
 
@@ -46,18 +51,24 @@ def rank_suite(boards: list[TaskBoard]) -> Suite | None:
         return None
     scored = [board for board in boards if board.rows[0].score is not None]
     agents = list(dict.fromkeys(agent for board in boards for agent in board.finished))
-    complete = [agent for agent in agents if scored and all(agent in board.finished for board in scored)]
-    means = {agent: _resampled_iqm(scored, agent) for agent in complete}
-    order = sorted(complete, key=lambda agent: -means[agent][0])
-    certain = all(board.scenario.deterministic for board in scored)
-    apart = [[_apart(means[a] - means[b], _seeds(scored, a, b), certain) for b in order] for a in order]
+    reaches = {tuple(n for n, board in enumerate(scored) if agent in board.finished) for agent in agents}
+    widest_first = sorted((reach for reach in reaches if len(reach) > 1), key=lambda reach: (-len(reach), reach))
+    standings = [_standing([scored[n] for n in reach], agents) for reach in widest_first]
+    duels = [_duel(boards, *pair) for pair in itertools.permutations(agents, 2)]
+    return Suite(standings, [duel for duel in duels if duel])
+
+
+def _standing(boards: list[TaskBoard], agents: list[str]) -> Standing:
+    means = {agent: _resampled_iqm(boards, agent) for agent in agents if all(agent in b.finished for b in boards)}
+    order = sorted(means, key=lambda agent: -means[agent][0])
+    certain = all(board.scenario.deterministic for board in boards)
+    apart = [[_apart(means[a] - means[b], _seeds(boards, a, b), certain) for b in order] for a in order]
+    beats = [duel.probability for pair in itertools.pairwise(order) if (duel := _duel(boards, *pair))]
     rows = [
-        Overall(agent, rank, float(means[agent][0]), _interval(means[agent], _seeds(scored, agent)))
-        for agent, rank in zip(order, ranks(apart), strict=True)
+        Overall(agent, rank, float(means[agent][0]), _interval(means[agent], _seeds(boards, agent)), chance)
+        for agent, rank, chance in zip(order, ranks(apart), [*beats, None], strict=True)
     ]
-    incomplete = [agent for agent in agents if agent not in complete]
-    duels = [_duel(boards, *pair) for pair in itertools.permutations([*order, *incomplete], 2)]
-    return Suite([board.task for board in scored], rows, incomplete, [duel for duel in duels if duel])
+    return Standing([board.task for board in boards], rows)
 
 
 def interquartile_mean(values: Floats, weights: Floats) -> Floats:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from desalloc_gym.bench.ranking import Board, Row, TaskBoard
 from desalloc_gym.bench.scores import Interval
-from desalloc_gym.bench.suite import Suite
+from desalloc_gym.bench.suite import Standing
 
 NAME_COLUMN = 1  # the only one that is not a number
 
@@ -27,7 +27,7 @@ class Table:
 
 
 def tables(board: Board) -> list[Table]:
-    return [*map(task_table, board.tasks), *([suite_table(board.suite)] if board.suite and board.suite.rows else [])]
+    return [*map(task_table, board.tasks), *map(standing_table, board.suite.standings if board.suite else [])]
 
 
 def task_table(board: TaskBoard) -> Table:
@@ -45,15 +45,15 @@ def task_table(board: TaskBoard) -> Table:
     return Table(board.task, caption, headings, rows, _notes(board))
 
 
-def suite_table(suite: Suite) -> Table:
-    places = _places([row.rank for row in suite.rows])
+def standing_table(standing: Standing) -> Table:
+    places = _places([row.rank for row in standing.rows])
     rows = [
-        [place, Cell(row.agent), number(row.iqm, ".3f"), _interval(row.iqm_interval), _beats(suite, row.agent, below)]
-        for place, row, below in zip(places, suite.rows, [*(row.agent for row in suite.rows[1:]), None], strict=True)
+        [place, Cell(row.agent), number(row.iqm, ".3f"), _interval(row.iqm_interval), number(row.beats_next, ".2f")]
+        for place, row in zip(places, standing.rows, strict=True)
     ]
-    caption = f"The interquartile mean (IQM) of the episodes' scores on {', '.join(suite.tasks)}."
-    notes = [f"Without a score on every one of these tasks: {', '.join(suite.incomplete)}."] if suite.incomplete else []
-    return Table("Across tasks", caption, ["rank", "agent", "IQM", "95% interval", "P(beats next)"], rows, notes)
+    caption = "The interquartile mean (IQM) of the episodes' scores, for the agents that ran on each of these tasks."
+    headings = ["rank", "agent", "IQM", "95% interval", "P(beats next)"]
+    return Table(f"Across {', '.join(standing.tasks)}", caption, headings, rows, [])
 
 
 def footnotes(board: Board) -> list[str]:
@@ -95,10 +95,6 @@ def _interval(interval: Interval | None) -> Cell:
 def _places(ranks: list[int]) -> list[Cell]:
     sharing = Counter(ranks)
     return [Cell(f"{rank}=" if sharing[rank] > 1 else str(rank), place) for place, rank in enumerate(ranks)]
-
-
-def _beats(suite: Suite, agent: str, other: str | None) -> Cell:
-    return number(next((d.probability for d in suite.beats if (d.agent, d.other) == (agent, other)), None), ".2f")
 
 
 def _notes(board: TaskBoard) -> list[str]:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-POINTS = 400
+POINTS = 1_000
 ENTRIES = 12
 
 

@@ -1,3 +1,5 @@
+import re
+import shutil
 import sys
 
 import pytest
@@ -6,6 +8,7 @@ from bench.samples import rank, row, write_hold, write_restless
 import desalloc_gym as dg
 from desalloc_gym.bench.leaderboard import COSTLY, choose_agents
 from desalloc_gym.bench.registry import AGENTS
+from support import ROOT
 
 
 def test_the_leaderboard_agrees_with_evaluate_and_always_has_its_yardsticks(shop, out):
@@ -80,6 +83,7 @@ def test_an_agent_that_fails_is_shown_with_the_reason_and_the_rest_go_on(shop, o
         ("", "there is no agent"),
         ("absent.py:make", "there is no file"),
         ("absent.zip", "there is no file"),
+        (".", "holds no policy"),
         ("absent_module:make", "there is no module"),
         ("mine.py", "mine.py:make_agent"),
         ("mine.py:Hald", "defines no 'Hald'.*Hold"),
@@ -90,3 +94,32 @@ def test_an_agent_that_does_not_exist_stops_the_run_before_any_episode(shop, out
     with pytest.raises(ValueError, match=message):
         rank(shop, ["random", agent], out)
     assert not list(out.rglob("*.json"))
+
+
+def test_a_training_folder_scores_as_the_same_weights_do_by_name_and_new_weights_run_again(tmp_path, out):
+    folder = shutil.copytree(ROOT / "agents/learned/weights/BufferAlloc-v0/ppo", tmp_path / "trained")
+    tasks = {"buffer": dg.load_scenario("BufferAlloc-v0").with_options(horizon=2_000)}
+    board = rank(tasks, ["ppo", str(folder)], out, seeds=2)
+    named, own = row(board, "ppo"), row(board, str(folder))
+    assert (own.objective, own.runs, own.training_steps) == (named.objective, 3, named.training_steps)
+    assert len(board.tasks[0].finished[str(folder)].entry.curves) == 3
+    assert rank(tasks, [str(folder)], out, seeds=2).ran == 0
+    shutil.copy(folder / "seed-0.npz", folder / "seed-1.npz")
+    assert rank(tasks, [str(folder)], out, seeds=2).ran == 6
+
+
+def test_an_sb3_zip_scores_as_its_model_does_and_new_weights_run_again(shop, out):
+    sb3 = pytest.importorskip("stable_baselines3", reason="the extra `rl` is not installed")
+    for seed in (0, 1):
+        model = sb3.PPO("MlpPolicy", dg.make_env(shop), seed=seed, device="cpu")
+        model.save("model.zip")
+        board = rank(shop, ["model.zip"], out, seeds=2)
+        assert row(board, "model.zip").objective == dg.evaluate(model, shop, seeds=2).objective
+        assert board.ran == (2 if seed else 6)
+    assert rank(shop, ["model.zip"], out, seeds=2).ran == 0
+
+
+def test_the_manuals_agent_beats_static(shop, out):
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "scoring.md").read_text("utf-8"), re.S)
+    shop.with_name("my_agent.py").write_text(next(code for code in examples if "class Busiest" in code))
+    assert row(rank(shop, ["my_agent.py:Busiest"], out), "my_agent.py:Busiest").score > 0

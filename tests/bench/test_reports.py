@@ -105,7 +105,7 @@ def test_a_long_timeline_is_thinned_evenly(board):
         timeline({"allocation": units + step})
     *rows, end = timeline.rows()
     assert POINTS / 2 <= len(rows) <= POINTS
-    assert (rows, end[0]) == ([[step, *(units + step)] for step in range(0, 10_000, 32)], 10_000)
+    assert (rows, end[0]) == ([[step, *(units + step)] for step in range(0, 10_000, 16)], 10_000)
 
 
 def test_the_page_refers_to_no_other_file(board):
@@ -128,7 +128,7 @@ def test_the_page_works_in_a_browser_at_desktop_and_phone_widths(board, tmp_path
         assert found["overflow"] <= 0
         assert found["narrowest"] > 150
         assert (found["images"], found["loaded"], found["curves"]) == (0, 0, 1)
-        assert found["titles"] == ["Across tasks", ODD, "short"]
+        assert found["titles"] == [ODD, "short", "Across tasks"]
         assert found["rising"] == sorted(found["rising"], key=float) == found["falling"][::-1]
         assert found["agents"] == [row.agent for row in ranked]
         assert found["shown"] == ["The allocation of static"]

@@ -84,8 +84,9 @@ def test_across_tasks_each_task_weighs_the_same_whatever_its_runs_and_sign():
     up = made_up("up", static=zero, oracle=2 * one, a=[[0.2, 0.4, 0.6, 0.8]] * 3, b=0.4 * one, c=one)
     down = made_up("down", -1, static=one, oracle=zero, a=[0.5, 0.4, 0.3, 0.0], b=0.1 * one)
     suite = rank_suite([up, down])
-    assert {row.agent: row.iqm for row in suite.rows} == pytest.approx({"oracle": 1, "static": 0, "a": 0.45, "b": 0.55})
-    assert suite.incomplete == ["c"]
+    assert {row.agent: row.iqm for row in suite.standings[0].rows} == pytest.approx(
+        {"oracle": 1, "static": 0, "a": 0.45, "b": 0.55}
+    )
     beats = {(duel.agent, duel.other): (duel.probability, duel.tasks) for duel in suite.beats}
     assert beats["a", "b"] == ((2.5 / 4 + 1 / 4) / 2, 2)
     assert beats["b", "a"] == (1 - beats["a", "b"][0], 2)
@@ -95,6 +96,15 @@ def test_across_tasks_each_task_weighs_the_same_whatever_its_runs_and_sign():
 def test_resampling_keeps_every_task_and_twins_tie():
     zero, one = np.zeros(5), np.ones(5)
     boards = [made_up(str(v), static=zero, oracle=one, a=v * one, twin=v * one) for v in (0.1, 0.5, 0.6)]
-    rows = {row.agent: row for row in rank_suite(boards).rows}
+    rows = {row.agent: row for row in rank_suite(boards).standings[0].rows}
     assert rows["a"].iqm_interval == pytest.approx((rows["a"].iqm,) * 2)
     assert [rows[agent].rank for agent in ("oracle", "a", "twin", "static")] == [1, 2, 2, 4]
+
+
+def test_an_agent_that_runs_on_some_tasks_is_ranked_on_those_against_all_that_ran_them():
+    zero, one = np.zeros(3), np.ones(3)
+    boards = [made_up(task, static=zero, oracle=one, some=one / 2) for task in "ab"]
+    whole, part = rank_suite([*boards, made_up("c", static=zero, oracle=one, lone=one)]).standings
+    assert (whole.tasks, [row.agent for row in whole.rows]) == (["a", "b", "c"], ["oracle", "static"])
+    assert part.tasks == ["a", "b"]
+    assert [(row.agent, row.beats_next) for row in part.rows] == [("oracle", 1), ("some", 1), ("static", None)]

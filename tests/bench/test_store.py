@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from bench.samples import rank, row, untimed, write_hold, write_restless
 
-from desalloc_gym.bench import jobs
+from desalloc_gym.bench import jobs, leaderboard
 from desalloc_gym.bench.store import Store
 from desalloc_gym.bench.versions import PACKAGE, source_hash, versions
 
@@ -141,3 +141,10 @@ def test_reports_published_at_once_all_come_from_one_run(out):
         for _ in range(5):
             list(pool.map(lambda text: Store(out).publish(dict.fromkeys("abcdefgh", text)), "1234"))
             assert len({(out / name).read_text() for name in "abcdefgh"}) == 1
+
+
+def test_episodes_are_not_kept_if_the_package_changes_under_them(shop, out, monkeypatch, caplog):
+    monkeypatch.setattr(leaderboard, "source_hash", lambda package: "edited")
+    rank(shop, [], out)
+    assert "changed during the run" in caplog.text
+    assert not list(out.rglob("*.json"))
