@@ -1,0 +1,82 @@
+"""The native vector environment, against Gymnasium's own over single environments."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.vector import AutoresetMode
+from networks import random_network
+
+import desalloc_gym as dg
+from desalloc_gym.envs.vector import AllocationVectorEnv
+from desalloc_gym.tasks import TASKS
+
+
+def assert_same(ours, theirs):
+    if isinstance(ours, dict):
+        assert ours.keys() == theirs.keys()
+        for key in ours:
+            assert_same(ours[key], theirs[key])
+    elif isinstance(ours, tuple) or getattr(ours, "dtype", None) == np.dtype(object):
+        for a, b in zip(ours, theirs, strict=True):
+            assert_same(a, b)
+    else:
+        assert np.array_equal(ours, theirs)
+        assert getattr(ours, "dtype", None) == getattr(theirs, "dtype", None)
+
+
+def assert_agree(task, steps, copies=3, mode=AutoresetMode.NEXT_STEP, threads=2, **options):
+    ours = gym.make_vec(task, copies, autoreset_mode=mode, threads=threads, **options)
+    options = {"record": False} | options
+    theirs = gym.make_vec(task, copies, vectorization_mode="sync", vector_kwargs={"autoreset_mode": mode}, **options)
+    assert isinstance(ours, AllocationVectorEnv)
+    assert (ours.action_space, ours.observation_space) == (theirs.action_space, theirs.observation_space)
+    assert_same(ours.reset(seed=4), theirs.reset(seed=4))
+    ours.action_space.seed(0)
+    ended = 0
+    for _ in range(steps):
+        actions = ours.action_space.sample()
+        result = ours.step(actions)
+        assert_same(result, theirs.step(actions))
+        ended += result[3].sum()
+        if mode is AutoresetMode.DISABLED and result[3].any():
+            assert_same(*(env.reset(options={"reset_mask": result[3].copy()}) for env in (ours, theirs)))
+    assert ended > 0
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_copy_i_equals_a_single_environment_seeded_with_s_plus_i(task):
+    assert_agree(task, 7, max_episode_steps=3)
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("actions", ["allocation", "move", "shares"])
+def test_copies_that_end_at_different_steps_follow_each_autoreset_mode(mode, actions):
+    options = {"interval": {"events": 40}, "horizon": 50, "record": True, "observe": "what-if"}
+    assert_agree("BufferAlloc-v0", 12, 5, mode, actions=actions, **options)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+def test_the_number_of_threads_changes_nothing(threads):
+    assert_agree("BufferAlloc-v0", 6, 40, threads=threads, interval=20_000, horizon=80_000)
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_copies_of_a_random_network_equal_single_environments(seed):
+    assert_agree("Allocation-v0", 12, scenario=random_network(seed, everything=True), record=seed % 2 == 0, max_episode_steps=5)
+
+
+def test_one_bad_action_changes_no_copy():
+    envs = gym.make_vec("BufferAlloc-v0", 2)
+    envs.reset(seed=0)
+    with pytest.raises(ValueError, match="99"):
+        envs.step([[4, 4, 4, 4], [99, 0, 0, 0]])
+    assert envs.step([[4] * 4] * 2)[4]["time"].tolist() == [250, 250]
+    assert dg.layout(envs).names == ("q1", "q2", "q3", "q4")
+
+
+def test_gymnasiums_vector_wrappers_work():
+    envs = gym.wrappers.vector.RecordEpisodeStatistics(gym.make_vec("BufferAlloc-v0", 2, horizon=500))
+    envs = gym.wrappers.vector.DictInfoToList(gym.wrappers.vector.NormalizeObservation(envs))
+    envs.reset(seed=0)
+    (_, first, *_), (_, second, _, _, infos) = (envs.step([[4] * 4] * 2) for _ in range(2))
+    assert [info["episode"]["r"] for info in infos] == pytest.approx(first + second)
