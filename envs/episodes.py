@@ -97,10 +97,7 @@ class Episodes:
 
         halted: dict[int, str] = {}
         while self._advance():
-            status[np.flatnonzero(status == CRAMPED)[1:]] = READY  # making room for one copy makes room for all
-            for copy in np.flatnonzero(status > DONE).tolist():
-                if reason := batch.attend(copy, status[copy]):
-                    halted[copy] = reason
+            halted |= batch.attend({copy: int(status[copy]) for copy in np.flatnonzero(status).tolist()})
 
         if layout.can_deadlock:
             for copy in stepping:
@@ -122,10 +119,10 @@ class Episodes:
     def _advance(self) -> int:
         batch, desk = self.batch, self.desk
         desk.counters.fill(0)
-        if len(batch.scratch) == 1:
-            return step_copies(batch.state, batch.journal, batch.scratch[0], desk, self._stride)
+        if len(batch.ledgers) == 1:
+            return step_copies(batch.state, batch.journal, batch.ledgers[0], desk, self._stride)
         on_threads(
-            lambda t: step_copies(batch.state, batch.journal, batch.scratch[t], desk, self._stride), len(batch.scratch)
+            lambda t: step_copies(batch.state, batch.journal, batch.ledgers[t], desk, self._stride), len(batch.ledgers)
         )
         return int(desk.counters[1])
 

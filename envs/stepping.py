@@ -9,8 +9,8 @@ from desalloc_gym.sim.kernel.capacity import allocate, can_allocate
 from desalloc_gym.sim.kernel.compiler import entry, inlined
 from desalloc_gym.sim.kernel.control import advance, copy_at, journal_at
 from desalloc_gym.sim.kernel.counting import close_interval, open_interval, ratio
+from desalloc_gym.sim.kernel.ledger import Ledger
 from desalloc_gym.sim.kernel.machine import take_ticket
-from desalloc_gym.sim.kernel.parallel import Scratch
 from desalloc_gym.sim.kernel.reference import by_reference
 from desalloc_gym.sim.kernel.state import CRAMPED, DONE, NEVER, Journal, State, table
 
@@ -57,7 +57,7 @@ class Desk(NamedTuple):
 
 
 @entry
-def step_copies(batch: State, journal: Journal, scratch: Scratch, shared: Desk, stride: int) -> int:
+def step_copies(batch: State, journal: Journal, ledger: Ledger, shared: Desk, stride: int) -> int:
     """Step every copy that is not DONE. Threads that call this together take `stride` copies at a time."""
     desk = by_reference(shared)
     while True:
@@ -68,14 +68,14 @@ def step_copies(batch: State, journal: Journal, scratch: Scratch, shared: Desk, 
             episode = desk.episodes[copy]
             if episode.status != DONE:
                 episode.status = _step(
-                    copy_at(batch, copy), journal_at(journal, copy), by_reference(scratch), desk, copy
+                    copy_at(batch, copy), journal_at(journal, copy), by_reference(ledger), desk, copy
                 )
                 if episode.status != DONE:
                     take_ticket(desk.counters[1:])
 
 
 @inlined
-def _step(s: State, journal: Journal, scratch: Scratch, desk: Desk, copy: int) -> int:
+def _step(s: State, journal: Journal, ledger: Ledger, desk: Desk, copy: int) -> int:
     rules, episode, run = desk.rules[0], desk.episodes[copy], s.run
     if not episode.begun:
         if not can_allocate(s):
@@ -86,7 +86,7 @@ def _step(s: State, journal: Journal, scratch: Scratch, desk: Desk, copy: int) -
         episode.steps += 1
         episode.begun = True
         _set_goal(run, rules, episode.steps)
-    status = advance(s, journal, scratch)
+    status = advance(s, journal, ledger)
     if status != DONE:
         return status
 

@@ -13,7 +13,7 @@ def constant(value):
     return {"law": "deterministic", "value": value}
 
 
-def scenario(sources, stations, *, classes=None, changes=(), **control):
+def scenario(sources, stations, /, *, classes=None, changes=(), **control):
     """Unless `control` says otherwise: slots up to 100, the objective `loss`, and ten intervals of 10."""
     defaults = {"resource": "slots", "objective": "loss", "interval": {"time": 10}, "horizon": {"time": 100}}
     if "budget" not in control:

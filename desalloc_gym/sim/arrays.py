@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from desalloc_gym.model import DEPART, LOST, Layout, Objective
+from desalloc_gym.model import Layout, Objective
 from desalloc_gym.sim.kernel import state as k
 from desalloc_gym.sim.kernel.control import move_pool
 from desalloc_gym.sim.kernel.state import NONE, Journal, State
@@ -46,7 +46,7 @@ def widened(table: Any, rows: int) -> Any:
 def with_room(journal: Journal, state: State) -> Journal:
     """The journal, enlarged where the next event of some copy might not fit."""
     run = state.run
-    rows = max(run["arrival_rows"].max(), run["route_rows"].max(), run["service_rows"].max() + state.jobs.shape[1]) + 1
+    rows = max(run[name].max() for name in ("arrival_rows", "route_rows", "service_rows")) + state.jobs.shape[1] + 1
     grants = widened(journal.grants, run["grant_rows"].max() + state.entries.shape[1])
     return Journal._make([*(widened(table, rows) for table in journal[:3]), grants])
 
@@ -168,16 +168,4 @@ def _blank(layout: Layout, logged: tuple[int, ...]) -> State:
         odds=_table(k.ODDS, 0),
         orders=_table(k.GRANT, 0),
         data=np.zeros(0),
-    )
-
-
-@functools.lru_cache(maxsize=16)
-def lone_single_servers(layout: Layout) -> bool:
-    """Whether the network is single servers side by side, with one queue each, fed only from outside."""
-    return (
-        layout.resource == "slots"
-        and len(layout.stops) == len(layout.stations)
-        and all(station.servers == 1 and station.schedule != "random" for station in layout.stations)
-        and all(stop.targets == (DEPART,) and stop.overflow == LOST for stop in layout.stops)
-        and not any(source.saturated for source in layout.sources)
     )

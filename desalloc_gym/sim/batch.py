@@ -8,13 +8,13 @@ import numpy as np
 from desalloc_gym import limits
 from desalloc_gym.model import Regime, Scenario, Trace
 from desalloc_gym.model.schedule import Phase
-from desalloc_gym.sim.arrays import lone_single_servers, new_journal, new_state, widened, with_pool, with_room
+from desalloc_gym.sim.arrays import new_journal, new_state, widened, with_pool, with_room
 from desalloc_gym.sim.deadlock import can_depart, standstill
 from desalloc_gym.sim.inputs import Inputs
 from desalloc_gym.sim.kernel import state as k
 from desalloc_gym.sim.kernel.control import change_regime, restart
 from desalloc_gym.sim.kernel.counting import PAUSE_EVENTS
-from desalloc_gym.sim.kernel.parallel import Scratch
+from desalloc_gym.sim.shapes import MOST_UNITS, new_ledger, shape_of
 
 
 class Batch:
@@ -30,17 +30,9 @@ class Batch:
         odds = self._inputs.tables(scenario.regimes[0]).odds
         self.state = state._replace(odds=np.zeros((copies, len(odds)), k.ODDS), data=self._inputs.data)
         self.state.run["recording"] = recording
-        self._parallel = (
-            tuned
-            and not recording
-            and not logged
-            and lone_single_servers(layout)
-            and len(layout.sources) == 1
-            and state.run["handover"][0] == k.AT_ONCE
-        )
-        self.state.run["parallel"] = self._parallel
+        self._shape = shape_of(scenario) if tuned and not recording else k.GENERAL
         self.journal = with_room(new_journal(copies), self.state) if recording else new_journal(copies)
-        self.scratch = [Scratch.fitting(self.state) for _ in range(threads)]
+        self.ledgers = [new_ledger(layout, self._shape, self.state.jobs.shape[1]) for _ in range(threads)]
         self._seeds = [0] * copies
         self._phases = [scenario.schedule.phase(0)] * copies
         self._departures_at_pause = [-1] * copies
@@ -52,8 +44,8 @@ class Batch:
         self._seeds[copy], self._departures_at_pause[copy] = seed, -1
         phase = self.scenario.schedule.phase(seed)
         restart(self.state, copy, np.uint64(seed % 2**64), *self._inputs.tables(phase.regime), units)
-        if self._parallel:
-            self.state.run["parallel"][copy] = not (units % 1).any()
+        if self._shape != k.GENERAL:
+            self.state.run["shape"][copy] = k.GENERAL if (units % 1).any() else self._shape
         self._enter(copy, phase)
 
     def regime(self, copy: int, ahead: float = 0.0) -> Regime:
@@ -67,12 +59,17 @@ class Batch:
     def clock(self, copy: int, unit: str) -> float:
         return float(self.state.run["now" if unit == "time" else unit][copy])
 
-    def attend(self, copy: int, status: int) -> str:
-        """Do what the kernel asked for. If the goal can never be reached, make it the present moment and say why."""
+    def attend(self, statuses: dict[int, int]) -> dict[int, str]:
+        """Do what the kernel asked for these copies. Returns why, for those that can never reach their goal."""
+        cramped = [copy for copy, status in statuses.items() if status == k.CRAMPED]
+        if cramped:
+            self._enlarge(cramped[0])  # the copies grow together, and one that needs more will ask again
+        reasons = {copy: self._resume(copy, status) for copy, status in statuses.items() if status != k.CRAMPED}
+        return {copy: reason for copy, reason in reasons.items() if reason}
+
+    def _resume(self, copy: int, status: int) -> str:
+        """A goal that can never be reached becomes the present moment."""
         run = self.state.run[copy]
-        if status == k.CRAMPED:
-            self._enlarge(copy)
-            return ""
         if status == k.CHANGE_DUE:
             self._enter(copy, phase := self.scenario.schedule.phase(self._seeds[copy], self._phases[copy]))
             change_regime(self.state, copy, *self._inputs.tables(phase.regime))
@@ -112,6 +109,8 @@ class Batch:
         journal = with_room(self.journal, state) if run["recording"] else self.journal
         if orders is state.orders and all(new is old for new, old in zip(journal, self.journal, strict=True)):
             state = with_pool(state, 2 * state.jobs.shape[1])
-            self.scratch = [Scratch.fitting(state) for _ in self.scratch]
+            if self._shape == k.FLOW_LINE and state.jobs.shape[1] > 2 * MOST_UNITS:
+                self._shape = state.run["shape"] = k.GENERAL
+            self.ledgers = [new_ledger(self.scenario.layout, self._shape, state.jobs.shape[1]) for _ in self.ledgers]
         self.state = state._replace(orders=orders)
         self.journal = with_room(journal, state) if run["recording"] else journal

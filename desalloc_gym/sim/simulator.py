@@ -55,10 +55,10 @@ class Simulator:
         for unit, goal in goals.items():
             batch.state.run[f"goal_{unit}"] = goal
         start, reason = self.clock("time"), ""
-        status, amount, base = run_copy(batch.state, batch.journal, batch.scratch[0], 0, True)
+        status, amount, base = run_copy(batch.state, batch.journal, batch.ledgers[0], 0, True)
         while status != DONE:
-            reason = batch.attend(0, status) or reason
-            status, amount, base = run_copy(batch.state, batch.journal, batch.scratch[0], 0, False)
+            reason = batch.attend({0: status}).get(0, reason)
+            status, amount, base = run_copy(batch.state, batch.journal, batch.ledgers[0], 0, False)
         if not reason and self.scenario.layout.can_deadlock:
             reason = deadlock(self.scenario.layout, batch.state, 0)
         objective = amount / base if base else 0.0

@@ -12,6 +12,7 @@ from desalloc_gym.sim.record import cut_record
 from desalloc_gym.sim.threads import thread_count
 from desalloc_gym.whatif.replay import replay, trace_path, workspace
 from desalloc_gym.whatif.tape import make_tape
+from desalloc_gym.whatif.tuned import tuned_replay
 
 Method = Literal["time-warping", "marking"]
 Start = Literal["observed", "empty"]
@@ -36,6 +37,8 @@ def what_if(
 
 class Estimator:
     """A record, prepared for any number of what-if questions."""
+
+    tuned = True  # False keeps to the general event loop, to which the tests hold the faster paths
 
     def __init__(
         self, record: Record, method: Method = "time-warping", start: Start | None = None, threads: int | None = None
@@ -122,8 +125,9 @@ class Estimator:
         """Each part's share of the objective's numerator, for each allocation; NaN without data."""
         if not self._informative:
             return np.full((len(allocations), len(self._offered)), np.nan)
-        allocations = np.ascontiguousarray(allocations)
-        return self._scaled(replay(self.record, self._tape, allocations, self._until, self._threads), allocations)
+        work = (self.record, self._tape, np.array(allocations, order="C"), self._until)
+        outcomes = tuned_replay(*work, self._whole, self._threads) if self.tuned else None
+        return self._scaled(outcomes or replay(*work, self._threads), allocations)
 
     def _scaled(self, outcomes: Any, allocations: Allocation) -> Any:
         """Scale paths that were shorter or longer to the observed interval."""

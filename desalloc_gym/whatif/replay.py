@@ -24,7 +24,7 @@ from desalloc_gym.whatif.tape import Tape
 
 EVENTS_PER_CALL = 5_000_000  # Python notices Ctrl-C between calls
 EVENTS_PER_THREAD = 10_000  # less work than this does not pay for waking one
-_NO_JOURNAL = new_journal(1)
+NO_JOURNAL = new_journal(1)
 _workspaces = threading.local()
 
 
@@ -61,6 +61,11 @@ def fitted(state: State, tape: Tape) -> State:
     return state._replace(orders=widened(state.orders, len(tape.grants)))
 
 
+def event_limit(record: Record) -> int:
+    """A path that takes this many events is spinning on a stream of durations near zero, and counts as dry."""
+    return 1000 * (len(record.arrivals) + len(record.services)) + 100_000
+
+
 def replay(record: Record, tape: Tape, allocations: Any, until: float, threads: int) -> Outcomes:
     layout = record.layout
     events = len(record.arrivals) + len(record.services) + len(layout.stops)
@@ -73,7 +78,7 @@ def replay(record: Record, tape: Tape, allocations: Any, until: float, threads: 
         counters = np.zeros(2, np.int64)  # the next row, and the number of paths that outgrew the pool
         out = Outcomes._make(array[rows] for array in outcomes)
         loaded = state._replace(data=tape.data)
-        work = (_NO_JOURNAL, tape, allocations[rows], until, 1000 * events + 100_000, layout.parts, counters, out)
+        work = (NO_JOURNAL, tape, allocations[rows], until, event_limit(record), layout.parts, counters, out)
         on_threads(lambda thread: _replay_rows(loaded, thread, *work), threads)  # noqa: B023
         if counters[1]:
             _workspaces.state = with_pool(state, 2 * state.jobs.shape[1])
@@ -87,7 +92,6 @@ def _replay_rows(
     batch: State, copy: int, journal: Journal, tape: Tape, allocations: Any, until: float, most_events: int,
     parts: Any, counters: Any, out: Outcomes,
 ) -> None:  # fmt: skip
-    """A path that takes `most_events` is spinning on a stream of durations near zero, and counts as dry."""
     s = copy_at(batch, copy)
     while True:
         row = take_ticket(counters)
@@ -166,15 +170,14 @@ def trace_path(record: Record, tape: Tape, allocation: Any, until: float) -> tup
     layout = record.layout
     state = fitted(replay_state(layout, 1), tape)._replace(data=tape.data)
     state.run["recording"] = True
-    events = len(record.arrivals) + len(record.services) + len(layout.stops)
-    rows = 2 * events
+    rows = 2 * (len(record.arrivals) + len(record.services) + 1)
     while True:
         journal = new_journal(1, rows + state.jobs.shape[1], len(tape.grants) + 2 * len(layout.entries))
         journal.services[0, : len(tape.carried)] = record.services[: len(tape.carried)]
         journal.services["duration"][0] = math.nan
         counters, out = np.zeros(2, np.int64), Outcomes.blank(1, int(layout.parts.max()) + 1)
         _replay_rows(
-            state, 0, journal, tape, allocation[None], until, 1000 * events + 100_000, layout.parts, counters, out
+            state, 0, journal, tape, allocation[None], until, event_limit(record), layout.parts, counters, out
         )
         if not counters[1]:
             return state, journal, out

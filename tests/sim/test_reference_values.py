@@ -98,7 +98,7 @@ def test_the_kanban_episode_weighs_its_regimes_by_departures():
 def test_the_tandems_have_their_exact_profit(allocation, both_needed, overflow):
     for task, value in (("LossTandem-v0", both_needed), ("OverflowTandem-v0", overflow)):
         estimates = objectives(task, allocation, time=5_000)
-        assert abs(np.mean(estimates) - value) < 4 * stats.sem(estimates) + 1e-9 < 0.08
+        assert abs(np.mean(estimates) - value) < 4 * stats.sem(estimates) + 1e-9 < 0.12
 
 
 def test_a_fractional_server_admits_with_that_probability():

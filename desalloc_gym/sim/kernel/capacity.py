@@ -44,8 +44,9 @@ def deliver(s: State, journal: Journal) -> None:
     run = s.run
     if run.handover == WHEN_VACANT:
         spare = vacant_units(s)
-        for number in range(len(s.entries)):
-            spare -= grant_and_note(s, journal, number, spare)
+        for number in range(len(s.entries) if spare else 0):
+            if grant_and_note(s, journal, number, spare):
+                return  # one entry at a time, as in a replay; the timer is still due, and fires again
     else:
         grant_and_note(s, journal, s.orders[0].entry, s.orders[0].units)
         run.orders -= 1

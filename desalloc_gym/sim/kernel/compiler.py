@@ -17,7 +17,7 @@ from desalloc_gym.sim.kernel.pipeline import PIPELINE
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_ALWAYS_USED = ("compiler.py", "machine.py", "reference.py", "state.py")
+_ALWAYS_USED = ("compiler.py", "lanes.py", "machine.py", "reference.py", "state.py")
 _INTERNAL = {"_nrt": False, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": PIPELINE}
 
 

@@ -8,17 +8,21 @@ import numpy as np
 from desalloc_gym.sim.kernel.compiler import entry, inlined, macro
 from desalloc_gym.sim.kernel.counting import close_interval, open_interval
 from desalloc_gym.sim.kernel.dynamics import schedule_arrival
+from desalloc_gym.sim.kernel.flow import run_flow
 from desalloc_gym.sim.kernel.generator import random_bits
+from desalloc_gym.sim.kernel.ledger import Ledger
 from desalloc_gym.sim.kernel.loop import run_events
-from desalloc_gym.sim.kernel.parallel import Scratch, run_recursion, suits_recursion
+from desalloc_gym.sim.kernel.parallel import run_parallel
 from desalloc_gym.sim.kernel.reference import by_reference
 from desalloc_gym.sim.kernel.state import (
     CHOICE,
     DONE,
+    GENERAL,
     MODULATED,
     NEVER,
     NONE,
     SERIAL_BITS,
+    SIDE_BY_SIDE,
     TIMER,
     Journal,
     State,
@@ -41,10 +45,12 @@ def journal_at(batch: Journal, i: int) -> Journal:
 
 
 @inlined
-def advance(s: State, journal: Journal, scratch: Scratch) -> int:
+def advance(s: State, journal: Journal, ledger: Ledger) -> int:
     """Go on until the goal is reached or Python has to act, and say which. Calling it again resumes."""
-    if suits_recursion(s):
-        status = run_recursion(s, scratch)
+    run = s.run
+    if run.shape != GENERAL and min(run.goal_events, run.change_events) == NEVER:
+        until = run.goal_time if run.goal_time < run.change_time else np.nextafter(run.change_time, 0.0)
+        status = run_parallel(s, ledger, until) if run.shape == SIDE_BY_SIDE else run_flow(s, ledger, until)
         if status != NONE:
             return status
     return run_events(s, journal)
@@ -146,12 +152,12 @@ def _same(a: Any, b: Any) -> bool:
 
 
 @entry
-def run_copy(batch: State, journal: Journal, scratch: Scratch, i: int, opening: bool) -> tuple[int, float, float]:
+def run_copy(batch: State, journal: Journal, ledger: Ledger, i: int, opening: bool) -> tuple[int, float, float]:
     """Returns the status and, once that is DONE, the two sides of the interval's objective."""
     s = copy_at(batch, i)
     if opening:
         open_interval(s)
-    status = advance(s, journal_at(journal, i), by_reference(scratch))
+    status = advance(s, journal_at(journal, i), by_reference(ledger))
     amount, base = close_interval(s) if status == DONE else (0.0, 0.0)
     return status, amount, base
 

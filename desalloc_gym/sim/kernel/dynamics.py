@@ -43,10 +43,7 @@ def arrive(s: State, journal: Journal, number: int) -> tuple[int, int]:
     target = np.int64(choice)
     if run.dry_parts > 0 and is_dry(s, target):
         return NONE, NONE
-    if run.recording:
-        row = journal.arrivals[run.arrival_rows]
-        row.time, row.source, row.stop = run.now, number, target
-        run.arrival_rows += 1
+    note_arrival(s, journal, number, target)
 
     if source.arrivals < 0:  # the timer stands in line for its job, and fires again when that has entered
         block(s, number, target)
@@ -63,6 +60,14 @@ def arrive(s: State, journal: Journal, number: int) -> tuple[int, int]:
         turn_away(s, target)
         target = s.stops[target].overflow
     return NONE, NONE
+
+
+@inlined
+def note_arrival(s: State, journal: Journal, source: int, target: Any) -> None:
+    if s.run.recording:
+        row = journal.arrivals[s.run.arrival_rows]
+        row.time, row.source, row.stop = s.run.now, source, target
+        s.run.arrival_rows += 1
 
 
 @inlined
@@ -233,7 +238,7 @@ def settle(s: State, journal: Journal) -> tuple[int, int]:
         while station.waiting > 0 and station.busy < station.servers:
             start_service(s, journal, take_waiting(s, number))
         if station.first_blocked >= 0:
-            job, target = release_blocked(s, station)
+            job, target = release_blocked(s, journal, station)
             if job >= 0:
                 return job, target
         station.is_unsettled, run.unsettled = False, station.next_unsettled
@@ -292,7 +297,7 @@ def draw_class(s: State, station: Any, u: float, offset: int) -> int:
 
 
 @inlined
-def release_blocked(s: State, station: Any) -> tuple[int, int]:
+def release_blocked(s: State, journal: Journal, station: Any) -> tuple[int, int]:
     """Take the job that has been blocked longest among those that now fit. Returns it and its stop, or NONE twice."""
     before, number = NONE, np.int64(station.first_blocked)
     while room(s, s.stops[np.uint32(s.jobs[np.uint32(number)].target)]) <= 0:
@@ -307,9 +312,13 @@ def release_blocked(s: State, station: Any) -> tuple[int, int]:
     if job.link < 0:
         station.last_blocked = before
 
-    if job.activity == TIMER:  # of a saturated source
+    if job.activity == TIMER:  # of a saturated source, whose next job lines up at once if it is sure to be blocked
         s.tallies[np.uint32(job.target)].offered += 1
-        set_timer(s, number, s.run.now)  # type: ignore[arg-type]
+        if s.sources[number].routing < 0 and room(s, s.stops[np.uint32(job.target)]) == 1:
+            note_arrival(s, journal, number, job.target)  # type: ignore[arg-type]
+            block(s, number, job.target)  # type: ignore[arg-type]
+        else:
+            set_timer(s, number, s.run.now)  # type: ignore[arg-type]
         return new_job(s), job.target
     s.tallies[job.stop].blocked_time += s.run.now - max(job.since, s.run.opened)
     vacate(s, job)

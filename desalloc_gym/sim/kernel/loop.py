@@ -69,7 +69,7 @@ def interruption(s: State, journal: Journal, time: float) -> int:
     if run.events >= run.pause_events:
         return PAUSED
     if run.recording and (
-        max(run.arrival_rows, run.route_rows, run.service_rows + len(s.jobs)) >= len(journal.services)
+        max(run.arrival_rows, run.route_rows, run.service_rows) + len(s.jobs) >= len(journal.services)
         or run.grant_rows + len(s.entries) > len(journal.grants)
     ):
         return CRAMPED

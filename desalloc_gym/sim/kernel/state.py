@@ -20,6 +20,8 @@ FREE, WAITING, SERVING, BLOCKED, TIMER = range(5)
 BY_ARRIVAL, BY_PRIORITY, AT_RANDOM = range(3)
 # When a station can use the units that it gains.
 AT_ONCE, WHEN_VACANT, AFTER_STARTUP = range(3)
+# Shapes of network. All but the first have a recursion that is faster than the event loop.
+GENERAL, SIDE_BY_SIDE, FLOW_LINE = range(3)
 # Objectives, in the order of `Objective`.
 LOSS, LOSS_SUM, THROUGHPUT, PROFIT = range(4)
 # What a stream draws from. Kinds from SCALED on are the laws that have a `unit` method.
@@ -57,12 +59,12 @@ RUN = table(
     parts="i8",
     objective="i8",
     handover="i8",
+    shape="i8",
     budget="i8",  # NONE without one
     startup="f8",
     move_cost="f8",
     controls_servers="?",
     recording="?",
-    parallel="?",  # whether the recursion for parallel single servers applies
 )
 
 STATION = table(
@@ -104,6 +106,7 @@ STOP = table(
     target="i4",
     overflow="i4",
     priority="i4",
+    held="i4",  # for a recursion: the job on its one server
     reward="f8",
     exit_reward="f8",
 )

@@ -1,0 +1,1 @@
+"""The speed benchmark: each workload beside its peer, in one run."""

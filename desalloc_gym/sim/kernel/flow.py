@@ -1,0 +1,235 @@
+"""A faster way through one shape: a saturated line of single servers that block, with at most one bank side by side.
+
+A job leaves a station at max(end of its service, departure of the job `capacity` places ahead at the next), so each can
+be followed down the line with no events. Jobs overtake each other only in the bank. One is taken out of it, the earliest
+to finish, only when its place is needed: whatever enters the bank after that is too late to overtake it.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from desalloc_gym.sim.kernel.compiler import inlined, routine
+from desalloc_gym.sim.kernel.dynamics import block
+from desalloc_gym.sim.kernel.ledger import Ledger, find_held, list_jobs, pool_suffices, post
+from desalloc_gym.sim.kernel.machine import select
+from desalloc_gym.sim.kernel.state import BLOCKED, CRAMPED, NONE, PAUSED, State
+from desalloc_gym.sim.kernel.streams import fill, skip
+from desalloc_gym.sim.kernel.timers import clear_timer
+
+ONE = np.uint64(1)
+
+
+@routine
+def run_flow(s: State, ledger: Ledger, until: float) -> int:
+    """Go up to `until` or the awaited departure and return NONE, or stop early for Python to act and say why."""
+    run, places = s.run, ledger.places
+    find_held(s, places)
+    goal, last = min(run.goal_departures, run.change_departures), places[len(places) - 1]
+    while run.now < until and run.departures < goal:
+        if run.events >= run.pause_events:
+            return PAUSED
+        if not pool_suffices(s, len(s.jobs)):
+            return CRAMPED
+        inside = 0
+        for number in range(len(s.queues)):
+            inside += s.queues[number].slots + 1
+        pace = s.laws[s.stops[places[0].station].durations].mean  # no job comes faster than the first server works
+        jobs = int(min(goal - run.departures + inside, (until - run.now) / pace + 8.0, ledger.draws.shape[1] - len(s.jobs)))
+        load(s, ledger, jobs)
+        end = min(follow(ledger, run.now, until, jobs), until)
+        if goal - run.departures <= np.int64(last.gone) - np.int64(last.first):
+            end = min(end, ledger.leaves[np.int64(last.first) + goal - run.departures - 1])
+        _post_all(s, ledger, end)
+        run.now = end
+    return NONE
+
+
+@routine
+def load(s: State, ledger: Ledger, jobs: int) -> None:
+    """List the jobs present, and draw all that is needed to follow them and to start `jobs` at the first station."""
+    places, first_branch, end_branch = ledger.places, ledger.bank[0], ledger.bank[1]
+    passing, branches = jobs, ledger.draws[1, :0]  # the jobs that pass the station at hand
+    for position in range(len(places)):
+        place = places[position]
+        list_jobs(s, ledger, place)
+        stop, held = s.stops[place.station], place.held >= 0
+        passing += place.present if position else 0
+        wanted = passing
+        if first_branch <= position < end_branch:
+            wanted = place.present
+            for job in range(len(branches)):
+                wanted += branches[job] == position
+        drawn = np.int64(place.first) + held
+        fill(s.streams[stop.durations], s.laws[stop.durations], ledger.durations[drawn : drawn + wanted + 1], s.odds, s.data)
+        if position == first_branch - 1 and first_branch < end_branch:
+            branches = ledger.draws[1, :passing]
+            _draw_branches(s, ledger, place, branches)
+
+
+@inlined
+def _draw_branches(s: State, ledger: Ledger, splitter: Any, branches: Any) -> None:
+    """For each job that passes the station before the bank, the position of its branch; NaN where a record ends."""
+    routing, known = s.stops[splitter.station].routing, 0
+    if splitter.held >= 0 and s.jobs[splitter.held].activity == BLOCKED:
+        branches[0], known = s.jobs[splitter.held].target, 1
+    fill(s.streams[routing], s.laws[routing], branches[known:], s.odds, s.data)
+    for position in range(ledger.bank[0], ledger.bank[1]):  # negated meanwhile, so that none is replaced twice
+        station = ledger.places[position].station
+        for job in range(len(branches)):
+            branches[job] = -position if branches[job] == station else branches[job]
+    for job in range(len(branches)):
+        branches[job] = -branches[job]
+
+
+@routine
+def follow(ledger: Ledger, now: float, until: float, jobs: int) -> float:
+    """Work out the moves of the jobs present, and of up to `jobs` from the first station.
+
+    Returns the moment up to which they are all the line's moves. A duration or a branch that is unknown holds its job
+    for ever.
+    """
+    places, entered, leaves = ledger.places, ledger.entered, ledger.leaves
+    first_branch, end_branch, last = ledger.bank[0], ledger.bank[1], len(places) - 1
+    for position in range(first_branch, end_branch):
+        _note_due(ledger, places[position])
+    head, position, flowing = places[0], last, True
+    while flowing:  # the jobs present from downstream up, and then new ones
+        place = places[position]
+        if position > 0 and (place.gone == place.came or first_branch <= position < end_branch):
+            position -= 1
+            continue
+        if position == 0:
+            while head.came < head.gone + head.capacity:
+                _enter(ledger, head, _room_at(ledger, head, now))
+            if head.gone == head.first + np.uint64(jobs) or leaves[head.gone - ONE] > until:
+                break
+        if position >= first_branch or first_branch > last:
+            _carry_out(ledger, position, entered[place.gone], now)
+        else:
+            flowing = _carry_to_bank(ledger, position, now)
+    while first_branch <= last and _merge(ledger, now):
+        pass
+    for position in range(len(places)):
+        leaves[places[position].gone] = math.inf
+    return float(leaves[head.gone - ONE]) if flowing else math.inf
+
+
+@inlined
+def _room_at(ledger: Ledger, place: Any, now: float) -> float:
+    ahead = max(np.int64(place.came) - np.int64(place.capacity), np.int64(place.first) - 1)
+    return float(max(ledger.leaves[np.uint64(ahead)], now))
+
+
+@inlined
+def _enter(ledger: Ledger, place: Any, time: float) -> None:
+    ledger.entered[place.came] = time
+    place.came += ONE
+
+
+@inlined
+def _leave(ledger: Ledger, place: Any, time: float) -> None:
+    ledger.leaves[place.gone] = time
+    place.gone += ONE
+
+
+@inlined
+def _finish(ledger: Ledger, place: Any, entered: float) -> float:
+    return float(max(entered, ledger.leaves[place.gone - ONE]) + ledger.durations[place.gone])
+
+
+@inlined
+def _note_due(ledger: Ledger, place: Any) -> None:
+    ledger.entered[place.came] = math.inf
+    place.due = _finish(ledger, place, ledger.entered[place.gone])
+
+
+@inlined
+def _carry(ledger: Ledger, first: int, last: int, time: float, now: float) -> float:
+    """Take the next job of place `first`, which entered at `time`, as far as `last`. Returns when it finishes there."""
+    places = ledger.places
+    for position in range(np.uint64(first), np.uint64(last)):
+        place, following = places[position], places[position + ONE]
+        time = max(_finish(ledger, place, time), _room_at(ledger, following, now))
+        _leave(ledger, place, time)
+        _enter(ledger, following, time)
+    return _finish(ledger, places[np.uint64(last)], time)
+
+
+@inlined
+def _carry_out(ledger: Ledger, first: int, time: float, now: float) -> None:
+    last = len(ledger.places) - 1
+    _leave(ledger, ledger.places[np.uint64(last)], _carry(ledger, first, last, time, now))
+
+
+@inlined
+def _carry_to_bank(ledger: Ledger, first: int, now: float) -> bool:
+    """Says whether the job got in."""
+    places, before = ledger.places, ledger.bank[0] - 1
+    splitter = places[np.uint64(before)]
+    finish = _carry(ledger, first, before, ledger.entered[places[np.uint64(first)].gone], now)
+    branch = ledger.draws[1, splitter.gone - splitter.first]
+    if math.isnan(branch):
+        return False
+    place = places[np.uint32(np.int32(branch))]
+    while place.came >= place.gone + place.capacity:
+        if not _merge(ledger, now):
+            return False
+    time = max(finish, _room_at(ledger, place, now))
+    _leave(ledger, splitter, time)
+    _enter(ledger, place, time)
+    _note_due(ledger, place)
+    return True
+
+
+@inlined
+def _merge(ledger: Ledger, now: float) -> bool:
+    """Take the job that finishes first out of the bank and down the rest of the line. Says whether there was one."""
+    places, after = ledger.places, np.uint64(ledger.bank[1])
+    earliest, due = after, math.inf
+    for position in range(np.uint64(ledger.bank[0]), after):
+        earliest = select(places[position].due < due, position, earliest)
+        due = min(due, places[position].due)
+    if earliest == after:
+        return False
+    time = max(due, _room_at(ledger, places[after], now))
+    _leave(ledger, places[earliest], time)
+    _note_due(ledger, places[earliest])
+    _enter(ledger, places[after], time)
+    _carry_out(ledger, np.int64(after), time, now)  # type: ignore[arg-type]
+    return True
+
+
+@inlined
+def _post_all(s: State, ledger: Ledger, end: float) -> None:
+    places, first_branch, end_branch = ledger.places, ledger.bank[0], ledger.bank[1]
+    for number in range(len(s.stations)):
+        s.stations[number].first_blocked = NONE
+    for position in range(len(places)):
+        place = places[position]
+        stop, tally = s.stops[place.station], s.tallies[place.station]
+        admitted, finished, left = post(s, ledger, place, end)
+        tally.arrivals += admitted
+        place.due, target = math.inf, stop.target
+        if position == 0:
+            tally.offered += admitted
+        if position == len(places) - 1:
+            tally.exits += left
+            s.run.departures += left
+        if stop.routing >= 0:
+            skip(s.streams[stop.routing], finished)
+        if place.held >= 0 and s.jobs[place.held].activity == BLOCKED:
+            if first_branch <= position < end_branch:
+                place.due = s.jobs[place.held].since
+            else:
+                block(s, place.held, places[int(ledger.draws[1, left])].station if stop.routing >= 0 else target)
+    for _ in range(first_branch, end_branch):  # those in the bank line up in the order in which they finished
+        earliest = places[first_branch]
+        for position in range(first_branch, end_branch):
+            earliest = places[position] if places[position].due < earliest.due else earliest
+        if earliest.due < math.inf:
+            block(s, earliest.held, places[end_branch].station)
+            earliest.due = math.inf
+    clear_timer(s, 0)
+    block(s, 0, places[0].station)

@@ -1,0 +1,72 @@
+"""A faster replay for a saturated line, judged by throughput: the recursion of `sim.kernel.flow`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from desalloc_gym.sim.kernel.compiler import entry, inlined
+from desalloc_gym.sim.kernel.control import copy_at
+from desalloc_gym.sim.kernel.flow import follow, load
+from desalloc_gym.sim.kernel.ledger import Ledger, find_held
+from desalloc_gym.sim.kernel.machine import take_ticket
+from desalloc_gym.sim.kernel.reference import by_reference
+from desalloc_gym.sim.kernel.state import State
+from desalloc_gym.whatif.replay import Outcomes, restore
+from desalloc_gym.whatif.tape import Tape
+
+
+@entry
+def replay_flow(
+    batch: State, copy: int, shared: Ledger, tape: Tape, allocations: Any, until: float, jobs: int, counters: Any, out: Outcomes
+) -> None:
+    """Every path starts from the same jobs and reads the same values, so those are listed once.
+
+    Sets `counters[1]` if a path needs more than `jobs` new ones.
+    """
+    s, ledger, places = copy_at(batch, copy), by_reference(shared), shared.places
+    restore(s, by_reference(tape), allocations[0])
+    find_held(s, places)
+    load(s, ledger, jobs)
+    for job in range(len(shared.durations)):
+        if math.isnan(shared.durations[job]):
+            shared.durations[job] = math.inf
+    last = places[len(places) - 1]
+    while True:
+        row = take_ticket(counters)
+        if row >= len(allocations):
+            return
+        for number in range(len(s.entries)):
+            s.queues[s.entries[number].queue].slots = allocations[row, number]
+        for place in places:
+            place.gone, place.came = place.first, np.int64(place.first) + place.present
+            place.capacity = s.queues[place.station].slots + 1
+        known = follow(ledger, tape.start, until, jobs)
+        dry_at = _dry_at(ledger, tape.start)
+        end = min(dry_at, until)
+        if known < end:
+            counters[1] = 1
+            return
+        departed = np.int64(last.gone)
+        while departed > last.first and shared.leaves[departed - 1] > end:
+            departed -= 1
+        out.amounts[row, 0], out.elapsed[row, 0] = departed - np.int64(last.first), end - tape.start
+        out.dry[row, 0] = dry_at <= until
+
+
+@inlined
+def _dry_at(ledger: Ledger, start: float) -> float:
+    """When a station first needs a duration or a branch that was never observed."""
+    dry_at, entered, leaves = math.inf, ledger.entered, ledger.leaves
+    for position in range(len(ledger.places)):
+        place = ledger.places[position]
+        job = np.int64(place.gone)  # the first that never leaves
+        while job > place.first and leaves[job - 1] == math.inf:
+            job -= 1
+        if job < place.came:
+            begins = max(entered[job], leaves[job - 1])
+            if ledger.durations[job] == math.inf:
+                dry_at = min(dry_at, max(begins, start))
+            elif position + 1 == ledger.bank[0] < ledger.bank[1] and math.isnan(ledger.draws[1, job - np.int64(place.first)]):
+                dry_at = min(dry_at, begins + ledger.durations[job])
+    return dry_at

@@ -1,0 +1,52 @@
+"""`desalloc speed`."""
+
+import dataclasses
+import importlib.metadata
+import importlib.util
+import platform
+from typing import Annotated
+
+import typer
+from rich.table import Table
+
+from desalloc_gym.model.errors import suggest
+from desalloc_gym.scripts.console import AsJson, out, print_json, progress, run
+from desalloc_gym.sim.threads import thread_count
+
+GROUPS = ("simulate", "step", "what-if", "scaling", "start")
+
+
+def command(
+    groups: Annotated[list[str] | None, typer.Argument(help=f"Any of {', '.join(GROUPS)}; by default all.")] = None,
+    rounds: Annotated[int, typer.Option(min=1, help="Timings of each workload, of which the median counts.")] = 9,
+    as_json: AsJson = False,
+) -> None:
+    """Time each workload beside its peer. Run it on an idle machine; it takes about a minute and a half.
+
+    Example: desalloc speed simulate step
+    """
+    for group in groups or ():
+        if group not in GROUPS:
+            raise ValueError(f"there is no group {group!r}; {suggest(group, GROUPS)}")
+    if not all(map(importlib.util.find_spec, ("simpy", "ciw"))):
+        raise ValueError("the benchmark's peers are missing; run: pip install simpy ciw")
+    from desalloc_gym.bench.speed import processes, workloads
+
+    measure = dict(zip(GROUPS, (workloads.simulation, workloads.stepping, workloads.what_ifs, workloads.scaling, processes.start), strict=True))
+    with progress() as bar:
+        rows = [row for group in bar.track(groups or GROUPS, description="Timing") for row in measure[group](rounds)]
+    machine = {"processor": platform.processor() or platform.machine(), "cores": thread_count(), "python": platform.python_version()}
+    machine |= {name: importlib.metadata.version(name) for name in ("numba", "gymnasium", "simpy", "ciw")}
+    if as_json:
+        print_json({"machine": machine, "rows": [dataclasses.asdict(row) | {"met": row.met} for row in rows]})
+        return
+    table = Table("work", "measured", "target", "", "", box=None, pad_edge=False)
+    for row in rows:
+        value = f"{row.value:,.0f}" if row.value >= 100 else f"{row.value:.3g}"
+        target = f"{'≤' if row.at_most else '≥'} {row.target:,g}"
+        table.add_row(row.work, f"{value} {row.unit}", target, "met" if row.met else "missed", row.detail)
+    out.print(table, "\n" + ", ".join(f"{name} {value}" for name, value in machine.items()))
+
+
+if __name__ == "__main__":
+    run(command)

@@ -1,0 +1,60 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+import desalloc_gym as dg
+from desalloc_gym.scripts import cli
+from desalloc_gym.tasks import TASKS
+from support import ROOT
+
+
+@pytest.fixture
+def desalloc(monkeypatch, capsys):
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["desalloc", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            cli.main()
+        return stopped.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize("name", cli.COMMANDS)
+def test_every_command_has_help_with_an_example(desalloc, name):
+    status, printed, _ = desalloc(name, "--help")
+    assert status == 0
+    assert f"Example: desalloc {name}" in printed
+    assert "--json" in printed
+
+
+def test_a_script_is_the_same_as_its_command(desalloc):
+    script = subprocess.run([sys.executable, "scripts/tasks.py", "--json"], cwd=ROOT, check=True, capture_output=True)
+    assert [row["id"] for row in json.loads(script.stdout)] == [*TASKS]
+    assert all(task in desalloc("tasks")[1] for task in TASKS)
+
+
+def test_simulate_prints_what_the_function_returns(desalloc):
+    arguments = ["simulate", "BufferAlloc-v0", "--allocation", "13,1,1,1", "--time", 900, "--seed", 3]
+    counts, report = dg.simulate("BufferAlloc-v0", [13, 1, 1, 1], time=900, seed=3), json.loads(desalloc(*arguments, "--json")[1])
+    assert report["objective"] == counts.objective
+    assert [station["losses"] for station in report["stations"].values()] == counts.losses.tolist()
+    assert f"loss {counts.objective:.6g}" in desalloc(*arguments)[1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["simulate", "Buffer"], "neither an environment id nor a file"),
+        (["simulate", "absent.toml"], "absent.toml: cannot be read"),
+        (["simulate", "BufferAlloc-v0", "--allocation", "4,4"], "4 numbers, for q1"),
+        (["simulate", "BufferAlloc-v0", "--allocation", "a,b"], "--allocation takes numbers"),
+        (["simulate", "BufferAlloc-v0", "--time", "soon"], "--time"),
+        (["speed", "steps"], "did you mean 'step'"),
+    ],
+)
+def test_a_mistake_gets_one_message_and_exit_status_2(desalloc, arguments, message):
+    status, printed, complaint = desalloc(*arguments)
+    assert (status, printed) == (2, "")
+    assert message in complaint

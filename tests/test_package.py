@@ -1,0 +1,86 @@
+"""The package's shape, and the wheel that users install."""
+
+import ast
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tomllib
+import zipfile
+
+import pytest
+
+import desalloc_gym as dg
+from support import ROOT
+
+LAYERS = ("logs", "model", "sim", "whatif", "analytic", "bench", "envs", "agents", "scripts")
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
+
+
+def files():
+    """Every file of the package, by its installed path."""
+    for folder, _, names in os.walk(ROOT / "desalloc_gym", followlinks=True):
+        if "__pycache__" not in folder:
+            yield from (os.path.relpath(f"{folder}/{name}", ROOT) for name in names)
+
+
+def test_the_list_of_packages_is_complete():
+    packages = {path.removesuffix("/__init__.py").replace("/", ".") for path in files() if path.endswith("__init__.py")}
+    assert packages == set(PROJECT["tool"]["setuptools"]["packages"])
+
+
+def test_a_folder_imports_only_from_those_before_it():
+    for path in files():
+        layer = path.split("/")[1]
+        if path.endswith(".py") and layer in LAYERS:
+            for node in ast.walk(ast.parse((ROOT / path).read_text())):
+                if isinstance(node, ast.ImportFrom):
+                    imported = [f"{node.module}.{alias.name}" for alias in node.names]
+                else:
+                    imported = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+                later = tuple(f"desalloc_gym.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
+                assert not [name for name in imported if name.startswith(later)], path
+
+
+def test_every_public_name_resolves_and_none_is_a_submodule():
+    assert dg.__version__ == PROJECT["project"]["version"]
+    submodules = {path.split("/")[1].removesuffix(".py") for path in files()}
+    assert all(callable(getattr(dg, name)) for name in dg.__all__)
+    assert not submodules & set(dg.__all__)
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    leave_out = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist", "results", "runs")
+    shutil.copytree(ROOT, folder / "source", symlinks=True, ignore=leave_out)
+    build = [sys.executable, "-m", "build", "--no-isolation", "--outdir", folder, folder / "source"]  # by way of an sdist
+    subprocess.run(build, check=True, capture_output=True)
+    return next(folder.glob("*.whl"))
+
+
+@pytest.mark.xdist_group("wheel")
+def test_the_wheel_holds_every_file_and_shadows_no_other_package(wheel):
+    assert {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info" not in name} == set(files())
+
+
+@pytest.mark.xdist_group("wheel")
+def test_the_installed_wheel_ranks_ppo_without_pytorch_and_without_writing_to_its_folder(wheel, tmp_path):
+    site = tmp_path / "site"
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--no-compile", "--target", site, wheel]
+    subprocess.run(install, check=True, capture_output=True)
+    (site / "torch.py").write_text("raise ImportError('PyTorch is not installed')")
+    for package in list(site.rglob("__init__.py")):
+        (package.parent / "__pycache__").touch()  # a file in its place stops even root from making the folder
+    before = sorted(site.rglob("*"))
+    environment = os.environ | {"PYTHONPATH": str(site), "XDG_CACHE_HOME": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+
+    def run(*command):
+        return subprocess.run(command, cwd=tmp_path, env=environment, check=True, capture_output=True, text=True).stdout
+
+    assert run(sys.executable, "-c", "import desalloc_gym.agents as a; print(a.__file__)").startswith(str(site))
+    options = ["--task", "BufferAlloc-v0", "--agent", "ppo", "--seeds", "2", "--jobs", "1", "--json"]
+    rows = json.loads(run(site / "bin" / "desalloc", "leaderboard", *options))["rows"]
+    assert {row["agent"]: row["score"] for row in rows}["ppo"] > 0.9
+    assert sorted(site.rglob("*")) == before
