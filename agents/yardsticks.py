@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import gymnasium as gym
+import numpy as np
 
 from desalloc_gym.agents.base import Controller, NotApplicable
 from desalloc_gym.analytic import best_allocation, best_static
@@ -58,16 +59,25 @@ class BestStatic(Informed):
 
 
 class Oracle(Informed):
-    """Be told the coming interval's regime, and hold the fixed allocation that is best for it."""
+    """Be told the coming interval's regime, and hold the fixed allocation that is best for it.
+
+    Where units take time to start, it is told that far ahead, and holds the most that any of those regimes wants.
+    """
 
     def __init__(self, layout: EnvLayout, env: AllocationEnv) -> None:
         if env.scenario.traces:
             raise NotApplicable("a log has no regimes to be told")
         super().__init__(layout, env)
-        self._known: tuple[Regime, Allocation] | None = None
+        self._known: dict[Regime, Allocation] = {}
 
     def choose(self, current: Allocation, info: dict[str, Any]) -> Allocation:
-        regime = self.env.coming_regime()
-        if self._known is None or self._known[0] is not regime:
-            self._known = regime, self.layout.space.check(best_allocation(self.env.scenario, regime).allocation)
-        return self._known[1]
+        ahead = np.linspace(0, self.layout.startup, 5) if self.layout.startup else [0.0]
+        wanted = [self._best(self.env.coming_regime(later)) for later in ahead]
+        return np.max(wanted, axis=0) if self.layout.budget is None else wanted[len(wanted) // 2]
+
+    def _best(self, regime: Regime) -> Allocation:
+        if regime not in self._known:
+            if len(self._known) > 1000:  # regimes that are drawn afresh never come back
+                self._known.clear()
+            self._known[regime] = self.layout.space.check(best_allocation(self.env.scenario, regime).allocation)
+        return self._known[regime]

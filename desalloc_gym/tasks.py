@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 SCENARIOS = Path(__file__).parent / "envs" / "scenarios"
-SUITES = ("headline", "papers")
+SUITES = ("headline", "papers", "challenge")
 
 
 class ShippedTask(NamedTuple):
@@ -27,6 +27,14 @@ TASKS = {
     "OverflowRing-v0": ShippedTask("overflow-ring.toml", "papers"),
     "LossCanonical-v0": ShippedTask("loss-canonical.toml", "papers"),
     "OverflowCanonical-v0": ShippedTask("overflow-canonical.toml", "papers"),
+    "BufferAllocHidden-v0": ShippedTask("buffer-hidden.toml", "challenge"),
+    "BufferAllocBursty-v0": ShippedTask("buffer-bursty.toml", "challenge"),
+    "BufferAllocCostly-v0": ShippedTask("buffer-costly.toml", "challenge"),
+    "BufferAllocLarge-v0": ShippedTask("buffer-large.toml", "challenge"),
+    "KanbanLineHidden-v0": ShippedTask("kanban-hidden.toml", "challenge"),
+    "KanbanLineLong-v0": ShippedTask("kanban-long.toml", "challenge"),
+    "LossNetworkDaily-v0": ShippedTask("loss-network-daily.toml", "challenge"),
+    "OverflowNetworkCity-v0": ShippedTask("overflow-network-city.toml", "challenge"),
 }
 
 

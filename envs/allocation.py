@@ -92,9 +92,9 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         horizon = self.scenario.horizon
         return self._episodes.batch.clock(0, horizon.unit) >= horizon.amount
 
-    def coming_regime(self) -> Regime:
-        """What the oracle is told, and no controller may use."""
-        return self._episodes.coming_regime(0)
+    def coming_regime(self, later: float = 0.0) -> Regime:
+        """What the oracle is told, and no controller may use: the regime of the next interval, or `later` in time."""
+        return self._episodes.coming_regime(0, later)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

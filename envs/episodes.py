@@ -111,10 +111,10 @@ class Episodes:
                 usual = 1.0 if layout.objective is Objective.LOSS else self.scales.amount / self.scales.duration
                 desk.observations[copy, WIDTH * len(layout.queues) :] = what_if_figures(self.records[copy], usual)
 
-    def coming_regime(self, copy: int) -> Regime:
+    def coming_regime(self, copy: int, later: float) -> Regime:
         """The regime in the middle of the next interval or, where changes go by another clock, at its start."""
-        interval = self.scenario.interval
-        return self.batch.regime(copy, interval.amount / 2 if interval.unit == self.scenario.schedule.unit else 0.0)
+        interval, clock = self.scenario.interval, self.scenario.schedule.unit
+        return self.batch.regime(copy, interval.amount / 2 * (interval.unit == clock) + later * (clock == "time"))
 
     def _advance(self) -> int:
         batch, desk = self.batch, self.desk

@@ -6,6 +6,7 @@ import typer
 from rich.table import Table
 
 from desalloc_gym.analytic import best_allocation, best_static
+from desalloc_gym.analytic.oracle import SHIPPED_EFFORT
 from desalloc_gym.analytic.oracle import ship as search_and_ship
 from desalloc_gym.analytic.store import as_row
 from desalloc_gym.model import load_scenario
@@ -18,6 +19,7 @@ def command(
         list[str], typer.Argument(help="Environment ids, or paths of scenario files.", show_default=False)
     ],
     ship: Annotated[bool, typer.Option("--ship", help="Search afresh, and store the results in the package.")] = False,
+    effort: Annotated[float, typer.Option(min=0.01, max=100, help="Scales the simulation of --ship.")] = SHIPPED_EFFORT,
     as_json: AsJson = False,
 ) -> None:
     """Show the best allocation of each regime, and the best one to hold throughout.
@@ -29,7 +31,7 @@ def command(
         raise ValueError(f"--ship is for the package's own ids, not {others[0]}; without it, the results are cached")
     reports = []
     for task, scenario in scenarios.items():
-        if ship and (path := search_and_ship(task)):
+        if ship and (path := search_and_ship(task, effort)):
             err.print(f"Wrote {path}")
         regimes = [] if scenario.traces else [best_allocation(scenario, regime) for regime in scenario.regimes]
         static, names = best_static(scenario), scenario.layout.names

@@ -4,18 +4,21 @@ import contextlib
 import logging
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from desalloc_gym.analytic import store
 from desalloc_gym.analytic.best import Best
 from desalloc_gym.analytic.flows import NoExactAnswer
+from desalloc_gym.analytic.climbing import climb
+from desalloc_gym.analytic.reduced_load import ReducedLoad, is_loss_network
 from desalloc_gym.analytic.mixture import Mixture
 from desalloc_gym.analytic.proofs import Meter, TooDear, by_enumeration, by_formula, by_part
 from desalloc_gym.analytic.replay import by_replay
 from desalloc_gym.analytic.search import FEW, Search
 from desalloc_gym.analytic.trials import SteadyTrials
-from desalloc_gym.model import Regime, Task, load_scenario
+from desalloc_gym.model import Allocation, Regime, Task, load_scenario
 from desalloc_gym.model.fingerprint import fingerprint
 
 log = logging.getLogger(__name__)
@@ -45,7 +48,7 @@ def best_static(task: Task) -> Best:
     return best
 
 
-def ship(task: str) -> Path | None:
+def ship(task: str, effort: float = SHIPPED_EFFORT) -> Path | None:
     """Search afresh for all that a shipped task needs, and store it in the package. Closed forms need no file."""
     scenario = load_scenario(task)
     wanted = {number: scenario.held(number) for number in range(len(scenario.regimes)) if not scenario.traces}
@@ -53,7 +56,7 @@ def ship(task: str) -> Path | None:
     for regime, case in (*wanted.items(), ("throughout", scenario)):
         mixture = Mixture(case)
         if not at_once(mixture) and key(mixture) not in rows:
-            rows[key(mixture)] = {"regime": regime, **store.as_row(find(mixture, SHIPPED_EFFORT)), "key": key(mixture)}
+            rows[key(mixture)] = {"regime": regime, **store.as_row(find(mixture, effort)), "effort": effort, "key": key(mixture)}
     return store.ship(task, list(rows.values())) if rows else None
 
 
@@ -84,8 +87,22 @@ def find(mixture: Mixture, effort: float = 1.0) -> Best:
         with contextlib.suppress(NoExactAnswer, TooDear):
             if best := route(mixture):
                 return best
-    allocation, objective = Search(SteadyTrials(mixture), effort).run()
+    allocation, objective = Search(SteadyTrials(mixture), effort, _guess(mixture)).run()
     return _polish(mixture, Best(allocation, objective, False, "search by simulation"))
+
+
+def _guess(mixture: Mixture) -> Allocation | None:
+    """For a loss network, the best allocation by the reduced-load approximation."""
+    layout = mixture.layout
+    if not (is_loss_network(layout) and mixture.fixed):
+        return None
+    shares = mixture.fixed_shares
+    models = [ReducedLoad.of_regime(layout, mixture.regimes[number].regime) for number in shares]
+
+    def gains(rows: Allocation) -> Any:
+        return sum(share * model.gains(rows) for share, model in zip(shares.values(), models, strict=True))
+
+    return climb(layout.space, gains, [layout.start, models[0].ample()])
 
 
 def _polish(mixture: Mixture, best: Best) -> Best:

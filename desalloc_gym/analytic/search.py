@@ -25,7 +25,8 @@ FEW = 8  # entries, up to which every swap and closing is tried
 
 
 class Search:
-    def __init__(self, trials: Trials, effort: float = 1.0) -> None:
+    def __init__(self, trials: Trials, effort: float = 1.0, guess: Allocation | None = None) -> None:
+        self.guess = guess
         self.trials, self.layout, self.space = trials, trials.layout, trials.layout.space
         self.allowance = effort * min(EVENTS_PER_ENTRY * len(self.space), MOST_EVENTS)
         self.spent, self.seed = 0.0, 0
@@ -79,9 +80,11 @@ class Search:
         return best
 
     def starts(self) -> Iterator[Allocation]:
-        """The scenario's start, an even split, and units in proportion to the jobs that gather at each station."""
+        """The scenario's start, any guess, an even split, and units in proportion to the jobs that gather at each station."""
         space, demand = self.space, self.trials.contents[self.layout.entry_station]
         yield self.layout.start
+        if self.guess is not None:
+            yield self.guess
         yield space.nearest((space.low + space.high) / 2 if space.budget is None else np.zeros(len(space)))
         if space.budget is not None:
             yield space.nearest(demand * space.budget / (demand.sum() or 1))

@@ -29,6 +29,7 @@ AGENTS = {
     "maskable-ppo": "learned.shipped:MaskablePpo",
     "dqn": "learned.shipped:Dqn",
     "sac": "learned.shipped:Sac",
+    "adaptive": "adaptive.controller:Adaptive",
 }
 
 

@@ -12,8 +12,8 @@ from desalloc_gym.model.assembly import assemble
 from desalloc_gym.model.errors import FieldError, ScenarioError, suggest
 from desalloc_gym.model.objective import Objective
 from desalloc_gym.model.scenario import Scenario
-from desalloc_gym.model.schedule import Schedule
 from desalloc_gym.model.schema import FORMAT, Document
+from desalloc_gym.model.timetable import timetable
 from desalloc_gym.model.traces import read_trace
 from desalloc_gym.model.traffic import Directory, Traffic
 from desalloc_gym.model.wiring import Wiring
@@ -95,7 +95,7 @@ def _build(tables: dict[str, Any], origin: str, folder: Path) -> Scenario:
     layout = assemble(wiring, regimes)
     if layout.objective is Objective.PROFIT and not any(stop.reward or stop.exit_reward for stop in layout.stops):
         raise FieldError("control.objective", "profit needs a class with a reward")
-    schedule = Schedule(tuple(wiring.regime(traffic) for traffic in regimes), *_moments(document))
+    schedule = timetable(directory, layout, tuple(wiring.regime(traffic) for traffic in regimes))
     control = document.control
     return Scenario(document.name or Path(origin).stem, layout, schedule, control.interval, control.horizon)
 
@@ -108,12 +108,3 @@ def _check_at_a_glance(tables: dict[str, Any]) -> None:
         raise FieldError("format", f"is {tables['format']!r}, but this version reads {FORMAT}; upgrade desalloc-gym")
     if isinstance(tables.get("stations"), dict) and len(tables["stations"]) > limits.STATIONS:
         raise FieldError("stations", f"there are {len(tables['stations']):,}; the limit is {limits.STATIONS:,}")
-
-
-def _moments(document: Document) -> tuple[str, tuple[float, ...]]:
-    moments = [change.at for change in document.changes]
-    for number in range(1, len(moments)):
-        if moments[number].unit != moments[0].unit or moments[number].amount <= moments[number - 1].amount:
-            problem = f"must be in {moments[0].unit}, and later than the change before it ({moments[number - 1]})"
-            raise FieldError(f"changes[{number + 1}].at", problem)
-    return moments[0].unit if moments else "time", tuple(moment.amount for moment in moments)

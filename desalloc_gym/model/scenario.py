@@ -62,7 +62,7 @@ class Scenario:
     @cached_property
     def deterministic(self) -> bool:
         """Whether every seed gives the same inputs."""
-        if any(station.schedule == "random" for station in self.layout.stations):
+        if self.schedule.seeded or any(station.schedule == "random" for station in self.layout.stations):
             return False
         for regime in self.regimes:
             logged = [isinstance(arrivals, Trace) and arrivals.stops is not None for arrivals in regime.arrivals]

@@ -1,18 +1,26 @@
 """When the regime changes, and to what."""
 
+import bisect
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from random import Random
+from typing import ClassVar, NamedTuple
 
+from desalloc_gym.model.draws import Draw, redrawn
 from desalloc_gym.model.regime import Regime
 
 
 class Phase(NamedTuple):
     """One stretch of an episode under one regime."""
 
-    number: int  # of changes so far
+    number: int  # rises with each change
     regime: Regime
     end: float  # on the schedule's clock; infinite for the last
+
+
+def stream(*purpose: object) -> Random:
+    """Only its method `random` is used, whose values Python keeps from one release to the next."""
+    return Random(" ".join(map(str, purpose)))
 
 
 @dataclass(frozen=True)
@@ -23,7 +31,51 @@ class Schedule:
     unit: str = "time"
     moments: tuple[float, ...] = ()
 
+    seeded: ClassVar[bool] = False
+
     def phase(self, seed: int, previous: Phase | None = None) -> Phase:
         """The phase after `previous` in the episode with this seed, or its first."""
         number = 0 if previous is None else previous.number + 1
         return Phase(number, self.regimes[number], self.moments[number] if number < len(self.moments) else math.inf)
+
+
+@dataclass(frozen=True)
+class Cycle(Schedule):
+    """The same turn again and again, from a random point of it. A change may happen only in some of the rounds."""
+
+    period: float = 1.0
+    chances: tuple[float, ...] = ()  # per regime
+
+    seeded: ClassVar[bool] = True
+
+    def phase(self, seed: int, previous: Phase | None = None) -> Phase:
+        offset, starts = self.period * stream("offset", seed).random(), (0.0, *self.moments)
+
+        def happens(number: int) -> bool:
+            return stream("chance", seed, number).random() < self.chances[number % len(starts)]
+
+        def following(number: int, step: int = 1) -> int:
+            return number if happens(number) else following(number + step, step)
+
+        number = following(bisect.bisect(starts, offset) - 1, -1) if previous is None else following(previous.number + 1)
+        rounds, position = divmod(following(number + 1), len(starts))
+        return Phase(number, self.regimes[number % len(starts)], rounds * self.period + starts[position] - offset)
+
+
+@dataclass(frozen=True)
+class Shifts(Schedule):
+    """Changes at random moments: to another of the regimes or, with `draws`, to one drawn afresh from the first."""
+
+    every: float = 1.0  # the mean of the exponential gaps
+    draws: tuple[Draw, ...] = ()
+
+    seeded: ClassVar[bool] = True
+
+    def phase(self, seed: int, previous: Phase | None = None) -> Phase:
+        number = 0 if previous is None else previous.number + 1
+        rng = stream("shift", seed, number)
+        end = (0.0 if previous is None else previous.end) - self.every * math.log(1 - rng.random())
+        if self.draws:
+            return Phase(number, redrawn(self.regimes[0], self.draws, rng), end)
+        others = [regime for regime in self.regimes if previous is None or regime is not previous.regime]
+        return Phase(number, others[int(rng.random() * len(others))], end)

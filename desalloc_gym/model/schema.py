@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PlainValidator
 
+from desalloc_gym.model.draws import Between, Shares
 from desalloc_gym.model.regime import Breakdowns
 from desalloc_gym.model.span import Span
 from desalloc_gym.model.table import LARGEST, AnyCase, NonNegative, Positive, Table, Units, Whole
@@ -93,7 +94,36 @@ class Overrides(Table):
 
 
 class Change(Overrides):
-    at: Length
+    at: Length | None = None
+    chance: Annotated[float, Field(gt=0, le=1)] = 1.0
+
+
+class ScaleDraw(Table):
+    rate: Between | None = None
+    mean: Between | None = None
+
+
+class SourceDraw(Table):
+    arrivals: ScaleDraw | None = None
+    next: Shares | None = None
+    mix: Shares | None = None
+
+
+class StationDraw(Table):
+    service: ScaleDraw | None = None
+    next: Shares | None = None
+
+
+class DrawTable(Table):
+    sources: dict[str, SourceDraw] = Field(default_factory=dict)
+    stations: dict[str, StationDraw] = Field(default_factory=dict)
+
+
+class ShiftsTable(Table):
+    every: Length | None = None
+    repeat: Length | None = None
+    draw: DrawTable | None = None
+    pool: Annotated[Whole, Field(ge=2, le=1000)] | None = None
 
 
 class Document(Table):
@@ -105,3 +135,4 @@ class Document(Table):
     classes: dict[str, ClassTable] = Field(default_factory=dict)
     stations: Annotated[dict[str, StationTable], Field(min_length=1)]
     changes: list[Change] = Field(default_factory=list)
+    shifts: ShiftsTable | None = None

@@ -1,0 +1,142 @@
+"""A quick approximation for networks in which no job waits.
+
+Each station is an Erlang loss system, offered what the others pass on to it (Kelly's reduced load). Overflow comes in
+bursts, so it carries a peakedness, the variance over the mean of the servers it would fill, and Hayward's rule divides a
+station's load and servers by that.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from desalloc_gym.model import DEPART, Allocation, Layout, Objective, Regime
+from desalloc_gym.sim.kernel.compiler import allocating, inlined
+
+
+def is_loss_network(layout: Layout) -> bool:
+    return (
+        layout.resource == "servers"
+        and not any(queue.slots for queue in layout.queues)
+        and not any(station.blocks for station in layout.stations)
+        and not any(source.saturated for source in layout.sources)
+    )
+
+
+class _Network(NamedTuple):
+    order: Any  # the stations, from upstream down
+    first_stops: Any  # per station, and one past the last
+    overflow: Any  # per stop
+    first_links: Any  # per stop, and one past the last
+    targets: Any  # per link
+    chances: Any
+    rates: Any  # per stop, from outside
+    means: Any  # per stop, of service
+    worth: Any  # per stop, the gain from each job that enters
+    penalty: Any  # per stop, for each job turned away
+    weights: Any  # per station, the penalty for its loss probability
+
+
+class ReducedLoad:
+    """`rates` from outside and `means` of service are per stop. `chances` lists every stop's routing, end to end."""
+
+    def __init__(self, layout: Layout, rates: Any, means: Any, chances: Any) -> None:
+        stops, objective = layout.stops, layout.objective
+        self.layout = layout
+        counts = [len(stop.targets) for stop in stops]
+        targets, overflow = np.concatenate([stop.targets for stop in stops]), np.array([stop.overflow for stop in stops])
+        departing = np.bincount(np.repeat(np.arange(len(stops)), counts), chances * (targets == DEPART))
+        paid = np.array([stop.reward + stop.exit_reward * share for stop, share in zip(stops, departing, strict=True)])
+        self._network = _Network(
+            np.array(layout.downstream_first[::-1]),
+            np.searchsorted(layout.stop_station, np.arange(len(layout.stations) + 1)),
+            overflow,
+            np.cumsum([0, *counts]),
+            targets,
+            *(np.array(values, np.float64) for values in (chances, rates, means)),
+            worth=paid * (objective is Objective.PROFIT) + departing * (objective is Objective.THROUGHPUT),
+            penalty=(overflow < 0) * (objective is Objective.LOSS) / (np.sum(rates) or 1.0),
+            weights=np.array([station.weight for station in layout.stations]) * (objective is Objective.LOSS_SUM),
+        )
+        self._servers = np.array([station.servers for station in layout.stations])
+
+    @classmethod
+    def of_regime(cls, layout: Layout, regime: Regime) -> Self:
+        rates = np.zeros(len(layout.stops))
+        for source, law, odds in zip(layout.sources, regime.arrivals, regime.entry, strict=True):
+            rates[list(source.targets)] += np.array(odds) / (law.mean if law else np.inf)
+        means = np.array([law.mean if law else 0.0 for law in regime.service])
+        failures = [regime.breakdowns[stop.station] for stop in layout.stops]
+        means *= [1 + failure.repair / failure.uptime if failure else 1 for failure in failures]
+        return cls(layout, rates, means, np.concatenate(regime.routes))
+
+    def gains(self, allocations: Allocation) -> Any:
+        """The objective of each row, signed so that more is better."""
+        layout = self.layout
+        servers = np.tile(self._servers, (len(allocations), 1))
+        servers[:, layout.entry_station] = allocations
+        gains = _solve(self._network, servers)[0]
+        return gains - allocations @ layout.costs - layout.fixed_cost if layout.objective is Objective.PROFIT else gains
+
+    def ample(self) -> Allocation:
+        """Servers for the load that each station would have if none were full, or as near as the space allows."""
+        space = self.layout.space
+        loads = _solve(self._network, np.full((1, len(self._servers)), 10**9))[1][self.layout.entry_station]
+        wanted = loads + np.sqrt(loads)
+        return space.nearest(wanted if space.budget is None else wanted * space.budget / (wanted.sum() or 1.0))
+
+
+@allocating
+def _solve(net: _Network, servers: Any) -> tuple[Any, Any]:
+    """The gain of each row of `servers`, and the stations' loads under the last. Each row starts from the one before."""
+    stops = len(net.rates)
+    gains, loads = np.zeros(len(servers)), np.zeros(len(net.order))
+    offered, excess = net.rates.copy(), np.zeros(stops)  # excess: the rate, times the peakedness less 1
+    carried, spilt, spilt_excess = np.zeros(stops), np.zeros(stops), np.zeros(stops)  # as last passed on
+    scale = net.rates.sum()
+    for row in range(len(servers)):
+        for _ in range(200):
+            change = gain = 0.0
+            for station in net.order:
+                first, end = net.first_stops[station], net.first_stops[station + 1]
+                load = variance = arrivals = losses = 0.0
+                for stop in range(first, end):
+                    load += offered[stop] * net.means[stop]
+                    variance += (offered[stop] + excess[stop]) * net.means[stop]
+                loads[station], peakedness = load, max(variance / load, 1.0) if load > 1e-12 else 1.0
+                blocking, burstiness = _overflow(load / peakedness, servers[row, station] / peakedness)
+                for stop in range(first, end):
+                    rate = max(offered[stop], 0.0)
+                    own = 1.0 + excess[stop] / rate if rate > 1e-12 else 1.0  # burstier jobs find it full more often
+                    lost = rate * min(blocking * (1.0 + (1.0 - blocking) * (own / peakedness - 1.0)), 1.0)
+                    gain += (rate - lost) * net.worth[stop] - lost * net.penalty[stop]
+                    arrivals, losses, more = arrivals + rate, losses + lost, rate - lost - carried[stop]
+                    change += abs(more) + abs(lost - spilt[stop])
+                    for link in range(net.first_links[stop], net.first_links[stop + 1]):
+                        if net.targets[link] >= 0:
+                            offered[net.targets[link]] += more * net.chances[link]
+                    share = min(lost * net.means[stop] / (load * blocking), 1.0) if load * blocking > 1e-12 else 0.0
+                    bursts = lost * share * (peakedness * burstiness - 1.0)
+                    if net.overflow[stop] >= 0:
+                        offered[net.overflow[stop]] += lost - spilt[stop]
+                        excess[net.overflow[stop]] += bursts - spilt_excess[stop]
+                    carried[stop], spilt[stop], spilt_excess[stop] = rate - lost, lost, bursts
+                gain -= net.weights[station] * losses / arrivals if arrivals > 0.0 else 0.0
+            gains[row] = gain
+            if change <= 1e-5 * scale:
+                break
+    return gains, loads
+
+
+@inlined
+def _overflow(load: float, servers: float) -> tuple[float, float]:
+    """Erlang's loss probability, interpolated between whole servers, and Riordan's peakedness of what is lost."""
+    if servers > 2.0 * load + 60.0:
+        return 0.0, 1.0
+    whole, inverse = int(servers), 1.0
+    for count in range(1, whole + 1):
+        inverse = min(1.0 + inverse * count / max(load, 1e-12), 1e100)
+    blocking = 1.0 / inverse
+    if servers > whole:
+        blocking *= (load / (load + inverse * (whole + 1))  * inverse) ** (servers - whole)
+    lost = load * blocking
+    return blocking, max(1.0 - lost + load / max(servers + 1.0 - load + lost, 1e-9), 1.0)
