@@ -14,7 +14,7 @@ from desalloc_gym.model.span import CLOCKS
 from desalloc_gym.sim import Record
 from desalloc_gym.sim.batch import Batch
 from desalloc_gym.sim.deadlock import deadlock
-from desalloc_gym.sim.kernel.state import CRAMPED, DONE
+from desalloc_gym.sim.kernel.state import DONE
 from desalloc_gym.sim.record import cut_record, open_record
 from desalloc_gym.sim.threads import on_threads
 

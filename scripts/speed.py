@@ -32,10 +32,20 @@ def command(
         raise ValueError("the benchmark's peers are missing; run: pip install simpy ciw")
     from desalloc_gym.bench.speed import processes, workloads
 
-    measure = dict(zip(GROUPS, (workloads.simulation, workloads.stepping, workloads.what_ifs, workloads.scaling, processes.start), strict=True))
+    measure = dict(
+        zip(
+            GROUPS,
+            (workloads.simulation, workloads.stepping, workloads.what_ifs, workloads.scaling, processes.start),
+            strict=True,
+        )
+    )
     with progress() as bar:
         rows = [row for group in bar.track(groups or GROUPS, description="Timing") for row in measure[group](rounds)]
-    machine = {"processor": platform.processor() or platform.machine(), "cores": thread_count(), "python": platform.python_version()}
+    machine = {
+        "processor": platform.processor() or platform.machine(),
+        "cores": thread_count(),
+        "python": platform.python_version(),
+    }
     machine |= {name: importlib.metadata.version(name) for name in ("numba", "gymnasium", "simpy", "ciw")}
     if as_json:
         print_json({"machine": machine, "rows": [dataclasses.asdict(row) | {"met": row.met} for row in rows]})

@@ -71,7 +71,9 @@ def random_network(seed, *, everything=False):
             stations[name]["classes"] = {"routed": {"slots": 1, "service": random_law(rng, 1.0, ties=ties)}}
         if not ties and rng.random() < 0.2:
             stations[name]["breakdowns"] = {"uptime": 3.0, "repair": 1.0}
-    sources = {"plain": {"arrivals": random_law(rng, rng.uniform(0.3, 1.5), ties=ties), "next": random_shares(rng, names)}}
+    sources = {
+        "plain": {"arrivals": random_law(rng, rng.uniform(0.3, 1.5), ties=ties), "next": random_shares(rng, names)}
+    }
     if rng.random() < 0.6:
         modulated = {"law": "mmpp", "rates": [0.0, 4.0], "switch_rate": 0.5}
         arrivals = constant(0.5) if ties else modulated

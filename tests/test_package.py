@@ -55,7 +55,15 @@ def wheel(tmp_path_factory):
     folder = tmp_path_factory.mktemp("wheel")
     leave_out = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist", "results", "runs")
     shutil.copytree(ROOT, folder / "source", symlinks=True, ignore=leave_out)
-    build = [sys.executable, "-m", "build", "--no-isolation", "--outdir", folder, folder / "source"]  # by way of an sdist
+    build = [
+        sys.executable,
+        "-m",
+        "build",
+        "--no-isolation",
+        "--outdir",
+        folder,
+        folder / "source",
+    ]  # by way of an sdist
     subprocess.run(build, check=True, capture_output=True)
     return next(folder.glob("*.whl"))
 
@@ -68,13 +76,28 @@ def test_the_wheel_holds_every_file_and_shadows_no_other_package(wheel):
 @pytest.mark.xdist_group("wheel")
 def test_the_installed_wheel_ranks_ppo_without_pytorch_and_without_writing_to_its_folder(wheel, tmp_path):
     site = tmp_path / "site"
-    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--no-compile", "--target", site, wheel]
+    install = [
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-index",
+        "--no-compile",
+        "--target",
+        site,
+        wheel,
+    ]
     subprocess.run(install, check=True, capture_output=True)
     (site / "torch.py").write_text("raise ImportError('PyTorch is not installed')")
     for package in list(site.rglob("__init__.py")):
         (package.parent / "__pycache__").touch()  # a file in its place stops even root from making the folder
     before = sorted(site.rglob("*"))
-    environment = os.environ | {"PYTHONPATH": str(site), "XDG_CACHE_HOME": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+    environment = os.environ | {
+        "PYTHONPATH": str(site),
+        "XDG_CACHE_HOME": str(tmp_path / "cache"),
+        "PYTHONDONTWRITEBYTECODE": "1",
+    }
 
     def run(*command):
         return subprocess.run(command, cwd=tmp_path, env=environment, check=True, capture_output=True, text=True).stdout

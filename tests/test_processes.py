@@ -25,7 +25,9 @@ def test_importing_the_package_loads_no_heavy_library_and_needs_no_display():
 
 
 def test_an_id_with_the_packages_name_needs_no_import():
-    assert "MultiDiscrete" in python("import gymnasium; print(gymnasium.make('desalloc_gym:BufferAlloc-v0').action_space)")
+    assert "MultiDiscrete" in python(
+        "import gymnasium; print(gymnasium.make('desalloc_gym:BufferAlloc-v0').action_space)"
+    )
 
 
 def threaded_work():
@@ -50,7 +52,10 @@ def test_a_forked_child_can_use_threads_after_its_parent_has():
 def test_workers_have_the_ids_their_own_streams_and_the_right_masks(context):
     threaded_work()
     makers = [lambda: gym.make("desalloc_gym:KanbanLine-v0", actions="move")] * 2
-    workers, native = gym.vector.AsyncVectorEnv(makers, context=context), gym.make_vec("KanbanLine-v0", 2, actions="move", record=True)
+    workers, native = (
+        gym.vector.AsyncVectorEnv(makers, context=context),
+        gym.make_vec("KanbanLine-v0", 2, actions="move", record=True),
+    )
     workers.reset(seed=0)
     native.reset(seed=0)
     info, expected = workers.step([1, 0])[4], native.step([1, 0])[4]

@@ -31,7 +31,9 @@ class Adaptive(Controller):
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
         uses = {name: self.without != name for name in INGREDIENTS}
-        self.tracker = Tracker(self.unknowns, pool=uses["pooling"], detect=uses["detection"], recognise=uses["recognition"])
+        self.tracker = Tracker(
+            self.unknowns, pool=uses["pooling"], detect=uses["detection"], recognise=uses["recognition"]
+        )
         self.seasons = Seasons() if self.layout.startup and uses["anticipation"] else None
         self.planner = self._planner_type(self.layout, np.random.default_rng(0))  # the same evidence, the same plan
 
@@ -52,14 +54,20 @@ class Adaptive(Controller):
         for ahead in sorted({1, 1 + lead // 2, 1 + lead}):
             expected = self.tracker.traffic_from(self.seasons.recall(period, ahead))
             today = (traffic.inflow.sum() / usual) ** (0.6**ahead)  # a busy day stays busy for a while
-            plans.append(self._plan(expected._replace(rates=expected.rates * today, inflow=expected.inflow * today), current, record))
+            plans.append(
+                self._plan(
+                    expected._replace(rates=expected.rates * today, inflow=expected.inflow * today), current, record
+                )
+            )
         return np.asarray(np.max(plans, axis=0) if self.layout.budget is None else plans[-1])
 
     def _plan(self, traffic: Traffic, current: Allocation, record: Record) -> Allocation:
         tracker, length = self.tracker, record.end - record.start
         age = tracker.intervals - tracker.start
         if self.without == "caution":
-            return self.planner.plan(Outlook(traffic._replace(doubt=0 * traffic.doubt), tracker.start, age, 0, 0), current)
+            return self.planner.plan(
+                Outlook(traffic._replace(doubt=0 * traffic.doubt), tracker.start, age, 0, 0), current
+            )
         # A move pays over the rest of the regime. On young evidence it may have to be undone, and so costs more.
         per_interval = traffic.rates.sum() * length if self.layout.objective is Objective.LOSS else length
         price = self.layout.move_cost * (1 + 1 / age) * tracker.hazard / max(per_interval, 1e-300)

@@ -46,7 +46,9 @@ class Unknowns:
         self._pool = np.unique(pools, axis=0, return_inverse=True)[1].ravel()
 
         choice_kinds = np.where(self._chooser < len(sources), ENTRY, ROUTE)[self._uncertain]
-        self.kinds = np.concatenate([np.full(self._open.sum(), RATE), choice_kinds, np.full(self._pool.max() + 1, SERVICE)])
+        self.kinds = np.concatenate(
+            [np.full(self._open.sum(), RATE), choice_kinds, np.full(self._pool.max() + 1, SERVICE)]
+        )
         self.is_share = (self.kinds == ENTRY) | (self.kinds == ROUTE)
         self._even_shares = 1 / sizes[self._chooser][self._uncertain]
 
@@ -54,7 +56,9 @@ class Unknowns:
         sources, stops = len(self.layout.sources), len(self.layout.stops)
         choosers = np.concatenate([record.arrivals["source"], sources + record.routes["stop"]]).astype(np.int64)
         codes = choosers * (stops + 2) + np.concatenate([record.arrivals["stop"], record.routes["target"]]) + 2
-        chosen = np.bincount(self._order[np.searchsorted(self._codes, codes, sorter=self._order)], minlength=len(self._codes))
+        chosen = np.bincount(
+            self._order[np.searchsorted(self._codes, codes, sorter=self._order)], minlength=len(self._codes)
+        )
         choices = np.bincount(choosers, minlength=sources + stops)
         finished = record.services[np.isfinite(record.services["duration"])]
         pools, durations, width = self._pool[finished["stop"]], finished["duration"], self._pool.max() + 1
@@ -94,7 +98,9 @@ class Unknowns:
         log_variance = np.log1p(spread / np.maximum(inflow**2, 1e-300)) + np.log1p(doubt[service])[self._pool]
         odds = np.split(shares, self._ends[:-1])
         means = 1 / mean[service][self._pool]
-        return Traffic(rates, odds[:sources], odds[sources:], means, variability[service][self._pool], inflow, log_variance)
+        return Traffic(
+            rates, odds[:sources], odds[sources:], means, variability[service][self._pool], inflow, log_variance
+        )
 
 
 def variability(evidence: Any, prior: Any = 1.0, weight: float = 5.0) -> Any:

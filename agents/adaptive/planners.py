@@ -53,7 +53,9 @@ def planner_for(layout: Layout) -> type[Planner]:
     ):
         return QueuePlanner
     if len(layout.space) > ReplayPlanner.MOST_ENTRIES:
-        raise NotApplicable(f"in a network where jobs wait and move on, it handles {ReplayPlanner.MOST_ENTRIES} entries")
+        raise NotApplicable(
+            f"in a network where jobs wait and move on, it handles {ReplayPlanner.MOST_ENTRIES} entries"
+        )
     return ReplayPlanner
 
 
@@ -93,14 +95,18 @@ class QueuePlanner(Planner):
             factor = np.exp(node * np.sqrt(doubt) - doubt / 2)
             costs += (1 - outlook.hazard) * weight * self._cost(rates * factor, loads * factor, slots, rates.sum())
         # Should the regime change, any station may be like any of the past's.
-        past_rates, past_loads = (np.ravel(column) for column in zip(*self._usual[:: len(self._usual) // 20 + 1], strict=True))
+        past_rates, past_loads = (
+            np.ravel(column) for column in zip(*self._usual[:: len(self._usual) // 20 + 1], strict=True)
+        )
         ranked = np.argsort(past_loads)
         for quantile, weight in ((0.3, 0.6), (0.72, 0.24), (0.92, 0.16)):
             like = np.full(len(rates), ranked[int(quantile * len(ranked))])
             costs += outlook.hazard * weight * self._cost(past_rates[like], past_loads[like], slots, rates.sum())
         costs += outlook.price * np.abs(units - current[:, None]) / (1 if space.budget is None else 2)
         near = AllocationSpace(space.names, tuple(low.tolist()), tuple(high.tolist()), space.budget)
-        return best_split(near, [row[: width + 1] for row, width in zip(np.asarray(costs), near.high - low, strict=True)], current)
+        return best_split(
+            near, [row[: width + 1] for row, width in zip(np.asarray(costs), near.high - low, strict=True)], current
+        )
 
     def _loads(self, traffic: Traffic) -> tuple[Any, Any, Any]:
         """Each entry's rate of jobs, its load, and the doubt about that."""
@@ -178,7 +184,10 @@ class ReplayPlanner(Planner):
                 for source, rate in zip(layout.sources, traffic.rates.tolist(), strict=True)
             ),
             entry=tuple(tuple(odds.tolist()) for odds in traffic.entry),
-            service=tuple(Gamma.model_construct(mean=mean, shape=shape) for mean, shape in zip(traffic.means.tolist(), shapes.tolist(), strict=True)),
+            service=tuple(
+                Gamma.model_construct(mean=mean, shape=shape)
+                for mean, shape in zip(traffic.means.tolist(), shapes.tolist(), strict=True)
+            ),
             routes=tuple(tuple(odds.tolist()) for odds in traffic.routes),
             shares=(1.0,) * len(layout.stops),
             breakdowns=(None,) * len(layout.stations),

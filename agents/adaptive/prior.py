@@ -58,4 +58,6 @@ class Prior:
         blame /= total
         mean = (shape + count) / (rate + exposure)
         square = mean**2 * (1 + 1 / (shape + count))
-        return Posterior((top + np.log(total)).sum(axis=(-1, -2)), (blame * mean).sum(-1), (blame * square).sum(-1), blame)
+        return Posterior(
+            (top + np.log(total)).sum(axis=(-1, -2)), (blame * mean).sum(-1), (blame * square).sum(-1), blame
+        )

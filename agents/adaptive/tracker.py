@@ -85,7 +85,9 @@ class Tracker:
         if self._last is not None and (lengths > 0).all() and (self._last[1] > 0).all():
             poisson = np.maximum(counts + self._last[0], 1) / (lengths * self._last[1])
             ratio = (counts / lengths - self._last[0] / self._last[1]) ** 2 / poisson
-            self._burstiness[0] += np.minimum(ratio, 6 * self._burstiness[0] / self._burstiness[1])  # a change is no noise
+            self._burstiness[0] += np.minimum(
+                ratio, 6 * self._burstiness[0] / self._burstiness[1]
+            )  # a change is no noise
             self._burstiness[1] += 1
         self._last = counts, lengths
         spread = np.maximum(variability(self.total), variability(self.total - self.pasts[self.weights.argmax()]))

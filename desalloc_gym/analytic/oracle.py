@@ -10,11 +10,11 @@ import numpy as np
 
 from desalloc_gym.analytic import store
 from desalloc_gym.analytic.best import Best
-from desalloc_gym.analytic.flows import NoExactAnswer
 from desalloc_gym.analytic.climbing import climb
-from desalloc_gym.analytic.reduced_load import ReducedLoad, is_loss_network
+from desalloc_gym.analytic.flows import NoExactAnswer
 from desalloc_gym.analytic.mixture import Mixture
 from desalloc_gym.analytic.proofs import Meter, TooDear, by_enumeration, by_formula, by_part
+from desalloc_gym.analytic.reduced_load import ReducedLoad, is_loss_network
 from desalloc_gym.analytic.replay import by_replay
 from desalloc_gym.analytic.search import FEW, Search
 from desalloc_gym.analytic.trials import SteadyTrials
@@ -56,7 +56,12 @@ def ship(task: str, effort: float = SHIPPED_EFFORT) -> Path | None:
     for regime, case in (*wanted.items(), ("throughout", scenario)):
         mixture = Mixture(case)
         if not at_once(mixture) and key(mixture) not in rows:
-            rows[key(mixture)] = {"regime": regime, **store.as_row(find(mixture, effort)), "effort": effort, "key": key(mixture)}
+            rows[key(mixture)] = {
+                "regime": regime,
+                **store.as_row(find(mixture, effort)),
+                "effort": effort,
+                "key": key(mixture),
+            }
     return store.ship(task, list(rows.values())) if rows else None
 
 

@@ -1,8 +1,8 @@
 """A quick approximation for networks in which no job waits.
 
 Each station is an Erlang loss system, offered what the others pass on to it (Kelly's reduced load). Overflow comes in
-bursts, so it carries a peakedness, the variance over the mean of the servers it would fill, and Hayward's rule divides a
-station's load and servers by that.
+bursts, so it carries a peakedness, the variance over the mean of the servers it would fill, and Hayward's rule divides
+a station's load and servers by that.
 """
 
 from typing import Any, NamedTuple, Self
@@ -43,7 +43,10 @@ class ReducedLoad:
         stops, objective = layout.stops, layout.objective
         self.layout = layout
         counts = [len(stop.targets) for stop in stops]
-        targets, overflow = np.concatenate([stop.targets for stop in stops]), np.array([stop.overflow for stop in stops])
+        targets, overflow = (
+            np.concatenate([stop.targets for stop in stops]),
+            np.array([stop.overflow for stop in stops]),
+        )
         departing = np.bincount(np.repeat(np.arange(len(stops)), counts), chances * (targets == DEPART))
         paid = np.array([stop.reward + stop.exit_reward * share for stop, share in zip(stops, departing, strict=True)])
         self._network = _Network(
@@ -52,7 +55,9 @@ class ReducedLoad:
             overflow,
             np.cumsum([0, *counts]),
             targets,
-            *(np.array(values, np.float64) for values in (chances, rates, means)),
+            np.array(chances, np.float64),
+            np.array(rates, np.float64),
+            np.array(means, np.float64),
             worth=paid * (objective is Objective.PROFIT) + departing * (objective is Objective.THROUGHPUT),
             penalty=(overflow < 0) * (objective is Objective.LOSS) / (np.sum(rates) or 1.0),
             weights=np.array([station.weight for station in layout.stations]) * (objective is Objective.LOSS_SUM),
@@ -87,7 +92,7 @@ class ReducedLoad:
 
 @allocating
 def _solve(net: _Network, servers: Any) -> tuple[Any, Any]:
-    """The gain of each row of `servers`, and the stations' loads under the last. Each row starts from the one before."""
+    """The gain of each row of `servers`, and the stations' loads under the last. Each starts from the one before."""
     stops = len(net.rates)
     gains, loads = np.zeros(len(servers)), np.zeros(len(net.order))
     offered, excess = net.rates.copy(), np.zeros(stops)  # excess: the rate, times the peakedness less 1
@@ -137,6 +142,6 @@ def _overflow(load: float, servers: float) -> tuple[float, float]:
         inverse = min(1.0 + inverse * count / max(load, 1e-12), 1e100)
     blocking = 1.0 / inverse
     if servers > whole:
-        blocking *= (load / (load + inverse * (whole + 1))  * inverse) ** (servers - whole)
+        blocking *= (load / (load + inverse * (whole + 1)) * inverse) ** (servers - whole)
     lost = load * blocking
     return blocking, max(1.0 - lost + load / max(servers + 1.0 - load + lost, 1e-9), 1.0)

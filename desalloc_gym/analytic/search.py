@@ -80,7 +80,7 @@ class Search:
         return best
 
     def starts(self) -> Iterator[Allocation]:
-        """The scenario's start, any guess, an even split, and units in proportion to the jobs that gather at each station."""
+        """The scenario's start, any guess, an even split, and units in proportion to each station's contents."""
         space, demand = self.space, self.trials.contents[self.layout.entry_station]
         yield self.layout.start
         if self.guess is not None:

@@ -61,7 +61,9 @@ def redrawn(regime: Regime, draws: Sequence[Draw], rng: Random) -> Regime:
         values = fields[draw.field]
         if isinstance(draw.law, Between):
             number = draw.law.sample(rng)
-            scale = {"rate": number, "given_mean": None} if draw.scale == "rate" else {"rate": None, "given_mean": number}
+            scale = (
+                {"rate": number, "given_mean": None} if draw.scale == "rate" else {"rate": None, "given_mean": number}
+            )
             for position in draw.positions:
                 values[position] = values[position].model_copy(update=scale)
             continue

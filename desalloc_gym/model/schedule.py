@@ -57,7 +57,9 @@ class Cycle(Schedule):
         def following(number: int, step: int = 1) -> int:
             return number if happens(number) else following(number + step, step)
 
-        number = following(bisect.bisect(starts, offset) - 1, -1) if previous is None else following(previous.number + 1)
+        number = (
+            following(bisect.bisect(starts, offset) - 1, -1) if previous is None else following(previous.number + 1)
+        )
         rounds, position = divmod(following(number + 1), len(starts))
         return Phase(number, self.regimes[number % len(starts)], rounds * self.period + starts[position] - offset)
 

@@ -27,7 +27,9 @@ def timetable(directory: Directory, layout: Layout, regimes: tuple[Regime, ...])
         if change.chance < 1 and shifts.repeat is None:
             raise FieldError(f"changes[{number}].chance", "needs a cycle; add shifts.repeat")
         if (change.at is None) != (shifts.every is not None):
-            raise FieldError(f"changes[{number}].at", "is missing" if change.at is None else "cannot go with shifts.every")
+            raise FieldError(
+                f"changes[{number}].at", "is missing" if change.at is None else "cannot go with shifts.every"
+            )
     if shifts.every is not None:
         return _at_random(directory, shifts, layout, regimes)
     if shifts.draw is not None or shifts.pool is not None:

@@ -34,7 +34,9 @@ def new_ledger(layout: Layout, shape: int, pool: int, batch: int = BATCH) -> Led
     if shape == FLOW_LINE and (line := flow_line(layout)):
         return Ledger.sized(line.order, line.bank, max(batch, pool), pool, side_by_side=False)
     stations = range(len(layout.stations) if shape == SIDE_BY_SIDE else 0)
-    return Ledger.sized(stations, (0, 0), max(batch, 16 * len(stations)) if stations else 0, pool, side_by_side=bool(stations))
+    return Ledger.sized(
+        stations, (0, 0), max(batch, 16 * len(stations)) if stations else 0, pool, side_by_side=bool(stations)
+    )
 
 
 @functools.lru_cache(maxsize=16)

@@ -18,7 +18,15 @@ from desalloc_gym.whatif.tape import Tape
 
 @entry
 def replay_flow(
-    batch: State, copy: int, shared: Ledger, tape: Tape, allocations: Any, until: float, jobs: int, counters: Any, out: Outcomes
+    batch: State,
+    copy: int,
+    shared: Ledger,
+    tape: Tape,
+    allocations: Any,
+    until: float,
+    jobs: int,
+    counters: Any,
+    out: Outcomes,
 ) -> None:
     """Every path starts from the same jobs and reads the same values, so those are listed once.
 
@@ -67,6 +75,8 @@ def _dry_at(ledger: Ledger, start: float) -> float:
             begins = max(entered[job], leaves[job - 1])
             if ledger.durations[job] == math.inf:
                 dry_at = min(dry_at, max(begins, start))
-            elif position + 1 == ledger.bank[0] < ledger.bank[1] and math.isnan(ledger.draws[1, job - np.int64(place.first)]):
+            elif position + 1 == ledger.bank[0] < ledger.bank[1] and math.isnan(
+                ledger.draws[1, job - np.int64(place.first)]
+            ):
                 dry_at = min(dry_at, begins + ledger.durations[job])
     return dry_at

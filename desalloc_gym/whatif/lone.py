@@ -21,7 +21,11 @@ TOGETHER = 8
 def count_losses(stops: Any, tape: Tape, arrivals: Any, slots: Any) -> Any:
     """The jobs that each station loses, for each row of `slots`."""
     stations = len(stops)
-    ends, waiting, free_at = np.zeros(stations + 1, np.int64), np.zeros(stations, np.int64), np.full(stations, -math.inf)
+    ends, waiting, free_at = (
+        np.zeros(stations + 1, np.int64),
+        np.zeros(stations, np.int64),
+        np.full(stations, -math.inf),
+    )
     for arrival in arrivals:
         ends[arrival.stop + 1] += 1
     for station in range(stations):

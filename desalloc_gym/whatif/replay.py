@@ -176,9 +176,7 @@ def trace_path(record: Record, tape: Tape, allocation: Any, until: float) -> tup
         journal.services[0, : len(tape.carried)] = record.services[: len(tape.carried)]
         journal.services["duration"][0] = math.nan
         counters, out = np.zeros(2, np.int64), Outcomes.blank(1, int(layout.parts.max()) + 1)
-        _replay_rows(
-            state, 0, journal, tape, allocation[None], until, event_limit(record), layout.parts, counters, out
-        )
+        _replay_rows(state, 0, journal, tape, allocation[None], until, event_limit(record), layout.parts, counters, out)
         if not counters[1]:
             return state, journal, out
         if state.run["free"][0] < 0:

@@ -1,7 +1,7 @@
 """A faster replay for any single servers with no loop, fed by a saturated source and judged by throughput.
 
-Sixteen allocations go through their events in step, one in each lane of the processor's vectors. With no loop, one sweep
-from downstream up makes every move that an event allows. The results are those of the event loop, bit for bit.
+Sixteen allocations go through their events in step, one in each lane of the processor's vectors. With no loop, one
+sweep from downstream up makes every move that an event allows. The results are the event loop's, bit for bit.
 """
 
 import functools
@@ -64,7 +64,9 @@ def line_of(layout: Layout) -> Line | None:
         return None
     feeders = [[origin for origin, to in layout.links if to == station] for station in layout.downstream_first]
     flat = np.array([origin for group in feeders for origin in group], np.int64)
-    return Line(np.array(layout.downstream_first), flat, np.cumsum([len(group) for group in feeders]), source.targets[0])
+    return Line(
+        np.array(layout.downstream_first), flat, np.cumsum([len(group) for group in feeders]), source.targets[0]
+    )
 
 
 def new_paths(stations: int) -> Paths:
@@ -116,7 +118,7 @@ def take_over(s: State, reels: Reels, paths: Paths, lane: int, head: int) -> Non
             drawn = s.streams[s.stops[job.stop].durations].drawn
             paths.duration_at[job.stop, lane] = _position(reels.bounds[job.stop, 0], drawn)
     for station in range(len(s.stations)):
-        number, turn = np.int64(s.stations[station].first_blocked), -len(s.stations)
+        number, turn = s.stations[station].first_blocked + 0, -len(s.stations)
         while number >= 0:
             job = s.jobs[number]
             if job.activity != TIMER:
@@ -132,7 +134,9 @@ def _position(bounds: Any, drawn: int) -> int:
 
 
 @inlined
-def run_lanes(line: Line, stations: Any, shared_reels: Reels, shared_paths: Paths, until: float, most_events: int) -> None:
+def run_lanes(
+    line: Line, stations: Any, shared_reels: Reels, shared_paths: Paths, until: float, most_events: int
+) -> None:
     reels, p, order = by_reference(shared_reels), by_reference(shared_paths), line.order
     departures, reached, dry = load(p.results, 0), load(p.results, 1), load(p.results, 2) == 1.0
     for event in range(most_events):

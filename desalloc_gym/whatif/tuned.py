@@ -35,7 +35,9 @@ from desalloc_gym.whatif.tape import Tape
 MOST_ROWS = 20_000_000  # of a ledger
 
 
-def tuned_replay(record: Record, tape: Tape, allocations: Any, until: float, whole: bool, threads: int) -> Outcomes | None:
+def tuned_replay(
+    record: Record, tape: Tape, allocations: Any, until: float, whole: bool, threads: int
+) -> Outcomes | None:
     layout = record.layout
     if len(tape.grants) or (tape.usable != tape.allocation).any():
         return None
@@ -74,7 +76,10 @@ def _along_flow(record: Record, tape: Tape, allocations: Any, until: float, thre
             return None
         state = fitted(workspace(layout, threads), tape)._replace(data=tape.data)
         ledgers = [new_ledger(layout, FLOW_LINE, room, jobs) for _ in range(threads)]
-        rows, counters = slice(first, first + threads * max(1, 10 * EVENTS_PER_CALL // (services + 1))), np.zeros(2, np.int64)
+        rows, counters = (
+            slice(first, first + threads * max(1, 10 * EVENTS_PER_CALL // (services + 1))),
+            np.zeros(2, np.int64),
+        )
         work = (tape, allocations[rows], until, jobs, counters, Outcomes._make(array[rows] for array in outcomes))
         on_threads(lambda thread: replay_flow(state, thread, ledgers[thread], *work), threads)  # noqa: B023
         first, jobs = (first, 2 * jobs) if counters[1] else (rows.stop, jobs)
@@ -95,7 +100,16 @@ def _in_lanes(record: Record, tape: Tape, line: Line, allocations: Any, until: f
     step = LANES * threads * max(1, EVENTS_PER_CALL // (4 * len(record.services) + 1))
     for first in range(0, len(allocations), step):
         out = Outcomes._make(array[first : first + step] for array in outcomes)
-        work = (tape, line, reels, allocations[first : first + step], until, event_limit(record), np.zeros(1, np.int64), out)
+        work = (
+            tape,
+            line,
+            reels,
+            allocations[first : first + step],
+            until,
+            event_limit(record),
+            np.zeros(1, np.int64),
+            out,
+        )
         on_threads(lambda thread: _replay_groups(state, thread, NO_JOURNAL, paths[thread], *work), threads)  # noqa: B023
     return outcomes
 

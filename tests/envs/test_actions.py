@@ -72,7 +72,9 @@ def test_masks_allow_exactly_the_legal_moves(seed):
     assert (mask == env.get_wrapper_attr("action_masks")()).all()
     results = [applied(env, move) for move in range(len(mask))]
     assert mask.tolist() == [move == 0 or result != layout.start.tolist() for move, result in enumerate(results)]
-    assert sorted(results[move] for move in np.flatnonzero(mask)[1:]) == sorted(layout.neighbours(layout.start).tolist())
+    assert sorted(results[move] for move in np.flatnonzero(mask)[1:]) == sorted(
+        layout.neighbours(layout.start).tolist()
+    )
     env.reset(seed=0)
     assert [layout.to_action(results[move]) for move in np.flatnonzero(mask)] == np.flatnonzero(mask).tolist()
 
@@ -90,7 +92,20 @@ def test_shares_are_clipped():
 @pytest.mark.parametrize(
     ("form", "action"),
     [
-        *(("allocation", a) for a in ([4, 4, 4], [[4] * 4], [4, 4, 4, np.nan], [17, 0, 0, 0], [5, 4, 8, -1], [4.5, 3.5, 4, 4], "4444", None, [4, [4]])),
+        *(
+            ("allocation", a)
+            for a in (
+                [4, 4, 4],
+                [[4] * 4],
+                [4, 4, 4, np.nan],
+                [17, 0, 0, 0],
+                [5, 4, 8, -1],
+                [4.5, 3.5, 4, 4],
+                "4444",
+                None,
+                [4, [4]],
+            )
+        ),
         *(("move", a) for a in (13, -1, 0.5, [1, 2])),
         *(("shares", a) for a in ([0, 0, 0, np.nan], [0.0])),
     ],

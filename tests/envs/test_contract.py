@@ -68,7 +68,11 @@ def test_a_copy_made_in_mid_episode_goes_on_identically(task, record, clone):
 def test_the_horizon_truncates_and_a_last_interval_may_be_short():
     env = gym.make("BufferAlloc-v0", horizon=600)
     steps = episode(env, 0)[1:]
-    assert [(step[2], step[3], step[4]["time"]) for step in steps] == [(False, False, 250), (False, False, 500), (False, True, 600)]
+    assert [(step[2], step[3], step[4]["time"]) for step in steps] == [
+        (False, False, 250),
+        (False, False, 500),
+        (False, True, 600),
+    ]
     with pytest.raises(gym.error.ResetNeeded):
         env.step([4, 4, 4, 4])
 
@@ -88,14 +92,19 @@ def test_what_a_step_returned_is_never_changed_by_a_later_one():
     before = pickle.dumps([(result[0], {k: v for k, v in result[-1].items() if k != "record"}) for result in kept])
     record = pickle.loads(pickle.dumps(kept[-1][4]["record"]))
     episode(env, 1, 3)
-    assert before == pickle.dumps([(result[0], {k: v for k, v in result[-1].items() if k != "record"}) for result in kept])
+    assert before == pickle.dumps(
+        [(result[0], {k: v for k, v in result[-1].items() if k != "record"}) for result in kept]
+    )
     assert kept[-1][4]["record"] == record
 
 
 @pytest.mark.parametrize("task", suite("headline"))
 def test_each_key_of_info_has_one_type_from_reset_on_and_is_never_nan(task):
     infos = [result[-1] for result in episode(gym.make(task, actions="move"), 0, 3)]
-    assert len({tuple((key, type(value), getattr(value, "dtype", None)) for key, value in info.items()) for info in infos}) == 1
+    assert (
+        len({tuple((key, type(value), getattr(value, "dtype", None)) for key, value in info.items()) for info in infos})
+        == 1
+    )
     assert all(np.isfinite(info[key]).all() for info in infos for key in info if key not in ("record", "reason"))
 
 
@@ -112,7 +121,14 @@ def test_observations_mean_what_their_names_say():
     env.reset(seed=0)
     env.step([1])
     figures = dict(zip(dg.layout(env).observations, env.step([1])[0].tolist(), strict=True))
-    assert figures == {"a.units": 0.25, "a.arrivals": 0.5, "a.losses": 0.75, "a.serving": 1, "a.waiting": 1, "a.blocked": 0}
+    assert figures == {
+        "a.units": 0.25,
+        "a.arrivals": 0.5,
+        "a.losses": 0.75,
+        "a.serving": 1,
+        "a.waiting": 1,
+        "a.blocked": 0,
+    }
 
 
 def test_what_if_observations_point_to_the_hot_spot():
@@ -126,7 +142,11 @@ def test_what_if_observations_point_to_the_hot_spot():
 
 @pytest.mark.parametrize(
     ("task", "options"),
-    [*((task, {}) for task in suite("headline")), ("BufferAlloc-v0", {"objective": "loss-sum"}), ("KanbanLine-v0", {"interval": {"time": 900}})],
+    [
+        *((task, {}) for task in suite("headline")),
+        ("BufferAlloc-v0", {"objective": "loss-sum"}),
+        ("KanbanLine-v0", {"interval": {"time": 900}}),
+    ],
 )
 def test_the_sum_of_rewards_ranks_episodes_as_the_objective_does(task, options):
     env = gym.make(task, record=False, **options)

@@ -62,7 +62,9 @@ def test_the_number_of_threads_changes_nothing(threads):
 
 @pytest.mark.parametrize("seed", range(15))
 def test_copies_of_a_random_network_equal_single_environments(seed):
-    assert_agree("Allocation-v0", 12, scenario=random_network(seed, everything=True), record=seed % 2 == 0, max_episode_steps=5)
+    assert_agree(
+        "Allocation-v0", 12, scenario=random_network(seed, everything=True), record=seed % 2 == 0, max_episode_steps=5
+    )
 
 
 def test_one_bad_action_changes_no_copy():

@@ -38,7 +38,12 @@ def test_a_scenario_is_frozen():
         (BUFFER, "rate = 1.3", "rte = 1.3", "sources.jobs.arrivals.rte: unknown key"),
         (BUFFER, "q1 = 0.7", "q1 = 0.6", "sources.jobs.next: the probabilities sum to 0.9"),
         (BUFFER, "q3 = 0.7", "q3 = 0.8", "changes[2].sources.jobs.next: the probabilities sum to 1.1"),
-        (BUFFER, "rate = 1.3", "rate = -1.3", "sources.jobs.arrivals.rate: must be greater than or equal to 0, not -1.3"),
+        (
+            BUFFER,
+            "rate = 1.3",
+            "rate = -1.3",
+            "sources.jobs.arrivals.rate: must be greater than or equal to 0, not -1.3",
+        ),
         (BUFFER, "rate = 1.0", "rate = 0", "stations.q1.service.rate: must be greater than 0"),
         (BUFFER, "rate = 1.3", "rate = nan", "sources.jobs.arrivals.rate: must be a finite number"),
         (BUFFER, "rate = 1.3", "rate = 1.3, mean = 2", "sources.jobs.arrivals: give either rate or mean"),
@@ -75,7 +80,11 @@ def test_a_fault_gets_a_message_that_names_the_file_and_the_field(tmp_path, text
 
 @pytest.mark.parametrize(
     ("task", "message"),
-    [("BufferAlloc", "did you mean 'BufferAlloc-v0'"), ("absent.toml", "absent.toml: cannot be read"), (5, "a task is")],
+    [
+        ("BufferAlloc", "did you mean 'BufferAlloc-v0'"),
+        ("absent.toml", "absent.toml: cannot be read"),
+        (5, "a task is"),
+    ],
 )
 def test_a_task_that_does_not_exist_is_explained(task, message):
     with pytest.raises(dg.ScenarioError, match=message):
@@ -129,7 +138,22 @@ def test_a_log_is_found_beside_its_scenario_and_each_job_keeps_its_duration(tmp_
         load(tmp_path, text.replace("b = {}", "c = {}"))
 
 
-VALUES = ["0", "-1", "1e308", "1e-320", "inf", "true", '""', '"scrap"', "[]", "[1]", "{}", "{ a = 1 }", "1979-05-27", "9" * 30]
+VALUES = [
+    "0",
+    "-1",
+    "1e308",
+    "1e-320",
+    "inf",
+    "true",
+    '""',
+    '"scrap"',
+    "[]",
+    "[1]",
+    "{}",
+    "{ a = 1 }",
+    "1979-05-27",
+    "9" * 30,
+]
 
 
 @settings(max_examples=400)

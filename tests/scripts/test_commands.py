@@ -37,7 +37,10 @@ def test_a_script_is_the_same_as_its_command(desalloc):
 
 def test_simulate_prints_what_the_function_returns(desalloc):
     arguments = ["simulate", "BufferAlloc-v0", "--allocation", "13,1,1,1", "--time", 900, "--seed", 3]
-    counts, report = dg.simulate("BufferAlloc-v0", [13, 1, 1, 1], time=900, seed=3), json.loads(desalloc(*arguments, "--json")[1])
+    counts, report = (
+        dg.simulate("BufferAlloc-v0", [13, 1, 1, 1], time=900, seed=3),
+        json.loads(desalloc(*arguments, "--json")[1]),
+    )
     assert report["objective"] == counts.objective
     assert [station["losses"] for station in report["stations"].values()] == counts.losses.tolist()
     assert f"loss {counts.objective:.6g}" in desalloc(*arguments)[1]

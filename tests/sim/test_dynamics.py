@@ -39,7 +39,11 @@ def test_jobs_are_conserved_under_random_actions(seed):
         assert info["allocation"] in layout.space
         expected += info["arrivals"] - info["losses"] - info["departures"]
         scrapped = (record.routes["target"] == -2).sum()
-        scrapped += sum(t["departures"] for t, stop in zip(record.counts.tallies, layout.stops, strict=True) if stop.targets == (-2,))
+        scrapped += sum(
+            t["departures"]
+            for t, stop in zip(record.counts.tallies, layout.stops, strict=True)
+            if stop.targets == (-2,)
+        )
         inside += record.counts.offered - record.counts.lost - record.counts.departed - scrapped
 
 
@@ -65,7 +69,9 @@ def test_a_completion_goes_before_an_arrival_at_the_same_instant():
 @pytest.mark.parametrize("order", ["abc", "cba", "bca"])
 def test_simultaneous_completions_move_from_downstream_up(order):
     stations = {"a": {"next": "b"}, "b": {"next": "c"}, "c": {}}
-    line = scenario({"jobs": {"arrivals": constant(1), "next": "a"}}, {n: stations[n] | {"service": constant(1)} for n in order})
+    line = scenario(
+        {"jobs": {"arrivals": constant(1), "next": "a"}}, {n: stations[n] | {"service": constant(1)} for n in order}
+    )
     counts = dg.simulate(line)
     assert (counts.lost, counts.departed) == (0, 97)
 
@@ -110,7 +116,9 @@ def test_the_first_interval_includes_time_zero():
 
 @pytest.mark.parametrize("slow", [1e-9, 0])
 def test_a_long_gap_between_arrivals_does_not_skip_a_change_of_rate(slow):
-    changes = [{"at": {"time": at}, "sources": {"jobs": {"arrivals": {"rate": rate}}}} for at, rate in ((13, 500), (17, slow))]
+    changes = [
+        {"at": {"time": at}, "sources": {"jobs": {"arrivals": {"rate": rate}}}} for at, rate in ((13, 500), (17, slow))
+    ]
     station = one_station(exponential(slow), constant(1), changes=changes)
     times = np.concatenate([info["record"].arrivals["time"] for info in play(station, [[0]] * 10)])
     assert abs(len(times) - 2_000) < 4 * np.sqrt(2_000)
@@ -143,7 +151,9 @@ def test_gained_units_are_usable_at_once_or_when_vacant_or_after_starting_up(con
     # a's two servers are taken until 15 and 16, and so are b's. Arrivals come at whole times.
     _, moved = play(two_pools(**control), [[2, 2], [0, 4]])
     services = moved["record"].services
-    busy = [((services["start"] <= t) & ~(services["start"] + services["duration"] <= t)).sum() for t in np.arange(10.5, 20)]
+    busy = [
+        ((services["start"] <= t) & ~(services["start"] + services["duration"] <= t)).sum() for t in np.arange(10.5, 20)
+    ]
     assert max(busy) == most_busy
     assert moved["record"].grants["time"].tolist() == usable_at
 
@@ -161,7 +171,11 @@ def test_each_move_is_paid_for():
 
 def two_classes(schedule, **own):
     classes = {name: {"next": "a"} for name in ("first", "second")}
-    station = {"service": constant(1), "schedule": schedule, "classes": {c: {"slots": 3, **own.get(c, {})} for c in classes}}
+    station = {
+        "service": constant(1),
+        "schedule": schedule,
+        "classes": {c: {"slots": 3, **own.get(c, {})} for c in classes},
+    }
     sources = {name: {"arrivals": exponential(20), "mix": {name: 1}} for name in classes}
     return scenario(sources, {"a": station}, classes=classes)
 

@@ -116,7 +116,12 @@ def test_the_request_trace_loses_exactly_the_known_counts(servers, lost):
 
 def test_a_blocking_network_with_general_service_agrees_with_ciw():
     stations = {
-        "a": {"servers": 2, "slots": 2, "service": {"law": "uniform", "low": 0.2, "high": 1.4}, "next": {"b": 0.5, "c": 0.4}},
+        "a": {
+            "servers": 2,
+            "slots": 2,
+            "service": {"law": "uniform", "low": 0.2, "high": 1.4},
+            "next": {"b": 0.5, "c": 0.4},
+        },
         "b": {"slots": 1, "service": {"law": "gamma", "shape": 0.7, "mean": 0.7}, "next": {"c": 0.6}},
         "c": {"servers": 2, "service": {"law": "lognormal", "mean": 1.2, "cv": 0.8}},
     }
@@ -142,7 +147,9 @@ def test_a_blocking_network_with_general_service_agrees_with_ciw():
             )
         )
         run.simulate_until_max_time(horizon)
-        waits = [[r.waiting_time for r in run.get_all_records(only=["service"]) if r.node == node] for node in (1, 2, 3)]
+        waits = [
+            [r.waiting_time for r in run.get_all_records(only=["service"]) if r.node == node] for node in (1, 2, 3)
+        ]
         return [len(run.get_all_records(only=["rejection"])), *map(len, waits), *map(np.mean, waits[:2])]
 
     theirs = np.array([with_ciw(seed) for seed in range(16)])

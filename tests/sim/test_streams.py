@@ -25,7 +25,9 @@ def durations(law, **station):
 
 
 def test_the_generator_is_splitmix64_and_its_logarithm_is_accurate():
-    draws = numba.njit(lambda key, k: (generator.random_bits(key, k), generator.uniform(key, k), generator.exponential(key, k)))
+    draws = numba.njit(
+        lambda key, k: (generator.random_bits(key, k), generator.uniform(key, k), generator.exponential(key, k))
+    )
     published = [6457827717110365317, 3203168211198807973, 9817491932198370423]
     assert [draws(np.uint64(1234567), k)[0] for k in range(3)] == published
     for k in range(2_000):

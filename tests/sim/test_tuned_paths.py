@@ -18,13 +18,24 @@ from desalloc_gym.whatif.sweep import line_of
 def side_by_side(seed):
     rng = np.random.default_rng(seed)
     names, ties = [f"q{i}" for i in range(rng.integers(1, 7))], rng.random() < 0.4
-    stations = {name: {"slots": 2, "weight": 2, "service": random_law(rng, rng.uniform(0.3, 3), ties=ties)} for name in names}
+    stations = {
+        name: {"slots": 2, "weight": 2, "service": random_law(rng, rng.uniform(0.3, 3), ties=ties)} for name in names
+    }
 
     def traffic():
-        return {"jobs": {"arrivals": random_law(rng, rng.uniform(0.2, 1), ties=ties), "next": random_shares(rng, names)}}
+        return {
+            "jobs": {"arrivals": random_law(rng, rng.uniform(0.2, 1), ties=ties), "next": random_shares(rng, names)}
+        }
 
-    changes = [{"at": {"time": at}, "sources": traffic(), "stations": {"q0": {"service": random_law(rng, 1, ties=ties)}}} for at in (20, 33.5)]
-    control = {"objective": str(rng.choice(["loss", "loss-sum"])), "maximum": 12, "stations": names[: rng.integers(1, 9)]}
+    changes = [
+        {"at": {"time": at}, "sources": traffic(), "stations": {"q0": {"service": random_law(rng, 1, ties=ties)}}}
+        for at in (20, 33.5)
+    ]
+    control = {
+        "objective": str(rng.choice(["loss", "loss-sum"])),
+        "maximum": 12,
+        "stations": names[: rng.integers(1, 9)],
+    }
     network = scenario(traffic(), stations, changes=changes, **control)
     assert lone_single_servers(network.layout)
     return network
@@ -37,7 +48,11 @@ def flow(seed):
     ties = rng.random() < 0.4
 
     def service():
-        return {"law": "empirical", "values": [0.5, 1.0, 2.0]} if ties else random_law(rng, rng.uniform(0.5, 2), ties=False)
+        return (
+            {"law": "empirical", "values": [0.5, 1.0, 2.0]}
+            if ties
+            else random_law(rng, rng.uniform(0.5, 2), ties=False)
+        )
 
     def split():
         return dict(zip(bank, rng.dirichlet(np.ones(len(bank))).tolist(), strict=True)) if bank else back[0]
@@ -47,7 +62,10 @@ def flow(seed):
     stations = {name: {"service": service(), "next": onward.get(name, {}), "when_full": "block"} for name in names}
     moments = [{"time": 20}, {"time": 33.5}] if seed % 2 else [{"departures": 7}, {"departures": 30}]
     changes = [{"at": at, "stations": {front[-1]: {"next": split(), "service": service()}}} for at in moments]
-    spans = {"interval": [{"time": 30}, {"departures": 20}, {"departures": 1}][rng.integers(3)], "horizon": {"time": 1e4}}
+    spans = {
+        "interval": [{"time": 30}, {"departures": 20}, {"departures": 1}][rng.integers(3)],
+        "horizon": {"time": 1e4},
+    }
     source = {"parts": {"arrivals": "saturated", "next": "f0"}}
     network = scenario(source, stations, changes=changes, objective="throughput", maximum=4, **spans)
     assert flow_line(network.layout) is not None
@@ -61,7 +79,11 @@ def line(seed):
     for i, name in enumerate(names):
         onward = random_shares(rng, [*names[i + 1 :], "scrap"], rng.choice([0.5, 0.4])) if i + 1 < len(names) else {}
         onward |= {following: onward.get(following, 0) + 0.5 for following in names[i + 1 : i + 2]}
-        service = {"law": "empirical", "values": [0.5, 1.0, 2.0]} if ties else random_law(rng, rng.uniform(0.5, 2), ties=False)
+        service = (
+            {"law": "empirical", "values": [0.5, 1.0, 2.0]}
+            if ties
+            else random_law(rng, rng.uniform(0.5, 2), ties=False)
+        )
         stations[name] = {"service": service, "next": onward, "when_full": "block" if rng.random() < 0.8 else "lose"}
     shuffled = {name: stations[name] for name in rng.permutation(names).tolist()}
     interval = [{"time": 30}, {"events": 200}, {"events": 5}][rng.integers(3)]
@@ -79,7 +101,13 @@ def test_the_recursions_simulate_as_the_event_loop_does(seed, shape):
     tuned, general = Simulator(network), Simulator(network, tuned=False)
     tuned.reset(seed, allocation)
     general.reset(seed, allocation)
-    for span in (Span("time", 20), Span("events", 7), Span("time", 0.01), Span("time", 3_000), Span("departures", 1_500)):
+    for span in (
+        Span("time", 20),
+        Span("events", 7),
+        Span("time", 0.01),
+        Span("time", 3_000),
+        Span("departures", 1_500),
+    ):
         assert tuned.run(span).tallies.tolist() == general.run(span).tallies.tolist()
         assert tuned.clock("events") == general.clock("events")
 
@@ -106,7 +134,12 @@ def test_tuned_replays_estimate_as_the_event_loop_does(seed, shape):
     for _ in range(4):
         record = env.step(space.sample(rng))[4]["record"]
         allocations = rng.integers(0, space.high + 1, (rng.integers(4, 40), len(space)))
-        for method, start in (("time-warping", None), ("time-warping", "empty"), ("marking", None), ("marking", "observed")):
+        for method, start in (
+            ("time-warping", None),
+            ("time-warping", "empty"),
+            ("marking", None),
+            ("marking", "observed"),
+        ):
             tuned, general = Estimator(record, method, start), Estimator(record, method, start)
             general.tuned = False
             assert tuned.values(allocations).tolist() == general.values(allocations).tolist()

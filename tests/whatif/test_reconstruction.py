@@ -21,7 +21,9 @@ def first_record(task, allocation, seed=0, **options):
 def events(record, station_is_compared, before):
     """Arrivals, starts, ends and routing choices, each in order."""
     compared = station_is_compared[record.layout.stop_station]
-    arrivals, services, routes = (table[compared[table["stop"]]] for table in (record.arrivals, record.services, record.routes))
+    arrivals, services, routes = (
+        table[compared[table["stop"]]] for table in (record.arrivals, record.services, record.routes)
+    )
     return (
         arrivals[arrivals["time"] < before].tolist(),
         services[["stop", "start"]][services["start"] < before].tolist(),
@@ -101,7 +103,9 @@ def test_an_estimate_does_not_depend_on_the_others_or_on_threads(task, method):
 
 
 def test_an_unfinished_service_gets_the_mean_of_those_that_outlasted_its_age():
-    changes = [{"at": {"time": at}, "stations": {"a": {"service": {"value": v}}}} for at, v in ((3, 4), (7, 6), (13, 50))]
+    changes = [
+        {"at": {"time": at}, "stations": {"a": {"service": {"value": v}}}} for at, v in ((3, 4), (7, 6), (13, 50))
+    ]
     # Services start at 2, 4, 8 and 14 and last 1.5, 4, 6 and, unseen, 50. At 17 the last is 3 old, so it counts as 5.
     station = one_station(constant(2), constant(1.5), changes=changes, resource="servers", interval={"time": 17})
     record = first_record(station, [1])

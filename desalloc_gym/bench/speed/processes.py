@@ -27,7 +27,9 @@ def start(rounds: int) -> Iterator[Measurement]:
     yield Measurement("import desalloc_gym, after Gymnasium", 1000 * imports, "ms", 50, True, "")
     with tempfile.TemporaryDirectory() as cache:
         whole = "the whole process"
-        yield Measurement("first step, compile cache empty", _python(FIRST_STEP, NUMBA_CACHE_DIR=cache)[1], "s", 30, True, whole)
+        yield Measurement(
+            "first step, compile cache empty", _python(FIRST_STEP, NUMBA_CACHE_DIR=cache)[1], "s", 30, True, whole
+        )
         warm = statistics.median(_python(FIRST_STEP, NUMBA_CACHE_DIR=cache)[1] for _ in range(rounds))
         yield Measurement("first step, compile cache full", warm, "s", 2, True, whole)
         if sys.platform != "win32":
@@ -38,5 +40,7 @@ def start(rounds: int) -> Iterator[Measurement]:
 def _python(code: str, **environment: str) -> tuple[str, float]:
     """What it printed, and the seconds it took."""
     began = time.perf_counter()
-    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, check=True, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | environment, check=True, capture_output=True, text=True
+    )
     return done.stdout, time.perf_counter() - began

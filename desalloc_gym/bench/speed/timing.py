@@ -23,7 +23,9 @@ class Measurement:
         return self.value <= self.target if self.at_most else self.value >= self.target
 
 
-def compare(name: str, ours: Work, peer: Work, per: str, rounds: int, *, faster: float = 0, within: float = 0) -> Measurement:
+def compare(
+    name: str, ours: Work, peer: Work, per: str, rounds: int, *, faster: float = 0, within: float = 0
+) -> Measurement:
     """The median ratio over rounds, after one that warms up and compiles.
 
     The target is to be `faster` times as fast as the peer, or to take at most `within` times as long.
@@ -38,7 +40,9 @@ def compare(name: str, ours: Work, peer: Work, per: str, rounds: int, *, faster:
 
 
 def duration(seconds: float) -> str:
-    scale, unit = next(pair for pair in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")) if seconds >= pair[0] or pair[1] == "ns")
+    scale, unit = next(
+        pair for pair in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")) if seconds >= pair[0] or pair[1] == "ns"
+    )
     return f"{seconds / scale:.3g} {unit}"
 
 

@@ -18,7 +18,13 @@ from desalloc_gym.sim.kernel.pipeline import PIPELINE
 F = TypeVar("F", bound=Callable[..., Any])
 
 _ALWAYS_USED = ("compiler.py", "lanes.py", "machine.py", "reference.py", "state.py")
-_INTERNAL = {"_nrt": False, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": PIPELINE}
+_INTERNAL = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": PIPELINE,
+}
 
 
 def inlined(function: F) -> F:

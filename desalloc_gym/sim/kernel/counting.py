@@ -3,7 +3,7 @@
 from typing import Any
 
 from desalloc_gym.sim.kernel.compiler import inlined
-from desalloc_gym.sim.kernel.state import BLOCKED, LOSS, LOSS_SUM, SERVING, THROUGHPUT, WAITING, State
+from desalloc_gym.sim.kernel.state import BLOCKED, LOSS, LOSS_SUM, SERVING, THROUGHPUT, State
 
 PAUSE_EVENTS = 2**19  # a few hundredths of a second, after which Python can notice Ctrl-C or a deadlock
 
@@ -26,12 +26,16 @@ def close_interval(s: State) -> tuple[float, float]:
     for number in range(len(s.jobs)):
         job = s.jobs[number]
         spent = run.now - max(job.since, run.opened)
-        if job.activity == WAITING:
-            s.tallies[job.stop].waiting_time += spent
-        elif job.activity == SERVING:
+        if job.activity == SERVING:
             s.tallies[job.stop].serving_time += spent
         elif job.activity == BLOCKED:
             s.tallies[job.stop].blocked_time += spent
+    for line in range(len(s.stops)):  # in the order of the line, so that rounding does not depend on the pool's
+        waiting = s.stops[line].first_waiting
+        while waiting >= 0:
+            job = s.jobs[waiting]
+            s.tallies[job.stop].waiting_time += run.now - max(job.since, run.opened)
+            waiting = job.link
 
     elapsed = run.now - run.opened
     amount = run.move_cost * run.moved * (1.0 if run.objective in (LOSS, LOSS_SUM) else -1.0)

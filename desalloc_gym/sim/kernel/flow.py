@@ -1,8 +1,8 @@
 """A faster way through one shape: a saturated line of single servers that block, with at most one bank side by side.
 
 A job leaves a station at max(end of its service, departure of the job `capacity` places ahead at the next), so each can
-be followed down the line with no events. Jobs overtake each other only in the bank. One is taken out of it, the earliest
-to finish, only when its place is needed: whatever enters the bank after that is too late to overtake it.
+be followed down the line with no events. Jobs overtake each other only in the bank. The earliest to finish is taken out
+of it only when a place is needed: whatever enters the bank after that is too late to overtake it.
 """
 
 import math
@@ -36,7 +36,9 @@ def run_flow(s: State, ledger: Ledger, until: float) -> int:
         for number in range(len(s.queues)):
             inside += s.queues[number].slots + 1
         pace = s.laws[s.stops[places[0].station].durations].mean  # no job comes faster than the first server works
-        jobs = int(min(goal - run.departures + inside, (until - run.now) / pace + 8.0, ledger.draws.shape[1] - len(s.jobs)))
+        jobs = int(
+            min(goal - run.departures + inside, (until - run.now) / pace + 8.0, ledger.draws.shape[1] - len(s.jobs))
+        )
         load(s, ledger, jobs)
         end = min(follow(ledger, run.now, until, jobs), until)
         if goal - run.departures <= np.int64(last.gone) - np.int64(last.first):
@@ -62,7 +64,13 @@ def load(s: State, ledger: Ledger, jobs: int) -> None:
             for job in range(len(branches)):
                 wanted += branches[job] == position
         drawn = np.int64(place.first) + held
-        fill(s.streams[stop.durations], s.laws[stop.durations], ledger.durations[drawn : drawn + wanted + 1], s.odds, s.data)
+        fill(
+            s.streams[stop.durations],
+            s.laws[stop.durations],
+            ledger.durations[drawn : drawn + wanted + 1],
+            s.odds,
+            s.data,
+        )
         if position == first_branch - 1 and first_branch < end_branch:
             branches = ledger.draws[1, :passing]
             _draw_branches(s, ledger, place, branches)
@@ -94,8 +102,8 @@ def follow(ledger: Ledger, now: float, until: float, jobs: int) -> float:
     first_branch, end_branch, last = ledger.bank[0], ledger.bank[1], len(places) - 1
     for position in range(first_branch, end_branch):
         _note_due(ledger, places[position])
-    head, position, flowing = places[0], last, True
-    while flowing:  # the jobs present from downstream up, and then new ones
+    head, position = places[0], last
+    while True:  # the jobs present from downstream up, and then new ones
         place = places[position]
         if position > 0 and (place.gone == place.came or first_branch <= position < end_branch):
             position -= 1
@@ -103,17 +111,18 @@ def follow(ledger: Ledger, now: float, until: float, jobs: int) -> float:
         if position == 0:
             while head.came < head.gone + head.capacity:
                 _enter(ledger, head, _room_at(ledger, head, now))
-            if head.gone == head.first + np.uint64(jobs) or leaves[head.gone - ONE] > until:
+            free_at = leaves[head.gone - ONE]
+            if head.gone == head.first + np.uint64(jobs) or free_at > until or free_at == math.inf:
                 break
         if position >= first_branch or first_branch > last:
             _carry_out(ledger, position, entered[place.gone], now)
         else:
-            flowing = _carry_to_bank(ledger, position, now)
+            _carry_to_bank(ledger, position, now)
     while first_branch <= last and _merge(ledger, now):
         pass
     for position in range(len(places)):
         leaves[places[position].gone] = math.inf
-    return float(leaves[head.gone - ONE]) if flowing else math.inf
+    return float(leaves[head.gone - ONE])
 
 
 @inlined
@@ -164,23 +173,23 @@ def _carry_out(ledger: Ledger, first: int, time: float, now: float) -> None:
 
 
 @inlined
-def _carry_to_bank(ledger: Ledger, first: int, now: float) -> bool:
-    """Says whether the job got in."""
+def _carry_to_bank(ledger: Ledger, first: int, now: float) -> None:
     places, before = ledger.places, ledger.bank[0] - 1
     splitter = places[np.uint64(before)]
     finish = _carry(ledger, first, before, ledger.entered[places[np.uint64(first)].gone], now)
     branch = ledger.draws[1, splitter.gone - splitter.first]
     if math.isnan(branch):
-        return False
+        _leave(ledger, splitter, math.inf)
+        return
     place = places[np.uint32(np.int32(branch))]
     while place.came >= place.gone + place.capacity:
         if not _merge(ledger, now):
-            return False
+            _leave(ledger, splitter, math.inf)
+            return
     time = max(finish, _room_at(ledger, place, now))
     _leave(ledger, splitter, time)
     _enter(ledger, place, time)
     _note_due(ledger, place)
-    return True
 
 
 @inlined

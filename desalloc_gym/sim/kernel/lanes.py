@@ -14,7 +14,9 @@ from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
 
-_FLOATS, _FLAGS, _INDICES = (ir.VectorType(element, LANES) for element in (ir.DoubleType(), ir.IntType(1), ir.IntType(64)))
+_FLOATS, _FLAGS, _INDICES = (
+    ir.VectorType(element, LANES) for element in (ir.DoubleType(), ir.IntType(1), ir.IntType(64))
+)
 
 
 class _Vector(types.Type):
@@ -33,7 +35,9 @@ class _Model(models.PrimitiveModel):
 def _spread(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if isinstance(kind, _Vector):
         return value
-    first = builder.insert_element(ir.Constant(_FLOATS, None), context.cast(builder, value, kind, types.float64), ir.IntType(32)(0))
+    first = builder.insert_element(
+        ir.Constant(_FLOATS, None), context.cast(builder, value, kind, types.float64), ir.IntType(32)(0)
+    )
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
 
 
@@ -71,7 +75,9 @@ def every_lane(context: Any, number: Any) -> Any:
 
 @intrinsic
 def where(context: Any, mask: Any, then: Any, otherwise: Any) -> Any:
-    return _lanes(mask, then, otherwise), lambda context, builder, *call: builder.select(*_operands(context, builder, *call))
+    return _lanes(mask, then, otherwise), lambda context, builder, *call: builder.select(
+        *_operands(context, builder, *call)
+    )
 
 
 @intrinsic
@@ -94,7 +100,9 @@ def _row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 @intrinsic
 def load(context: Any, table: Any, row: Any) -> Any:
     """A row of a float64 array of shape (rows, LANES)."""
-    return _lanes(table, types.int64), lambda context, builder, *call: builder.load(_row(context, builder, *call), align=8)
+    return _lanes(table, types.int64), lambda context, builder, *call: builder.load(
+        _row(context, builder, *call), align=8
+    )
 
 
 @intrinsic

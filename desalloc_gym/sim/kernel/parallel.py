@@ -1,7 +1,7 @@
 """A faster way through one shape: a single source that feeds single servers side by side.
 
-Such a station needs no events. Job n leaves at max(arrival, departure n − 1) + duration, and a job is admitted if the one
-`capacity` places ahead of it has left.
+Such a station needs no events. Job n leaves at max(arrival, departure n − 1) + duration, and a job is admitted if the
+one `capacity` places ahead of it has left.
 """
 
 import math
@@ -47,7 +47,7 @@ def run_parallel(s: State, ledger: Ledger, until: float) -> int:
 
 @inlined
 def _draw_arrivals(s: State, ledger: Ledger, stride: int, until: float) -> float:
-    """Sort a batch of arrivals by station; `came` is where each one's end. Returns the moment up to which that is all."""
+    """Sort a batch of arrivals by station, each up to its `came`. Returns the moment up to which that is all."""
     source, places, arrived = s.sources[0], ledger.places, ledger.arrived
     time, law = due_time(s, 0), s.laws[source.arrivals]
     expected = max(until - time, 0.0) / law.mean
@@ -77,7 +77,12 @@ def _draw_arrivals(s: State, ledger: Ledger, stride: int, until: float) -> float
 
 @inlined
 def _admit(s: State, ledger: Ledger, place: Any, arrivals: Any) -> None:
-    entered, durations, leaves, stream = ledger.entered, ledger.durations, ledger.leaves, s.stops[place.station].durations
+    entered, durations, leaves, stream = (
+        ledger.entered,
+        ledger.durations,
+        ledger.leaves,
+        s.stops[place.station].durations,
+    )
     list_jobs(s, ledger, place)
     first, job, capacity = place.first, place.came, place.capacity
     drawn = np.int64(first) + (place.held >= 0)
