@@ -63,8 +63,9 @@ class Tracker:
             means[best] += chance * (together.mean - means[best])
             squares[best] += chance * (together.square - squares[best])
             current = current + chance * self.known[match]
+        traffic = self._traffic(self.weights @ means, self.weights @ squares, current)
         self._settle(int(best))
-        return self._traffic(self.weights @ means, self.weights @ squares, current)
+        return traffic
 
     def traffic_from(self, evidence: Any) -> Traffic:
         """What some other evidence says, by the same prior."""

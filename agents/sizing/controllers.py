@@ -47,8 +47,8 @@ class FunctionalFormAgent(SizingController):
 
     method = "functional-form"
 
-    def __init__(self, layout: EnvLayout, *, safeguards: bool = True) -> None:
-        self._configure(layout, safeguards=safeguards)
+    def __init__(self, layout: EnvLayout, *, safeguards: bool = True, step: float = 0.5) -> None:
+        self._configure(layout, safeguards=safeguards, step=step)
 
 
 class StochasticApproximationAgent(SizingController):

@@ -19,18 +19,27 @@ SETTLED = 0.2  # ε, in servers
 class FunctionalForm(Search):
     """Fit exp(−(cτ)²) to each stop's loss fraction, go to the best capacities under that fit, and repeat.
 
-    `safeguards=False` gives the algorithm as printed, with an interior-point solver.
+    It goes `step` of the way. `safeguards=False` gives the algorithm as printed, with an interior-point solver.
     """
 
     evaluations = 20
 
     def __init__(
-        self, layout: Layout, start: Point, rng: np.random.Generator, *, safeguards: bool = True, **mode: Any
+        self,
+        layout: Layout,
+        start: Point,
+        rng: np.random.Generator,
+        *,
+        safeguards: bool = True,
+        step: float = 0.5,
+        **mode: Any,
     ) -> None:
         super().__init__(layout, start, rng, **mode)
         if not isinstance(safeguards, bool):
             raise ValueError(f"safeguards must be true or false, not {safeguards!r}")
-        self.safeguards = safeguards
+        if not isinstance(step, int | float) or not 0 < step <= 1:
+            raise ValueError(f"step must be above 0 and at most 1, not {step!r}")
+        self.safeguards, self.step = safeguards, step
         self.paths = paths_of(layout)
         self.region = Region.of(layout.space)
         self.point = start
@@ -60,7 +69,7 @@ class FunctionalForm(Search):
         form = self.fit(point, estimate)
         if self.safeguards:
             best = self.maximise(form)
-            following = (self.point + best) / 2
+            following = (1 - self.step) * self.point + self.step * best
             # Half steps never get all the way there, so a network that may not pay is also measured closed.
             self.closing = not (self.online or self.tried_closing) and np.allclose(best, self.region.low, atol=0.01)
         else:

@@ -1,11 +1,15 @@
 """The agents, by name. A new one is a file in `agents/` and a row here."""
 
+import functools
 import importlib
 import inspect
+import tomllib
+from importlib import resources
 from typing import Any, Protocol
 
 import gymnasium as gym
 
+from desalloc_gym.model import Scenario, load_scenario
 from desalloc_gym.model.errors import suggest
 
 AGENTS = {
@@ -60,5 +64,18 @@ def make_agent(name: str, env: gym.Env[Any, Any], **options: Any) -> Agent:
         for option in options:
             if option not in known:
                 raise ValueError(f"{name} has no option {option!r}; {suggest(option, known)}")
-    agent: Agent = kind.for_env(env, **options)
+    agent: Agent = kind.for_env(env, **(best_settings(name, getattr(env.unwrapped, "scenario", None)) | options))
     return agent
+
+
+def best_settings(name: str, scenario: Scenario | None) -> dict[str, Any]:
+    """The options with which an agent did best on this scenario's training seeds, if it is a shipped one."""
+    for task, agents in _settings().items():
+        if name in agents and load_scenario(task) == scenario:
+            return dict(agents[name])
+    return {}
+
+
+@functools.cache
+def _settings() -> dict[str, Any]:
+    return tomllib.loads(resources.files("desalloc_gym.agents").joinpath("settings.toml").read_text())

@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from networks import exponential, one_station, random_network
+
+import desalloc_gym as dg
+from desalloc_gym.agents.adaptive.planners import QueuePlanner
+from desalloc_gym.bench.registry import best_settings
+from desalloc_gym.envs.random_tasks import FAMILIES, random_task
+from desalloc_gym.tasks import suite
+
+
+def run(task, seed=0, steps=10**9, **options):
+    env = dg.make_env(task, **options)
+    agent, allocations = dg.make_agent("adaptive", env), []
+    obs, info = env.reset(seed=seed)
+    agent.reset(seed=seed)
+    truncated = False
+    while not truncated and len(allocations) < steps:
+        obs, _, _, truncated, info = env.step(agent.act(obs, info))
+        allocations.append(info["allocation"].tolist())
+    return agent, allocations
+
+
+def test_it_holds_the_optimum_and_follows_each_change_one_interval_late():
+    agent, allocations = run("BufferAlloc-v0")
+    assert [np.argmax(allocations[step]) for step in (200, 201, 400, 401, 601)] == [0, 1, 1, 2, 3]
+    assert sum(max(allocation) == 13 for allocation in allocations) > 700
+    assert (agent.tracker.changes, agent.tracker.start) == (3, 600)
+
+
+def test_it_recognises_the_regimes_of_a_pool():
+    tracker = run("BufferAllocBursty-v0", interval=100, horizon=40_000)[0].tracker
+    assert tracker.returns > tracker.changes / 2 > 8
+
+
+def test_it_finds_the_length_of_the_day():
+    assert run("LossNetworkDaily-v0", steps=100)[0].seasons.period() == 48
+
+
+def test_it_moves_less_when_moves_cost():
+    careful, careless = (
+        dg.evaluate(
+            "adaptive", "BufferAllocCostly-v0", seeds=[0], agent_options=options, env_options={"horizon": 12_000}
+        )
+        for options in ({}, {"without": "caution"})
+    )
+    assert careful.episodes[0].moves < careless.episodes[0].moves
+    assert careful.objective < careless.objective
+
+
+def test_its_formula_for_queues_is_mmck():
+    layout = one_station(exponential(50), exponential(10), servers=4).layout
+    loss = QueuePlanner(layout, np.random.default_rng(0))._loss
+    assert loss(np.array([5.0]), np.array([[2.0]]))[0, 0] == pytest.approx(0.293543, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+@settings(max_examples=25)
+@given(st.integers(0, 10**6))
+def test_it_runs_on_any_network(seed):
+    network = random_network(seed, everything=True)
+    assert all(allocation in network.layout.space for allocation in run(network, seed, steps=2)[1])
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_it_beats_the_start_on_a_generated_task(family):
+    task = random_task(family, 100)
+    task = task.with_options(horizon=30 * task.interval.amount)
+    env = dg.make_env(task)
+    agent, (obs, info), truncated = dg.make_agent("adaptive", env), env.reset(seed=0), False
+    while not truncated:
+        obs, _, _, truncated, info = env.step(agent.act(obs, info))
+    assert task.layout.objective.sign * (info["episode_objective"] - dg.simulate(task).objective) > 0
+
+
+def test_tuned_settings_apply_to_their_task_alone_and_yield_to_the_users():
+    assert not any(best_settings("adaptive", dg.load_scenario(task)) for task in suite("challenge"))
+    tuned = best_settings("twa-descent", dg.load_scenario("BufferAllocLarge-v0"))["moves"]
+    assert dg.make_agent("twa-descent", dg.make_env("BufferAllocLarge-v0")).moves == tuned > 1
+    assert dg.make_agent("twa-descent", dg.make_env("BufferAllocLarge-v0"), moves=3).moves == 3
+    assert dg.make_agent("twa-descent", dg.make_env("BufferAllocLarge-v0", interval=7)).moves == 1
