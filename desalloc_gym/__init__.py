@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from desalloc_gym.registration import make_env, register
 
 if TYPE_CHECKING:
+    from desalloc_gym.agents.advice.adviser import advise
+    from desalloc_gym.agents.advice.live import Live
     from desalloc_gym.agents.learned.adapter import sb3_agent
     from desalloc_gym.agents.learned.policy import load_policy
     from desalloc_gym.agents.ordinal.descent import descend, is_optimal
@@ -26,12 +28,14 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Live": "agents.advice.live",
     "Automaton": "whatif.automaton",
     "NoExactAnswer": "analytic",
     "NotApplicable": "bench.registry",
     "Record": "sim",
     "Scenario": "model",
     "ScenarioError": "model",
+    "advise": "agents.advice.adviser",
     "TimeWarping": "whatif.automaton",
     "descend": "agents.ordinal.descent",
     "evaluate": "bench.evaluation",
@@ -54,12 +58,14 @@ _HOMES = {
 
 __all__ = [
     "Automaton",
+    "Live",
     "NoExactAnswer",
     "NotApplicable",
     "Record",
     "Scenario",
     "ScenarioError",
     "TimeWarping",
+    "advise",
     "descend",
     "evaluate",
     "exact",

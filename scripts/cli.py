@@ -7,7 +7,7 @@ import typer
 
 from desalloc_gym.scripts.console import run_app
 
-COMMANDS = ("leaderboard", "optimize", "oracle", "reproduce", "simulate", "speed", "study", "tasks", "train")
+COMMANDS = ("advise", "leaderboard", "optimize", "oracle", "reproduce", "simulate", "speed", "study", "tasks", "train")
 
 
 def main() -> None:

@@ -48,17 +48,21 @@ def read_trace(table: SourceTable, where: str, stations: Names, folder: Path) ->
         entered = np.zeros(len(log.arrival), dtype=np.int64)
     else:
         raise FieldError(where, "the log has no column of stations; name it with log.station, or give next")
-    return Trace(log.arrival - min(log.arrival[0], 0.0) + 0.0, _durations(log, where), entered)
+    try:
+        return Trace(log.arrival - min(log.arrival[0], 0.0) + 0.0, borrowed_durations(log), entered)
+    except LogError as error:
+        raise FieldError(f"{where}.log", str(error)) from None
 
 
-def _durations(log: Log, where: str) -> np.ndarray:
+def borrowed_durations(log: Log) -> np.ndarray:
     """A rejected job with no duration borrows, in turn, those of the jobs that its station served."""
     durations = log.duration.copy()
-    unknown = np.isnan(durations)
-    for station in np.unique(log.station[unknown]):
-        here = log.station == station
-        known = log.duration[here & ~unknown]
-        if not len(known):
-            raise FieldError(f"{where}.log", f"no job at {log.stations[station]!r} has a duration")
-        durations[here & unknown] = np.resize(known, int((here & unknown).sum()))
+    if not np.isnan(durations).any():
+        return durations
+    by_station = np.split(np.argsort(log.station, kind="stable"), np.bincount(log.station).cumsum()[:-1])
+    for name, rows in zip(log.stations, by_station, strict=True):
+        unknown = np.isnan(durations[rows])
+        if unknown.all():
+            raise LogError(f"no job at {name!r} has a duration; give one of its rows a typical duration")
+        durations[rows[unknown]] = np.resize(durations[rows[~unknown]], unknown.sum())
     return durations

@@ -1,0 +1,1 @@
+"""Advice from a user's log, and running an agent beside a live system."""

@@ -1,0 +1,111 @@
+"""Fitting regimes, rates and laws to a log's jobs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import xlogy
+
+from desalloc_gym.agents.advice.jobs import Jobs
+
+BINS = 240  # of time; a regime begins at the edge of one
+VALUES = 200  # of an empirical law
+SURE = 4.0  # standard errors, past which a difference is taken to be real
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Laws are as a scenario file states them."""
+
+    moments: list[float]  # at which each regime begins; the first is 0
+    arrivals: list[list[dict[str, Any]]]  # [regime][station]; after the first regime, only the rate
+    service: list[list[dict[str, Any] | None]]  # None where the law of the regime before still holds
+
+
+def fit(jobs: Jobs) -> Fit:
+    if not jobs.span:
+        raise ValueError("all jobs arrive at one instant, so no rate can be fitted; use a longer log")
+    edges = np.linspace(0, jobs.span, min(BINS, len(jobs) // 20 + 1) + 1)
+    cuts = jobs.cuts(edges[1:-1])
+    bounds = _regimes(jobs, cuts)
+    rates = np.diff(cuts[:, bounds]) / np.diff(edges[bounds])
+    values = max(5, min(VALUES, 300_000 // rates.size))  # which keeps the file under its limit
+    arrivals, service = [], []
+    for rows, own_cuts, own_rates in zip(jobs.rows, cuts[:, bounds], rates, strict=True):
+        times, durations = (np.split(array[rows], own_cuts[1:-1]) for array in (jobs.arrival, jobs.duration))
+        first, *later = ({"rate": rate} for rate in own_rates.tolist())
+        arrivals.append([_gap_law(times) | first, *later])
+        service.append(_service_laws(durations, values))
+    return Fit(
+        edges[bounds[:-1]].tolist(), *([list(row) for row in zip(*laws, strict=True)] for laws in (arrivals, service))
+    )
+
+
+def _regimes(jobs: Jobs, cuts: Any) -> list[int]:
+    """The bins at which regimes begin, and the end, by optimal partitioning under a Schwarz penalty.
+
+    Counts are taken as Poisson and work as gamma, each discounted by how much more it varies from bin to bin than that.
+    """
+    work = np.array(
+        [np.append(0, jobs.duration[rows].cumsum())[own] for rows, own in zip(jobs.rows, cuts, strict=True)]
+    )
+    counts, bins = np.diff(cuts), cuts.shape[1] - 1
+    if bins < 4:
+        return [0, bins]
+    burstiness = np.maximum((np.diff(counts) ** 2).mean(axis=1) / (2 * counts.mean(axis=1)), 1.0)
+    mean = np.maximum(work[:, -1] / cuts[:, -1], 1e-300)
+    excess = np.diff(work) / mean[:, None] - counts
+    spread = np.array([jobs.duration[rows].var() for rows in jobs.rows]) / np.maximum(mean**2, 1e-300)
+    spread = np.maximum(np.maximum(spread, (np.diff(excess) ** 2).mean(axis=1) / (2 * counts.mean(axis=1))), 0.01)
+
+    penalty = len(cuts) + 2 * np.sqrt(len(cuts) * np.log(bins)) + 2 * np.log(bins)  # what chance seldom gains
+    best, previous = np.zeros(bins + 1), np.zeros(bins + 1, np.int64)
+    for end in range(1, bins + 1):
+        count = cuts[:, [end]] - cuts[:, :end]
+        relative = np.maximum((work[:, [end]] - work[:, :end]) / mean[:, None] / np.maximum(count, 1), 1e-3)
+        likelihood = (1 / burstiness) @ xlogy(count, count / (end - np.arange(end))) - (1 / spread) @ xlogy(
+            count, relative
+        )
+        previous[end] = np.argmax(best[:end] + likelihood)
+        best[end] = best[previous[end]] + likelihood[previous[end]] - penalty
+    bounds = [bins]
+    while bounds[0]:
+        bounds.insert(0, int(previous[bounds[0]]))
+    return bounds
+
+
+def _gap_law(times: list[Any]) -> dict[str, Any]:
+    """Exponential unless the gaps, each over its regime's mean, clearly vary more or less than that."""
+    gaps = np.concatenate(
+        [[], *(np.diff(t) * (len(t) - 1) / (t[-1] - t[0]) for t in times if len(t) > 9 and t[-1] > t[0])]
+    )
+    if not len(gaps) or abs(gaps.var() - 1) < max(0.1, SURE * 2 / np.sqrt(len(gaps))):
+        return {"law": "exponential"}
+    return {"law": "gamma", "shape": float(np.clip(1 / max(gaps.var(), 1e-6), 0.01, 1e6))}
+
+
+def _service_laws(durations: list[Any], values: int) -> list[dict[str, Any] | None]:
+    """Regimes share a law until one's mean clearly differs from theirs."""
+    groups, spread = {0: [durations[0]]}, np.concatenate(durations).std()
+    for regime, own in enumerate(durations[1:], start=1):
+        group = groups[max(groups)]
+        count = sum(map(len, group))
+        if min(len(own), count) >= 20:
+            gap = abs(own.mean() - sum(part.sum() for part in group) / count)
+            if gap > max(SURE * spread * np.sqrt(1 / len(own) + 1 / count), 0.02 * own.mean()):
+                group = groups[regime] = []
+        group.append(own)
+    return [_law(np.concatenate(groups[r]), values) if r in groups else None for r in range(len(durations))]
+
+
+def _law(durations: Any, values: int) -> dict[str, Any]:
+    ordered, mean = np.sort(durations), float(durations.mean())
+    if ordered[-1] - ordered[0] <= 1e-9 * mean or mean < 1e-12:
+        return {"law": "deterministic", "value": max(mean, 1e-12)}
+    distance = np.abs(-np.expm1(-ordered / mean) - (np.arange(len(ordered)) + 0.5) / len(ordered)).max()
+    if len(ordered) >= 100 and distance < max(0.01, 1.3 / np.sqrt(len(ordered))):  # Lilliefors's test, near 1%
+        return {"law": "exponential", "mean": mean}
+    # The means of equally likely slices keep the mean, and with it the weight of the tail.
+    marks = np.linspace(0, len(ordered), min(values, len(ordered)) + 1)
+    sums = np.interp(marks, np.arange(len(ordered) + 1), np.append(0, ordered.cumsum()))
+    return {"law": "empirical", "values": (np.diff(sums) / np.diff(marks)).tolist()}

@@ -1,0 +1,167 @@
+"""Running an agent beside a live system."""
+
+import json
+import logging
+import zipfile
+from collections import deque
+from collections.abc import Mapping
+from numbers import Real
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+
+from desalloc_gym.agents.advice.mirror import Interval, Mirror
+from desalloc_gym.agents.advice.sightings import JOB, merged, on_clock, read_jobs, still_present
+from desalloc_gym.bench.entrants import factories
+from desalloc_gym.model import Allocation, Task, load_scenario
+
+FORMAT = 1
+logger = logging.getLogger(__name__)
+
+
+class Live:
+    """An agent that is given the jobs seen since the last call, and answers with the next allocation.
+
+    `agent` is whatever `evaluate` takes; of several training runs, the first is used. `task` gives the stations, the
+    budget and the scales of the observation. `start` is the time now, as a number or a moment. The last `keep`
+    intervals are held for `save`. `observation` and `info` are what the agent was last shown.
+    """
+
+    _decided: Allocation
+
+    def __init__(
+        self,
+        agent: Any,
+        task: Task,
+        *,
+        start: Any = 0.0,
+        seed: int = 0,
+        keep: int = 1000,
+        agent_options: dict[str, Any] | None = None,
+    ) -> None:
+        if isinstance(keep, bool) or not isinstance(keep, int) or keep < 1:
+            raise ValueError(f"keep must be a whole number of intervals from 1, not {keep!r}")
+        scenario = load_scenario(task)
+        self._factory = factory = factories(agent, scenario, agent_options or {})[0]
+        options = {**(getattr(factory, "env_options", None) or {})}
+        forms = {name: getattr(factory, name, options.get(name)) for name in ("actions", "observe")}
+        self._mirror = Mirror(scenario, **{name: form for name, form in forms.items() if form is not None})
+        self._history: deque[Interval] = deque(maxlen=keep)
+        self._begin(_origin(start), seed)
+
+    @property
+    def allocation(self) -> dict[str, int]:
+        """The agent's latest decision."""
+        return dict(zip(self._mirror.layout.names, self._decided.tolist(), strict=True))
+
+    def update(self, jobs: Any, now: Any, *, allocation: Any = None) -> dict[str, int]:
+        """Close the interval that ends `now`, and decide the next. Bad input raises `ValueError` and changes nothing.
+
+        `jobs` is a DataFrame, or what makes one, with a row for each job that arrived, started or ended. Give
+        `allocation` if the one in force was not the last decision.
+        """
+        layout, last = self._mirror.layout, self._history[-1] if self._history else None
+        start, end = last.end if last else 0.0, float(on_clock([now], self._origin, "now")[0])
+        if not end > start:
+            raise ValueError(
+                f"now must be later than the last call; it is {end:g} from the start, and that was {start:g}"
+            )
+        if isinstance(allocation, Mapping):
+            if set(allocation) != set(layout.names):
+                raise ValueError(f"allocation must name exactly {', '.join(layout.names)}")
+            allocation = [allocation[name] for name in layout.names]
+        held = self._decided if allocation is None else layout.space.check(allocation)
+        present = still_present(last.jobs, start) if last else np.zeros(0, JOB)
+        seen, late = merged(present, read_jobs(jobs, layout, self._origin, end), start)
+        if late:
+            logger.warning(f"{late:,} jobs were first reported after the interval of their arrival, which missed them")
+        self._step(Interval(start, end, held, seen))
+        return self.allocation
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the intervals that are held. The file is replaced only once the new one is whole."""
+        history, path = self._history, Path(path)
+        about = {
+            "format": FORMAT,
+            "layout": self._mirror.layout.fingerprint,
+            "origin": self._origin if isinstance(self._origin, float) else self._origin.isoformat(),
+            "seed": self._seed,
+            "decided": self._decided.tolist(),
+            "totals": self._mirror.totals.tolist(),
+            "intervals": [(start, end, units.tolist(), len(jobs)) for start, end, units, jobs in history],
+        }
+        draft = path.with_name(path.name + ".part")
+        with draft.open("wb") as file:
+            np.savez(
+                file,
+                about=json.dumps(about).encode(),
+                jobs=np.concatenate([np.zeros(0, JOB), *(i.jobs for i in history)]),
+            )
+        draft.replace(path)
+
+    def restore(self, path: str | PathLike[str]) -> None:
+        """Go on from a saved file, by showing its intervals to a fresh agent."""
+        about, intervals = _read(Path(path))
+        if about["layout"] != self._mirror.layout.fingerprint:
+            raise ValueError(f"{path}: was saved for other stations, bounds or budget; use the task that it had")
+        self._begin(_origin(about["origin"]), about["seed"])
+        for interval in intervals:
+            self._step(interval)
+        if self._decided.tolist() != about["decided"]:
+            logger.warning(f"{path}: the agent now decides otherwise; it is another, or recalls more than was kept")
+        self._decided, self._mirror.totals = np.array(about["decided"]), np.array(about["totals"])
+
+    def _begin(self, origin: Any, seed: int) -> None:
+        self._origin, self._seed = origin, int(seed)
+        self._history.clear()
+        self._env: gym.Env[Any, Any] = self._mirror
+        for wrapper in getattr(self._factory, "wrappers", ()):
+            self._env = wrapper(self._env)
+        self._agent = self._factory(self._env)
+        shown = self._env.reset(seed=self._seed)
+        self._agent.reset(seed=self._seed)
+        self._decide(*shown)
+
+    def _step(self, interval: Interval) -> None:
+        self._mirror.coming = interval
+        obs, *_, info = self._env.step(self._action)
+        self._history.append(interval)
+        self._decide(obs, info)
+
+    def _decide(self, obs: Any, info: dict[str, Any]) -> None:
+        self.observation, self.info = obs, info
+        self._action = action = self._agent.act(obs, info)
+        env = self._env
+        while isinstance(env, gym.Wrapper):  # the decision is needed now, and the step comes only with the next jobs
+            action, env = env.action(action) if isinstance(env, gym.ActionWrapper) else action, env.env
+        self._decided = self._mirror.allocation_after(action)
+
+
+def _origin(start: Any) -> Any:
+    try:
+        origin = float(start) if isinstance(start, Real) else pd.Timestamp(start)
+        if not pd.isna(origin) and origin not in (np.inf, -np.inf):
+            return origin
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"start must be a number or a moment, such as datetime.now(), not {start!r}")
+
+
+def _read(path: Path) -> tuple[dict[str, Any], list[Interval]]:
+    try:
+        with path.open("rb") as file:
+            stored = np.load(file, allow_pickle=False)
+            about = json.loads(stored["about"].item())
+            if about["format"] == FORMAT:
+                pieces = np.split(
+                    stored["jobs"].astype(JOB), np.cumsum([row[3] for row in about["intervals"]], dtype=int)
+                )
+                rows = zip(about["intervals"], pieces, strict=False)
+                return about, [Interval(start, end, np.array(units), jobs) for (start, end, units, _), jobs in rows]
+    except (ValueError, KeyError, IndexError, TypeError, EOFError, zipfile.BadZipFile):
+        raise ValueError(f"{path}: is damaged, or was not written by Live.save") from None
+    raise ValueError(f"{path}: has format {about['format']!r}, but this version reads {FORMAT}; upgrade desalloc-gym")

@@ -1,0 +1,138 @@
+"""`desalloc advise`."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import rich.table
+import typer
+
+import desalloc_gym as dg
+from desalloc_gym.logs import LogOptions
+from desalloc_gym.scripts.console import AsJson, err, out, print_json, run
+
+if TYPE_CHECKING:
+    from desalloc_gym.agents.advice.result import Advice
+    from desalloc_gym.agents.advice.wording import Table
+
+EACH = "one number for all, or NAME=N,NAME=N, or a list in order of name"
+QUESTION = ("budget", "max_loss", "max_wait", "each_station", "current", "minimum", "servers", "slots", "jobs_per_unit")
+
+
+def _column(text: str) -> Any:
+    return typer.Option(help=text, metavar="COLUMN", rich_help_panel="Columns, where they are not found unaided")
+
+
+def _reading(text: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel="Reading the log", show_default=False)
+
+
+def _output(text: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel="Output")
+
+
+def command(
+    log: Annotated[Path, typer.Argument(help="CSV, TSV, JSON Lines, Parquet or xlsx, with a row for each job.")],
+    resource: Annotated[str, typer.Option(help="What to size: slots (waiting places) or servers.")],
+    budget: Annotated[int | None, typer.Option(help="Units to split; by default those of --current.")] = None,
+    max_loss: Annotated[float | None, typer.Option(help="A target for the fraction lost, such as 0.01.")] = None,
+    max_wait: Annotated[float | None, typer.Option(help="A target for the mean wait; seconds in a dated log.")] = None,
+    each_station: Annotated[bool, typer.Option("--each-station", help="Hold every station to the target.")] = False,
+    current: Annotated[str | None, typer.Option(help=f"Units now, to compare with: {EACH}.")] = None,
+    minimum: Annotated[str, typer.Option(help="The fewest units at a station, written like --current.")] = "0",
+    servers: Annotated[str | None, typer.Option(help="Servers at a station when sizing slots; by default 1.")] = None,
+    slots: Annotated[
+        str | None, typer.Option(help="Slots at a station when sizing servers: 0, or with --max-wait unlimited.")
+    ] = None,
+    jobs_per_unit: Annotated[int, typer.Option(help="How many jobs one unit holds at once.")] = 1,
+    curves: Annotated[bool, _output("Print each station's loss and wait at every capacity.", "--curves")] = False,
+    html: Annotated[Path | None, _output("Write a report with plots to this file.")] = None,
+    write_scenario: Annotated[Path | None, _output("Write a fitted scenario, and one that replays the log.")] = None,
+    as_json: AsJson = False,
+    arrival: Annotated[str | None, _column("When each job came.")] = None,
+    station: Annotated[str | None, _column("Its station; '' for one station.")] = None,
+    duration: Annotated[str | None, _column("How long it was served.")] = None,
+    start: Annotated[str | None, _column("When its service began.")] = None,
+    end: Annotated[str | None, _column("When its service ended.")] = None,
+    rejected: Annotated[str | None, _column("Whether it was turned away.")] = None,
+    date: Annotated[str | None, _column("The date, where the others hold times of day.")] = None,
+    rejected_values: Annotated[str | None, _reading("What marks a rejected job, such as timeout,503.")] = None,
+    day_first: Annotated[bool | None, _reading("How to read 01/02/2024.", "--day-first/--month-first")] = None,
+    decimal: Annotated[str | None, _reading("The decimal mark: . or ,")] = None,
+    time_zone: Annotated[str | None, _reading("Of times that carry none, such as Europe/Zurich.")] = None,
+    time_unit: Annotated[str | None, _reading("Of plain-number times: ns, us, ms, s, min, h or d.")] = None,
+    duration_unit: Annotated[str | None, _reading("Of plain-number durations.")] = None,
+    duration_scale: Annotated[float | None, _reading("Multiplies every duration, such as seconds per token.")] = None,
+    sheet: Annotated[str | None, _reading("The sheet of a workbook.")] = None,
+    skip_bad_rows: Annotated[bool, _reading("Leave out and list bad rows.", "--skip-bad-rows")] = False,
+) -> None:
+    """Replay a log of jobs with every capacity, and recommend slots or servers for each station.
+
+    Example: desalloc advise examples/clinic.csv --resource servers --current 4 --html advice.html
+    """
+    given = locals()
+    options = {name: given[name] for name in (*QUESTION, *(field.name for field in fields(LogOptions)))}
+    for option, path in (("--html", html), ("--write-scenario", write_scenario)):
+        if path is not None and (path.is_dir() or path.resolve() == log.resolve()):
+            raise ValueError(f"{option}: {path} is {'a folder' if path.is_dir() else 'the log'}; name a new file")
+    with err.status("Starting") as status:
+        advice = dg.advise(log, resource.strip().lower(), **options, spell=_flag, progress=status.update)
+        status.update("Writing")
+        written = [] if write_scenario is None else list(advice.write_scenario(write_scenario))
+        if html is not None:
+            advice.write_html(html)
+            written.append(html)
+    if as_json:
+        print_json(advice.to_dict())
+    else:
+        _show(advice, curves)
+    if written:
+        err.print(f"Wrote {', '.join(map(str, written))}")
+    if write_scenario is not None:
+        from desalloc_gym.agents.advice.scenarios import caveats
+
+        for caveat in caveats(advice):
+            err.print(f"Note: {caveat}")
+
+
+def _flag(option: str) -> str:
+    return "--day-first or --month-first" if option == "day_first" else "--" + option.replace("_", "-")
+
+
+def _show(advice: "Advice", curves: bool) -> None:
+    from desalloc_gym.agents.advice.wording import Wording
+
+    words = Wording(advice)
+    _print([f"{advice.log}: {words.reading()}", words.assumptions(), *(f"Note: {note}" for note in advice.notes)])
+    _print_table(words.stations())
+    _print(words.headline())
+    if curves:
+        _print_table(words.curves())
+    _print(words.confidence())
+    _print(words.reallocation())
+    _print_table(words.trials())
+    _print([f"Warning: {warning}" for warning in advice.warnings])
+
+
+def _print(lines: list[str]) -> None:
+    if lines:
+        out.print(_printable("\n".join(lines), keep="\n"), end="\n\n", soft_wrap=not out.is_terminal)
+
+
+def _print_table(content: "Table") -> None:
+    table = rich.table.Table(box=None, pad_edge=False)
+    for number, heading in enumerate(content.headings):
+        table.add_column(heading, justify="right" if number else "left", overflow="fold")
+    for row in content.rows:
+        table.add_row(*map(_printable, row))
+    if content.rows:
+        out.print(table, "")
+
+
+def _printable(text: str, keep: str = "") -> str:
+    """A name from a log must not steer the terminal."""
+    return "".join(c if c.isprintable() or c in keep else repr(c)[1:-1] for c in text)
+
+
+if __name__ == "__main__":
+    run(command)

@@ -1,0 +1,84 @@
+import re
+import runpy
+import shlex
+import shutil
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import desalloc_gym as dg
+from desalloc_gym.scripts.cli import main
+from support import ROOT
+
+
+def written(frame, folder, *question, **options):
+    advice = dg.advise(frame, *question, **options)
+    fitted, replay, _ = advice.write_scenario(folder / "system.toml")
+    return advice, dg.load_scenario(fitted), dg.load_scenario(replay)
+
+
+def test_the_fit_finds_the_regimes_their_rates_and_the_law(poisson_log, tmp_path):
+    rates = [(4, 1), (1, 4), (2, 0)]
+    _, fitted, _ = written(poisson_log(rates, 2000, mean=0.5), tmp_path, "servers", 6)
+    assert fitted.schedule.moments == pytest.approx([2000, 4000], abs=25)  # a bin
+    for regime, true in zip(fitted.regimes, rates, strict=True):
+        assert [1 / law.mean for law in regime.arrivals] == pytest.approx(true, abs=4 * np.sqrt(4 / 2000))
+        assert {law.name for law in (*regime.arrivals, *regime.service)} == {"exponential"}
+        assert [law.mean for law in regime.service] == pytest.approx([0.5, 0.5], rel=4 / np.sqrt(10_000))
+
+
+@pytest.mark.parametrize("stations", [1, 3, 60])
+def test_steady_traffic_is_one_regime(poisson_log, tmp_path, stations):
+    assert len(written(poisson_log([[1] * stations], 1000), tmp_path, "servers", stations)[1].regimes) == 1
+
+
+def test_a_change_of_durations_alone_begins_a_regime(poisson_log, tmp_path):
+    frame = poisson_log([(2,)], 4000)
+    frame.loc[frame["arrival"] > 1000, "duration"] *= 2
+    _, fitted, _ = written(frame, tmp_path, "servers", 5)
+    assert [regime.service[0].mean for regime in fitted.regimes] == pytest.approx([1, 2], rel=4 / np.sqrt(2000))
+
+
+def test_the_fitted_system_loses_about_what_a_bursty_log_does(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"arrival": rng.gamma(0.25, 4, 60_000).cumsum(), "duration": rng.lognormal(0, 1, 60_000)})
+    advice, fitted, _ = written(frame, tmp_path, "servers", 4)
+    error = np.sqrt(2 * 10 * advice.loss / len(frame))  # of two runs, whose losses come in clumps of under 10
+    assert dg.simulate(fitted, [4]).objective == pytest.approx(advice.loss, abs=3 * error)
+
+
+@pytest.mark.parametrize(("resource", "options"), [("slots", {"servers": 2}), ("servers", {"jobs_per_unit": 2})])
+def test_the_replay_loses_what_the_advice_says_whatever_the_names(poisson_log, tmp_path, resource, options):
+    names = {"q1": 'a "b".c\\', "q2": "süd\x7f\n<i>😀", "q3": "007"}
+    frame = poisson_log([(2, 1, 3)], 200).replace(names)
+    advice, fitted, replay = written(frame.assign(arrival=frame["arrival"] - 50), tmp_path, resource, 7, **options)
+    units = np.array(list(advice.allocation.values())) * options.get("jobs_per_unit", 1)
+    assert fitted.layout.names == replay.layout.names == tuple(advice.allocation)
+    assert fitted.layout.space == replay.layout.space and units in replay.layout.space
+    assert dg.simulate(replay, units).lost == advice.lost > 0
+
+
+def test_the_example_log_is_what_its_script_makes():
+    made = runpy.run_path(str(ROOT / "examples" / "make_clinic.py"))["make_log"]()
+    assert made.to_csv(index=False, lineterminator="\n") == (ROOT / "examples" / "clinic.csv").read_text()
+
+
+def test_the_tutorial_runs(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("stable_baselines3")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / "docs" / "tutorial-log.md").read_text()
+    tiny = {"train": ["--steps", "512"], "leaderboard": ["--jobs", "1"]}
+    commands = [shlex.split(line) for line in re.findall(r"^desalloc .*", text.replace("\\\n", ""), re.M)]
+    assert {"advise", "train", "leaderboard"} <= {command[1] for command in commands}
+    for command in commands:
+        monkeypatch.setattr(sys, "argv", command + tiny.get(command[1], []))
+        with pytest.raises(SystemExit) as stop:
+            main()
+        assert stop.value.code == 0, capsys.readouterr().err
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), names)
+    assert sum(names["live"].allocation.values()) == 12
+    assert "runs/clinic/ppo" in (tmp_path / "results" / "leaderboard.json").read_text()

@@ -1,0 +1,137 @@
+import base64
+import json
+import re
+import shlex
+import shutil
+import sys
+from dataclasses import fields
+from html.parser import HTMLParser
+
+import pandas as pd
+import pytest
+import typer
+
+import desalloc_gym as dg
+from desalloc_gym.logs import LogOptions
+from desalloc_gym.scripts.advise import command
+from desalloc_gym.scripts.cli import main
+from support import ROOT, shared
+
+
+@pytest.fixture
+def desalloc(monkeypatch, capsys, tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+
+    def call(line, log="examples/clinic.csv"):
+        monkeypatch.setattr(sys, "argv", ["desalloc", "advise", str(log), *shlex.split(line)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return call
+
+
+def test_the_json_is_what_the_function_gives_for_a_dataframe(desalloc):
+    status, out, _ = desalloc("--resource servers --budget 13 --current 4,3,5 --slots tests=2 --json --html a.html")
+    frame = pd.read_csv("examples/clinic.csv")
+    advice = dg.advise(frame, "servers", 13, current=[4, 3, 5], slots={"tests": 2})
+    printed, expected = json.loads(out), json.loads(json.dumps(advice.to_dict()))
+    assert status == 0 and printed | {"notes": []} == expected | {"notes": []}
+    assert (printed["jobs"], printed["slots"]) == (len(frame), {"advice": 0, "tests": 2, "vaccines": 0})
+
+
+def test_the_manuals_commands_run_and_its_output_is_what_they_print(desalloc):
+    text = (ROOT / "docs" / "advise.md").read_text()
+    results = [desalloc(line) for line in re.findall(r"^desalloc advise examples/clinic.csv (.*)", text, re.M)]
+    assert [status for status, *_ in results] == [0] * len(results)
+    for paragraph in re.findall(r"```text\n(.*?)```", text, re.S)[0].split("\n\n"):
+        assert " ".join(paragraph.split()) in " ".join(results[0][1].split())
+    exec(re.findall(r"```python\n(.*?)```", text, re.S)[0], {})
+
+
+def test_curves_lists_each_capacity(desalloc):
+    _, out, _ = desalloc("--resource servers --budget 12 --curves")
+    assert ["tests", "0", "1,264", "100%"] in [line.split() for line in out.splitlines()]
+
+
+def test_every_option_of_the_reader_is_a_flag():
+    app = typer.Typer()
+    app.command()(command)
+    flags = {flag for parameter in typer.main.get_command(app).params for flag in parameter.opts}
+    assert {"--" + field.name.replace("_", "-") for field in fields(LogOptions)} <= flags
+
+
+def test_the_workbook_works_as_it_is_and_shows_its_two_plugs(desalloc):
+    status, out, _ = desalloc("--resource servers --max-loss 0.01 --json", shared("data/ev-charging.xlsx"))
+    printed = json.loads(out)
+    assert (status, printed["allocation"], printed["jobs"]) == (0, {"all": 2}, 1878)
+    assert "capped" in printed["warnings"][0]
+
+
+def test_a_log_without_durations_works_once_a_column_and_a_scale_are_named(desalloc):
+    log = shared("data/llm-code-raw.csv")
+    status, _, err = desalloc("--resource servers --budget 20", log)
+    assert status == 2 and "durations are missing" in err and "--duration-scale" in err
+    status, out, _ = desalloc(
+        "--resource servers --budget 20 --duration GeneratedTokens --duration-scale 0.03 --json", log
+    )
+    assert (status, json.loads(out)["jobs"], json.loads(out)["warnings"]) == (0, 8819, [])
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], []
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text.append(data)
+
+
+def test_the_report_needs_no_other_file_and_names_stay_text(desalloc, tmp_path):
+    names = {"tests": "<script>alert(1)</script>", "advice": r"$\nope$ [bold] 検査", "vaccines": "a\x1b[2Jb"}
+    pd.read_csv("examples/clinic.csv").replace(names).to_csv("<b>.csv", index=False)
+    status, out, _ = desalloc("--resource servers --current 4 --html out/report.html", "<b>.csv")
+    page = Page(tmp_path / "out" / "report.html")
+    assert status == 0 and names["advice"] in out and "\x1b" not in out
+    assert not page.tags & {"script", "b", "link"} and set(names.values()) <= set(page.text)
+    assert len(page.links) == 4
+    assert all(b"<svg" in base64.b64decode(link.removeprefix("data:image/svg+xml;base64,")) for link in page.links)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("--resource staff --budget 3", "--resource must be slots or servers"),
+        ("--resource servers", "give --budget"),
+        ("--resource servers --budget 3 --max-loss 0.1", "not both"),
+        ("--resource servers --budget -1", "--budget must be"),
+        ("--resource servers --budget 999999999999999999999", "the limit of 100,000"),
+        ("--resource servers --budget 2 --minimum 1", "must be from 3"),
+        ("--resource servers --budget 9 --each-station", "applies to a target"),
+        ("--resource servers --max-loss 5", "such as 0.01 for 1%"),
+        ("--resource servers --max-wait nan", "--max-wait must be"),
+        ("--resource servers --current 4,4", "3 stations: advice, tests, vaccines"),
+        ("--resource servers --current test=4", "did you mean 'tests'"),
+        ("--resource servers --current tests=4", "no number for station 'advice'"),
+        ("--resource servers --current tests=4,tests=5", "each name once"),
+        ("--resource servers --current 1.5", "whole numbers"),
+        ("--resource servers --current unlimited", "whole numbers"),
+        ("--resource servers --budget 9 --servers 2", "--current"),
+        ("--resource servers --budget 9 --jobs-per-unit 0", "--jobs-per-unit must be"),
+        ("--resource slots --budget 9 --servers 0", "at least 1"),
+        ("--resource slots --max-loss 0 --max-wait 1", "add servers with --servers"),
+        ("--resource slots --budget 9 --time-zone Mars", "--time-zone must be"),
+        ("--resource slots --budget 9 --html examples", "is a folder"),
+        ("--resource slots --budget 9 --write-scenario examples/clinic.csv", "is the log"),
+    ],
+)
+def test_a_mistake_gets_one_message_and_status_2(desalloc, line, message):
+    status, out, err = desalloc(line)
+    assert (status, out) == (2, "")
+    assert message in err and err.count("\n") == 1
