@@ -90,7 +90,12 @@ def _markdown_table(table: Table) -> list[str]:
 
 
 def _latex(text: str) -> str:
-    return "".join(LATEX.get(sign, sign) for sign in " ".join(text.split()) if sign.isprintable())
+    return "".join(LATEX.get(sign, sign) for sign in " ".join(text.split()) if sign.isprintable()).replace("--", "-{}-")
+
+
+def _latex_heading(heading: str) -> str:
+    lines = _latex(heading).replace("/", "/ ").split()
+    return lines[0] if len(lines) == 1 else r"\shortstack[r]{" + r"\\".join(lines) + "}"
 
 
 def _latex_table(table: Table) -> str:
@@ -99,13 +104,14 @@ def _latex_table(table: Table) -> str:
         [_latex(c.text) if i == NAME_COLUMN else c.text.replace("-", "$-$") for i, c in enumerate(row)]
         for row in table.rows
     ]
-    head, *rows = ("    " + " & ".join(row) + r" \\" for row in ([*map(_latex, table.headings)], *body))
-    caption = _latex(" ".join([f"{table.title}:", table.caption, *(f"{note.rstrip('.')}." for note in table.notes)]))
+    head, *rows = ("    " + " & ".join(row) + r" \\" for row in ([*map(_latex_heading, table.headings)], *body))
+    caption = _latex(f"{table.title}: {table.caption}")
+    notes = [rf"  \par\raggedright {_latex(note)}" for note in table.notes]
     opening = [
         r"\begin{table}",
-        r"  \centering\small",
+        r"  \centering\footnotesize\setlength{\tabcolsep}{3pt}",
         rf"  \caption{{{caption}}}",
         rf"  \begin{{tabular}}{{{columns}}}",
     ]
     grid = [r"    \toprule", head, r"    \midrule", *rows, r"    \bottomrule"]
-    return "\n".join([*opening, *grid, r"  \end{tabular}", r"\end{table}"])
+    return "\n".join([*opening, *grid, r"  \end{tabular}\par\smallskip", *notes, r"\end{table}"])

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from desalloc_gym.bench.versions import PACKAGE
 
 THREAD_VARIABLES = ("DESALLOC_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-SYSTEM_FOLDERS = ("/dev", "/etc", "/proc", "/sys", "/usr/lib", "/usr/share")
+SYSTEM_FOLDERS = ("/etc", "/proc", "/sys", "/usr/lib", "/usr/share")
 
 _turn = threading.RLock()  # what is set here is global to the process, and a Dask worker may have several threads
 _listeners: dict[int, list[tuple[str, int]]] = {}  # by thread, the paths opened and their flags

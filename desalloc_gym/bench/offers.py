@@ -53,10 +53,12 @@ class Offer:
             return
         with self._home() as root:
             package = self.target.partition(".")[0] if self.form == "module" else "_desalloc_agent"
+            target = _under(root, self.target)
             with users_code(_under(root, self.folder), _under(root, self.search), package) as used:
-                yield self._load(_under(root, self.target), package)
+                yield self._load(target, package)
             copies = {_under(root, path): path for path in self.files}
-            read |= {copies.get(path, str(path)): file_hash(path) for path in used.paths}
+            paths = used.paths | ({target} if self.form != "module" and target.is_file() else set())
+            read |= {copies.get(path, str(path)): file_hash(path) for path in paths}
 
     @contextlib.contextmanager
     def _home(self) -> Iterator[Path | None]:

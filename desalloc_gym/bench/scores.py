@@ -33,7 +33,7 @@ def score(agent: Any, static: Any, reference: Any, sign: int, reference_name: st
     if sign * room.mean() <= margin:
         return Score(None, None, f"{reference_name} cannot be told apart from static")
     value = float(gains.mean(axis=0).mean() / room.mean()) + 0.0
-    if seeds == 1:
+    if not any(np.ptp(objectives, axis=-1).any() for objectives in (agent, static, reference)):  # no seed matters
         return Score(value, None)
     of_seeds, of_runs = shares(seeds, RESAMPLES, 0), shares(runs, RESAMPLES, 1)
     with np.errstate(divide="ignore", invalid="ignore"):

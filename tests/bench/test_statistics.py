@@ -108,3 +108,8 @@ def test_an_agent_that_runs_on_some_tasks_is_ranked_on_those_against_all_that_ra
     assert (whole.tasks, [row.agent for row in whole.rows]) == (["a", "b", "c"], ["oracle", "static"])
     assert part.tasks == ["a", "b"]
     assert [(row.agent, row.beats_next) for row in part.rows] == [("oracle", 1), ("some", 1), ("static", None)]
+
+
+def test_there_is_no_interval_where_the_seed_changes_nothing():
+    assert score([[2.0, 2.0, 2.0]], [1.0], [5.0], 1, "best-static")[:2] == (0.25, None)
+    assert score([[1.0, 2.0, 3.0]], [1.0], [5.0], 1, "best-static").interval is not None
