@@ -37,7 +37,7 @@ def ranking(quick: bool, out: Path, progress: Progress) -> list[Finding]:
     everything, long = scenario.layout.space.all(), 100_000 if quick else 1_000_000
     finalists = np.argsort(-_estimates(scenario, everything, 10_000, seed=0))[:FINALISTS]
     long_runs, short_runs = [], []
-    for seed in counted(list(range(1, 53 if quick else 203)), progress):
+    for seed in counted(list(range(1, 53 if quick else 103)), progress):
         if seed <= 2:
             long_runs.append(finalists[np.argsort(-_estimates(scenario, everything[finalists], long, seed))])
         else:
@@ -68,7 +68,7 @@ def ranking(quick: bool, out: Path, progress: Progress) -> list[Finding]:
 def steady(quick: bool, out: Path, progress: Progress) -> list[Finding]:
     """Figure 2 and Table 2: throughput under steady traffic, what is chosen, and what choosing costs."""
     scenario = load_scenario(STEADY)
-    runs = _runs(scenario, list(STYLES), 2 if quick else 10, progress)
+    runs = _runs(scenario, list(STYLES), 2 if quick else 5, progress)
     with drawing(out / "kanban-steady.png") as axes:
         for agent, episodes in runs.items():
             departed = episodes[0].departed.cumsum()
@@ -106,7 +106,7 @@ def steady(quick: bool, out: Path, progress: Progress) -> list[Finding]:
 def changing(quick: bool, out: Path, progress: Progress) -> list[Finding]:
     """Figure 3: throughput while the routing changes."""
     scenario = load_scenario(CHANGING)
-    runs = _runs(scenario, [agent for agent in STYLES if agent != "marking-basic"], 2 if quick else 10, progress)
+    runs = _runs(scenario, [agent for agent in STYLES if agent != "marking-basic"], 2 if quick else 5, progress)
     with drawing(out / "kanban-changing.png") as axes:
         for agent, episodes in runs.items():
             ends = np.mean([run.end[1::2] for run in episodes], axis=0)
