@@ -29,9 +29,9 @@ def cautions(jobs: Jobs, question: Question, advised: Allocation, loss: float) -
     work = np.add.reduceat(jobs.duration, jobs.bounds[:-1])
     overloaded = (work > servers * jobs.span) & (np.diff(jobs.bounds) >= 100)
     if (question.resource == "slots" or question.by_wait) and overloaded.any():
-        remedy = f"Check {spell('servers')}." if question.resource == "slots" else "It needs more servers."
+        remedy = f"Check option {spell('servers')}." if question.resource == "slots" else "More servers are needed."
         yield (
-            f"More work comes to {_some([repr(name) for name in names[overloaded]])} than its servers can do. "
+            f"More work comes to {_some([repr(name) for name in names[overloaded]])} than the servers there can do. "
             f"Slots only put off the loss, and waits grow with the length of the log. {remedy}"
         )
     if question.max_wait is not None and question.max_loss is None and loss > 0:

@@ -58,10 +58,13 @@ def held_out(curves: list[Curve], question: Question, advised: Allocation) -> Co
     if question.current is not None:
         now = np.array([loss_and_wait(*row) for row in zip(jobs, *figures_at(curves, question.current), strict=True)])
         gain = mean_and_interval(now[:, 1] - waits if question.by_wait else now[:, 0] - losses, jobs)
+    loss, (low, high) = mean_and_interval(losses, jobs, bounds=(0, 1))
+    high = max(high, 3 / int(jobs.sum()))  # parts that all lose nothing do not prove that nothing can be lost
     return Confidence(
         parts,
         sum(part.allocation == advised.tolist() for part in parts),
-        *mean_and_interval(losses, jobs, bounds=(0, 1)),
+        loss,
+        (low, high),
         *mean_and_interval(waits, jobs * (1 - losses), bounds=(0, np.inf)),
         meeting if question.budget is None else None,
         *gain,

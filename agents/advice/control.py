@@ -15,7 +15,7 @@ from desalloc_gym.sim.kernel.compiler import allocating, entry, routine
 from desalloc_gym.whatif import best_split
 
 REACH = 6  # steps up or down that a station can take at one decision
-SAMPLE = 1_000_000  # jobs that a controller replays for its estimates, over the whole log
+SAMPLE = 500_000  # jobs that a controller replays for its estimates, over the whole log
 
 
 class ControlledReplay:

@@ -10,7 +10,7 @@ from desalloc_gym.agents.advice.question import Question
 from desalloc_gym.agents.advice.queueing import UNLIMITED, count_by_server, replay
 
 PARTS = 5  # of the log, each of which is held out in turn
-WORK = 300_000_000  # jobs × capacities that are replayed without thinning the capacities
+WORK = 200_000_000  # jobs × capacities that are replayed without thinning the capacities
 LOST, WAIT = 0, 1
 
 
@@ -81,7 +81,7 @@ def replay_curves(jobs: Jobs, question: Question) -> tuple[list[Curve], bool]:
     curves = [Curve(jobs, rows, cuts, question, station) for station, (rows, cuts) in enumerate(parts)]
     wanted = [curve.missing(np.arange(curve.low, curve.high + 1)) for curve in curves]
     complete = sum(len(units) * curve.jobs.sum() for curve, units in zip(curves, wanted, strict=True)) <= WORK
-    points = max(6, WORK // (4 * len(jobs)))
+    points = max(6, WORK // (6 * len(jobs)))
     for curve, units in zip(curves, wanted, strict=True):
         if not complete and len(units) > 2 * points:
             spread = np.concatenate([np.geomspace(1, len(units), points), np.linspace(1, len(units), points)])

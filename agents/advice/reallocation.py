@@ -83,6 +83,6 @@ def _intervals(jobs: Jobs, question: Question, advised: Allocation) -> list[floa
     """Up to six, each long enough for a station to see some jobs, and not so many that estimates take long."""
     places = sum(int((capacity % UNLIMITED).sum()) for capacity in question.capacity(advised))
     affordable = 2e9 / (2 * (REACH * len(advised)) ** 2)  # each decision is a dynamic programme
-    decisions = min(len(jobs) / (4 * len(advised)), max(len(jobs), 200_000) / places, 4000, affordable)
+    decisions = min(len(jobs) / (4 * len(advised)), 200_000 / places, 4000, affordable)
     lengths = round_lengths(jobs.span / decisions, jobs.span / 6, jobs.dated)
     return [lengths[i] for i in sorted({round(x) for x in np.linspace(0, len(lengths) - 1, 6)})] if lengths else []

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from desalloc_gym.agents.advice.reallocation import round_lengths
 from desalloc_gym.agents.advice.result import Advice
 from desalloc_gym.agents.advice.wording import Wording, percent
 
@@ -49,11 +50,12 @@ def _station(words: Wording, station: int) -> Panel:
                 axes.plot(mark, values[curve.units.index(mark)], marker, color=colour, markersize=7, clip_on=False)
         _label(axes, advice.question.resource, label, show)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    bins = int(np.clip(curve.jobs // 30, 5, 120))
-    counts, edges = np.histogram(jobs.arrival[jobs.rows[station]], bins, (0, jobs.span or 1))
+    width = (round_lengths(jobs.span / np.clip(curve.jobs / 15, 12, 150), jobs.span, jobs.dated) or [1.0])[0]
+    counts, edges = np.histogram(jobs.arrival[jobs.rows[station]], width * np.arange(jobs.span // width + 2))
     traffic.stairs(counts, edges, fill=True, color="#b6c3d4")
     _label(traffic, "time", f"arrivals per {words.length(edges[1])}", "{:,.0f}".format)
-    traffic.set_xticks(edges[-1] * np.array([0, 0.5, 1]), [words.time(edges[-1] * share) for share in (0, 0.5, 1)])
+    ticks = np.arange(0, edges[-1], (round_lengths(edges[-1] / 5, edges[-1], jobs.dated) or [edges[-1] / 2])[0])
+    traffic.set_xticks(ticks, [words.time(tick) for tick in ticks])
     traffic.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     return Panel(name, _image(figure))
 

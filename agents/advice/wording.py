@@ -43,7 +43,7 @@ class Wording:
         amount = words[0] if len(values) == 1 else " to ".join(words)
         other = question.other_resource.removesuffix("s" * (values == [1]))
         each = f", and a unit holds {question.jobs_per_unit:,} jobs at once" * (question.jobs_per_unit > 1)
-        return f"Each station has {amount} {other} ({question.spell(question.other_resource)}){each}."
+        return f"Each station has {amount} {other} (option {question.spell(question.other_resource)}){each}."
 
     def headline(self) -> list[str]:
         advice, question = self.advice, self.question
@@ -125,9 +125,7 @@ class Wording:
             return [f"Reallocating was not tried: {verdict.reason}."]
         best = next(trial for trial in verdict.trials if trial.interval == verdict.hindsight.interval)
         every, (low, high) = f"every {self.length(best.interval)}", best.gain_interval
-        saved = (
-            f"a controller that knows only the past cut the {self.figure} by {best.gain:.0%} ({low:.0%} to {high:.0%})"
-        )
+        saved = f"a controller that knows only the past cut the {self.figure} by {best.gain:z.0%} ({low:z.0%} to {high:z.0%})"
         if verdict.pays:
             line = f"Reallocating {every} would pay, if moves are free and instant: {saved}."
         elif best.gain >= WORTHWHILE:
@@ -147,7 +145,7 @@ class Wording:
         labelled += (
             [(f"{self.time(verdict.hindsight.interval)}, in hindsight", verdict.hindsight)] if verdict.hindsight else []
         )
-        rows = [[label, *self._cells(t.loss, t.wait), f"{t.gain:+.0%}", f"{t.moves:,}"] for label, t in labelled]
+        rows = [[label, *self._cells(t.loss, t.wait), f"{t.gain:+z.0%}", f"{t.moves:,}"] for label, t in labelled]
         fixed = ["never", *self._cells(advice.loss, advice.wait), "", "0"]
         headings = ["reallocating every", "loss", *["wait"] * self.waits, f"{self.figure} saved", "units moved"]
         return Table(headings, [fixed, *rows] if rows else [])

@@ -66,6 +66,7 @@ def test_the_workbook_works_as_it_is_and_shows_its_two_plugs(desalloc):
     status, out, _ = desalloc("--resource servers --max-loss 0.01 --json", shared("data/ev-charging.xlsx"))
     printed = json.loads(out)
     assert (status, printed["allocation"], printed["jobs"]) == (0, {"all": 2}, 1878)
+    assert printed["confidence"]["loss_interval"] == [0, 3 / 1878]
     assert "capped" in printed["warnings"][0]
 
 

@@ -164,6 +164,13 @@ def test_a_capped_log_is_warned_of_unless_it_holds_its_rejected_jobs(
     assert not warnings(frame.assign(rejected=~served)) and not warnings(frame)
 
 
+def test_closed_and_overloaded_stations_and_an_unbounded_loss_are_warned_of(poisson_log):
+    frame = poisson_log([(3, 0.1)], 200)
+    assert "no server at 'q2'" in dg.advise(frame, "servers", 2).warnings[0]
+    assert "comes to 'q1' than" in dg.advise(frame, "slots", 9).warnings[0]
+    assert "add max_loss" in dg.advise(frame, "servers", max_wait=1, slots=1).warnings[0]
+
+
 def test_rejected_jobs_count_as_demand_with_the_durations_of_served_ones():
     frame = pd.DataFrame({"arrival": [0, 1, 5], "duration": [4.5, None, 4.5], "rejected": [False, True, False]})
     advice = dg.advise(frame, "servers", max_loss=0, current=1)
