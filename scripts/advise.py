@@ -120,12 +120,22 @@ def _print(lines: list[str]) -> None:
 
 
 def _print_table(content: "Table") -> None:
-    table = rich.table.Table(box=None, pad_edge=False)
-    for number, heading in enumerate(content.headings):
-        table.add_column(heading, justify="right" if number else "left", overflow="fold")
-    for row in content.rows:
-        table.add_row(*map(_printable, row))
-    if content.rows:
+    """Columns that the terminal has no room for go to a further table, beside the first column again."""
+    if not content.rows:
+        return
+    rows = [[_printable(cell) for cell in row] for row in content.rows]
+    widths = [max(map(len, column)) + 2 for column in zip(content.headings, *rows, strict=True)]
+    groups = [[0, 1]]
+    for column in range(2, len(widths)):
+        if sum(widths[i] for i in groups[-1]) + widths[column] > out.width:
+            groups.append([0])
+        groups[-1].append(column)
+    for group in groups:
+        table = rich.table.Table(box=None, pad_edge=False)
+        for column in group:
+            table.add_column(content.headings[column], justify="right" if column else "left", overflow="fold")
+        for row in rows:
+            table.add_row(*(row[column] for column in group))
         out.print(table, "")
 
 

@@ -10,6 +10,7 @@ from desalloc_gym.agents.advice.jobs import Jobs
 
 BINS = 240  # of time; a regime begins at the edge of one
 VALUES = 200  # of an empirical law
+ENOUGH = 100  # values, to tell a law from the exponential
 SURE = 4.0  # standard errors, past which a difference is taken to be real
 
 
@@ -18,8 +19,8 @@ class Fit:
     """Laws are as a scenario file states them."""
 
     moments: list[float]  # at which each regime begins; the first is 0
-    arrivals: list[list[dict[str, Any]]]  # [regime][station]; after the first regime, only the rate
-    service: list[list[dict[str, Any] | None]]  # None where the law of the regime before still holds
+    arrivals: list[tuple[dict[str, Any], ...]]  # [regime][station]
+    service: list[tuple[dict[str, Any] | None, ...]]  # None where the law of the regime before still holds
 
 
 def fit(jobs: Jobs) -> Fit:
@@ -33,18 +34,15 @@ def fit(jobs: Jobs) -> Fit:
     arrivals, service = [], []
     for rows, own_cuts, own_rates in zip(jobs.rows, cuts[:, bounds], rates, strict=True):
         times, durations = (np.split(array[rows], own_cuts[1:-1]) for array in (jobs.arrival, jobs.duration))
-        first, *later = ({"rate": rate} for rate in own_rates.tolist())
-        arrivals.append([_gap_law(times) | first, *later])
+        arrivals.append([_gap_law(own, rate, values) for own, rate in zip(times, own_rates.tolist(), strict=True)])
         service.append(_service_laws(durations, values))
-    return Fit(
-        edges[bounds[:-1]].tolist(), *([list(row) for row in zip(*laws, strict=True)] for laws in (arrivals, service))
-    )
+    return Fit(edges[bounds[:-1]].tolist(), list(zip(*arrivals, strict=True)), list(zip(*service, strict=True)))
 
 
 def _regimes(jobs: Jobs, cuts: Any) -> list[int]:
     """The bins at which regimes begin, and the end, by optimal partitioning under a Schwarz penalty.
 
-    Counts are taken as Poisson and work as gamma, each discounted by how much more it varies from bin to bin than that.
+    Counts are taken as Poisson and work as gamma, each discounted by how much more it varies while nothing changes.
     """
     work = np.array(
         [np.append(0, jobs.duration[rows].cumsum())[own] for rows, own in zip(jobs.rows, cuts, strict=True)]
@@ -52,7 +50,8 @@ def _regimes(jobs: Jobs, cuts: Any) -> list[int]:
     counts, bins = np.diff(cuts), cuts.shape[1] - 1
     if bins < 4:
         return [0, bins]
-    burstiness = np.maximum((np.diff(counts) ** 2).mean(axis=1) / (2 * counts.mean(axis=1)), 1.0)
+    from_bins = (np.diff(counts) ** 2).mean(axis=1) / (2 * counts.mean(axis=1))
+    burstiness = np.maximum(np.minimum(from_bins, [_clumping(jobs.arrival[rows]) for rows in jobs.rows]), 1.0)
     mean = np.maximum(work[:, -1] / cuts[:, -1], 1e-300)
     excess = np.diff(work) / mean[:, None] - counts
     spread = np.array([jobs.duration[rows].var() for rows in jobs.rows]) / np.maximum(mean**2, 1e-300)
@@ -74,14 +73,25 @@ def _regimes(jobs: Jobs, cuts: Any) -> list[int]:
     return bounds
 
 
-def _gap_law(times: list[Any]) -> dict[str, Any]:
-    """Exponential unless the gaps, each over its regime's mean, clearly vary more or less than that."""
-    gaps = np.concatenate(
-        [[], *(np.diff(t) * (len(t) - 1) / (t[-1] - t[0]) for t in times if len(t) > 9 and t[-1] > t[0])]
-    )
-    if not len(gaps) or abs(gaps.var() - 1) < max(0.1, SURE * 2 / np.sqrt(len(gaps))):
-        return {"law": "exponential"}
-    return {"law": "gamma", "shape": float(np.clip(1 / max(gaps.var(), 1e-6), 0.01, 1e6))}
+def _clumping(times: Any) -> float:
+    """The squared coefficient of variation of the gaps, from neighbouring ones, so that changes of rate do not count.
+
+    For gamma gaps of shape k, the contrast of two has a mean square of 1 / (2k + 1). Batches multiply the result.
+    """
+    gaps = np.diff(np.unique(times))
+    if len(gaps) < 2:
+        return np.inf
+    contrast = float((((gaps[1:] - gaps[:-1]) / (gaps[1:] + gaps[:-1])) ** 2).mean())
+    return 2 * contrast / max(1 - contrast, 1e-9) * len(times) / (len(gaps) + 1)
+
+
+def _gap_law(times: Any, rate: float, values: int) -> dict[str, Any]:
+    """The law of the gaps between one regime's arrivals. Poisson, unless there are enough of them to show otherwise."""
+    if len(times) > ENOUGH and times[-1] > times[0]:
+        gaps = np.diff(times)
+        if (law := _law(gaps / (gaps.mean() * rate), values))["law"] != "exponential":
+            return law
+    return {"law": "exponential", "rate": rate}
 
 
 def _service_laws(durations: list[Any], values: int) -> list[dict[str, Any] | None]:
@@ -98,14 +108,14 @@ def _service_laws(durations: list[Any], values: int) -> list[dict[str, Any] | No
     return [_law(np.concatenate(groups[r]), values) if r in groups else None for r in range(len(durations))]
 
 
-def _law(durations: Any, values: int) -> dict[str, Any]:
-    ordered, mean = np.sort(durations), float(durations.mean())
+def _law(sample: Any, values: int) -> dict[str, Any]:
+    ordered, mean = np.sort(sample), float(sample.mean())
     if ordered[-1] - ordered[0] <= 1e-9 * mean or mean < 1e-12:
         return {"law": "deterministic", "value": max(mean, 1e-12)}
     distance = np.abs(-np.expm1(-ordered / mean) - (np.arange(len(ordered)) + 0.5) / len(ordered)).max()
-    if len(ordered) >= 100 and distance < max(0.01, 1.3 / np.sqrt(len(ordered))):  # Lilliefors's test, near 1%
+    if len(ordered) >= ENOUGH and distance < max(0.01, 1.3 / np.sqrt(len(ordered))):  # Lilliefors's test, near 1%
         return {"law": "exponential", "mean": mean}
     # The means of equally likely slices keep the mean, and with it the weight of the tail.
     marks = np.linspace(0, len(ordered), min(values, len(ordered)) + 1)
     sums = np.interp(marks, np.arange(len(ordered) + 1), np.append(0, ordered.cumsum()))
-    return {"law": "empirical", "values": (np.diff(sums) / np.diff(marks)).tolist()}
+    return {"law": "empirical", "values": (np.maximum(np.diff(sums), 0) / np.diff(marks)).tolist()}

@@ -128,8 +128,9 @@ def _least_spare(costs: list[Any]) -> float:
     """The fewest units above the minima with which the costs can sum to 0 or less; infinite if they cannot."""
     if sum(cost.min() for cost in costs) > 0:
         return math.inf
-    size = 64
-    while True:
+    size = 0  # of the totals searched, which grows so that a small answer is found cheaply
+    while size < sum(map(len, costs)):
+        size = max(64, 4 * size)
         least = np.zeros(1)  # of the stations so far, by their units together
         for cost in costs:
             short, long = sorted((least, cost[:size]), key=len)
@@ -140,4 +141,4 @@ def _least_spare(costs: list[Any]) -> float:
             least = least[:size]
         if least.min() <= 0:
             return int((least <= 0).argmax())
-        size *= 4
+    return math.inf

@@ -125,7 +125,8 @@ class Wording:
             return [f"Reallocating was not tried: {verdict.reason}."]
         best = next(trial for trial in verdict.trials if trial.interval == verdict.hindsight.interval)
         every, (low, high) = f"every {self.length(best.interval)}", best.gain_interval
-        saved = f"a controller that knows only the past cut the {self.figure} by {best.gain:z.0%} ({low:z.0%} to {high:z.0%})"
+        cut = f"{best.gain:z.0%} ({low:z.0%} to {high:z.0%})"
+        saved = f"a controller that knows only the past cut the {self.figure} by {cut}"
         if verdict.pays:
             line = f"Reallocating {every} would pay, if moves are free and instant: {saved}."
         elif best.gain >= WORTHWHILE:

@@ -39,6 +39,9 @@ def read_stations(column: Column, kept: np.ndarray, reading: Reading) -> tuple[t
         names.setdefault(keys[i], labels[i])
     if merged := [label for label, key in zip(labels, keys, strict=True) if names[key] != label]:
         reading.note(f"Stations that differ only in case or spacing are taken as one: {listed(merged)}.")
+    bare = [re.sub(r"^\W+|\W+$", "", unicodedata.normalize("NFKC", key)) for key in names]
+    if alike := [name for (key, name), core in zip(names.items(), bare, strict=True) if core != key and core in names]:
+        reading.note(f"Stations that look like others are kept apart: {listed(alike)}. Correct any that is a slip.")
     order = sorted(names, key=lambda key: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), key), key))
     rank = {key: i for i, key in enumerate(order)}
     return tuple(names[key] for key in order), np.array([rank[key] for key in keys], np.int32)[codes]

@@ -104,6 +104,8 @@ def _check_at_a_glance(tables: dict[str, Any]) -> None:
     """What would make the rest of the validation misleading or slow."""
     if "format" not in tables:
         raise FieldError("format", f"is missing; begin the file with format = {FORMAT}")
+    if isinstance(tables["format"], str):
+        raise FieldError("format", f"is text; write numbers without quotes, as in format = {FORMAT}")
     if tables["format"] != FORMAT:
         raise FieldError("format", f"is {tables['format']!r}, but this version reads {FORMAT}; upgrade desalloc-gym")
     if isinstance(tables.get("stations"), dict) and len(tables["stations"]) > limits.STATIONS:

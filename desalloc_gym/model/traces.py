@@ -63,6 +63,7 @@ def borrowed_durations(log: Log) -> np.ndarray:
     for name, rows in zip(log.stations, by_station, strict=True):
         unknown = np.isnan(durations[rows])
         if unknown.all():
-            raise LogError(f"no job at {name!r} has a duration; give one of its rows a typical duration")
+            remedy = "check the name, or give one of its rows a typical duration"
+            raise LogError(f"no job at {name!r} has a duration, as all were rejected; {remedy}")
         durations[rows[unknown]] = np.resize(durations[rows[~unknown]], unknown.sum())
     return durations

@@ -114,3 +114,9 @@ def test_an_empty_name_turns_a_column_off(read):
 def test_a_skipped_row_leaves_no_station_and_no_origin_behind(read):
     log = read("time,queue,duration\n2024-03-13,gone,-1\n2024-03-14,a,1\n", skip_bad_rows=True)
     assert (log.stations, log.arrival.tolist(), log.origin.day) == (("a",), [0], 14)
+
+
+def test_stations_that_look_like_others_are_kept_apart_with_a_note(read):
+    log = read("time,queue,duration\n1,chat,1\n2,chat.,1\n3,ｃｈａｔ,1\n4,c++,1\n")
+    assert len(log.stations) == 4
+    assert "kept apart: 'chat.', 'ｃｈａｔ'. " in log.notes[-1]

@@ -59,6 +59,7 @@ def test_a_scenario_is_frozen():
         (BUFFER, "horizon = { time = 200_000 }", "", "control.horizon: is missing"),
         (BUFFER, "time = 100_000", "time = 10", "changes[2].at: must be in time, and later"),
         (BUFFER, "format = 1", "format = 2", "format: is 2, but this version reads 1"),
+        (BUFFER, "format = 1", 'format = "1"', "format: is text"),
         (BUFFER, "format = 1", "", "format: is missing"),
         (BUFFER, "[control]", "[control", "is not valid TOML"),
         (BUFFER, ', service = { law = "exponential", rate = 1.0 }', "", "stations.q1.service: is missing"),

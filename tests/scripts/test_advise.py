@@ -10,6 +10,7 @@ from html.parser import HTMLParser
 import pandas as pd
 import pytest
 import typer
+from rich.console import Console
 
 import desalloc_gym as dg
 from desalloc_gym.logs import LogOptions
@@ -136,3 +137,11 @@ def test_a_mistake_gets_one_message_and_status_2(desalloc, line, message):
     status, out, err = desalloc(line)
     assert (status, out) == (2, "")
     assert message in err and err.count("\n") == 1
+
+
+def test_a_narrow_terminal_breaks_no_figure(desalloc, monkeypatch):
+    line = "--resource slots --servers 5 --current 2"
+    wide = desalloc(line)[1]
+    monkeypatch.setattr("desalloc_gym.scripts.advise.out", Console(width=60, markup=False))
+    narrow = desalloc(line)[1]
+    assert narrow != wide and set(narrow.split()) == set(wide.split())

@@ -82,3 +82,19 @@ def test_the_tutorial_runs(tmp_path, monkeypatch, capsys):
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), names)
     assert sum(names["live"].allocation.values()) == 12
     assert "runs/clinic/ppo" in (tmp_path / "results" / "leaderboard.json").read_text()
+
+
+@pytest.mark.parametrize("arrivals", [[0, 1e-7], [0, 0, 0, 9], [5] * 150 + [6] * 150, range(300)])
+@pytest.mark.parametrize("duration", [0, 2])
+def test_a_degenerate_log_still_gives_scenarios_that_run(tmp_path, arrivals, duration):
+    advice, fitted, replay = written(pd.DataFrame({"arrival": arrivals, "duration": duration}), tmp_path, "servers", 1)
+    assert dg.simulate(replay).lost == advice.lost
+    assert dg.simulate(fitted).time == pytest.approx(replay.horizon.amount)
+
+
+def test_one_job_gives_a_report_but_no_rate(tmp_path):
+    advice = dg.advise(pd.DataFrame({"arrival": [3], "duration": [1]}), "slots", 0)
+    advice.write_html(tmp_path / "report.html")
+    assert "too short" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    with pytest.raises(ValueError, match="no rate can be fitted"):
+        advice.write_scenario(tmp_path / "system.toml")
