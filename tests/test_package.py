@@ -68,12 +68,10 @@ def wheel(tmp_path_factory):
     return next(folder.glob("*.whl"))
 
 
-@pytest.mark.xdist_group("wheel")
 def test_the_wheel_holds_every_file_and_shadows_no_other_package(wheel):
     assert {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info" not in name} == set(files())
 
 
-@pytest.mark.xdist_group("wheel")
 def test_the_installed_wheel_ranks_ppo_without_pytorch_and_without_writing_to_its_folder(wheel, tmp_path):
     site = tmp_path / "site"
     install = [
