@@ -2,9 +2,12 @@
 
 import math
 
+import numpy as np
+
 from desalloc_gym.sim.kernel.capacity import deliver
 from desalloc_gym.sim.kernel.compiler import inlined, routine
 from desalloc_gym.sim.kernel.dynamics import arrive, complete, enter, settle
+from desalloc_gym.sim.kernel.lookahead import LARGE_POOL, look_ahead, look_ahead_of_source
 from desalloc_gym.sim.kernel.state import (
     CHANGE_DUE,
     CRAMPED,
@@ -28,6 +31,7 @@ def run_events(s: State, journal: Journal) -> int:
         if run.free < 0:  # no step takes more than one job from the pool
             return CRAMPED
         job, target = settle(s, journal)
+        number = np.uint32(units_timer)
         if job < 0:
             time, number = next_time(s), s.owners[1]
             status = interruption(s, journal, time)
@@ -44,6 +48,11 @@ def run_events(s: State, journal: Journal) -> int:
                 deliver(s, journal)
         if job >= 0 and target >= 0:
             enter(s, journal, job, target)
+        if len(s.jobs) >= LARGE_POOL:
+            if number < units_timer:
+                look_ahead_of_source(s, number)  # type: ignore[arg-type]
+            else:
+                look_ahead(s, number)  # type: ignore[arg-type]
 
 
 @inlined
