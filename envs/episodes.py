@@ -1,5 +1,6 @@
 """Copies of a task in mid-episode. The single and the vector environment are both thin layers over this."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from desalloc_gym import limits
 from desalloc_gym.envs.actions import FORMS, action_space, first_invalid, move_count
 from desalloc_gym.envs.observations import WIDTH, observation_names, observation_space, what_if_figures
 from desalloc_gym.envs.scales import Scales
-from desalloc_gym.envs.stepping import EPISODE, READY, RULES, Desk, step_copies
+from desalloc_gym.envs.stepping import EPISODE, READY, RULES, WATCHING, Desk, new_board, step_copies
 from desalloc_gym.model import Objective, Regime, Scenario
 from desalloc_gym.model.span import CLOCKS
 from desalloc_gym.sim import Record
@@ -16,7 +17,7 @@ from desalloc_gym.sim.batch import Batch
 from desalloc_gym.sim.deadlock import deadlock
 from desalloc_gym.sim.kernel.state import DONE
 from desalloc_gym.sim.record import cut_record, open_record
-from desalloc_gym.sim.threads import on_threads
+from desalloc_gym.sim.threads import in_background
 
 STANDSTILL_PENALTY = 100.0  # per interval left, so that ending an episode early never pays
 
@@ -42,12 +43,11 @@ class Episodes:
                 "events; shorten it, or use record=False"
             )
         self.batch = Batch(scenario, copies, recording=self.recording, threads=min(threads, copies))
-        self._stride = max(1, min(8, copies // (8 * threads)))
+        self._board, self._helped = new_board(1), (0, 0, 0)
         self._largest = np.array([move_count(space) - 1] if actions == "move" else space.maximum)
         self._start = layout.start.astype(np.float64)
         self.desk = Desk(
             rules=_rules(scenario, actions, scales),
-            counters=np.zeros(2, np.int64),
             bounds=np.array([space.low, space.high]),
             actions=np.zeros((copies, len(self._largest))),
             episodes=np.zeros(copies, EPISODE),
@@ -117,14 +117,18 @@ class Episodes:
         return self.batch.regime(copy, interval.amount / 2 * (interval.unit == clock) + later * (clock == "time"))
 
     def _advance(self) -> int:
-        batch, desk = self.batch, self.desk
-        desk.counters.fill(0)
-        if len(batch.ledgers) == 1:
-            return step_copies(batch.state, batch.journal, batch.ledgers[0], desk, self._stride)
-        on_threads(
-            lambda t: step_copies(batch.state, batch.journal, batch.ledgers[t], desk, self._stride), len(batch.ledgers)
-        )
-        return int(desk.counters[1])
+        state, journal, ledgers = self.batch.state, self.batch.journal, self.batch.ledgers
+        if len(ledgers) > 1:
+            arrays = os.getpid(), id(state), id(journal)
+            if (
+                arrays != self._helped
+            ):  # helpers that hold other arrays, or stayed in the parent, must see no more rounds
+                self._helped, self._board = arrays, new_board(len(ledgers))
+            for thread in range(1, len(ledgers)):
+                if not self._board[thread, WATCHING]:
+                    self._board[thread, WATCHING] = True
+                    in_background(step_copies, state, journal, ledgers[thread], self.desk, self._board, thread)
+        return step_copies(state, journal, ledgers[0], self.desk, self._board, 0)
 
     def _halt(self, copy: int, reason: str) -> None:
         horizon, episode = self.scenario.horizon, self.desk.episodes[copy]

@@ -15,7 +15,9 @@ class MissingExtra(ImportError, ValueError):
 
 def require_rl() -> None:
     if not all(find_spec(name) for name in ("torch", "stable_baselines3", "sb3_contrib")):
-        raise MissingExtra('this needs Stable-Baselines3 and sb3-contrib; run: pip install "desalloc-gym[rl]"')
+        raise MissingExtra(
+            "this needs Stable-Baselines3 and sb3-contrib; run: pip install stable-baselines3 sb3-contrib"
+        )
 
 
 def make_sb3_env(task: Task, n_envs: int = 1, *, seed: int | None = None, **options: Any) -> "Sb3VectorEnv":

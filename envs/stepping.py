@@ -3,6 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from desalloc_gym.envs.actions import decode
 from desalloc_gym.envs.observations import observe
 from desalloc_gym.sim.kernel.capacity import allocate, can_allocate
@@ -10,12 +12,15 @@ from desalloc_gym.sim.kernel.compiler import entry, inlined
 from desalloc_gym.sim.kernel.control import advance, copy_at, journal_at
 from desalloc_gym.sim.kernel.counting import close_interval, open_interval, ratio
 from desalloc_gym.sim.kernel.ledger import Ledger
-from desalloc_gym.sim.kernel.machine import take_ticket
+from desalloc_gym.sim.kernel.machine import peek, rewind, take_ticket
 from desalloc_gym.sim.kernel.reference import by_reference
 from desalloc_gym.sim.kernel.state import CRAMPED, DONE, NEVER, Journal, State, table
 
 TIME, EVENTS, DEPARTURES = range(3)
 READY = -1  # a status besides the kernel's
+
+WATCHING = 1  # a column of the board
+PATIENCE = 200_000  # looks at the board before a helper goes back to sleep: a fraction of a millisecond
 
 RULES = table(
     form="i8",
@@ -46,7 +51,6 @@ class Desk(NamedTuple):
     """What passes between Python and the compiled step. Arrays after `bounds` have a leading axis of copies."""
 
     rules: Any  # one RULES
-    counters: Any  # the next copy to take, and the number of copies that need Python's attention
     bounds: Any  # int64 (2, entries): the least and the most
     actions: Any  # float64
     episodes: Any  # EPISODE
@@ -57,21 +61,49 @@ class Desk(NamedTuple):
 
 
 @entry
-def step_copies(batch: State, journal: Journal, ledger: Ledger, shared: Desk, stride: int) -> int:
-    """Step every copy that is not DONE. Threads that call this together take `stride` copies at a time."""
-    desk = by_reference(shared)
-    while True:
-        first = stride * take_ticket(desk.counters)
-        if first >= len(batch.run):
-            return int(desk.counters[1])
-        for copy in range(first, min(first + stride, len(batch.run))):
-            episode = desk.episodes[copy]
-            if episode.status != DONE:
-                episode.status = _step(
-                    copy_at(batch, copy), journal_at(journal, copy), by_reference(ledger), desk, copy
-                )
-                if episode.status != DONE:
-                    take_ticket(desk.counters[1:])
+def step_copies(batch: State, journal: Journal, ledger: Ledger, shared: Desk, board: Any, thread: int) -> int:
+    """Thread 0 opens a round, in which every copy that is not DONE steps, and returns how many need Python's attention.
+
+    Each thread takes copies from its own share, which stays in its cache, and then from the others'. A helper then
+    watches for the next round for a while, because waking it would take a tenth of one.
+    """
+    desk, threads, copies = by_reference(shared), len(board) - 1, len(batch.run)
+    size, stride = -(-copies // threads), max(1, min(4, copies // (16 * threads)))
+    tickets, finished, attention = -(-size // stride), board[threads, :1], board[threads, 1:]
+    if thread == 0:
+        finished[0] = attention[0] = 0
+        for share in range(threads):
+            rewind(board[share])
+    idle = 0
+    while idle < PATIENCE:
+        for turn in range(threads):
+            share = (thread + turn) % threads
+            while peek(board[share]) < tickets:
+                ticket, idle = take_ticket(board[share]), 0
+                if ticket >= tickets:
+                    break
+                first = share * size + ticket * stride
+                for copy in range(first, min(first + stride, (share + 1) * size, copies)):
+                    episode = desk.episodes[copy]
+                    if episode.status != DONE:
+                        episode.status = _step(
+                            copy_at(batch, copy), journal_at(journal, copy), by_reference(ledger), desk, copy
+                        )
+                        if episode.status != DONE:
+                            take_ticket(attention)
+                take_ticket(finished)
+        if thread == 0 and peek(finished) == threads * tickets:
+            return int(attention[0])
+        idle += threads if thread else 0
+    rewind(board[thread, WATCHING:])
+    return 0
+
+
+def new_board(threads: int) -> Any:
+    """A cache line for each thread, with its share's next ticket and whether it is watching; and one for the round."""
+    board = np.zeros((threads + 1, 16), np.int64)
+    board[:threads, 0] = NEVER
+    return board
 
 
 @inlined

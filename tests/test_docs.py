@@ -9,7 +9,14 @@ import desalloc_gym as dg
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RUN_HERE = ("README", "adaptive", "environments", "exact", "model", "what-if")  # others have tests of their own, or train
+RUN_HERE = (
+    "README",
+    "adaptive",
+    "environments",
+    "exact",
+    "model",
+    "what-if",
+)  # others have tests of their own, or train
 
 
 def blocks(page, language):

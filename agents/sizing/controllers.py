@@ -29,7 +29,9 @@ class SizingController(Controller):
             return current
         value = self.layout.objective.sign * counts.objective
         arrivals, losses = counts.stop_arrivals.astype(float), counts.stop_losses.astype(float)
-        self.search.tell(current.astype(float), Estimate(value, counts.time, arrivals, losses))
+        late = record.grants["units"] * (record.end - record.grants["time"]) / counts.time
+        usable = record.usable.astype(float) + np.bincount(record.grants["entry"], late, len(current))
+        self.search.tell(current.astype(float), Estimate(value, counts.time, arrivals, losses, usable=usable))
         return self.layout.space.nearest(self.search.ask())
 
     def _configure(self, layout: EnvLayout, **options: Any) -> None:

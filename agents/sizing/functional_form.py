@@ -66,7 +66,7 @@ class FunctionalForm(Search):
             return
         if self.online and not np.array_equal(point, self.space.nearest(self.point)):
             self.point = point
-        form = self.fit(point, estimate)
+        form = self.fit(point if estimate.usable is None else estimate.usable, estimate)
         if self.safeguards:
             best = self.maximise(form)
             following = (1 - self.step) * self.point + self.step * best

@@ -8,12 +8,12 @@ from desalloc_gym.bench.evaluation import evaluate
 from desalloc_gym.bench.registry import NotApplicable
 
 GRIDS: dict[str, list[dict[str, Any]]] = {  # the default comes first, and wins a tie
-    "twa-descent": [{"moves": moves} for moves in (1, 2, 4, 16)],
+    "twa-descent": [{"moves": moves} for moves in (1, 2, 4, 16, 64)],
     "ordinal-descent": [
         {"step": step, "longest": longest}
         for step, longest in ((3000, 2_000_000), (50, 2_000_000), (1, 1), (500, 500), (3000, 3000))
     ],
-    "functional-form": [{"step": step} for step in (0.5, 0.15, 0.3, 0.8)],
+    "functional-form": [{"step": step} for step in (0.5, 0.05, 0.15, 0.3, 0.8)],
 }
 
 

@@ -14,6 +14,7 @@ from desalloc_gym.sim.kernel.compiler import inlined, routine
 from desalloc_gym.sim.kernel.dynamics import block
 from desalloc_gym.sim.kernel.ledger import Ledger, find_held, list_jobs, pool_suffices, post
 from desalloc_gym.sim.kernel.machine import select
+from desalloc_gym.sim.kernel.reference import local_copy
 from desalloc_gym.sim.kernel.state import BLOCKED, CRAMPED, NONE, PAUSED, State
 from desalloc_gym.sim.kernel.streams import fill, skip
 from desalloc_gym.sim.kernel.timers import clear_timer
@@ -92,12 +93,13 @@ def _draw_branches(s: State, ledger: Ledger, splitter: Any, branches: Any) -> No
 
 
 @routine
-def follow(ledger: Ledger, now: float, until: float, jobs: int) -> float:
+def follow(shared: Ledger, now: float, until: float, jobs: int) -> float:
     """Work out the moves of the jobs present, and of up to `jobs` from the first station.
 
     Returns the moment up to which they are all the line's moves. A duration or a branch that is unknown holds its job
     for ever.
     """
+    ledger = local_copy(shared)
     places, entered, leaves = ledger.places, ledger.entered, ledger.leaves
     first_branch, end_branch, last = ledger.bank[0], ledger.bank[1], len(places) - 1
     for position in range(first_branch, end_branch):

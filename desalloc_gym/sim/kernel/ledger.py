@@ -36,7 +36,7 @@ class Ledger(NamedTuple):
     leaves: Any
     draws: Any  # (2, batch): gaps between arrivals, and routing choices
     arrived: Any  # side by side: moments of arrival by station, with room for a batch each
-    bank: Any  # along a line: the first and the end of the places that lie side by side
+    bank: tuple[int, int]  # along a line: the first and the end of the places that lie side by side
 
     @classmethod
     def sized(cls, order: Any, bank: tuple[int, int], batch: int, pool: int, *, side_by_side: bool) -> "Ledger":
@@ -45,7 +45,7 @@ class Ledger(NamedTuple):
         places["station"], places["first"] = order, 1 if side_by_side else 1 + rows * np.arange(len(order))
         jobs = np.zeros((3, rows * (1 if side_by_side else len(order))))
         arrived = np.zeros(len(order) * (batch + 8) if side_by_side else 0)
-        return cls(places, jobs[0], jobs[1], jobs[2], np.zeros((2, batch + pool)), arrived, np.array(bank))
+        return cls(places, jobs[0], jobs[1], jobs[2], np.zeros((2, batch + pool)), arrived, bank)
 
 
 @inlined

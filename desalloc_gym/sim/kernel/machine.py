@@ -41,15 +41,37 @@ def select(context: Any, condition: Any, then: Any, otherwise: Any) -> Any:
     return kind(types.boolean, kind, kind), generate
 
 
+def _first(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return context.make_array(signature.args[0])(context, builder, arguments[0]).data
+
+
 @intrinsic
 def take_ticket(context: Any, counter: Any) -> Any:
     """Add 1 to `counter[0]` and return what it held. No two threads get the same number."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array = context.make_array(signature.args[0])(context, builder, arguments[0])
-        return builder.atomic_rmw("add", array.data, ir.Constant(ir.IntType(64), 1), "acq_rel")
+    def generate(context: Any, builder: Any, *call: Any) -> Any:
+        return builder.atomic_rmw("add", _first(context, builder, *call), ir.IntType(64)(1), "acq_rel")
 
     return types.int64(counter), generate
+
+
+@intrinsic
+def peek(context: Any, counter: Any) -> Any:
+    """`counter[0]`, together with all that the thread that last changed it wrote before."""
+    return types.int64(counter), lambda context, builder, *call: builder.load_atomic(
+        _first(context, builder, *call), "acquire", 8
+    )
+
+
+@intrinsic
+def rewind(context: Any, counter: Any) -> Any:
+    """Set `counter[0]` to 0, after all that this thread wrote before."""
+
+    def generate(context: Any, builder: Any, *call: Any) -> Any:
+        builder.store_atomic(ir.IntType(64)(0), _first(context, builder, *call), "release", 8)
+        return context.get_dummy_value()
+
+    return types.none(counter), generate
 
 
 @intrinsic
@@ -57,7 +79,7 @@ def prefetch(context: Any, array: Any, position: Any) -> Any:
     """Ask for `array[position]` to be brought into the cache. Nothing waits for it, and no position is wrong."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        start = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        start = _first(context, builder, signature, arguments)
         address = builder.bitcast(builder.gep(start, [arguments[1]]), ir.IntType(8).as_pointer())
         word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])

@@ -42,6 +42,16 @@ def _load_field(context: Any, builder: Any, kind: Reference, pointer: Any, name:
 
 
 @intrinsic
+def local_copy(context: Any, reference: Any) -> Any:
+    """A reference to a copy that no write to an array can change, so its fields can stay in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once_value(builder, builder.load(arguments[0]))
+
+    return reference(reference), generate
+
+
+@intrinsic
 def by_reference(context: Any, value: Any) -> Any:
     """The reference is good until the calling function returns."""
 
