@@ -61,13 +61,18 @@ class StationPolicy(ActorCriticPolicy):
 def new_model(method: Method, settings: Settings, env: VecNormalize, seed: int) -> Any:
     algorithm, arguments = ALGORITHMS[method.algorithm], settings.model_extra or {}
     _check_arguments(algorithm, arguments)
+    network = {"net_arch": settings.network, "activation_fn": nn.ReLU, "optimizer_kwargs": {"fused": True}}
+    if arguments.get("use_sde"):
+        if settings.shared or algorithm is not PPO:
+            raise ValueError("use_sde works only for ppo and ppo-whatif, with shared = false")
+        network["log_std_init"] = -2.0  # this noise is summed over the last layer's units
     try:
         return algorithm(
             StationPolicy if settings.shared else "MlpPolicy",
             env,
             learning_rate=lambda left: settings.learning_rate * (0.1 + 0.9 * max(left, 0.0)),
             gamma=settings.gamma,
-            policy_kwargs={"net_arch": settings.network, "activation_fn": nn.ReLU, "optimizer_kwargs": {"fused": True}},
+            policy_kwargs=network,
             seed=seed,
             device="cpu",
             **arguments,
