@@ -1,6 +1,6 @@
 """The step that the descents share (Cassandras, Dai and Panayiotou 1998)."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,14 +18,14 @@ class Differences(NamedTuple):
     next: NDArray[np.float64]  # D(n + 1); +∞ where it cannot take one
 
     @classmethod
-    def estimated(cls, estimator: "Estimator", allocation: Allocation) -> "Differences":
+    def estimated(cls, estimator: "Estimator", allocation: Allocation, entries: Any = slice(None)) -> "Differences":
         """An entry with no data neither gives nor takes."""
         layout = estimator.layout
-        less, more = estimator.differences(allocation)
+        less, more = estimator.differences(allocation, entries)
         sign = layout.objective.sign
         return cls(
-            np.where(np.isnan(less) | (allocation <= layout.space.low), -np.inf, sign * less),
-            np.where(np.isnan(more) | (allocation >= layout.space.high), np.inf, -sign * more),
+            np.where(np.isnan(less) | (allocation <= layout.space.low)[entries], -np.inf, sign * less),
+            np.where(np.isnan(more) | (allocation >= layout.space.high)[entries], np.inf, -sign * more),
         )
 
 

@@ -9,6 +9,8 @@ from desalloc_gym.model import Allocation
 from desalloc_gym.sim import Record
 from desalloc_gym.whatif import Estimator
 
+MANY = 32  # entries, past which a move renews only its own two differences, as if the costs were separable
+
 
 class TwaDescent(Controller):
     """Move a unit from the least to the most sensitive station (Panayiotou and Cassandras).
@@ -23,8 +25,11 @@ class TwaDescent(Controller):
 
     def decide(self, current: Allocation, record: Record) -> Allocation:
         estimator, allocation = Estimator(record), current.copy()
+        differences, move = Differences.estimated(estimator, allocation), None
         for _ in range(self.moves):
-            differences = Differences.estimated(estimator, allocation)
+            if move:
+                stale = list(move) if len(allocation) > MANY else slice(None)
+                differences.last[stale], differences.next[stale] = Differences.estimated(estimator, allocation, stale)
             candidates, move = Candidates(len(allocation)), None
             while not candidates.spent and not move:
                 move = candidates.compare(allocation, differences)

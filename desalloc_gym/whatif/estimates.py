@@ -1,6 +1,7 @@
 """Estimates of the objective under other allocations."""
 
 import math
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -10,9 +11,10 @@ from desalloc_gym.model import Allocation, Objective
 from desalloc_gym.sim import Record
 from desalloc_gym.sim.record import cut_record
 from desalloc_gym.sim.threads import thread_count
+from desalloc_gym.whatif.lone import Queues
 from desalloc_gym.whatif.replay import replay, trace_path, workspace
-from desalloc_gym.whatif.tape import make_tape
-from desalloc_gym.whatif.tuned import tuned_replay
+from desalloc_gym.whatif.tape import Tape, make_tape
+from desalloc_gym.whatif.tuned import lone_queues, replay_line, replay_side_by_side
 
 Method = Literal["time-warping", "marking"]
 Start = Literal["observed", "empty"]
@@ -52,8 +54,7 @@ class Estimator:
         self.record, self.layout = record, record.layout
         self._whole = method == "time-warping"
         self._threads = thread_count(threads)
-        observed = self._whole if start is None else start == "observed"
-        self._tape = make_tape(record, workspace(self.layout), whole=self._whole, observed=observed)
+        self._observed = self._whole if start is None else start == "observed"
         # Saturated sources never run dry, so Marking may follow a slower allocation past the end of the interval.
         endless = not self._whole and all(source.saturated for source in self.layout.sources)
         self._until = math.inf if endless else record.end
@@ -85,19 +86,20 @@ class Estimator:
         terms[:, ~self.informed] = np.nan
         return [terms[: width + 1, entry] for entry, width in enumerate((high - low).tolist())]
 
-    def differences(self, allocation: Allocation) -> tuple[Any, Any]:
-        """The change of the objective if one entry alone had a unit less, and a unit more; NaN without data."""
-        entries = np.arange(len(allocation))
+    def differences(self, allocation: Allocation, entries: Any = slice(None)) -> tuple[Any, Any]:
+        """The change of the objective if one of `entries` alone had a unit less, and a unit more; NaN without data."""
+        parts = self._entry_part[entries]
         if self.layout.separable:
             rows = np.maximum(allocation + np.array([[0], [-1], [1]]), 0)
-            now, less, more = self._replay(rows)[:, self._entry_part]
+            now, less, more = self._replay(rows)[:, parts]
         else:
-            steps = np.eye(len(allocation), dtype=np.int64)
-            amounts = self._replay(np.maximum(allocation + np.vstack([0 * entries, -steps, steps]), 0))
-            now = amounts[0, self._entry_part]
-            less, more = amounts[1:].reshape(2, len(entries), -1)[:, entries, self._entry_part]
-        now = np.where(self.informed, now, np.nan)
-        return np.where(allocation > 0, less - now, np.nan) / (self._base or 1.0), (more - now) / (self._base or 1.0)
+            steps = np.eye(len(allocation), dtype=np.int64)[entries]
+            amounts = self._replay(np.maximum(allocation + np.vstack([0 * allocation, -steps, steps]), 0))
+            now = amounts[0, parts]
+            less, more = amounts[1:].reshape(2, len(parts), -1)[:, np.arange(len(parts)), parts]
+        now = np.where(self.informed[entries], now, np.nan)
+        base = self._base or 1.0
+        return np.where(allocation[entries] > 0, less - now, np.nan) / base, (more - now) / base
 
     def path(self, allocation: ArrayLike) -> Record:
         """The record that this allocation would have left, as far as it can be reconstructed."""
@@ -105,6 +107,14 @@ class Estimator:
         state, journal, outcomes = trace_path(self.record, self._tape, units, self._until)
         objective = self._scaled(outcomes, units[None]).sum() / (self._base or 1.0)
         return cut_record(self.layout, state, journal, 0, self._tape.contents, objective)
+
+    @cached_property
+    def _tape(self) -> Tape:
+        return make_tape(self.record, workspace(self.layout), whole=self._whole, observed=self._observed)
+
+    @cached_property
+    def _queues(self) -> Queues | None:
+        return lone_queues(self.record, self._observed) if self.tuned and self._whole else None
 
     def _amounts(self, allocations: Allocation) -> Any:
         if not self.layout.separable or len(allocations) < 4:
@@ -125,9 +135,11 @@ class Estimator:
         """Each part's share of the objective's numerator, for each allocation; NaN without data."""
         if not self._informative:
             return np.full((len(allocations), len(self._offered)), np.nan)
-        work = (self.record, self._tape, np.array(allocations, order="C"), self._until)
-        outcomes = tuned_replay(*work, self._whole, self._threads) if self.tuned else None
-        return self._scaled(outcomes or replay(*work, self._threads), allocations)
+        allocations = np.array(allocations, order="C")
+        if self._queues is not None:
+            return self._scaled(replay_side_by_side(self.record, self._queues, allocations), allocations)
+        work = (self.record, self._tape, allocations, self._until, self._threads)
+        return self._scaled((self.tuned and replay_line(*work)) or replay(*work), allocations)
 
     def _scaled(self, outcomes: Any, allocations: Allocation) -> Any:
         """Scale paths that were shorter or longer to the observed interval."""

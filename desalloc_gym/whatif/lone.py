@@ -5,53 +5,76 @@ dependence are separate, so the processor overlaps them.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from desalloc_gym.sim.kernel.compiler import allocating, inlined
 from desalloc_gym.sim.kernel.machine import select
 from desalloc_gym.sim.kernel.state import SERVING
-from desalloc_gym.whatif.tape import Tape
 
 TOGETHER = 8
 
 
-@allocating
-def count_losses(stops: Any, tape: Tape, arrivals: Any, slots: Any) -> Any:
-    """The jobs that each station loses, for each row of `slots`."""
-    stations = len(stops)
-    ends, waiting, free_at = (
-        np.zeros(stations + 1, np.int64),
-        np.zeros(stations, np.int64),
-        np.full(stations, -math.inf),
-    )
-    for arrival in arrivals:
-        ends[arrival.stop + 1] += 1
-    for station in range(stations):
-        ends[station + 1] += ends[station]
-    times = np.empty(len(arrivals))
-    for arrival in arrivals:
-        times[ends[arrival.stop]] = arrival.time
-        ends[arrival.stop] += 1
-    serving = 0
-    for content in tape.contents:
-        if content.activity == SERVING:
-            free_at[content.stop] = content.since + tape.carried[serving]
-            serving += 1
-        else:
-            waiting[content.stop] += 1
+class Queues(NamedTuple):
+    """Each station's jobs, end to end. In `durations`, job 0 is the one in service; if none is, it left long ago."""
 
-    losses = np.zeros((len(slots), stations))
-    capacities, admitted, last = np.empty(TOGETHER, np.uint64), np.empty(TOGETHER, np.uint64), np.empty(TOGETHER)
+    arrival_ends: Any
+    times: Any
+    duration_ends: Any
+    durations: Any  # as many as could be needed, starting over as a tape does
+    present: Any  # jobs at the start, counting job 0
+    free_at: Any  # when job 0 leaves
+
+
+@allocating
+def sort_jobs(offered: Any, contents: Any, arrivals: Any, services: Any, estimated: Any, observed: bool) -> Queues:
+    stations, under_way = len(offered), 0
+    present, free_at = np.ones(stations, np.int64), np.full(stations, -math.inf)
+    for content in contents:
+        if content.activity == SERVING:
+            if observed:
+                free_at[content.stop] = content.since + estimated[under_way]
+            under_way += 1
+        else:
+            present[content.stop] += 1
+    arrival_ends, duration_ends, firsts = (
+        np.zeros(stations, np.int64),
+        np.zeros(stations, np.int64),
+        np.zeros(stations + 1, np.int64),
+    )
     for station in range(stations):
-        here = times[ends[station - 1] if station else 0 : ends[station]]
-        law, present = tape.laws[stops[station].durations], waiting[station] + 1
-        # Job 0 is the one in service. If there is none, it left long ago.
-        durations, position = np.empty(present + len(here) + 1), 0
-        for job in range(1, len(durations) if len(here) else 0):
-            durations[job] = tape.data[law.first + position]
-            position = position + 1 if position + 1 < law.count else 0
+        arrival_ends[station] = arrival_ends[station - 1] + offered[station - 1] if station else 0
+        duration_ends[station] = firsts[station] + 1
+        firsts[station + 1] = firsts[station] + present[station] + offered[station] + 1
+        present[station] = present[station] if observed else 1
+    times, durations = np.empty(len(arrivals)), np.empty(firsts[stations])
+    for arrival in arrivals:
+        times[arrival_ends[arrival.stop]] = arrival.time
+        arrival_ends[arrival.stop] += 1
+    for row in range(under_way):  # drawn again only if no other service began
+        durations[firsts[services[row].stop] + 1] = estimated[row]
+    for row in range(under_way, len(services)):
+        durations[duration_ends[services[row].stop]] = estimated[row]
+        duration_ends[services[row].stop] += 1
+    for station in range(stations):
+        known = max(duration_ends[station] - firsts[station] - 1, 1)
+        for job in range(firsts[station] + 1 + known, firsts[station + 1]):
+            durations[job] = durations[job - known]
+    return Queues(arrival_ends, times, firsts[1:], durations, present, free_at)
+
+
+@allocating
+def count_losses(queues: Queues, slots: Any) -> Any:
+    """The jobs that each station loses, for each row of `slots`."""
+    losses, free_at = np.zeros(slots.shape), queues.free_at
+    capacities, admitted, last = np.empty(TOGETHER, np.uint64), np.empty(TOGETHER, np.uint64), np.empty(TOGETHER)
+    for station in range(slots.shape[1]):
+        here = queues.times[queues.arrival_ends[station - 1] if station else 0 : queues.arrival_ends[station]]
+        durations, present = (
+            queues.durations[queues.duration_ends[station - 1] if station else 0 :],
+            queues.present[station],
+        )
         enough = present + len(here) if len(here) else 0  # a capacity that is known to lose nothing
         for first in range(0, len(slots), TOGETHER):
             rows, largest, smallest = min(TOGETHER, len(slots) - first), present, enough

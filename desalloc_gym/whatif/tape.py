@@ -30,10 +30,10 @@ def make_tape(record: Record, state: State, *, whole: bool, observed: bool) -> T
     With `observed`, paths begin from the recorded contents. Otherwise they begin empty.
     """
     under_way = int((record.contents["activity"] == SERVING).sum())
-    durations = record.services["duration"].copy()
-    pools = _pools(record.layout)
-    if whole:
-        _estimate_unfinished(record.services, record.end, pools, durations)
+    durations, pools = (
+        estimated_durations(record) if whole else record.services["duration"].copy(),
+        _pools(record.layout),
+    )
     tables = (state.sources[0], state.stops[0], state.stations[0], state.laws.shape[1])
     laws, data = _sort(*tables, pools, record.arrivals, record.services, durations, record.routes, under_way, whole)
     allocation = record.allocation
@@ -42,6 +42,12 @@ def make_tape(record: Record, state: State, *, whole: bool, observed: bool) -> T
             record.start, laws, data, record.contents, durations[:under_way], allocation, record.usable, record.grants
         )
     return Tape(record.start, laws, data, record.contents[:0], durations[:0], allocation, allocation, record.grants[:0])
+
+
+def estimated_durations(record: Record) -> Any:
+    durations = record.services["duration"].copy()
+    _estimate_unfinished(record.services, record.end, _pools(record.layout), durations)
+    return durations
 
 
 @functools.lru_cache(maxsize=16)

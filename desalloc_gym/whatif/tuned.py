@@ -18,7 +18,7 @@ from desalloc_gym.sim.kernel.state import FLOW_LINE, Journal, State
 from desalloc_gym.sim.shapes import MOST_UNITS, flow_line, lone_single_servers, new_ledger
 from desalloc_gym.sim.threads import on_threads
 from desalloc_gym.whatif.flow import replay_flow
-from desalloc_gym.whatif.lone import count_losses
+from desalloc_gym.whatif.lone import Queues, count_losses, sort_jobs
 from desalloc_gym.whatif.replay import (
     EVENTS_PER_CALL,
     EVENTS_PER_THREAD,
@@ -30,19 +30,29 @@ from desalloc_gym.whatif.replay import (
     workspace,
 )
 from desalloc_gym.whatif.sweep import Line, Paths, Reels, line_of, new_paths, run_lanes, take_over, wind
-from desalloc_gym.whatif.tape import Tape
+from desalloc_gym.whatif.tape import Tape, estimated_durations
 
 MOST_ROWS = 20_000_000  # of a ledger
 
 
-def tuned_replay(
-    record: Record, tape: Tape, allocations: Any, until: float, whole: bool, threads: int
-) -> Outcomes | None:
+def lone_queues(record: Record, observed: bool) -> Queues | None:
+    """The record sorted for `replay_side_by_side`, if that can give its whole-interval estimates."""
     layout = record.layout
-    if len(tape.grants) or (tape.usable != tape.allocation).any():
+    if (
+        layout.objective.sign > 0
+        or not lone_single_servers(layout)
+        or (observed and (record.usable != record.allocation).any())
+    ):
         return None
-    if whole and layout.objective in (Objective.LOSS, Objective.LOSS_SUM) and lone_single_servers(layout):
-        return _side_by_side(record, tape, allocations)
+    offered = record.counts.tallies["offered"].copy()
+    return sort_jobs(offered, record.contents, record.arrivals, record.services, estimated_durations(record), observed)
+
+
+def replay_line(record: Record, tape: Tape, allocations: Any, until: float, threads: int) -> Outcomes | None:
+    """None if the network is no line."""
+    layout = record.layout
+    if (tape.usable != tape.allocation).any():
+        return None
     if layout.objective is not Objective.THROUGHPUT or not len(allocations) or (record.services["duration"] == 0).any():
         return None  # a service of no length would make the order within an instant matter
     if flow_line(layout):
@@ -51,13 +61,13 @@ def tuned_replay(
     return None if line is None else _in_lanes(record, tape, line, allocations, until, threads)
 
 
-def _side_by_side(record: Record, tape: Tape, allocations: Any) -> Outcomes:
+def replay_side_by_side(record: Record, queues: Queues, allocations: Any) -> Outcomes:
     layout, state = record.layout, workspace(record.layout)
     slots = allocations
     if len(layout.entries) < len(layout.queues):
         slots = np.tile([queue.slots for queue in layout.queues], (len(allocations), 1))
         slots[:, layout.entries] = allocations
-    amounts = count_losses(state.stops[0], tape, record.arrivals, slots)
+    amounts = count_losses(queues, slots)
     offered, elapsed = np.empty_like(amounts), np.full_like(amounts, record.end - record.start)
     offered[:] = record.counts.tallies["offered"]
     if layout.objective is Objective.LOSS_SUM:

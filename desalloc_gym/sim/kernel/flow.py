@@ -58,7 +58,7 @@ def load(s: State, ledger: Ledger, jobs: int) -> None:
         place = places[position]
         list_jobs(s, ledger, place)
         stop, held = s.stops[place.station], place.held >= 0
-        passing += place.present if position else 0
+        passing = passing + place.present if position else max(passing, place.present)
         wanted = passing
         if first_branch <= position < end_branch:
             wanted = place.present
@@ -104,22 +104,23 @@ def follow(shared: Ledger, now: float, until: float, jobs: int) -> float:
     first_branch, end_branch, last = ledger.bank[0], ledger.bank[1], len(places) - 1
     for position in range(first_branch, end_branch):
         _note_due(ledger, places[position])
-    head, position = places[0], last
-    while True:  # the jobs present from downstream up, and then new ones
+    for position in range(last, -1, -1):
         place = places[position]
-        if position > 0 and (place.gone == place.came or first_branch <= position < end_branch):
-            position -= 1
-            continue
-        if position == 0:
-            while head.came < head.gone + head.capacity:
-                _enter(ledger, head, _room_at(ledger, head, now))
-            free_at = leaves[head.gone - ONE]
-            if head.gone == head.first + np.uint64(jobs) or free_at > until or free_at == math.inf:
-                break
-        if position >= first_branch or first_branch > last:
-            _carry_out(ledger, position, entered[place.gone], now)
+        while place.gone < place.came and not first_branch <= position < end_branch:
+            if position < first_branch <= last:
+                _carry_to_bank(ledger, position, entered[place.gone], now)
+            else:
+                _carry_out(ledger, position, entered[place.gone], now)
+    head, latest = places[0], min(until, np.finfo(np.float64).max)
+    for _ in range(jobs - head.present):  # the first server never waits for a job, so its entries can be left till last
+        if leaves[head.gone - ONE] > latest:
+            break
+        if first_branch <= last:
+            _carry_to_bank(ledger, 0, now, now)
         else:
-            _carry_to_bank(ledger, position, now)
+            _carry_out(ledger, 0, now, now)
+    while head.came < head.gone + head.capacity:
+        _enter(ledger, head, _room_at(ledger, head, now))
     while first_branch <= last and _merge(ledger, now):
         pass
     for position in range(len(places)):
@@ -175,10 +176,10 @@ def _carry_out(ledger: Ledger, first: int, time: float, now: float) -> None:
 
 
 @inlined
-def _carry_to_bank(ledger: Ledger, first: int, now: float) -> None:
+def _carry_to_bank(ledger: Ledger, first: int, time: float, now: float) -> None:
     places, before = ledger.places, ledger.bank[0] - 1
     splitter = places[np.uint64(before)]
-    finish = _carry(ledger, first, before, ledger.entered[places[np.uint64(first)].gone], now)
+    finish = _carry(ledger, first, before, time, now)
     branch = ledger.draws[1, splitter.gone - splitter.first]
     if math.isnan(branch):
         _leave(ledger, splitter, math.inf)
