@@ -13,7 +13,6 @@ import numpy as np
 from desalloc_gym.sim.kernel.compiler import inlined, routine
 from desalloc_gym.sim.kernel.dynamics import block
 from desalloc_gym.sim.kernel.ledger import Ledger, find_held, list_jobs, pool_suffices, post
-from desalloc_gym.sim.kernel.machine import select
 from desalloc_gym.sim.kernel.reference import local_copy
 from desalloc_gym.sim.kernel.state import BLOCKED, CRAMPED, NONE, PAUSED, State
 from desalloc_gym.sim.kernel.streams import fill, skip
@@ -199,12 +198,13 @@ def _carry_to_bank(ledger: Ledger, first: int, time: float, now: float) -> None:
 def _merge(ledger: Ledger, now: float) -> bool:
     """Take the job that finishes first out of the bank and down the rest of the line. Says whether there was one."""
     places, after = ledger.places, np.uint64(ledger.bank[1])
-    earliest, due = after, math.inf
-    for position in range(np.uint64(ledger.bank[0]), after):
-        earliest = select(places[position].due < due, position, earliest)
+    earliest, due = np.uint64(ledger.bank[0]), math.inf
+    for position in range(earliest, after):
         due = min(due, places[position].due)
-    if earliest == after:
+    if due == math.inf:
         return False
+    while places[earliest].due != due:  # by jumps, so that the processor goes ahead with the usual branch
+        earliest += ONE
     time = max(due, _room_at(ledger, places[after], now))
     _leave(ledger, places[earliest], time)
     _note_due(ledger, places[earliest])
