@@ -8,4 +8,5 @@ EXACT_STATES = 2_000_000
 EXHAUSTIVE_ALLOCATIONS = 1_000_000
 RESUMED_PATHS = 20_000  # kept in memory between intervals
 RECORDED_EVENTS = 50_000_000  # in one interval
+SEEDS = 100_000  # of one evaluation
 MOVES = 1_000_000  # actions of the form "move"

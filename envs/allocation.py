@@ -62,8 +62,8 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         record: bool = True,
         render_mode: str | None = None,
     ) -> None:
-        if render_mode not in (None, *self.metadata["render_modes"]):
-            raise ValueError(f"render_mode must be None or one of {self.metadata['render_modes']}, not {render_mode!r}")
+        if render_mode is not None:
+            raise ValueError(f"the environments do not render, so render_mode must be None, not {render_mode!r}")
         self.scenario = configured(scenario, interval, horizon, objective)
         self.render_mode = render_mode
         self._episodes = Episodes(self.scenario, 1, actions, observe, record)
@@ -112,7 +112,7 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         episodes.read_actions(action, self._action_shape)
         self._running = False  # an interrupted step cannot be taken up again
         episodes.step()
-        reward, objective, episode_objective, time, _, _, _, _, _, truncated = episodes.desk.episodes.item()
+        reward, objective, episode_objective, time, *_, truncated = episodes.desk.episodes.item()
         self._running = not truncated
         return (
             episodes.desk.observations[0].copy(),

@@ -31,6 +31,8 @@ class Episodes:
     def __init__(
         self, scenario: Scenario, copies: int, actions: str, observe: str, record: bool, threads: int = 1
     ) -> None:
+        if record not in (True, False):
+            raise ValueError(f"record must be True or False, not {record!r}")
         layout, space = scenario.layout, scenario.layout.space
         self.scenario, self.copies, self.form, self.observe = scenario, copies, actions, observe
         self.action_space = action_space(space, actions)
@@ -62,6 +64,7 @@ class Episodes:
         self.records = [self._blank] * copies
         self.reasons = np.full(copies, "", object)
         self._has_reasons = False
+        self._can_stall = scenario.horizon.unit not in ("time", scenario.interval.unit)
 
     def reset(self, copy: int, seed: int) -> None:
         desk = self.desk
@@ -102,6 +105,8 @@ class Episodes:
         if layout.can_deadlock:
             for copy in stepping:
                 self.reasons[copy], self._has_reasons = deadlock(layout, batch.state, copy), True
+        if self._can_stall:
+            halted |= batch.stalled(np.flatnonzero(~desk.episodes["truncated"]).tolist(), self.scenario.horizon.unit)
         for copy, reason in halted.items():
             self._halt(copy, reason)
         for copy, at_start in zip(stepping, contents, strict=False):
@@ -133,15 +138,18 @@ class Episodes:
     def _halt(self, copy: int, reason: str) -> None:
         horizon, episode = self.scenario.horizon, self.desk.episodes[copy]
         left = self.scales.intervals(horizon) * (1 - self.batch.clock(copy, horizon.unit) / horizon.amount)
-        episode["reward"] -= STANDSTILL_PENALTY * max(left, 1.0)
+        episode["reward"] = -STANDSTILL_PENALTY * max(left, 1.0)
         episode["truncated"] = True
         self.reasons[copy], self._has_reasons = reason, True
 
 
 def _rules(scenario: Scenario, actions: str, scales: Scales) -> Any:
     interval, horizon, objective = scenario.interval, scenario.horizon, scenario.layout.objective
-    # With a fixed number of departures, the better episode is the shorter one.
-    timed = objective is Objective.THROUGHPUT and horizon.unit == "departures"
-    reward = (0.0, -1 / scales.duration) if timed else (objective.sign / scales.amount, 0.0)
+    if objective is Objective.THROUGHPUT and horizon.unit == "departures":  # the better episode is the shorter one
+        reward = (0.0, -1 / scales.duration, 0.0)
+    elif horizon.unit == "time" or objective is Objective.LOSS:
+        reward = (objective.sign / scales.amount, 0.0, 0.0)
+    else:  # both the amount and the time vary, so no count would add up to their ratio
+        reward = (0.0, 0.0, objective.sign * scales.intervals(horizon) * scales.duration / scales.amount)
     clocks = (CLOCKS.index(interval.unit), interval.amount, CLOCKS.index(horizon.unit), horizon.amount)
     return np.array([(FORMS.index(actions), *clocks, scales.rate, *reward)], RULES)

@@ -15,6 +15,7 @@ from desalloc_gym.sim.kernel.ledger import Ledger
 from desalloc_gym.sim.kernel.machine import peek, rewind, take_ticket
 from desalloc_gym.sim.kernel.reference import by_reference
 from desalloc_gym.sim.kernel.state import CRAMPED, DONE, NEVER, Journal, State, table
+from desalloc_gym.sim.kernel.timers import decimal_sum
 
 TIME, EVENTS, DEPARTURES = range(3)
 READY = -1  # a status besides the kernel's
@@ -29,8 +30,9 @@ RULES = table(
     horizon_clock="i8",
     horizon="f8",
     rate="f8",
-    per_amount="f8",  # the reward is a sum of these two terms, one of which is zero
+    per_amount="f8",  # the reward is a sum of these three terms, two of which are zero
     per_time="f8",
+    per_objective="f8",  # of the episode's, times the share of the horizon that has passed
 )
 
 EPISODE = table(
@@ -40,6 +42,7 @@ EPISODE = table(
     time="f8",
     amount="f8",  # the two sides of the episode's objective
     base="f8",
+    credited="f8",  # that product so far
     steps="i8",
     status="i8",  # READY to begin a step, DONE with it, or why it was interrupted
     begun="?",
@@ -131,7 +134,11 @@ def _step(s: State, journal: Journal, ledger: Ledger, desk: Desk, copy: int) -> 
     if rules.per_time != 0.0:
         episode.reward += rules.per_time * run.move_cost * run.moved / rules.rate
     episode.time = run.now
-    episode.truncated = (run.now, float(run.events), float(run.departures))[rules.horizon_clock] >= rules.horizon
+    clock = (run.now, float(run.events), float(run.departures))[rules.horizon_clock]
+    episode.truncated = clock >= rules.horizon
+    credited = episode.episode_objective * min(clock / rules.horizon, 1.0)
+    episode.reward += rules.per_objective * (credited - episode.credited)
+    episode.credited = credited
     observe(s, desk.bounds[1], rules.rate, desk.observations[copy])
     _report(s, desk, copy)
     return DONE
@@ -142,6 +149,7 @@ def _set_goal(run: Any, rules: Any, steps: int) -> None:
     time, events, departures = math.inf, NEVER, NEVER
     if rules.interval_clock == TIME:
         time = steps * rules.interval  # a product, so that rounding does not build up
+        time = decimal_sum(0.0, time) if run.decimal_times else time
     elif rules.interval_clock == EVENTS:
         events = run.events + int(rules.interval)
     else:

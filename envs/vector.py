@@ -49,7 +49,7 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
             if not isinstance(count, Integral) or count < 1:
                 raise ValueError(f"{name} must be a whole number from 1, not {count!r}")
         if render_mode is not None:
-            raise ValueError('the native vector environment does not render; use vectorization_mode="sync"')
+            raise ValueError(f"the environments do not render, so render_mode must be None, not {render_mode!r}")
         self.scenario = configured(scenario, interval, horizon, objective)
         self.num_envs, self.max_episode_steps = int(num_envs), max_episode_steps
         self.autoreset_mode = AutoresetMode(autoreset_mode)

@@ -10,6 +10,7 @@ import numpy as np
 
 from desalloc_gym.sim.kernel.compiler import allocating, entry, routine
 from desalloc_gym.sim.kernel.state import table
+from desalloc_gym.sim.kernel.timers import decimal_sum
 
 UNLIMITED = 2**40  # servers or slots
 LINE = table(arrived="i8", busy="i8", head="i8", tail="i8", longest="i8", busiest="i8")
@@ -46,7 +47,7 @@ def serve(
     job, busy, head, tail, longest, busiest = line.arrived, line.busy, line.head, line.tail, line.longest, line.busiest
     while head < tail and busy < servers:
         start[waiting[head]] = now
-        _push(ends, busy, now + duration[waiting[head]])
+        _push(ends, busy, decimal_sum(now, duration[waiting[head]]))
         head, busy = head + 1, busy + 1
     while True:
         arrives = job < len(arrival) and arrival[job] <= until
@@ -54,7 +55,7 @@ def serve(
         while busy > 0 and ends[0] <= now:
             if head < tail and busy <= servers:
                 start[waiting[head]] = ends[0]
-                _sift(ends, busy, ends[0] + duration[waiting[head]])
+                _sift(ends, busy, decimal_sum(ends[0], duration[waiting[head]]))
                 head += 1
             else:
                 busy -= 1
@@ -64,7 +65,7 @@ def serve(
         start[job] = math.nan
         if busy < servers:
             start[job] = now
-            _push(ends, busy, now + duration[job])
+            _push(ends, busy, decimal_sum(now, duration[job]))
             busy += 1
             busiest = max(busiest, busy)
         elif busy + tail - head < servers + slots:
@@ -126,7 +127,7 @@ def count_by_server(arrival: Any, duration: Any, cuts: Any, free: Any, counts: A
             while node < leaves:
                 node = 2 * node + (free[2 * node] > now)
             counts[part, node - leaves] += 1
-            free[node] = now + duration[job]
+            free[node] = decimal_sum(now, duration[job])
             while node > 1:
                 node >>= 1
                 free[node] = min(free[2 * node], free[2 * node + 1])

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from desalloc_gym import limits
 from desalloc_gym.bench.entrants import Factory, Named, factories
 from desalloc_gym.bench.episode import Episode, run_episode
 from desalloc_gym.bench.scores import score
@@ -62,6 +63,8 @@ def reference_of(scenario: Scenario) -> str:
 def seeds_for(scenario: Scenario, runs: Sequence[Factory], seeds: int | Iterable[int]) -> list[int]:
     """The seeds to run. A deterministic run is made once."""
     if isinstance(seeds, Integral):
+        if int(seeds) > limits.SEEDS:
+            raise ValueError(f"the limit is {limits.SEEDS:,} seeds, not {seeds}")
         chosen = list(range(FIRST_EVALUATION_SEED, FIRST_EVALUATION_SEED + int(seeds)))
     else:
         chosen = list(seeds) if isinstance(seeds, Iterable) else []

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from desalloc_gym import limits
 from desalloc_gym.model.errors import FieldError
+from desalloc_gym.model.laws import Deterministic, Empirical
 from desalloc_gym.model.layout import LOST, JobClass, Layout, Queue, Source, Station, Stop
 from desalloc_gym.model.objective import Objective
 from desalloc_gym.model.schema import Control, StationTable, StopTable
@@ -46,7 +47,16 @@ def assemble(wiring: Wiring, regimes: Sequence[Traffic]) -> Layout:
         shrink=control.shrink,
         move_cost=float(control.move_cost),
         startup=float(control.startup),
+        decimal_times=bool(wiring.traces) or any(map(_has_decimals, regimes)),
     )
+
+
+def _has_decimals(traffic: Traffic) -> bool:
+    """Whether a law has fixed values that binary floats do not hold exactly."""
+    laws = (*traffic.arrivals.values(), *traffic.service.values())
+    values = [law.value for law in laws if isinstance(law, Deterministic)]
+    values += [value for law in laws if isinstance(law, Empirical) for value in law.values]
+    return any(value * 64 % 1 for value in values)
 
 
 def _stations(wiring: Wiring) -> tuple[Station, ...]:
@@ -55,6 +65,12 @@ def _stations(wiring: Wiring) -> tuple[Station, ...]:
     for name, table in tables.items():
         if name.lower() == "scrap":
             raise FieldError(f"stations.{name}", "the name scrap is reserved; choose another")
+        for job_class, own in table.classes.items():
+            for key, schedule in (("priority", "priority"), ("share", "random")):
+                if key in own.model_fields_set and table.schedule != schedule:
+                    raise FieldError(
+                        f"stations.{name}.classes.{job_class}.{key}", f'needs the station\'s schedule = "{schedule}"'
+                    )
         if blocking and table.when_full is None:
             raise FieldError(
                 f"stations.{name}.when_full", 'is missing; once a station blocks, all must say "block" or "lose"'

@@ -196,6 +196,8 @@ class Modulated(Law):
             raise ValueError(f"switching must have {phases} rows of {phases} rates")
         if not np.linalg.matrix_power((self.jumps > 0) | np.eye(phases, dtype=bool), phases).all():
             raise ValueError("switching must let every phase reach every other")
+        if not any(self.rates):
+            raise ValueError("one of the rates must be greater than 0")
         if self.stationary @ self.rates < 1e-4 * (self.stationary @ self.jumps.sum(axis=1)):
             raise ValueError("the phase changes over 10,000 times per arrival; use an exponential law")
         return self

@@ -81,6 +81,7 @@ class Layout:
     shrink: Literal["overflow", "wait"] = "overflow"
     move_cost: float = 0.0  # per move, in what the objective counts: jobs or money
     startup: float = 0.0  # the time before an added unit can be used
+    decimal_times: bool = False  # whether times are decimals, so that a sum of them can tie with another
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Layout) and self.fingerprint == other.fingerprint)
@@ -108,6 +109,11 @@ class Layout:
     def start(self) -> Allocation:
         """The allocation with which an episode begins."""
         return self._units[list(self.entries)]
+
+    @property
+    def pays(self) -> bool:
+        """Whether any job brings a reward."""
+        return any(stop.reward or stop.exit_reward for stop in self.stops)
 
     def neighbours(self, allocation: ArrayLike) -> Allocation:
         return self.space.neighbours(allocation)

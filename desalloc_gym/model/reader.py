@@ -84,6 +84,8 @@ def _build(tables: dict[str, Any], origin: str, folder: Path) -> Scenario:
     regimes = [Traffic.at_start(directory)]
     for number, change in enumerate(document.changes, start=1):
         regimes.append(regimes[-1].changed(directory, change, f"changes[{number}]"))
+        if number > 1 and change.at is not None and change.at == document.changes[number - 2].at:
+            del regimes[-2]  # entries with one moment make one change
     traces = {
         source: read_trace(table, f"sources.{name}", directory.stations, folder)
         for source, (name, table) in enumerate(document.sources.items())
@@ -93,7 +95,7 @@ def _build(tables: dict[str, Any], origin: str, folder: Path) -> Scenario:
         raise FieldError("control.horizon", "is missing; give one, such as { time = 10_000 }")
     wiring = Wiring(directory, regimes, traces)
     layout = assemble(wiring, regimes)
-    if layout.objective is Objective.PROFIT and not any(stop.reward or stop.exit_reward for stop in layout.stops):
+    if layout.objective is Objective.PROFIT and not layout.pays:
         raise FieldError("control.objective", "profit needs a class with a reward")
     schedule = timetable(directory, layout, tuple(wiring.regime(traffic) for traffic in regimes))
     control = document.control

@@ -93,7 +93,9 @@ class Scenario:
             changes["interval"] = _span("interval", interval, self.interval.unit)
         if horizon is not None:
             changes["stated_horizon"] = _span("horizon", horizon, self.horizon.unit)
-        if objective is not None and objective != self.layout.objective:
+        if objective is not None and (objective := str(objective).lower()) != self.layout.objective:
+            if objective == Objective.PROFIT and not self.layout.pays:
+                raise ValueError("the objective profit needs a scenario in which a class has a reward")
             if objective not in list(Objective):
                 raise ValueError(f"there is no objective {objective!r}; {suggest(str(objective), map(str, Objective))}")
             changes["layout"] = replace(self.layout, objective=Objective(objective))

@@ -40,16 +40,22 @@ def timetable(directory: Directory, layout: Layout, regimes: tuple[Regime, ...])
         return Schedule(regimes, unit, moments)
     if not moments or shifts.repeat.unit != unit or shifts.repeat.amount <= moments[-1]:
         raise FieldError("shifts.repeat", "needs changes to repeat, and must be in their unit and later than the last")
-    return Cycle(regimes, unit, moments, shifts.repeat.amount, (1.0, *(change.chance for change in document.changes)))
+    return Cycle(
+        regimes,
+        unit,
+        moments,
+        shifts.repeat.amount,
+        (1.0, *{change.at: change.chance for change in document.changes}.values()),
+    )
 
 
 def _moments(document: Document) -> tuple[str, tuple[float, ...]]:
     moments = [change.at for change in document.changes if change.at is not None]
     for number in range(1, len(moments)):
-        if moments[number].unit != moments[0].unit or moments[number].amount <= moments[number - 1].amount:
-            problem = f"must be in {moments[0].unit}, and later than the change before it ({moments[number - 1]})"
+        if moments[number].unit != moments[0].unit or moments[number].amount < moments[number - 1].amount:
+            problem = f"must be in {moments[0].unit}, and no earlier than the change before it ({moments[number - 1]})"
             raise FieldError(f"changes[{number + 1}].at", problem)
-    return moments[0].unit if moments else "time", tuple(moment.amount for moment in moments)
+    return moments[0].unit if moments else "time", tuple(dict.fromkeys(moment.amount for moment in moments))
 
 
 def _at_random(directory: Directory, shifts: ShiftsTable, layout: Layout, regimes: tuple[Regime, ...]) -> Shifts:

@@ -54,6 +54,7 @@ class Wiring:
             for source, trace in traces.items()
         }
         self._check_laws(regimes[0])
+        self._check_routing()
 
     def regime(self, traffic: Traffic) -> Regime:
         return Regime(
@@ -122,6 +123,14 @@ class Wiring:
         reached = {station for station, _ in targets}
         visit([(station, ANY_CLASS) for station in range(len(self.stations)) if station not in reached])
         return targets
+
+    def _check_routing(self) -> None:
+        routed = {station for station, job_class in self.places if job_class == ANY_CLASS or not self.paths[job_class]}
+        for station, (name, table) in enumerate(self.directory.document.stations.items()):
+            if table.next and station not in routed:
+                raise FieldError(
+                    f"stations.{name}.next", "every job here follows its class's path; remove one of the two"
+                )
 
     def _check_laws(self, traffic: Traffic) -> None:
         drawn = {place for s, places in enumerate(self.source_targets) if s not in self.traces for place in places}

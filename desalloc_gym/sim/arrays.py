@@ -152,6 +152,7 @@ def _blank(layout: Layout, logged: tuple[int, ...]) -> State:
         startup=layout.startup,
         move_cost=layout.move_cost,
         controls_servers=controls_servers,
+        decimal_times=layout.decimal_times,
     )[0]
     return State(
         run=run,

@@ -16,6 +16,8 @@ from desalloc_gym.sim.kernel.control import change_regime, restart
 from desalloc_gym.sim.kernel.counting import PAUSE_EVENTS
 from desalloc_gym.sim.shapes import MOST_UNITS, new_ledger, shape_of
 
+PATIENCE = 100  # intervals, in which an agent may yet undo a standstill
+
 
 class Batch:
     """`tuned=False` keeps to the general event loop, to which the tests hold the faster paths."""
@@ -35,13 +37,13 @@ class Batch:
         self.ledgers = [new_ledger(layout, self._shape, self.state.jobs.shape[1]) for _ in range(threads)]
         self._seeds = [0] * copies
         self._phases = [scenario.schedule.phase(0)] * copies
-        self._departures_at_pause = [-1] * copies
+        self._idle = [(-1.0, 0)] * copies  # the horizon's clock, and for how many intervals it has stood there
         for copy in range(copies):
             self.restart(copy, 0, layout.start.astype(np.float64))
 
     def restart(self, copy: int, seed: int, units: Any) -> None:
         """Empty one copy, and give it these capacities, as floats, at time 0."""
-        self._seeds[copy], self._departures_at_pause[copy] = seed, -1
+        self._seeds[copy], self._idle[copy] = seed, (-1.0, 0)
         phase = self.scenario.schedule.phase(seed)
         restart(self.state, copy, np.uint64(seed % 2**64), *self._inputs.tables(phase.regime), units)
         if self._shape != k.GENERAL:
@@ -67,6 +69,16 @@ class Batch:
         reasons = {copy: self._resume(copy, status) for copy, status in statuses.items() if status != k.CRAMPED}
         return {copy: reason for copy, reason in reasons.items() if reason}
 
+    def stalled(self, copies: list[int], unit: str) -> dict[int, str]:
+        """Call after each interval. Returns why, for the copies whose count of `unit` has long stood still for good."""
+        reasons = {}
+        for copy in copies:
+            clock, (before, intervals) = self.clock(copy, unit), self._idle[copy]
+            self._idle[copy] = clock, intervals + 1 if clock == before else 0
+            if clock == before and (intervals + 1) % PATIENCE == 0 and not self._can_depart(copy):
+                reasons[copy] = standstill(self.scenario.layout, self.state, copy)
+        return reasons
+
     def _resume(self, copy: int, status: int) -> str:
         """A goal that can never be reached becomes the present moment."""
         run = self.state.run[copy]
@@ -89,13 +101,12 @@ class Batch:
         run = self.state.run[copy]
         if run["goal_time"] < math.inf or run["goal_events"] < k.NEVER or run["departures"] >= run["goal_departures"]:
             return False
-        stalled, self._departures_at_pause[copy] = (
-            run["departures"] == self._departures_at_pause[copy],
-            run["departures"],
-        )
+        return not self._can_depart(copy)
+
+    def _can_depart(self, copy: int) -> bool:
         phase = self._phases[copy]
         settled = math.isinf(phase.end) or self.scenario.schedule.unit == "departures"
-        return stalled and not can_depart(self.scenario.layout, self.state, copy, phase.regime if settled else None)
+        return can_depart(self.scenario.layout, self.state, copy, phase.regime if settled else None)
 
     def _enlarge(self, copy: int) -> None:
         state, run = self.state, self.state.run[copy]

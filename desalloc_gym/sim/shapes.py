@@ -41,9 +41,10 @@ def new_ledger(layout: Layout, shape: int, pool: int, batch: int = BATCH) -> Led
 
 @functools.lru_cache(maxsize=16)
 def single_servers(layout: Layout) -> bool:
-    """Whether slots are allocated, and every station has one server and one stop."""
+    """Whether slots are allocated, and every station has one server and one stop, and times are plain sums."""
     return (
         layout.resource == "slots"
+        and not layout.decimal_times
         and len(layout.stops) == len(layout.stations)
         and all(station.servers == 1 and station.schedule != "random" for station in layout.stations)
         and all(stop.overflow == LOST for stop in layout.stops)

@@ -45,6 +45,10 @@ class Simulator:
         """The time, or the number of events or departures, since the reset."""
         return self._batch.clock(0, unit)
 
+    def stalled(self, unit: str) -> str:
+        """Call after each stretch. Says why, if the count of `unit` has long stood still for good."""
+        return self._batch.stalled([0], unit).get(0, "")
+
     def run(self, span: Span, *, stop_at: Span | None = None) -> Counts:
         """Go on for `span`, but not past the moment `stop_at`, and count what happens meanwhile."""
         batch = self._batch
@@ -96,6 +100,9 @@ def simulate(
     total = counts = simulator.run(scenario.interval, stop_at=horizon)
     weighted = counts.objective * counts.time
     while simulator.clock(horizon.unit) < horizon.amount and counts.time > 0:
+        if reason := simulator.stalled(horizon.unit):
+            total = replace(total, reason=reason)
+            break
         counts = simulator.run(scenario.interval, stop_at=horizon)
         weighted += counts.objective * counts.time
         total = replace(counts, time=total.time + counts.time, tallies=added(total.tallies, counts.tallies))

@@ -81,6 +81,7 @@ class Part:
             sources=tuple(replace(whole.sources[i], targets=targets(whole.sources[i].targets)) for i in sources),
             classes=tuple(replace(job_class, path=targets(job_class.path)) for job_class in whole.classes),
             resource=whole.resource,
+            decimal_times=whole.decimal_times,
             space=AllocationSpace(
                 tuple(space.names[i] for i in entries),
                 tuple(space.low[entries].tolist()),

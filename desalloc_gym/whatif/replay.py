@@ -18,7 +18,7 @@ from desalloc_gym.sim.kernel.loop import run_events
 from desalloc_gym.sim.kernel.machine import take_ticket
 from desalloc_gym.sim.kernel.reference import by_reference
 from desalloc_gym.sim.kernel.state import AT_ONCE, BLOCKED, CRAMPED, PAUSED, SERVING, WAITING, Journal, State
-from desalloc_gym.sim.kernel.timers import new_job, set_timer
+from desalloc_gym.sim.kernel.timers import later, new_job, set_timer
 from desalloc_gym.sim.threads import on_threads
 from desalloc_gym.whatif.tape import Tape
 
@@ -151,7 +151,7 @@ def restore(s: State, tape: Tape, allocation: Any) -> None:
             if math.isnan(job.duration):
                 run_dry(s, station)
             else:
-                set_timer(s, number, job.since + job.duration)
+                set_timer(s, number, later(s, job.since, job.duration))
     run.service_rows = serving
     for number in range(len(s.sources)):
         if s.jobs[number].target < 0:

@@ -92,7 +92,7 @@ def _estimate_unfinished(services: Any, end: float, pools: Any, durations: Any) 
         for place in range(bounds[pool], bounds[pool + 1]):
             total, count = total + sums[place], count + counts[place]
             duration = total / count if count else ages[place]
-            while services[rows[place]].start + duration <= end:
+            while services[rows[place]].start + duration <= end * (1 + 1e-14):
                 duration += 1e-12 * end + 1e-300
             durations[rows[place]] = duration
 

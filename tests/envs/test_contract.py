@@ -146,6 +146,8 @@ def test_what_if_observations_point_to_the_hot_spot():
         *((task, {}) for task in suite("headline")),
         ("BufferAlloc-v0", {"objective": "loss-sum"}),
         ("KanbanLine-v0", {"interval": {"time": 900}}),
+        ("KanbanLine-v0", {"horizon": {"events": 20_000}}),
+        ("OverflowNetwork-v0", {"horizon": {"departures": 2_000}}),
     ],
 )
 def test_the_sum_of_rewards_ranks_episodes_as_the_objective_does(task, options):
@@ -183,6 +185,7 @@ def test_the_record_is_immutable_and_holds_no_future():
         ({"actions": "moves"}, "actions must be one of"),
         ({"observe": "whatif"}, "observe must be one of"),
         ({"objective": "los"}, "did you mean 'loss'"),
+        ({"objective": "profit"}, "a class has a reward"),
         ({"interval": 0}, "interval: time must be a positive"),
         ({"horizon": {"event": 5}}, "did you mean 'events'"),
         ({"interval": {"events": 1.5}}, "whole number"),

@@ -57,7 +57,7 @@ def test_a_scenario_is_frozen():
         (BUFFER, "budget = 16", "", "control: give a budget or a maximum"),
         (BUFFER, "time = 250", "hours = 250", "control.interval: unknown key 'hours'"),
         (BUFFER, "horizon = { time = 200_000 }", "", "control.horizon: is missing"),
-        (BUFFER, "time = 100_000", "time = 10", "changes[2].at: must be in time, and later"),
+        (BUFFER, "time = 100_000", "time = 10", "changes[2].at: must be in time, and no earlier"),
         (BUFFER, "format = 1", "format = 2", "format: is 2, but this version reads 1"),
         (BUFFER, "format = 1", 'format = "1"', "format: is text"),
         (BUFFER, "format = 1", "", "format: is missing"),
@@ -70,6 +70,8 @@ def test_a_scenario_is_frozen():
         (KANBAN, "stations.m2.next", "sources.parts.arrivals", "the source has no law of arrivals to change"),
         (TANDEM, '"s1", "s2"', '"s1", "s1"', "classes.call.path: names a station twice"),
         (TANDEM, "reward = 1.9", "reward = [1, 2]", "classes.call.reward: must be one number"),
+        (TANDEM, "cost = 0.2", 'next = "s2"', "stations.s1.next: every job here follows its class's path"),
+        (TANDEM, "cost = 0.2", "classes.call.priority = 1", "stations.s1.classes.call.priority: needs the station's"),
         (TANDEM, "call = 1", "cal = 1", "sources.calls.mix: there is no class 'cal'"),
     ],
     ids=lambda value: value[-30:],
@@ -121,6 +123,12 @@ def test_another_spelling_gives_the_same_scenario(tmp_path, content):
 def test_changes_build_on_each_other(tmp_path):
     text = BUFFER.replace("at = { time = 50_000 }", "at = { time = 50_000 }\nstations.q2.service.mean = 4")
     assert [regime.service[1].mean for regime in load(tmp_path, text).regimes] == [1, 4, 4, 4]
+
+
+def test_entries_with_one_moment_make_one_change(tmp_path):
+    scenario = load(tmp_path, BUFFER + "[[changes]]\nat = { time = 150_000 }\nsources.jobs.arrivals.rate = 2")
+    assert len(scenario.regimes) == 4
+    assert (scenario.regimes[3].arrivals[0].mean, max(scenario.regimes[3].entry[0])) == pytest.approx((0.5, 0.7))
 
 
 def test_a_log_is_found_beside_its_scenario_and_each_job_keeps_its_duration(tmp_path):

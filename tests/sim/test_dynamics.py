@@ -1,5 +1,7 @@
 """The rules of the model, on networks small enough to follow by hand."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -64,6 +66,12 @@ def test_a_station_with_no_server_holds_jobs_until_it_gets_one():
 
 def test_a_completion_goes_before_an_arrival_at_the_same_instant():
     assert dg.simulate(one_station(constant(1), constant(1))).losses[0] == 0
+
+
+def test_decimal_times_tie_as_they_do_on_paper():
+    infos = play(one_station(constant(0.1), constant(0.3), servers=3), [[0]] * 90, interval=0.7)
+    assert {(info["arrivals"][0], info["losses"][0]) for info in infos} == {(7, 0)}
+    assert all(dg.what_if(info["record"], [0]) == 0 for info in infos)
 
 
 @pytest.mark.parametrize("order", ["abc", "cba", "bca"])
@@ -209,7 +217,7 @@ def test_a_cycle_of_blocked_stations_is_reported_not_hung_on(arrivals):
     env.reset(seed=0)
     _, reward, terminated, truncated, info = env.step([0, 0])
     assert (terminated, truncated, info["reason"]) == (False, True, "deadlock: a, b block each other")
-    assert reward < -100
+    assert -1000 <= reward <= -100
     assert dg.simulate(endless).reason == info["reason"]
     assert play(cycle(arrivals), [[0, 0]])[0]["reason"] == info["reason"]
 
@@ -218,6 +226,14 @@ def test_waiting_for_departures_with_no_server_truncates_with_the_reason():
     spans = {"interval": {"departures": 5}, "horizon": {"departures": 50}}
     (info,) = play(one_station(exponential(1), exponential(1), resource="servers", **spans), [[0]], record=False)
     assert info["reason"] == "no job can depart: no server at a"
+
+
+def test_a_horizon_that_can_never_be_reached_truncates_with_the_reason():
+    spans = {"interval": {"time": 5}, "horizon": {"departures": 50}, "objective": "loss-sum"}
+    station = one_station(exponential(1), exponential(1), resource="servers", **spans)
+    assert "no server at a" in dg.simulate(station, [0]).reason
+    with pytest.raises(ValueError, match="ended early: no job can depart"):
+        dg.evaluate(lambda env: SimpleNamespace(reset=lambda seed: None, act=lambda obs, info: [0]), station, seeds=1)
 
 
 def test_a_pause_in_arrivals_is_no_standstill():

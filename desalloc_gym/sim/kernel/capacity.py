@@ -5,7 +5,7 @@ from typing import Any
 from desalloc_gym.sim.kernel.compiler import inlined
 from desalloc_gym.sim.kernel.dynamics import unsettle
 from desalloc_gym.sim.kernel.state import AFTER_STARTUP, AT_ONCE, NONE, WHEN_VACANT, Journal, State
-from desalloc_gym.sim.kernel.timers import clear_timer, set_timer
+from desalloc_gym.sim.kernel.timers import clear_timer, later, set_timer
 
 
 @inlined
@@ -74,7 +74,7 @@ def revise_orders(s: State) -> None:
         entry = s.entries[number]
         if run.handover == AFTER_STARTUP and entry.promised < entry.units:
             order = s.orders[kept]
-            order.time, order.entry, order.units = run.now + run.startup, number, entry.units - entry.promised
+            order.time, order.entry, order.units = later(s, run.now, run.startup), number, entry.units - entry.promised
             kept += 1
     run.orders = kept
     await_order(s)

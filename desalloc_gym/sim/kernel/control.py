@@ -28,7 +28,7 @@ from desalloc_gym.sim.kernel.state import (
     State,
 )
 from desalloc_gym.sim.kernel.streams import skip
-from desalloc_gym.sim.kernel.timers import due_time, empty_pool, set_timer
+from desalloc_gym.sim.kernel.timers import due_time, empty_pool, later, set_timer
 
 
 @macro
@@ -132,7 +132,7 @@ def change_regime(batch: State, i: int, laws: Any, odds: Any) -> None:
             if afresh:
                 schedule_arrival(s, number)
             else:
-                set_timer(s, number, s.run.now + (due_time(s, number) - s.run.now) * stretch)
+                set_timer(s, number, later(s, s.run.now, (due_time(s, number) - s.run.now) * stretch))
     for stream in range(len(laws)):
         if laws[stream].kind == CHOICE or not _same(s.laws[stream], laws[stream]):
             s.laws[stream] = laws[stream]

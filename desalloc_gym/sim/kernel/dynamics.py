@@ -25,7 +25,7 @@ from desalloc_gym.sim.kernel.state import (
     State,
 )
 from desalloc_gym.sim.kernel.streams import draw
-from desalloc_gym.sim.kernel.timers import clear_timer, free_job, new_job, set_timer
+from desalloc_gym.sim.kernel.timers import clear_timer, free_job, later, new_job, set_timer
 
 
 @inlined
@@ -74,7 +74,7 @@ def note_arrival(s: State, journal: Journal, source: int, target: Any) -> None:
 def schedule_arrival(s: State, number: int) -> None:
     stream = s.sources[number].arrivals
     drawn = draw(s, stream)
-    set_timer(s, number, drawn if s.laws[np.uint32(stream)].kind == MOMENTS else s.run.now + drawn)
+    set_timer(s, number, drawn if s.laws[np.uint32(stream)].kind == MOMENTS else later(s, s.run.now, drawn))
 
 
 @inlined
@@ -190,7 +190,7 @@ def start_service(s: State, journal: Journal, number: int) -> None:
         row = journal.services[run.service_rows]
         row.stop, row.start, row.duration = job.stop, run.now, math.nan  # a sensor learns the duration at the end
         run.service_rows += 1
-    set_timer(s, number, run.now + job.duration)
+    set_timer(s, number, later(s, run.now, job.duration))
 
 
 @inlined

@@ -65,6 +65,7 @@ RUN = table(
     move_cost="f8",
     controls_servers="?",
     recording="?",
+    decimal_times="?",
 )
 
 STATION = table(

@@ -14,6 +14,19 @@ IDLE = 0x7FF0000000000000  # the bits of infinity. A job with no event has this 
 
 
 @inlined
+def decimal_sum(time: float, length: float) -> float:
+    """The sum, or the number of six decimals that it misses only by rounding. So 0.1 + 0.2 is the instant 0.3."""
+    total = time + length
+    decimal = np.rint(total * 1e6) / 1e6
+    return max(decimal, time) if abs(decimal - total) <= 1e-15 * total else total
+
+
+@inlined
+def later(s: State, time: float, length: float) -> float:
+    return decimal_sum(time, length) if s.run.decimal_times else time + length
+
+
+@inlined
 def set_timer(s: State, job: int, time: float) -> None:
     _replay_matches(s, job, bits_of(time))
 

@@ -218,3 +218,10 @@ def test_any_small_log_gives_advice_that_can_be_shown(rows, copies, resource, qu
     assert "nan" not in str(
         [words.headline(), words.stations(), words.confidence(), words.reallocation(), words.trials()]
     )
+
+
+def test_a_job_that_ends_as_the_next_arrives_makes_room_for_it_despite_rounding(tmp_path):
+    log = tmp_path / "tight.csv"
+    log.write_text("arrival,station,duration\n" + "".join(f"{i / 10},a,0.1\n" for i in range(100)))
+    assert dg.advise(log, resource="servers", budget=1).loss == 0
+    assert dg.advise(log, resource="servers", max_loss=0).allocation == {"a": 1}
