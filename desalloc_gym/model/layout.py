@@ -94,7 +94,9 @@ class Layout:
 
     @cached_property
     def fingerprint(self) -> str:
-        return fingerprint({name: getattr(self, name) for name in Layout.__dataclass_fields__})
+        fields = {name: getattr(self, name) for name in Layout.__dataclass_fields__}
+        # Shipped oracles and policies are filed under this hash, so a flag joins it only where it is set.
+        return fingerprint({name: value for name, value in fields.items() if value is not False})
 
     @property
     def names(self) -> tuple[str, ...]:
