@@ -65,12 +65,6 @@ def _stations(wiring: Wiring) -> tuple[Station, ...]:
     for name, table in tables.items():
         if name.lower() == "scrap":
             raise FieldError(f"stations.{name}", "the name scrap is reserved; choose another")
-        for job_class, own in table.classes.items():
-            for key, schedule in (("priority", "priority"), ("share", "random")):
-                if key in own.model_fields_set and table.schedule != schedule:
-                    raise FieldError(
-                        f"stations.{name}.classes.{job_class}.{key}", f'needs the station\'s schedule = "{schedule}"'
-                    )
         if blocking and table.when_full is None:
             raise FieldError(
                 f"stations.{name}.when_full", 'is missing; once a station blocks, all must say "block" or "lose"'

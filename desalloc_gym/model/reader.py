@@ -2,6 +2,7 @@
 
 import codecs
 import functools
+import logging
 import os
 import tomllib
 from pathlib import Path
@@ -95,6 +96,8 @@ def _build(tables: dict[str, Any], origin: str, folder: Path) -> Scenario:
         raise FieldError("control.horizon", "is missing; give one, such as { time = 10_000 }")
     wiring = Wiring(directory, regimes, traces)
     layout = assemble(wiring, regimes)
+    for note in wiring.idle_keys():
+        logging.getLogger(__name__).warning("%s: %s", origin, note)
     if layout.objective is Objective.PROFIT and not layout.pays:
         raise FieldError("control.objective", "profit needs a class with a reward")
     schedule = timetable(directory, layout, tuple(wiring.regime(traffic) for traffic in regimes))

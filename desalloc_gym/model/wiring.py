@@ -1,6 +1,6 @@
 """Finding the stops that jobs can reach, and stating each regime's probabilities over them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -54,7 +54,6 @@ class Wiring:
             for source, trace in traces.items()
         }
         self._check_laws(regimes[0])
-        self._check_routing()
 
     def regime(self, traffic: Traffic) -> Regime:
         return Regime(
@@ -124,13 +123,16 @@ class Wiring:
         visit([(station, ANY_CLASS) for station in range(len(self.stations)) if station not in reached])
         return targets
 
-    def _check_routing(self) -> None:
+    def idle_keys(self) -> Iterator[str]:
+        """Keys that are legal but have no effect, each with the reason."""
         routed = {station for station, job_class in self.places if job_class == ANY_CLASS or not self.paths[job_class]}
         for station, (name, table) in enumerate(self.directory.document.stations.items()):
             if table.next and station not in routed:
-                raise FieldError(
-                    f"stations.{name}.next", "every job here follows its class's path; remove one of the two"
-                )
+                yield f"stations.{name}.next has no effect: every job here follows its class's path"
+            for job_class, own in table.classes.items():
+                for key, schedule in (("priority", "priority"), ("share", "random")):
+                    if key in own.model_fields_set and self.stations[station].schedule != schedule:
+                        yield f'stations.{name}.classes.{job_class}.{key} has no effect without schedule = "{schedule}"'
 
     def _check_laws(self, traffic: Traffic) -> None:
         drawn = {place for s, places in enumerate(self.source_targets) if s not in self.traces for place in places}

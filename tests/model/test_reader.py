@@ -70,8 +70,6 @@ def test_a_scenario_is_frozen():
         (KANBAN, "stations.m2.next", "sources.parts.arrivals", "the source has no law of arrivals to change"),
         (TANDEM, '"s1", "s2"', '"s1", "s1"', "classes.call.path: names a station twice"),
         (TANDEM, "reward = 1.9", "reward = [1, 2]", "classes.call.reward: must be one number"),
-        (TANDEM, "cost = 0.2", 'next = "s2"', "stations.s1.next: every job here follows its class's path"),
-        (TANDEM, "cost = 0.2", "classes.call.priority = 1", "stations.s1.classes.call.priority: needs the station's"),
         (TANDEM, "call = 1", "cal = 1", "sources.calls.mix: there is no class 'cal'"),
     ],
     ids=lambda value: value[-30:],
@@ -123,6 +121,14 @@ def test_another_spelling_gives_the_same_scenario(tmp_path, content):
 def test_changes_build_on_each_other(tmp_path):
     text = BUFFER.replace("at = { time = 50_000 }", "at = { time = 50_000 }\nstations.q2.service.mean = 4")
     assert [regime.service[1].mean for regime in load(tmp_path, text).regimes] == [1, 4, 4, 4]
+
+
+@pytest.mark.parametrize(
+    ("key", "field"), [('next = "s2"', "next"), ("classes.call.priority = 1", "classes.call.priority")]
+)
+def test_a_key_with_no_effect_gets_a_warning(tmp_path, caplog, key, field):
+    load(tmp_path, TANDEM.replace("cost = 0.2", key))
+    assert f"mine.toml: stations.s1.{field} has no effect" in caplog.text
 
 
 def test_entries_with_one_moment_make_one_change(tmp_path):
