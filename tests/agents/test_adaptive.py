@@ -6,6 +6,8 @@ from networks import exponential, one_station, random_network
 
 import desalloc_gym as dg
 from desalloc_gym.agents.adaptive.planners import QueuePlanner
+from desalloc_gym.bench.entrants import Named
+from desalloc_gym.bench.episode import run_episode
 from desalloc_gym.bench.registry import best_settings
 from desalloc_gym.envs.random_tasks import FAMILIES, random_task
 from desalloc_gym.tasks import suite
@@ -68,11 +70,11 @@ def test_it_runs_on_any_network(seed):
 def test_it_beats_the_start_on_a_generated_task(family):
     task = random_task(family, 100)
     task = task.with_options(horizon=30 * task.interval.amount)
-    env = dg.make_env(task)
-    agent, (obs, info), truncated = dg.make_agent("adaptive", env), env.reset(seed=0), False
-    while not truncated:
-        obs, _, _, truncated, info = env.step(agent.act(obs, info))
-    assert task.layout.objective.sign * (info["episode_objective"] - dg.simulate(task).objective) > 0
+    gains = [
+        run_episode(Named("adaptive"), task, seed).objective - dg.simulate(task, seed=seed).objective
+        for seed in range(4)
+    ]
+    assert task.layout.objective.sign * np.mean(gains) > 0
 
 
 def test_tuned_settings_apply_to_their_task_alone_and_yield_to_the_users():
