@@ -88,7 +88,7 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         episodes, desk = self._episodes, self._episodes.desk
-        resting = self._ended.copy() if self._ended.any() else None
+        resting = self._ended.copy() if np.count_nonzero(self._ended) else None
         if not self._running or (resting is not None and self.autoreset_mode is AutoresetMode.DISABLED):
             raise gym.error.ResetNeeded("a copy has no episode under way; call reset()")
         episodes.read_actions(actions, self.action_space.shape or ())
@@ -145,9 +145,11 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
             info["record"] = np.fromiter(episodes.records, object, self.num_envs)
         if episodes.form == "move":
             info["action_mask"] = self._action_masks()
-        masks = np.ones((len(info), self.num_envs), bool)
+        masks = np.empty((len(info), self.num_envs), bool)
+        masks.fill(True)
         if mask is not None:
             masks &= mask
             for values in info.values():
                 values[~mask] = None if values.dtype == object else 0
-        return info | {"_" + key: row for key, row in zip(info, masks, strict=True)}
+        info.update(zip(["_" + key for key in info], masks, strict=True))
+        return info

@@ -1,8 +1,12 @@
 """Doing jobs on the workers of a Dask scheduler."""
 
 import contextlib
+import functools
 import logging
 import pickle
+import random
+import sys
+import types
 import uuid
 from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
@@ -64,4 +68,15 @@ def on_cluster(jobs: Iterable[Job], client: Any) -> Outcomes:
 
 
 def _perform(entry: bytes, run: int, seed: int) -> Result | Failure:
+    _keep_dask_off_the_global_generator()
     return perform(Job(pickle.loads(entry), run, seed))
+
+
+@functools.cache
+def _keep_dask_off_the_global_generator() -> None:
+    """A worker's own thread draws from `random` when it picks a peer or retries, which would shift an agent's draws."""
+    generator, private = random.Random(), types.ModuleType("random")
+    vars(private).update({name: getattr(generator, name, getattr(random, name)) for name in random.__all__})
+    for name, module in list(sys.modules.items()):
+        if name.partition(".")[0] in ("distributed", "tornado") and vars(module).get("random") is random:
+            vars(module)["random"] = private

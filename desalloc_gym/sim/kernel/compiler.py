@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from desalloc_gym.sim.kernel.pipeline import PIPELINE
+from desalloc_gym.sim.kernel.pipeline import INNER, OUTER
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -23,7 +23,7 @@ _INTERNAL = {
     "error_model": "numpy",
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
-    "pipeline_class": PIPELINE,
+    "pipeline_class": INNER,
 }
 
 
@@ -44,7 +44,7 @@ def routine(function: F) -> F:
 
 def entry(function: F) -> F:
     """A function that Python calls. It releases the GIL, and is cached on disk."""
-    return _cached(function, _nrt=False)
+    return _cached(function, _nrt=False, pipeline_class=OUTER)
 
 
 def allocating(function: F) -> F:

@@ -8,6 +8,7 @@ leaves it to the outermost function. It leans on Numba's internals, so releases 
 from types import SimpleNamespace
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -17,6 +18,13 @@ NEWEST_TRIED = (0, 68)
 
 class _LinkOnly(JITCodeLibrary):
     codegen = SimpleNamespace(set_env=lambda name, environment: None)
+
+    def add_ir_module(self, module: Any) -> None:
+        """A routine stays apart from its callers, since optimising one huge function takes longer than several."""
+        for function in module.functions:
+            if function.blocks and "alwaysinline" not in function.attributes:
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
 
     def _optimize_final_module(self) -> None:
         pass
@@ -34,4 +42,21 @@ class _LinkOnlyCompiler(Compiler):
         self.state.library = _LinkOnly(self.state.targetctx.codegen(), "internal")
 
 
-PIPELINE = _LinkOnlyCompiler if numba.version_info.short <= NEWEST_TRIED else Compiler
+class _OnePass(JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        """Without Numba's first pass, which prunes reference counts, and without unrolling, which only adds code."""
+        options = llvm.create_pipeline_tuning_options(speed_level=2)
+        options.loop_vectorization, options.loop_unrolling, options.loop_interleaving = True, False, False
+        builder = llvm.create_pass_builder(self._codegen._tm, options)
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+class _OnePassCompiler(Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _OnePass(self.state.targetctx.codegen(), "entry")
+        self.state.library.enable_object_caching()
+
+
+_TRIED = numba.version_info.short <= NEWEST_TRIED
+INNER, OUTER = (_LinkOnlyCompiler, _OnePassCompiler) if _TRIED else (Compiler, Compiler)
