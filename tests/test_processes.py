@@ -66,16 +66,17 @@ def test_workers_have_the_ids_their_own_streams_and_the_right_masks(context):
     workers.close()
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="getrusage would give the parent's peak, so it reads /proc")
 def test_memory_stays_flat_over_a_long_run():
     output = python("""
-        import resource, desalloc_gym as dg
+        import desalloc_gym as dg
         for scale in (1, 10):
             dg.simulate("LossNetwork-v0", time=scale * 10_000)
             env = dg.make_env("BufferAlloc-v0", horizon=scale * 200_000)
             env.reset(seed=0)
             while not env.step([4, 4, 4, 4])[3]:
                 pass
-            print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+            print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
     """)
     short, long = map(int, output.split())
     assert long < 1.02 * short

@@ -13,12 +13,12 @@ from desalloc_gym.bench.speed.timing import Measurement
 IMPORT = "import gymnasium, time; t = time.perf_counter(); import desalloc_gym; print(time.perf_counter() - t)"
 FIRST_STEP = "import desalloc_gym as dg; env = dg.make_env('BufferAlloc-v0'); env.reset(seed=0); env.step([4, 4, 4, 4])"
 EPISODE = """
-import resource, desalloc_gym as dg
+import desalloc_gym as dg
 env = dg.make_env("BufferAlloc-v0", horizon={})
 env.reset(seed=0)
 while not env.step([4, 4, 4, 4])[3]:
     pass
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])  # getrusage would give the parent's peak
 """
 
 
@@ -32,8 +32,10 @@ def start(rounds: int) -> Iterator[Measurement]:
         )
         warm = statistics.median(_python(FIRST_STEP, NUMBA_CACHE_DIR=cache)[1] for _ in range(rounds))
         yield Measurement("first step, compile cache full", warm, "s", 2, True, whole)
-        if sys.platform != "win32":
-            short, long = (float(_python(EPISODE.format(horizon), NUMBA_CACHE_DIR=cache)[0]) for horizon in (2e5, 2e6))
+        if sys.platform == "linux":
+            _, short, long = (  # the first run compiles
+                float(_python(EPISODE.format(horizon), NUMBA_CACHE_DIR=cache)[0]) for horizon in (2e5, 2e5, 2e6)
+            )
             yield Measurement("10 times the horizon, peak memory", long / short, "× as much", 1.1, True, "with records")
 
 
