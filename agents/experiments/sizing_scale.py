@@ -31,12 +31,12 @@ def scale(quick: bool, out: Path, progress: Progress) -> list[Finding]:
             ratio = large["per_iteration"] / small["per_iteration"]
             findings += [
                 Finding(
-                    f"The functional form sizes a {model} network of {SIZES[1]:,} stations",
+                    f"The functional form sizes the {model} network of {SIZES[1]:,} stations",
                     "not shown",
                     f"{large['iterations']} iterations in {large['seconds']:.0f} s of CPU time{memory}",
                 ),
                 Finding(
-                    f"An iteration on a {model} network costs in proportion to its size",
+                    f"An iteration on the {model} network costs in proportion to its size",
                     "not shown",
                     f"{large['per_iteration']:.2g} s, {ratio:.1f} times as long as with {SIZES[0]} stations",
                 ),
