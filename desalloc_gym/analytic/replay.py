@@ -72,7 +72,8 @@ def _by_station(replays: Replays) -> Allocation:
     holds_back = any(s.blocks for s in layout.stations) or any(s.saturated for s in layout.sources)
     levels = []
     for level in range(widths.max()):
-        log.info("%s: replay %d of at most %d", replays.name, level + 1, widths.max())
+        if level % 50 == 49:
+            log.info("%s: replay %d of at most %d", replays.name, level + 1, widths.max())
         allocation = np.minimum(space.low + level, space.high)
         stretches = [counts for seed in replays.seeds for counts in replays.stretches(allocation, seed)]
         costs = np.bincount(layout.parts, sum(map(_costs, stretches)))[parts]
