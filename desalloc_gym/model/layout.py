@@ -94,9 +94,7 @@ class Layout:
 
     @cached_property
     def fingerprint(self) -> str:
-        fields = {name: getattr(self, name) for name in Layout.__dataclass_fields__}
-        # Shipped oracles and policies are filed under this hash, so a flag joins it only where it is set.
-        return fingerprint({name: value for name, value in fields.items() if value is not False})
+        return fingerprint(self)
 
     @property
     def names(self) -> tuple[str, ...]:
