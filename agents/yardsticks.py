@@ -15,6 +15,7 @@ from desalloc_gym.model import Allocation, Regime
 class Static(Controller):
     """Keep the starting allocation."""
 
+    name = "static"
     needs_record = False
 
     def choose(self, current: Allocation, info: dict[str, Any]) -> Allocation:
@@ -24,6 +25,7 @@ class Static(Controller):
 class Random(Controller):
     """Draw a new allocation for every interval."""
 
+    name = "random"
     needs_record = False
     randomised = True
 
@@ -50,6 +52,8 @@ class Informed(Controller):
 class BestStatic(Informed):
     """Hold the one allocation that is best for the whole episode."""
 
+    name = "best-static"
+
     def __init__(self, layout: EnvLayout, env: AllocationEnv) -> None:
         super().__init__(layout, env)
         self.best = layout.space.check(best_static(env.scenario).allocation)
@@ -63,6 +67,8 @@ class Oracle(Informed):
 
     Where units take time to start, it is told that far ahead, and holds the most that any of those regimes wants.
     """
+
+    name = "oracle"
 
     def __init__(self, layout: EnvLayout, env: AllocationEnv) -> None:
         if env.scenario.traces:

@@ -4,7 +4,7 @@ from rich.table import Table
 
 from desalloc_gym.model import load_scenario
 from desalloc_gym.scripts.console import AsJson, out, print_json, run
-from desalloc_gym.tasks import SCENARIOS, TASKS
+from desalloc_gym.tasks import TASKS
 
 
 def command(as_json: AsJson = False) -> None:
@@ -13,19 +13,19 @@ def command(as_json: AsJson = False) -> None:
     Example: desalloc tasks
     """
     rows = []
-    for task, shipped in TASKS.items():
+    for task, file in TASKS.items():
         scenario = load_scenario(task)
         layout = scenario.layout
         rows.append(
             {
                 "id": task,
-                "suite": shipped.suite,
+                "suite": file.parent.name,
                 "name": scenario.name,
                 "stations": len(layout.stations),
                 "resource": layout.resource,
                 "budget": layout.budget,
                 "objective": layout.objective,
-                "file": str((SCENARIOS / shipped.file).resolve()),
+                "file": str(file.resolve()),
             }
         )
     if as_json:

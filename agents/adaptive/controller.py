@@ -22,6 +22,8 @@ class Adaptive(Controller):
     It has no settings to tune. `without` leaves out one of `INGREDIENTS`, to measure what that adds.
     """
 
+    name = "adaptive"
+
     def __init__(self, layout: EnvLayout, without: str | None = None) -> None:
         if without not in (None, *INGREDIENTS):
             raise ValueError(f"without must be one of {', '.join(INGREDIENTS)}, not {without!r}")

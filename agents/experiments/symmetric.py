@@ -13,7 +13,7 @@ from desalloc_gym.agents.experiments.runs import counted, episode, follow
 from desalloc_gym.agents.ordinal.descent import descend, is_optimal
 from desalloc_gym.analytic import exact
 from desalloc_gym.model import Allocation, Scenario, load_scenario, parse_scenario
-from desalloc_gym.tasks import SCENARIOS, TASKS
+from desalloc_gym.tasks import TASKS
 
 TASK = "BufferAllocSymmetric-v0"
 EVENTS = 600_000  # in a run of the study of the window
@@ -93,7 +93,7 @@ def utilisation(quick: bool, out: Path, progress: Progress) -> list[Finding]:
 
 
 def _loaded(load: float, start: Allocation) -> Scenario:
-    tables = tomllib.loads((SCENARIOS / TASKS[TASK].file).read_text())
+    tables = tomllib.loads(TASKS[TASK].read_text())
     tables["sources"]["jobs"]["arrivals"]["rate"] = 6 * load
     tables["stations"] = {name: {"slots": int(slots)} for name, slots in zip(tables["stations"], start, strict=True)}
     return parse_scenario(tables).with_options(interval=STEP, horizon=10**12)

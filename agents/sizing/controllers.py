@@ -1,6 +1,6 @@
 """The sizing methods as agents. Each interval is one evaluation, of the allocation in force."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from desalloc_gym.sim import Record
 
 
 class SizingController(Controller):
-    method: ClassVar[str]
     randomised = True
 
     def __init__(self, layout: EnvLayout) -> None:
@@ -41,13 +40,13 @@ class SizingController(Controller):
 
     def _new_search(self, rng: np.random.Generator) -> Search:
         start = self.layout.start.astype(float)
-        return search_class(self.method)(self.layout, start, rng, online=True, **self.options)
+        return search_class(self.name)(self.layout, start, rng, online=True, **self.options)
 
 
 class FunctionalFormAgent(SizingController):
     """Refit the loss fractions and step toward the best capacities under that fit (Patch et al., Algorithm 1)."""
 
-    method = "functional-form"
+    name = "functional-form"
 
     def __init__(self, layout: EnvLayout, *, safeguards: bool = True, step: float = 0.5) -> None:
         self._configure(layout, safeguards=safeguards, step=step)
@@ -56,26 +55,26 @@ class FunctionalFormAgent(SizingController):
 class StochasticApproximationAgent(SizingController):
     """Probe each station in turn, then search along the gradient (Patch et al., Appendix B)."""
 
-    method = "stochastic-approximation"
+    name = "stochastic-approximation"
     randomised = False
 
 
 class SurrogateAgent(SizingController):
     """Try nearby allocations that radial basis functions, fitted to recent intervals, rate highly."""
 
-    method = "surrogate"
+    name = "surrogate"
 
 
 class BayesianAgent(SizingController):
     """Try the nearby allocation with the greatest expected improvement under a Gaussian process."""
 
-    method = "bayesian"
+    name = "bayesian"
 
 
 class TwoPhaseAgent(SizingController):
     """Follow the functional form, then refine its answer until the traffic changes."""
 
-    method = "two-phase"
+    name = "two-phase"
 
     def __init__(self, layout: EnvLayout, *, refine: str = "surrogate") -> None:
         self._configure(layout, refine=refine)

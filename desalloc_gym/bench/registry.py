@@ -1,10 +1,12 @@
-"""The agents, by name. A new one is a file in `agents/` and a row here."""
+"""The agents, by name. A new one is a class anywhere in `agents/` whose body has `name = "my-agent"`."""
 
+import ast
 import functools
 import importlib
 import inspect
 import tomllib
 from importlib import resources
+from pathlib import Path
 from typing import Any, Protocol
 
 import gymnasium as gym
@@ -12,29 +14,24 @@ import gymnasium as gym
 from desalloc_gym.model import Scenario, load_scenario
 from desalloc_gym.model.errors import suggest
 
-AGENTS = {
-    "static": "yardsticks:Static",
-    "random": "yardsticks:Random",
-    "best-static": "yardsticks:BestStatic",
-    "oracle": "yardsticks:Oracle",
-    "twa-descent": "ordinal.twa:TwaDescent",
-    "twa-exhaustive": "ordinal.twa:TwaExhaustive",
-    "ordinal-descent": "ordinal.stochastic:OrdinalDescent",
-    "marking-global": "ordinal.marking:MarkingGlobal",
-    "marking-local": "ordinal.marking:MarkingLocal",
-    "marking-basic": "ordinal.marking:MarkingBasic",
-    "functional-form": "sizing.controllers:FunctionalFormAgent",
-    "stochastic-approximation": "sizing.controllers:StochasticApproximationAgent",
-    "surrogate": "sizing.controllers:SurrogateAgent",
-    "bayesian": "sizing.controllers:BayesianAgent",
-    "two-phase": "sizing.controllers:TwoPhaseAgent",
-    "ppo": "learned.shipped:Ppo",
-    "ppo-whatif": "learned.shipped:PpoWhatIf",
-    "maskable-ppo": "learned.shipped:MaskablePpo",
-    "dqn": "learned.shipped:Dqn",
-    "sac": "learned.shipped:Sac",
-    "adaptive": "adaptive.controller:Adaptive",
-}
+
+def find_agents(folder: Path) -> dict[str, str]:
+    """Each agent's `module:Class`. The files are parsed and not imported, which would take seconds."""
+    found: dict[str, str] = {}
+    for file in sorted(folder.rglob("*.py")):
+        source = file.read_bytes()
+        module = ".".join(file.relative_to(folder).with_suffix("").parts)
+        for kind in ast.parse(source).body if b"    name = " in source else ():
+            for line in kind.body if isinstance(kind, ast.ClassDef) else ():
+                match kind, line:
+                    case ast.ClassDef(title), ast.Assign([ast.Name("name")], ast.Constant(str(name))):
+                        if name in found:
+                            raise ValueError(f"{file}: {found[name]} is already named {name!r}; choose another name")
+                        found[name] = f"{module}:{title}"
+    return dict(sorted(found.items()))
+
+
+AGENTS = find_agents(Path(__file__).parents[1] / "agents")
 
 
 class Agent(Protocol):

@@ -1,6 +1,6 @@
 """Probability laws of service times and of the gaps between arrivals.
 
-To add a law, write one subclass of `ScaledLaw` with a `unit` method and list it in `LAWS`. The kernel compiles `unit`.
+A new law is one class here: a `ScaledLaw` with a `name` and a `unit` method, which the kernel compiles.
 """
 
 import math
@@ -222,24 +222,6 @@ class Modulated(Law):
         return 1 / float(self.stationary @ self.rates)
 
 
-LAWS: dict[str, type[Law]] = {
-    law.name: law
-    for law in (
-        Exponential,
-        Deterministic,
-        Uniform,
-        Erlang,
-        Gamma,
-        Lognormal,
-        Weibull,
-        Pareto,
-        Coxian,
-        Empirical,
-        Modulated,
-    )
-}
-
-
 def parse_law(table: Any, field: str, previous: Law | None = None) -> Law:
     """Read a law. A table with no `law` key changes only the named numbers of `previous`."""
     if not isinstance(table, dict):
@@ -264,3 +246,9 @@ def parse_law(table: Any, field: str, previous: Law | None = None) -> Law:
     if law.mean < 1e-15:
         raise FieldError(field, "must have a mean of at least 1e-15")
     return law
+
+
+# Last, so that it finds every class of this file.
+LAWS: dict[str, type[Law]] = {
+    law.name: law for law in list(globals().values()) if isinstance(law, type(Law)) and "name" in vars(law)
+}

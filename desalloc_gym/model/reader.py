@@ -18,7 +18,7 @@ from desalloc_gym.model.timetable import timetable
 from desalloc_gym.model.traces import read_trace
 from desalloc_gym.model.traffic import Directory, Traffic
 from desalloc_gym.model.wiring import Wiring
-from desalloc_gym.tasks import SCENARIOS, TASKS
+from desalloc_gym.tasks import TASKS
 
 Task = str | os.PathLike[str] | Scenario
 
@@ -49,7 +49,7 @@ def parse_scenario(tables: dict[str, Any], *, origin: str = "scenario", folder: 
 
 @functools.cache
 def _shipped(task: str) -> Scenario:
-    return _load(SCENARIOS / TASKS[task].file)
+    return _load(TASKS[task])
 
 
 def _load(path: Path) -> Scenario:

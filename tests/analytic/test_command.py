@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 
 from desalloc_gym.analytic import store
 from desalloc_gym.scripts.oracle import command
-from desalloc_gym.tasks import SCENARIOS
+from desalloc_gym.tasks import TASKS
 
 
 def oracle(*arguments):
@@ -33,4 +33,4 @@ def test_shipping_writes_what_the_package_holds(tmp_path, monkeypatch):
 
 def test_a_file_cannot_be_shipped():
     with pytest.raises(ValueError, match="own ids"):
-        oracle(str(SCENARIOS / "buffer.toml"), "--ship")
+        oracle(str(TASKS["BufferAlloc-v0"]), "--ship")

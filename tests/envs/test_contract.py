@@ -12,7 +12,7 @@ from networks import constant, exponential, one_station, random_network
 
 import desalloc_gym as dg
 from desalloc_gym.envs.actions import FORMS
-from desalloc_gym.tasks import SCENARIOS, TASKS, suite
+from desalloc_gym.tasks import TASKS, suite
 
 
 def episode(env, seed, steps=10**9):
@@ -29,7 +29,7 @@ def episode(env, seed, steps=10**9):
 def test_every_id_passes_both_checkers_with_no_warning(task, actions):
     from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
-    options = {} if task in TASKS else {"scenario": SCENARIOS / "kanban.toml", "observe": "what-if"}
+    options = {} if task in TASKS else {"scenario": TASKS["KanbanLine-v0"], "observe": "what-if"}
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         check_env(gym.make(task, actions=actions, **options).unwrapped)

@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import desalloc_gym as dg
-from desalloc_gym.tasks import SCENARIOS, TASKS
+from desalloc_gym.tasks import TASKS
 from support import shared
 
-BUFFER, KANBAN, TANDEM = ((SCENARIOS / f"{name}.toml").read_text() for name in ("buffer", "kanban", "loss-tandem"))
+BUFFER, KANBAN, TANDEM = (TASKS[f"{name}-v0"].read_text() for name in ("BufferAlloc", "KanbanLine", "LossTandem"))
 
 
 def load(tmp_path, content):
@@ -19,10 +19,10 @@ def load(tmp_path, content):
 
 
 def test_every_shared_scenario_loads_as_it_is():
-    shipped = {row.file: task for task, row in TASKS.items()}
+    shipped = [dg.load_scenario(task) for task in TASKS]
     for path in shared("scenarios").glob("*.toml"):
         scenario = dg.load_scenario(path)
-        assert scenario.traces or scenario == dg.load_scenario(shipped[path.name])
+        assert scenario.traces or scenario in shipped
 
 
 def test_a_scenario_is_frozen():

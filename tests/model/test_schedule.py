@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import desalloc_gym as dg
-from desalloc_gym.tasks import SCENARIOS, TASKS
+from desalloc_gym.tasks import TASKS
 
 
 def phases(task, seed, count):
@@ -89,6 +89,6 @@ def test_the_simulator_follows_the_drawn_regimes_for_every_agent_and_after_a_cop
     ],
 )
 def test_a_fault_in_shifts_is_explained(task, shifts, message):
-    tables = tomllib.loads((SCENARIOS / TASKS[task].file).read_text())
+    tables = tomllib.loads(TASKS[task].read_text())
     with pytest.raises(dg.ScenarioError, match=message):
         dg.parse_scenario(tables | {"shifts": shifts})

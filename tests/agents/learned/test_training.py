@@ -14,7 +14,7 @@ from desalloc_gym.agents.learned.settings import METHODS, load_settings
 from desalloc_gym.agents.learned.training import Run
 from desalloc_gym.envs.episodes import Episodes
 from desalloc_gym.scripts import train
-from desalloc_gym.tasks import SCENARIOS
+from desalloc_gym.tasks import TASKS
 
 BUFFER = dg.load_scenario("BufferAlloc-v0").with_options(horizon=2500)
 KANBAN = dg.load_scenario("KanbanLine-v0").with_options(interval=40, horizon=400)
@@ -131,7 +131,7 @@ def invoke(*words):
 
 def test_the_command_trains_on_a_scenario_file_and_records_itself(tmp_path):
     file = tmp_path / "shop.toml"
-    file.write_text((SCENARIOS / "buffer.toml").read_text().replace("200_000", "1_000"))
+    file.write_text(TASKS["BufferAlloc-v0"].read_text().replace("200_000", "1_000"))
     words = [file, "--steps", 1024, "--set", "baseline=none", "--seed", 2, "--seed", 10, "--out", tmp_path, "--json"]
     runs = json.loads(invoke(*words).stdout)["runs"]
     policies = dg.load_policy(tmp_path)
