@@ -15,20 +15,14 @@ from desalloc_gym.bench.leaderboard import choose_agents, run_leaderboard
 from desalloc_gym.bench.offers import FORMS
 from desalloc_gym.bench.page import as_html
 from desalloc_gym.bench.ranking import Board
-from desalloc_gym.bench.store import Store
-from desalloc_gym.bench.tables import NAME_COLUMN, footnotes, tables
+from desalloc_gym.bench.store import REPORTS, Store
+from desalloc_gym.bench.tables import footnotes, tables
 from desalloc_gym.model import load_scenario
 from desalloc_gym.scripts.console import AsJson, err, out, progress, run
 from desalloc_gym.sim.threads import thread_count
 
 WIDE = 104  # columns; a narrower terminal gets tighter tables
-REPORTS = {
-    "index.html": as_html,
-    "leaderboard.json": exports.as_json,
-    "episodes.csv": exports.as_csv,
-    "leaderboard.md": exports.as_markdown,
-    "leaderboard.tex": exports.as_latex,
-}
+WRITERS = (as_html, exports.as_json, exports.as_csv, exports.as_markdown, exports.as_latex)  # of the store's REPORTS
 
 
 def command(
@@ -37,7 +31,8 @@ def command(
         list[str] | None, typer.Option(help=f"all, {FORMS} (which can run code when loaded). Repeatable.")
     ] = None,
     suite: Annotated[
-        str | None, typer.Option(help=f"{', '.join(shipped.SUITES)} or all; headline if there is no --task.")
+        list[str] | None,
+        typer.Option(help=f"{', '.join(shipped.SUITES)} or all; headline if there is no --task. Repeatable."),
     ] = None,
     seeds: Annotated[int, typer.Option(help="How many evaluation seeds.")] = 20,
     jobs: Annotated[int | None, typer.Option(help="How many processes; by default one for each core.")] = None,
@@ -54,7 +49,8 @@ def command(
             raise ValueError(f"{option} must be 1 or more, not {value}")
     if jobs is not None and scheduler is not None:
         raise ValueError("--jobs is for local cores and --scheduler for a cluster; give one of them")
-    names = [*(shipped.suite(suite or "headline") if suite or not task else []), *(task or [])]
+    suites = suite or ([] if task else ["headline"])
+    names = [*(name for each in suites for name in shipped.suite(each)), *(task or [])]
     tasks = {name: load_scenario(name) for name in names}
     offers, left_out = choose_agents(agent or [])
     store = Store(folder)
@@ -69,10 +65,10 @@ def command(
             scheduler=scheduler,
             progress=lambda what, done, total: bar.update(line, description=what, completed=done, total=total),
         )
-    given = {"--suite": [suite] if suite else [], "--task": task or [], "--agent": agent or [], "--seeds": [str(seeds)]}
+    given = {"--suite": suite or [], "--task": task or [], "--agent": agent or [], "--seeds": [str(seeds)]}
     words = [word for option, values in given.items() for value in values for word in (option, value)]
     board = replace(board, command=shlex.join(["desalloc", "leaderboard", *words]), left_out=left_out)
-    reports = {name: write(board) for name, write in REPORTS.items()}
+    reports = {name: write(board) for name, write in zip(REPORTS, WRITERS, strict=True)}
     store.publish(reports)
     if as_json:
         sys.stdout.write(reports["leaderboard.json"])
@@ -85,7 +81,7 @@ def show(board: Board) -> None:
     for table in tables(board):
         grid = rich.table.Table(box=None, pad_edge=False, padding=(0, 1 if out.width >= WIDE else 0, 0, 1))
         for column, heading in enumerate(table.headings):
-            named = column == NAME_COLUMN
+            named = column == table.name_column
             text = heading if out.width >= WIDE else heading.replace("/", "/\n").replace(" ", "\n")
             grid.add_column(text, justify="left" if named else "right", no_wrap=not named, overflow="fold")
         for row in table.rows:

@@ -61,6 +61,8 @@ def factories(agent: Any, scenario: Scenario, options: dict[str, Any]) -> list[F
     """
     if isinstance(agent, list | tuple) and agent:
         return [factory for run in agent for factory in factories(run, scenario, options)]
+    if isinstance(agent, Named):
+        return factories(agent.name, scenario, agent.options | options)
     if isinstance(agent, str):
         kind = agent_class(agent)
         return list(kind.runs(scenario, **options)) if hasattr(kind, "runs") else [Named(agent, options)]

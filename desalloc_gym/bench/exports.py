@@ -4,13 +4,15 @@ import csv
 import io
 import json
 import re
-from dataclasses import asdict
+import textwrap
+from dataclasses import asdict, replace
 from typing import Any
 
+from desalloc_gym.bench.overview import KEY, overview
 from desalloc_gym.bench.ranking import Board, TaskBoard
-from desalloc_gym.bench.tables import NAME_COLUMN, Table, footnotes, tables
+from desalloc_gym.bench.store import FORMAT
+from desalloc_gym.bench.tables import Table, footnotes, tables
 
-FORMAT = 1
 COLUMNS = ("task", "agent", "run", "seed", "objective", "moves", "decisions", "seconds")
 LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
@@ -49,13 +51,19 @@ def as_csv(board: Board) -> str:
 
 
 def as_markdown(board: Board) -> str:
-    blocks = [block for table in tables(board) for block in _markdown_table(table)]
-    return "\n\n".join([*blocks, *map(_markdown, footnotes(board))]) + "\n"
+    blocks = [_markdown(" ".join(footnotes(board)))]
+    if board.command:
+        blocks += ["Made by:", textwrap.indent(board.command, "    ", lambda line: True)]
+    if summary := overview(board):
+        blocks += ["## At a glance", KEY, *map(_markdown_table, summary), "## In full"]
+    return "\n\n".join([*blocks, *map(_markdown_table, tables(board))]) + "\n"
 
 
 def as_latex(board: Board) -> str:
-    header = "% Needs \\usepackage{booktabs}.\n" + "\n".join(f"% {note}" for note in footnotes(board))
-    return "\n\n".join([header, *map(_latex_table, tables(board))]) + "\n"
+    comments = [r"Needs \usepackage{booktabs,graphicx}.", *map(_latex, footnotes(board))]
+    summary = [replace(table, caption=f"{table.caption} {KEY}") for table in overview(board)]
+    header = "\n".join(f"% {comment}" for comment in comments)
+    return "\n\n".join([header, *map(_latex_table, [*summary, *tables(board)])]) + "\n"
 
 
 def _about(task: TaskBoard) -> dict[str, Any]:
@@ -81,12 +89,12 @@ def _markdown(text: str) -> str:
     return re.sub(r"^(\d+)([.)] )", r"\1\\\2", text)  # or it would begin a list
 
 
-def _markdown_table(table: Table) -> list[str]:
-    rule = ["---" if column == NAME_COLUMN else "---:" for column in range(len(table.headings))]
-    body = [[_markdown(c.text) if i == NAME_COLUMN else c.text for i, c in enumerate(row)] for row in table.rows]
-    grid = "\n".join(f"| {' | '.join(row)} |" for row in (table.headings, rule, *body))
+def _markdown_table(table: Table) -> str:
+    rule = ["---" if column == table.name_column else "---:" for column in range(len(table.headings))]
+    body = [[_markdown(c.text) if i == table.name_column else c.text for i, c in enumerate(row)] for row in table.rows]
+    grid = "\n".join(f"| {' | '.join(row)} |" for row in (map(_markdown, table.headings), rule, *body))
     notes = "\n".join(f"- {_markdown(note)}" for note in table.notes)
-    return [block for block in (f"### {_markdown(table.title)}", _markdown(table.caption), grid, notes) if block]
+    return "\n\n".join(filter(None, (f"### {_markdown(table.title)}", _markdown(table.caption), grid, notes)))
 
 
 def _latex(text: str) -> str:
@@ -95,23 +103,30 @@ def _latex(text: str) -> str:
 
 def _latex_heading(heading: str) -> str:
     lines = _latex(heading).replace("/", "/ ").split()
-    return lines[0] if len(lines) == 1 else r"\shortstack[r]{" + r"\\".join(lines) + "}"
+    return "".join(lines) if len(lines) < 2 else r"\shortstack[r]{" + r"\\".join(lines) + "}"
+
+
+def _latex_figure(text: str) -> str:
+    return text.replace("-", "$-$").replace("±", r"$\pm$")
 
 
 def _latex_table(table: Table) -> str:
-    columns = "".join("l" if column == NAME_COLUMN else "r" for column in range(len(table.headings)))
+    """One that is wider than the text is scaled down to fit."""
+    columns = "".join("l" if column == table.name_column else "r" for column in range(len(table.headings)))
     body = [
-        [_latex(c.text) if i == NAME_COLUMN else c.text.replace("-", "$-$") for i, c in enumerate(row)]
+        [(_latex if column == table.name_column else _latex_figure)(cell.text) for column, cell in enumerate(row)]
         for row in table.rows
     ]
     head, *rows = ("    " + " & ".join(row) + r" \\" for row in ([*map(_latex_heading, table.headings)], *body))
-    caption = _latex(f"{table.title}: {table.caption}")
-    notes = [rf"  \par\raggedright {_latex(note)}" for note in table.notes]
-    opening = [
-        r"\begin{table}",
+    lines = [
+        r"\begin{table}[htbp]",
         r"  \centering\footnotesize\setlength{\tabcolsep}{3pt}",
-        rf"  \caption{{{caption}}}",
+        rf"  \caption{{{_latex(table.title)}}}\smallskip",
+        r"  \resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         rf"  \begin{{tabular}}{{{columns}}}",
+        *(r"    \toprule", head, r"    \midrule", *rows, r"    \bottomrule"),
+        r"  \end{tabular}}\par\smallskip\raggedright",
+        *(rf"  {_latex(note)}\par" for note in (table.caption, *table.notes)),
+        r"\end{table}",
     ]
-    grid = [r"    \toprule", head, r"    \midrule", *rows, r"    \bottomrule"]
-    return "\n".join([*opening, *grid, r"  \end{tabular}\par\smallskip", *notes, r"\end{table}"])
+    return "\n".join(lines)

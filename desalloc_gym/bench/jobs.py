@@ -17,7 +17,7 @@ from desalloc_gym.bench.episode import Episode, EpisodeFailed, run_episode
 from desalloc_gym.bench.evaluation import FIRST_EVALUATION_SEED, seeds_for
 from desalloc_gym.bench.isolation import isolated, seed_globals
 from desalloc_gym.bench.offers import BadOffer, Offer
-from desalloc_gym.bench.registry import NotApplicable, agent_class
+from desalloc_gym.bench.registry import NotApplicable, agent_class, best_settings
 from desalloc_gym.bench.timeline import Timeline
 from desalloc_gym.bench.versions import versions
 from desalloc_gym.model import Scenario
@@ -84,11 +84,13 @@ def prepare(offer: Offer, scenario: Scenario, seeds: int) -> Entry | Failure:
         with isolated():
             runs = _rehearse(offer, scenario, read)
         offer = offer.carrying([*read, *(str(Path(path).absolute()) for run in runs for path in _declared(run))])
-        settings = [_settings(offer, run) for run in runs]
+        settings = [_settings(offer, scenario, run) for run in runs]
         curves = [[(float(x), float(y)) for x, y in getattr(run, "curve", None) or ()] for run in runs]
     except BadOffer:
         raise
     except (Exception, SystemExit) as error:
+        if offer.options and type(error) is ValueError:  # a registered agent refuses its options so
+            raise BadOffer(f"--agent {offer.label}: {error}") from None
         return _failure(error, offer)
     chosen = seeds_for(scenario, runs, seeds)
     return Entry(scenario, offer, chosen, settings, list(filter(None, curves)), versions(offer.form != "name"), best)
@@ -128,9 +130,10 @@ def _settle_in(entry: Entry) -> None:
 
 
 def _searched(offer: Offer, scenario: Scenario) -> list[Scenario]:
-    if offer.label == "oracle" and not scenario.traces:
+    name = offer.target if offer.form == "name" else None
+    if name == "oracle" and not scenario.traces:
         return [scenario.held(regime) for regime in scenario.regimes]
-    return [scenario] if offer.label == "best-static" else []
+    return [scenario] if name == "best-static" else []
 
 
 class _Enough(Exception):
@@ -159,11 +162,12 @@ def _declared(factory: Factory) -> list[str]:
     return [str(files)] if isinstance(files, str | Path) else list(files)
 
 
-def _settings(offer: Offer, factory: Factory) -> dict[str, Any]:
+def _settings(offer: Offer, scenario: Scenario, factory: Factory) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if offer.form == "name":
         parameters = inspect.signature(agent_class(offer.target)).parameters.values()
         found |= {p.name: p.default for p in parameters if isinstance(p.default, str | int | float)}
+        found |= best_settings(offer.target, scenario) | offer.options
     found |= {
         name: str(getattr(factory, name)) for name in ("actions", "observe", "fingerprint") if hasattr(factory, name)
     }

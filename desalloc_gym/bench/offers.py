@@ -1,10 +1,11 @@
-"""The forms of `--agent`: a name, `module:factory`, `file.py:factory`, a training folder and an SB3 `.zip`."""
+"""The forms of `--agent`: a name with its options, `module:factory`, `file.py:factory`, a folder and an SB3 `.zip`."""
 
 import contextlib
 import functools
 import hashlib
 import importlib.util
 import os
+import re
 import sys
 import tempfile
 import types
@@ -14,12 +15,14 @@ from pathlib import Path
 from typing import Any, Literal
 
 import desalloc_gym
+from desalloc_gym.bench.entrants import Named
 from desalloc_gym.bench.isolation import users_code
 from desalloc_gym.bench.registry import AGENTS
 from desalloc_gym.bench.versions import file_hash
 from desalloc_gym.model.errors import suggest
 
-FORMS = "a name, module:factory, file.py:factory, a folder written by desalloc train, or an SB3 .zip"
+FORMS = "a name, name:option=value, module:factory, file.py:factory, a folder written by desalloc train, or an SB3 .zip"
+OPTIONS = "give each option once and with its value, as in twa-descent:moves=4"
 
 
 class BadOffer(ValueError):
@@ -37,6 +40,7 @@ class Offer:
     folder: str = ""  # the working folder, from which the agent's relative paths start
     search: str = ""  # where its imports are looked for first
     files: dict[str, bytes] = field(default_factory=dict, repr=False)  # those that it is known to need, by path
+    options: dict[str, Any] = field(default_factory=dict)  # of a named agent
 
     @functools.cached_property
     def hashes(self) -> dict[str, str]:
@@ -49,7 +53,7 @@ class Offer:
     def opened(self, read: dict[str, str | None]) -> Iterator[Any]:
         """Give what `evaluate` takes as an agent. Afterwards `read` has the hash of each file that it used."""
         if self.form == "name":
-            yield self.target
+            yield Named(self.target, self.options)
             return
         with self._home() as root:
             package = self.target.partition(".")[0] if self.form == "module" else "_desalloc_agent"
@@ -97,6 +101,10 @@ class Offer:
 def parse_offer(text: str) -> Offer:
     if text in AGENTS:
         return Offer(text, "name", text)
+    if (named := re.fullmatch(r"([\w-]+):(\s*\w+\s*=.*)", text)) and not Path(text).exists():
+        if named[1] not in AGENTS:
+            raise BadOffer(f"there is no agent {named[1]!r}; {suggest(named[1], AGENTS)}")
+        return Offer(text, "name", named[1], options=_options(named[2], text))
     here, path = str(Path.cwd()), _absolute(text)
     if text and (path.is_dir() or path.suffix == ".npz"):
         return Offer(text, "folder", str(path), folder=here, search=here)
@@ -108,9 +116,25 @@ def parse_offer(text: str) -> Offer:
         return Offer(text, "file", str(path), attribute, here, str(path.parent))
     if source and all(word.isidentifier() for word in (*source.split("."), *attribute.split("."))):
         return Offer(text, "module", source, attribute, here, str(_import_root(source, text)))
+    if source in AGENTS:
+        raise BadOffer(f"--agent {text}: {OPTIONS}")
     if text.endswith((".py", ".py:")):
         raise BadOffer(f"--agent {text}: name the factory in that file too, as in {text.rstrip(':')}:make_agent")
     raise BadOffer(f"there is no agent {text!r}; {suggest(text, AGENTS)}. --agent takes {FORMS}")
+
+
+def _options(listed: str, text: str) -> dict[str, Any]:
+    """A value is a number, true, false or none in any letter case, or else text."""
+    options: dict[str, Any] = {}
+    for pair in listed.split(","):
+        option, _, value = (word.strip() for word in pair.partition("="))
+        if not value or option in options:
+            raise BadOffer(f"--agent {text}: {OPTIONS}")
+        options[option] = {"true": True, "false": False, "none": None}.get(value.lower(), value)
+        for kind in (float, int):
+            with contextlib.suppress(ValueError):
+                options[option] = kind(value)
+    return options
 
 
 def _import_root(module: str, text: str) -> Path:
@@ -122,9 +146,8 @@ def _import_root(module: str, text: str) -> Path:
             return folder
     spec = importlib.util.find_spec(top)  # an editable install is not on the path
     if spec is None or spec.origin is None:
-        raise BadOffer(
-            f"--agent {text}: there is no module {module!r}; install it, or give its file as file.py:factory"
-        )
+        remedy = f"there is no module {module!r}; install it, or give its file as file.py:factory"
+        raise BadOffer(f"--agent {text}: {OPTIONS if module in AGENTS else remedy}")
     return Path.cwd()
 
 

@@ -7,8 +7,8 @@ for (const table of document.querySelectorAll("table.sortable")) {
       heading.setAttribute("aria-sort", direction > 0 ? "ascending" : "descending");
       const rows = [...table.tBodies[0].rows].sort((first, second) => {
         const a = first.cells[column], b = second.cells[column];
-        if (!a.textContent || !b.textContent) return !a.textContent - !b.textContent; // empty cells stay last
         if (heading.classList.contains("name")) return direction * a.textContent.localeCompare(b.textContent);
+        if (!a.dataset.value || !b.dataset.value) return !a.dataset.value - !b.dataset.value; // those with none stay last
         return direction * (a.dataset.value - b.dataset.value);
       });
       table.tBodies[0].append(...rows);

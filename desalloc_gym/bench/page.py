@@ -6,10 +6,11 @@ from typing import Any
 
 import jinja2
 
+from desalloc_gym.bench.overview import KEY, overview
 from desalloc_gym.bench.plots import Dot, allocation_charts, learning_chart, score_plot
 from desalloc_gym.bench.ranking import Board, TaskBoard
 from desalloc_gym.bench.suite import Suite
-from desalloc_gym.bench.tables import NAME_COLUMN, footnotes, standing_table, task_table
+from desalloc_gym.bench.tables import footnotes, standing_table, task_table
 
 
 def as_html(board: Board) -> str:
@@ -25,7 +26,8 @@ def as_html(board: Board) -> str:
         suite=_suite(board.suite) if board.suite else None,
         tasks=[_task(task) for task in board.tasks],
         footnotes=footnotes(board),
-        name_column=NAME_COLUMN,
+        overview=overview(board),
+        key=KEY,
     )
 
 

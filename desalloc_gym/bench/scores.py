@@ -3,6 +3,7 @@
 An agent's objectives are an array by (training run, seed). One that was run once stands for every seed.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,8 +30,7 @@ def score(agent: Any, static: Any, reference: Any, sign: int, reference_name: st
     gains = np.asarray(agent) - static
     room = np.broadcast_to(np.asarray(reference) - static, gains.shape[1])
     runs, seeds = gains.shape
-    margin = stats.t.ppf(0.975, seeds - 1) * stats.sem(room) if np.ptp(room) > 0 else 0.0
-    if sign * room.mean() <= margin:
+    if sign * room.mean() <= _margin([room]):
         return Score(None, None, f"{reference_name} cannot be told apart from static")
     value = float(gains.mean(axis=0).mean() / room.mean()) + 0.0
     if not any(np.ptp(objectives, axis=-1).any() for objectives in (agent, static, reference)):  # no seed matters
@@ -38,7 +38,8 @@ def score(agent: Any, static: Any, reference: Any, sign: int, reference_name: st
     of_seeds, of_runs = shares(seeds, RESAMPLES, 0), shares(runs, RESAMPLES, 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         resampled = (of_runs @ gains * of_seeds).sum(axis=1) / (of_seeds * room).sum(axis=1)
-    return Score(value, percentiles(resampled, value, seeds))
+    residuals = gains - value * room
+    return Score(value, percentiles(resampled, value, [residuals.mean(axis=0), residuals.mean(axis=1)]))
 
 
 def shares(count: int, resamples: int, *stream: int) -> Floats:
@@ -46,9 +47,14 @@ def shares(count: int, resamples: int, *stream: int) -> Floats:
     return np.random.default_rng(stream).multinomial(count, np.full(count, 1 / count), resamples) / count
 
 
-def percentiles(resampled: Floats, value: float, seeds: int) -> Interval:
-    """A 95% interval. Plain percentiles are too narrow on few seeds, so they are widened as Student's t would be."""
-    widening = np.sqrt(seeds / (seeds - 1)) * stats.t.ppf(0.975, seeds - 1) / stats.norm.ppf(0.975)
+def percentiles(resampled: Floats, value: float, samples: Iterable[Floats]) -> Interval:
+    """A 95% interval. Plain percentiles are too narrow on few seeds or runs, so they are widened as Welch's would be.
+
+    `samples` has, for each set of seeds or of runs that was resampled, what each member adds to the value.
+    """
+    varied = [sample for sample in samples if np.ptp(sample) > 0]
+    plain = stats.norm.ppf(0.975) * np.sqrt(sum(sample.var() / len(sample) for sample in varied))
+    widening = _margin(varied) / plain if plain > 0 else 1.0
     low, high = value + widening * (np.quantile(resampled[np.isfinite(resampled)], [0.025, 0.975]) - value)
     return min(float(low), value), max(float(high), value)
 
@@ -58,13 +64,18 @@ def told_apart(first: Floats, second: Floats, deterministic: bool = False) -> bo
     differences = first.mean(axis=0) - second.mean(axis=0)
     if len(differences) == 1 and not deterministic:
         return False
-    samples = [sample for sample in (differences, first.mean(axis=1), second.mean(axis=1)) if np.ptp(sample) > 0]
-    variances = np.array([sample.var(ddof=1) / len(sample) for sample in samples])
-    margin = 1e-12 * abs(first.mean())  # rounding
-    if variances.sum() > 0:
-        freedom = 1 / ((variances / variances.sum()) ** 2 / [len(sample) - 1 for sample in samples]).sum()
-        margin += stats.t.ppf(0.975, freedom) * np.sqrt(variances.sum())
-    return bool(abs(differences.mean()) > margin)
+    rounding = 1e-12 * abs(first.mean())
+    return bool(abs(differences.mean()) > rounding + _margin([differences, first.mean(axis=1), second.mean(axis=1)]))
+
+
+def _margin(samples: Iterable[Floats]) -> float:
+    """Half of Welch's 95% interval for a sum of the means of independent samples."""
+    varied = [sample for sample in samples if np.ptp(sample) > 0]
+    variances = np.array([sample.var(ddof=1) / len(sample) for sample in varied])
+    if not variances.sum() > 0:
+        return 0.0
+    freedom = 1 / ((variances / variances.sum()) ** 2 / [len(sample) - 1 for sample in varied]).sum()
+    return float(stats.t.ppf(0.975, freedom) * np.sqrt(variances.sum()))
 
 
 def ranks(apart: Any) -> list[int]:

@@ -15,7 +15,8 @@ from desalloc_gym.bench.jobs import Job, Result
 from desalloc_gym.bench.versions import file_hash
 from desalloc_gym.model.fingerprint import fingerprint
 
-FORMAT = 1
+FORMAT = 1  # of every file in the folder
+REPORTS = ("index.html", "leaderboard.json", "episodes.csv", "leaderboard.md", "leaderboard.tex")
 
 
 class Store:
@@ -24,6 +25,7 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder.absolute()
         try:
+            _check_reports(folder)
             (self.folder / "episodes").mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise OSError(f"{folder}: cannot hold the results ({error.strerror}); choose another --out") from None
@@ -61,6 +63,23 @@ class Store:
 
     def _path(self, job: Job) -> Path:
         return self.folder / "episodes" / job.entry.key / f"{job.run}-{job.seed}.json"
+
+
+def _check_reports(folder: Path) -> None:
+    """Refuse a folder in which the reports would replace a user's own files, or those of a newer version."""
+    try:
+        stored = json.loads((folder / "leaderboard.json").read_bytes())
+        number = int(stored["format"]) if "rows" in stored else None
+    except (OSError, ValueError, LookupError, TypeError, OverflowError):
+        number = None
+    if number is not None and number > FORMAT:
+        raise ValueError(
+            f"{folder} holds results of format {number}, and this version writes format {FORMAT}; "
+            "upgrade desalloc-gym, or choose another --out"
+        )
+    if number is None and not (folder / "episodes").is_dir():
+        for name in filter(lambda name: (folder / name).exists(), REPORTS):
+            raise ValueError(f"{folder / name} is not from a leaderboard, and would be replaced; choose another --out")
 
 
 @contextlib.contextmanager

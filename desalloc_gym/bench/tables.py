@@ -9,7 +9,7 @@ from desalloc_gym.bench.ranking import Board, Row, TaskBoard
 from desalloc_gym.bench.scores import Interval
 from desalloc_gym.bench.suite import Standing
 
-NAME_COLUMN = 1  # the only one that is not a number
+NAMED_TASKS = 4  # in a title
 
 
 class Cell(NamedTuple):
@@ -24,6 +24,7 @@ class Table:
     headings: list[str]
     rows: list[list[Cell]]
     notes: list[str]
+    name_column: int = 1  # the only one that is not a number
 
 
 def tables(board: Board) -> list[Table]:
@@ -34,9 +35,11 @@ def task_table(board: TaskBoard) -> Table:
     objective = board.scenario.layout.objective
     ranked = [row for row in board.rows if row.rank is not None]
     headings = ["rank", "agent", "score", "95% interval", str(objective), "moves", "ms/decision", "training steps"]
-    places = _places([row.rank or 0 for row in ranked])
     decimals = _decimals([row.objective or 0.0 for row in ranked])
-    rows = [[place, *_cells(row, decimals)] for place, row in zip(places, ranked, strict=True)]
+    rows = [
+        [place, *_cells(row, decimals)]
+        for place, row in zip(places([row.rank or 0 for row in ranked]), ranked, strict=True)
+    ]
     if not any(row.training_steps for row in ranked):
         headings, rows = headings[:-1], [row[:-1] for row in rows]
     better = "Higher" if objective.sign > 0 else "Lower"
@@ -46,22 +49,26 @@ def task_table(board: TaskBoard) -> Table:
 
 
 def standing_table(standing: Standing) -> Table:
-    places = _places([row.rank for row in standing.rows])
     rows = [
         [place, Cell(row.agent), number(row.iqm, ".3f"), _interval(row.iqm_interval), number(row.beats_next, ".2f")]
-        for place, row in zip(places, standing.rows, strict=True)
+        for place, row in zip(places([row.rank for row in standing.rows]), standing.rows, strict=True)
     ]
     caption = "The interquartile mean (IQM) of the episodes' scores, for the agents that ran on each of these tasks."
     headings = ["rank", "agent", "IQM", "95% interval", "P(beats next)"]
-    return Table(f"Across {', '.join(standing.tasks)}", caption, headings, rows, [])
+    if len(standing.tasks) <= NAMED_TASKS:
+        return Table(f"Across {', '.join(standing.tasks)}", caption, headings, rows, [])
+    title = " ".join(filter(None, ["Across", str(len(standing.tasks)), standing.suite, "tasks"]))
+    return Table(title, caption, headings, rows, [f"The tasks: {', '.join(standing.tasks)}."])
 
 
 def footnotes(board: Board) -> list[str]:
-    notes = [
-        f"Evaluation seeds: {board.seeds}. Agents that share a rank (=) cannot be told apart from the first of them."
-    ]
+    notes = ["Agents that share a rank (=) cannot be told apart from the first of them."]
+    if not all(task.scenario.deterministic for task in board.tasks):
+        notes.insert(0, f"Evaluation seeds: {board.seeds}.")
+    elif several := dict.fromkeys(row.agent for task in board.tasks for row in task.rows if row.seeds > 1):
+        notes.insert(0, f"Evaluation seeds: {board.seeds}, for {', '.join(several)} only.")
     if board.left_out:
-        notes.append(f"Left out for their cost: {', '.join(board.left_out)}. Name them, or use --agent all.")
+        notes.append(f"Left out for their cost: {', '.join(board.left_out)}. Add --agent all to run them too.")
     return notes
 
 
@@ -92,7 +99,8 @@ def _interval(interval: Interval | None) -> Cell:
     return Cell("") if interval is None else Cell(f"[{interval[0]:z.3f}, {interval[1]:z.3f}]", interval[0])
 
 
-def _places(ranks: list[int]) -> list[Cell]:
+def places(ranks: list[int]) -> list[Cell]:
+    """A rank that is shared has a "=" after it."""
     sharing = Counter(ranks)
     return [Cell(f"{rank}=" if sharing[rank] > 1 else str(rank), place) for place, rank in enumerate(ranks)]
 

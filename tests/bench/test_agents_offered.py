@@ -6,7 +6,9 @@ import pytest
 from bench.samples import rank, row, write_hold, write_restless
 
 import desalloc_gym as dg
+from desalloc_gym.bench.jobs import prepare
 from desalloc_gym.bench.leaderboard import COSTLY, choose_agents
+from desalloc_gym.bench.offers import parse_offer
 from desalloc_gym.bench.registry import AGENTS
 from support import ROOT
 
@@ -16,6 +18,29 @@ def test_the_leaderboard_agrees_with_evaluate_and_always_has_its_yardsticks(shop
     found = row(board, "twa-descent")
     assert (found.score, found.score_interval, found.objective) == (alone.score, alone.score_interval, alone.objective)
     assert [r.agent for r in board.tasks[0].rows] == ["oracle", "twa-descent", "static"]
+
+
+def test_a_named_agent_takes_options_and_each_choice_is_stored_apart(shop, out):
+    board = rank(shop, ["twa-descent", "twa-descent:moves=4"], out)
+    hasty = row(board, "twa-descent:moves=4").objective
+    assert hasty == dg.evaluate("twa-descent", shop, seeds=3, agent_options={"moves": 4}).objective
+    assert hasty != row(board, "twa-descent").objective
+    assert rank(shop, ["twa-descent:moves=3"], out).ran == 3
+    options = parse_offer("ppo:trained_on=BufferAlloc-v0, run=1,a=False,b=.5").options
+    assert repr(options) == repr({"trained_on": "BufferAlloc-v0", "run": 1, "a": False, "b": 0.5})
+
+
+def test_transfer_is_ranked_over_all_the_training_runs(out):
+    tasks = {"hidden": dg.load_scenario("BufferAllocHidden-v0").with_options(horizon=500)}
+    found = row(rank(tasks, ["ppo:trained_on=BufferAlloc-v0"], out, seeds=2), "ppo:trained_on=BufferAlloc-v0")
+    alone = dg.evaluate("ppo", tasks["hidden"], seeds=2, agent_options={"trained_on": "BufferAlloc-v0"})
+    assert (found.runs, found.objective) == (3, alone.objective)
+
+
+def test_the_stored_settings_are_those_that_the_agent_ran_with():
+    scenario = dg.load_scenario("BufferAllocHidden-v0")
+    entry = prepare(parse_offer("twa-descent"), scenario, 1)
+    assert entry.runs == [{"moves": dg.make_agent("twa-descent", dg.make_env(scenario)).moves}] != [{"moves": 1}]
 
 
 def test_the_default_names_what_it_leaves_out_and_all_brings_it_in():
@@ -81,6 +106,12 @@ def test_an_agent_that_fails_is_shown_with_the_reason_and_the_rest_go_on(shop, o
     [
         ("twa-decent", "twa-descent"),
         ("", "there is no agent"),
+        ("twa-decent:moves=2", "did you mean 'twa-descent'"),
+        ("twa-descent:move=2", "did you mean 'moves'"),
+        ("twa-descent:moves=0", "whole number from 1"),
+        ("twa-descent:moves", "with its value"),
+        ("twa-descent:moves=1,moves=2", "each option once"),
+        ("ppo:trained_on", "with its value"),
         ("absent.py:make", "there is no file"),
         ("absent.zip", "there is no file"),
         (".", "holds no policy"),

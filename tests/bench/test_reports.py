@@ -15,6 +15,7 @@ from markdown_it import MarkdownIt
 import desalloc_gym as dg
 from desalloc_gym.analytic import best_allocation
 from desalloc_gym.bench import exports
+from desalloc_gym.bench.overview import overview
 from desalloc_gym.bench.page import as_html
 from desalloc_gym.bench.timeline import POINTS, Timeline
 
@@ -74,9 +75,9 @@ def test_no_name_starts_a_formula(board, name, written):
 
 def test_the_markdown_renders_as_tables_with_names_as_text(board):
     rendered = MarkdownIt().enable("table").render(exports.as_markdown(board))
-    assert rendered.count("<table>") == 3
+    assert rendered.count("<table>") == 5
     assert not re.search("<img|<em|<a ", rendered)
-    cells = [html.unescape(cell) for cell in re.findall(r"<td[^>]*>(.*?)</td>", rendered)]
+    cells = [html.unescape(cell) for cell in re.findall(r"<td[^>]*>(.*?)</td>", rendered.split("In full")[1])]
     ranked = board.tasks[0].rows[:-1]
     assert cells[1:40:8] == [row.agent for row in ranked]
     assert [float(cell) for cell in cells[2:40:8]] == pytest.approx([row.score for row in ranked], abs=5e-4)
@@ -87,11 +88,41 @@ def test_the_latex_escapes_names_and_every_row_fits_its_columns(board):
     assert r"\textless{}img" in text
     assert r"\_b\_ \$5\% \{\#\}\&" in text
     found = re.findall(r"\\begin{tabular}{(\w+)}(.*?)\\end{tabular}", text, re.S)
-    assert len(found) == 3
+    assert len(found) == 5
     for columns, body in found:
         assert {len(re.split(r"(?<!\\)&", line)) for line in body.splitlines() if line.endswith(r"\\")} == {
             len(columns)
         }
+
+
+@pytest.mark.skipif(shutil.which("pdflatex") is None, reason="pdflatex is not on PATH")
+def test_the_latex_compiles_and_stays_within_the_margins(board, tmp_path):
+    rows = [row for row in board.tasks[0].rows if row.rank]  # TeX cannot break the path in the other's note
+    tasks = [replace(board.tasks[0], task=name, rows=rows, scenario=board.tasks[1].scenario) for name in ("a_b", "c")]
+    standings = [replace(standing, tasks=["a_b", "c"]) for standing in board.suite.standings]
+    tables = exports.as_latex(replace(board, tasks=tasks, suite=replace(board.suite, standings=standings)))
+    preamble = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}"
+    (tmp_path / "paper.tex").write_text(f"{preamble}\n{tables}\\end{{document}}", "utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-no-shell-escape", "paper.tex"]
+    assert subprocess.run(command, cwd=tmp_path, capture_output=True, timeout=120).returncode == 0
+    assert "Overfull" not in (tmp_path / "paper.log").read_text("latin-1")
+
+
+def test_the_overview_has_each_score_with_its_interval_and_rank(board):
+    scores, means = overview(board)
+    assert (scores.headings, means.headings) == (["agent", ODD, "short"], ["agent", "all 2 tasks"])
+    cells = {row[0].text: row[2].text for row in scores.rows}
+    *ranked, failed = board.tasks[1].rows
+    assert cells[failed.agent] == "failed"
+    for row in ranked:
+        score, reach, rank = map(float, re.fullmatch(r"(\S+) ± (\S+) \((\d+)=?\)", cells[row.agent]).groups())
+        widest = max(abs(end - row.score) for end in row.score_interval)
+        assert (score, reach, rank) == pytest.approx((row.score, widest, row.rank), abs=5e-4)
+
+
+def test_many_tasks_are_dealt_over_tables_that_fit_a_page(board):
+    many = replace(board, tasks=[replace(board.tasks[1], task=str(number)) for number in range(9)])
+    assert ["".join(table.headings[1:]) for table in overview(many)[:3]] == ["012", "345", "678"]
 
 
 def test_the_oracles_timeline_changes_with_the_regime(board):
@@ -128,7 +159,7 @@ def test_the_page_works_in_a_browser_at_desktop_and_phone_widths(board, tmp_path
         assert found["overflow"] <= 0
         assert found["narrowest"] > 150
         assert (found["images"], found["loaded"], found["curves"]) == (0, 0, 1)
-        assert found["titles"] == [ODD, "short", "Across tasks"]
+        assert found["titles"] == ["At a glance", ODD, "short", "Across tasks"]
         assert found["rising"] == sorted(found["rising"], key=float) == found["falling"][::-1]
         assert found["agents"] == [row.agent for row in ranked]
         assert found["shown"] == ["The allocation of static"]

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from desalloc_gym.bench import scores
+from desalloc_gym import tasks
+from desalloc_gym.bench import scores, suite
 from desalloc_gym.bench.scores import ranks, score, told_apart
 from desalloc_gym.bench.suite import interquartile_mean, rank_suite
 
@@ -32,6 +33,28 @@ def test_the_interval_covers_the_true_score_95_times_in_100(seeds, monkeypatch):
         low, high = score([agent], static, oracle, 1, "oracle").interval
         covered += low <= 0.7 <= high
     assert covered / trials == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / trials))
+
+
+def test_the_interval_allows_for_three_training_runs_that_differ_more_than_the_seeds_do(monkeypatch):
+    monkeypatch.setattr(scores, "RESAMPLES", 499)
+    rng, trials, covered = np.random.default_rng(4), 400, 0
+    for _ in range(trials):
+        runs = 0.7 + rng.normal(0, 0.1, (3, 1)) + rng.normal(0, 0.02, (3, 20))
+        low, high = score(runs, np.zeros(20), np.ones(20), 1, "oracle").interval
+        covered += low <= 0.7 <= high
+    assert covered / trials == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / trials))
+
+
+def test_the_interval_of_the_iqm_covers_the_truth_with_three_training_runs():
+    rng, trials, covered = np.random.default_rng(5), 150, 0
+    for _ in range(trials):
+        runs = 0.7 + rng.normal(0, 0.1, (2, 3, 1)) + rng.normal(0, 0.05, (2, 3, 5))
+        boards = [
+            made_up(task, static=np.zeros(5), oracle=np.ones(5), a=own) for task, own in zip("xy", runs, strict=True)
+        ]
+        low, high = suite._resampled_iqm(boards, "a").interval
+        covered += low <= 0.7 <= high
+    assert covered / trials > 0.95 - 3 * np.sqrt(0.95 * 0.05 / trials)
 
 
 def test_on_many_seeds_the_interval_is_scipys_paired_bootstrap():
@@ -83,11 +106,11 @@ def test_across_tasks_each_task_weighs_the_same_whatever_its_runs_and_sign():
     zero, one = np.zeros(4), np.ones(4)
     up = made_up("up", static=zero, oracle=2 * one, a=[[0.2, 0.4, 0.6, 0.8]] * 3, b=0.4 * one, c=one)
     down = made_up("down", -1, static=one, oracle=zero, a=[0.5, 0.4, 0.3, 0.0], b=0.1 * one)
-    suite = rank_suite([up, down])
-    assert {row.agent: row.iqm for row in suite.standings[0].rows} == pytest.approx(
+    across = rank_suite([up, down])
+    assert {row.agent: row.iqm for row in across.standings[0].rows} == pytest.approx(
         {"oracle": 1, "static": 0, "a": 0.45, "b": 0.55}
     )
-    beats = {(duel.agent, duel.other): (duel.probability, duel.tasks) for duel in suite.beats}
+    beats = {(duel.agent, duel.other): (duel.probability, duel.tasks) for duel in across.beats}
     assert beats["a", "b"] == ((2.5 / 4 + 1 / 4) / 2, 2)
     assert beats["b", "a"] == (1 - beats["a", "b"][0], 2)
     assert beats["c", "a"] == (1, 1)
@@ -108,6 +131,15 @@ def test_an_agent_that_runs_on_some_tasks_is_ranked_on_those_against_all_that_ra
     assert (whole.tasks, [row.agent for row in whole.rows]) == (["a", "b", "c"], ["oracle", "static"])
     assert part.tasks == ["a", "b"]
     assert [(row.agent, row.beats_next) for row in part.rows] == [("oracle", 1), ("some", 1), ("static", None)]
+
+
+def test_whole_suites_are_ranked_together_and_each_by_itself():
+    zero, one = np.zeros(3), np.ones(3)
+    names = [*tasks.suite("headline"), *tasks.suite("challenge"), "mine.toml"]
+    boards = [made_up(task, static=zero, oracle=one) for task in names]
+    found = [(standing.suite, standing.tasks) for standing in rank_suite(boards).standings]
+    assert found == [(None, names), ("headline", names[:4]), ("challenge", names[4:-1])]
+    assert [standing.suite for standing in rank_suite(boards[1:]).standings] == [None]
 
 
 def test_there_is_no_interval_where_the_seed_changes_nothing():

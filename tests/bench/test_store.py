@@ -128,6 +128,21 @@ def test_a_full_disk_keeps_the_stored_episodes_and_the_run_resumes(shop, out, mo
     assert (resumed.reused, resumed.ran) == (4, 5)
 
 
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("index.html", "<p>My site", "is not from a leaderboard"),
+        ("leaderboard.json", '{"alice": 3}', "is not from a leaderboard"),
+        ("leaderboard.json", '{"format": 2, "rows": []}', "upgrade desalloc-gym"),
+    ],
+)
+def test_a_users_own_files_and_newer_results_are_not_replaced(tmp_path, name, text, message):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(ValueError, match=message):
+        Store(tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == [text]
+
+
 def test_a_full_disk_leaves_all_the_earlier_reports(out, monkeypatch):
     Store(out).publish({"a": "old", "b": "old"})
     fill_disk_after(1, monkeypatch)

@@ -78,6 +78,13 @@ def test_a_mistake_gets_one_message_and_status_2(leaderboard, words, message):
     assert message in err
 
 
+def test_a_task_with_no_randomness_claims_seeds_only_for_an_agent_that_used_them(leaderboard, tmp_path):
+    fixed = SHOP.split("[[changes]]")[0].replace('"exponential", rate', '"deterministic", value')
+    (tmp_path / "fixed.toml").write_text(fixed.replace("{ a = 0.85, b = 0.15 }", '"a"'))
+    assert "seeds" not in leaderboard("--task", "fixed.toml", "--agent", "static")[1]
+    assert "seeds: 2, for random only" in leaderboard("--task", "fixed.toml", "--agent", "random", "--seeds", 2)[1]
+
+
 def test_the_request_trace_is_scored_once_against_best_static(leaderboard):
     _, out, _ = leaderboard("--task", shared("scenarios/llm-serving.toml"), "--agent", "twa-descent", "--json")
     rows = {row["agent"]: row for row in json.loads(out)["rows"]}
