@@ -63,6 +63,11 @@ class Policy:
         ]
         return fingerprint([rules, self.arrays])
 
+    @property
+    def curve_scenario(self) -> str:
+        """The fingerprint of the scenario on which it was trained."""
+        return str(self.about["scenario"])
+
     def check(self, target: Layout) -> None:
         """Raise `NotApplicable` unless the network has the shape of the one on which it was trained."""
         if shape_of(target) != self.about["shape"]:

@@ -8,10 +8,10 @@ import textwrap
 from dataclasses import asdict, replace
 from typing import Any
 
-from desalloc_gym.bench.overview import KEY, overview
+from desalloc_gym.bench.overview import KEY, head_to_head, overview
 from desalloc_gym.bench.ranking import Board, TaskBoard
 from desalloc_gym.bench.store import FORMAT
-from desalloc_gym.bench.tables import Table, footnotes, tables
+from desalloc_gym.bench.tables import Table, footnotes, task_table
 
 COLUMNS = ("task", "agent", "run", "seed", "objective", "moves", "decisions", "seconds")
 LATEX = {
@@ -54,16 +54,18 @@ def as_markdown(board: Board) -> str:
     blocks = [_markdown(" ".join(footnotes(board)))]
     if board.command:
         blocks += ["Made by:", textwrap.indent(board.command, "    ", lambda line: True)]
-    if summary := overview(board):
-        blocks += ["## At a glance", KEY, *map(_markdown_table, summary), "## In full"]
-    return "\n\n".join([*blocks, *map(_markdown_table, tables(board))]) + "\n"
+    if board.suite:
+        blocks += ["## At a glance", KEY, *map(_markdown_table, [*overview(board), head_to_head(board.suite)])]
+        blocks += ["## Task by task"]
+    return "\n\n".join([*blocks, *(_markdown_table(task_table(task)) for task in board.tasks)]) + "\n"
 
 
 def as_latex(board: Board) -> str:
     comments = [r"Needs \usepackage{booktabs,graphicx}.", *map(_latex, footnotes(board))]
-    summary = [replace(table, caption=f"{table.caption} {KEY}") for table in overview(board)]
+    tables = [replace(table, caption=f"{table.caption} {KEY}") for table in overview(board)]
+    tables += [*([head_to_head(board.suite)] if board.suite else []), *map(task_table, board.tasks)]
     header = "\n".join(f"% {comment}" for comment in comments)
-    return "\n\n".join([header, *map(_latex_table, [*summary, *tables(board)])]) + "\n"
+    return "\n\n".join([header, *map(_latex_table, tables)]) + "\n"
 
 
 def _about(task: TaskBoard) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from desalloc_gym.analytic import store
 from desalloc_gym.analytic.best import Best
 from desalloc_gym.analytic.mixture import Mixture
 from desalloc_gym.analytic.oracle import at_once, best_static, key
+from desalloc_gym.bench.curves import Curve, curve_of
 from desalloc_gym.bench.entrants import Factory, factories
 from desalloc_gym.bench.episode import Episode, EpisodeFailed, run_episode
 from desalloc_gym.bench.evaluation import FIRST_EVALUATION_SEED, seeds_for
@@ -34,7 +35,7 @@ class Entry:
     offer: Offer
     seeds: list[int]
     runs: list[dict[str, Any]]  # the settings of each training run
-    curves: list[list[tuple[float, float]]]  # for each run that has one, the objective by training steps
+    curves: list[Curve]  # of the runs that were trained on this scenario
     versions: dict[str, str]
     best: list[tuple[Scenario, Best]]  # what a yardstick's searches found
 
@@ -85,15 +86,15 @@ def prepare(offer: Offer, scenario: Scenario, seeds: int) -> Entry | Failure:
             runs = _rehearse(offer, scenario, read)
         offer = offer.carrying([*read, *(str(Path(path).absolute()) for run in runs for path in _declared(run))])
         settings = [_settings(offer, scenario, run) for run in runs]
-        curves = [[(float(x), float(y)) for x, y in getattr(run, "curve", None) or ()] for run in runs]
+        chosen = seeds_for(scenario, runs, seeds)
+        curves = [curve for run in runs if (curve := curve_of(run, scenario, chosen))]
     except BadOffer:
         raise
     except (Exception, SystemExit) as error:
         if offer.options and type(error) is ValueError:  # a registered agent refuses its options so
             raise BadOffer(f"--agent {offer.label}: {error}") from None
         return _failure(error, offer)
-    chosen = seeds_for(scenario, runs, seeds)
-    return Entry(scenario, offer, chosen, settings, list(filter(None, curves)), versions(offer.form != "name"), best)
+    return Entry(scenario, offer, chosen, settings, curves, versions(offer.form != "name"), best)
 
 
 def perform(job: Job) -> Result | Failure:

@@ -48,7 +48,8 @@ def run_leaderboard(
     with contextlib.nullcontext() if scheduler is None else connected(scheduler) as client:
         entries = _prepare(tasks, offers, seeds, progress)
         ready = [entry for entry in entries.values() if isinstance(entry, Entry)]
-        outcomes, reused = _run([job for entry in ready for job in entry.jobs()], store, jobs, client, progress)
+        wanted = dict.fromkeys([*(job for entry in ready for job in entry.jobs()), *_for_curves(ready)])
+        outcomes, reused = _run(list(wanted), store, jobs, client, progress)
     gathered = {pair: _gather(entry, outcomes) for pair, entry in entries.items()}
     boards = [
         rank_task(task, scenario, {agent: found for (own, agent), found in gathered.items() if own == task})
@@ -71,6 +72,16 @@ def _prepare(
         progress("Compiling, searching and trying the agents", done, len(pairs))
         entries[task, agent] = prepare(offer, tasks[task], seeds)
     return entries
+
+
+def _for_curves(entries: list[Entry]) -> list[Job]:
+    """The yardsticks' episodes on the seeds of each task's learning curves. They come last, and no rank needs them."""
+    jobs = []
+    for yardstick in entries:
+        if yardstick.offer.label in ("static", reference_of(yardstick.scenario)):
+            curves = [curve for entry in entries if entry.scenario is yardstick.scenario for curve in entry.curves]
+            jobs += [Job(yardstick, 0, seed) for seed in sorted({seed for curve in curves for seed in curve.seeds})]
+    return jobs
 
 
 def _run(
@@ -110,4 +121,5 @@ def _gather(entry: Entry | Failure, outcomes: dict[Job, Result | Failure]) -> Fi
         if isinstance(outcome := outcomes[job], Failure):
             return outcome
         results.append(outcome)
-    return Finished(entry, results)
+    own = {job.seed: outcome for job, outcome in outcomes.items() if job.entry is entry and job.run == 0}
+    return Finished(entry, results, {seed: r.episode.objective for seed, r in own.items() if isinstance(r, Result)})

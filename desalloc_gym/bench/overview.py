@@ -8,8 +8,8 @@ from string import ascii_lowercase
 
 from desalloc_gym.bench.ranking import Board, TaskBoard
 from desalloc_gym.bench.scores import Interval
-from desalloc_gym.bench.suite import Standing, by_suite
-from desalloc_gym.bench.tables import Cell, Table, places
+from desalloc_gym.bench.suite import Standing, Suite, by_suite
+from desalloc_gym.bench.tables import Cell, Table, number, places
 
 COLUMNS = 4  # of figures; more do not fit a page
 KEY = "A cell has the figure, the wider side of its 95% interval, and the rank. n/a: the agent does not apply."
@@ -29,6 +29,17 @@ def overview(board: Board) -> list[Table]:
     if len(suites) > 1:
         found += _means(None, board.tasks, [standing for standing in standings if standing.suite is None])
     return found
+
+
+def head_to_head(suite: Suite) -> Table:
+    """Its columns are numbered, since a score of names would not fit."""
+    agents, beats = suite.duellists(), {(duel.agent, duel.other): duel.probability for duel in suite.beats}
+    rows = [
+        [Cell(str(place)), Cell(agent), *(number(beats.get((agent, other)), ".2f") for other in agents)]
+        for place, agent in enumerate(agents, 1)
+    ]
+    caption = "The probability that the row's agent has a better episode than the column's, on the tasks that both ran."
+    return Table("Head to head", caption, ["", "agent", *(row[0].text for row in rows)], rows, [])
 
 
 def _scores(suite: str | None, tasks: list[TaskBoard]) -> list[Table]:

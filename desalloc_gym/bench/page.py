@@ -1,7 +1,6 @@
 """index.html: the whole leaderboard on one page that needs no other file."""
 
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 import jinja2
@@ -32,15 +31,12 @@ def as_html(board: Board) -> str:
 
 
 def _suite(suite: Suite) -> dict[str, Any]:
-    chances: dict[str, list[float]] = {}
-    for duel in suite.beats:
-        chances.setdefault(duel.agent, []).append(duel.probability)
     return {
         "standings": [
             (standing_table(standing), score_plot([Dot(r.agent, r.iqm, r.iqm_interval) for r in standing.rows]))
             for standing in suite.standings
         ],
-        "agents": sorted(chances, key=lambda agent: -fmean(chances[agent])),
+        "agents": suite.duellists(),
         "beats": {(duel.agent, duel.other): duel for duel in suite.beats},
     }
 

@@ -1,5 +1,6 @@
 """The geometry of the page's pictures. Positions are percentages, so they fit any width and text keeps its size."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from desalloc_gym.bench.curves import Points
 from desalloc_gym.bench.ranking import TaskBoard
 from desalloc_gym.bench.scores import Interval
 
@@ -37,6 +39,19 @@ class Axis:
     def ticks(self) -> list[tuple[float, str]]:
         values = MaxNLocator(5, steps=[1, 2, 5, 10], integer=self.whole).tick_values(self.low, self.high)
         return [(self.at(value), _short(value)) for value in values if 0 <= self.at(value) <= 100]
+
+
+class LogAxis(Axis):
+    """It starts at a power of ten."""
+
+    def at(self, value: float) -> float:
+        return round(100 * math.log(value / self.low) / math.log(self.high / self.low), 2)
+
+    @property
+    def ticks(self) -> list[tuple[float, str]]:
+        powers = range(round(math.log10(self.low)), math.floor(math.log10(self.high)) + 1)
+        values = [digit * 10.0**power for power in powers for digit in ((1,) if len(powers) > 2 else (1, 2, 5))]
+        return [(self.at(value), _short(value)) for value in values if value <= self.high]
 
 
 class Dot(NamedTuple):
@@ -74,29 +89,21 @@ def score_plot(dots: list[Dot]) -> Dots | None:
 
 
 def learning_chart(board: TaskBoard) -> Chart | None:
-    """Each training run's curve, against a level line for each agent that needs no training."""
-    curves = {
-        agent: [c for c in map(_thinned, found.entry.curves) if len(c)] for agent, found in board.finished.items()
-    }
-    if not any(curves.values()):
+    """Each training run's score by its steps, against a level line for each agent that needs no training."""
+    scored = [(row, row.score) for row in board.rows if row.score is not None]
+    curves = {row.agent: runs for row, _ in scored if (runs := list(map(_thinned, board.curves(row.agent))))}
+    if not curves:
         return None
-    sign, objectives = board.scenario.layout.objective.sign, {row.agent: row.objective for row in board.rows}
-    floor = objectives.get("static")
     levels = {
-        row.agent: row.objective
-        for row in board.rows
-        if row.objective is not None
-        and not (curves[row.agent] or row.training_steps)
-        and (floor is None or sign * (row.objective - floor) >= 0)
+        row.agent: score for row, score in scored if score >= 0 and not (row.agent in curves or row.training_steps)
     }
-    points = np.vstack([curve for runs in curves.values() for curve in runs])
-    later = [value for runs in curves.values() for curve in runs for value in curve[len(curve) // 4 :, 1]]
-    x, y = Axis.over([0, points[:, 0].max()], margin=0), Axis.over([*levels.values(), *later], margin=0.06)
-    trained = [agent for agent in curves if curves[agent]]
-    colour = {agent: number % COLOURS for number, agent in enumerate([*trained, *levels])}
-    lines = [Line(agent, colour[agent], _points(x, y, curve)) for agent in trained for curve in curves[agent]]
+    steps, scores = np.vstack([curve for runs in curves.values() for curve in runs]).T
+    x = LogAxis(10 ** math.floor(math.log10(steps.min())), 1.1 * steps.max())
+    y = Axis.over([*levels.values(), *scores.clip(LOWEST_SCORE)])
+    colour = {agent: number % COLOURS for number, agent in enumerate([*curves, *levels])}
+    lines = [Line(agent, colour[agent], _points(x, y, curve)) for agent, runs in curves.items() for curve in runs]
     lines += [Line(a, colour[a], _points(x, y, [(x.low, v), (x.high, v)]), True) for a, v in levels.items()]
-    return Chart(x, y, "training steps", lines)
+    return Chart(x, y, "training steps (log scale)", lines)
 
 
 def allocation_charts(board: TaskBoard) -> dict[str, Chart]:
@@ -119,8 +126,8 @@ def allocation_charts(board: TaskBoard) -> dict[str, Chart]:
     return charts
 
 
-def _thinned(curve: list[tuple[float, float]]) -> np.ndarray:
-    points = np.array([point for point in curve if np.isfinite(point).all()])
+def _thinned(curve: Points) -> np.ndarray:
+    points = np.array(curve)
     if len(points) <= CURVE_POINTS:
         return points
     return np.array([part.mean(axis=0) for part in np.array_split(points, CURVE_POINTS)])

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from desalloc_gym.bench.curves import Points, as_scores
 from desalloc_gym.bench.evaluation import reference_of
 from desalloc_gym.bench.jobs import Entry, Failure, Result
 from desalloc_gym.bench.scores import Floats, Interval, Score, ranks, score, told_apart
@@ -21,6 +22,7 @@ class Finished:
 
     entry: Entry
     results: list[Result]
+    by_seed: dict[int, float]  # its first run's objectives; a yardstick's cover the learning curves' seeds too
 
     @cached_property
     def objectives(self) -> Floats:
@@ -64,6 +66,14 @@ class TaskBoard:
         """Whether the reference's allocations are proved best, and not only the best that a search found."""
         found = self.finished.get(self.reference)
         return None if found is None else all(best.exact for _, best in found.entry.best)
+
+    def curves(self, agent: str) -> list[Points]:
+        """The score by training steps, for each of the agent's runs that has a curve. The task must have scores."""
+        yardsticks = self.finished["static"].by_seed, self.finished[self.reference].by_seed
+        sign = self.scenario.layout.objective.sign
+        return [
+            points for curve in self.finished[agent].entry.curves if (points := as_scores(curve, *yardsticks, sign))
+        ]
 
 
 @dataclass(frozen=True)

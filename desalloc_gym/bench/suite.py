@@ -7,6 +7,7 @@ import functools
 import itertools
 import zlib
 from dataclasses import dataclass
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,13 @@ class Standing:
 class Suite:
     standings: list[Standing]  # on all the tasks with scores first
     beats: list[Duel]
+
+    def duellists(self) -> list[str]:
+        """The agents, by their mean probability of beating another."""
+        chances: dict[str, list[float]] = {}
+        for duel in self.beats:
+            chances.setdefault(duel.agent, []).append(duel.probability)
+        return sorted(chances, key=lambda agent: -fmean(chances[agent]))
 
 
 class _Resampled(NamedTuple):

@@ -133,7 +133,8 @@ def test_a_training_folder_scores_as_the_same_weights_do_by_name_and_new_weights
     board = rank(tasks, ["ppo", str(folder)], out, seeds=2)
     named, own = row(board, "ppo"), row(board, str(folder))
     assert (own.objective, own.runs, own.training_steps) == (named.objective, 3, named.training_steps)
-    assert len(board.tasks[0].finished[str(folder)].entry.curves) == 3
+    assert board.tasks[0].finished[str(folder)].entry.curves == []  # the horizon is not that of its training
+    assert len(prepare(parse_offer(str(folder)), dg.load_scenario("BufferAlloc-v0"), 1).curves) == 3
     assert rank(tasks, [str(folder)], out, seeds=2).ran == 0
     shutil.copy(folder / "seed-0.npz", folder / "seed-1.npz")
     assert rank(tasks, [str(folder)], out, seeds=2).ran == 6

@@ -15,8 +15,9 @@ from markdown_it import MarkdownIt
 import desalloc_gym as dg
 from desalloc_gym.analytic import best_allocation
 from desalloc_gym.bench import exports
-from desalloc_gym.bench.overview import overview
+from desalloc_gym.bench.overview import head_to_head, overview
 from desalloc_gym.bench.page import as_html
+from desalloc_gym.bench.plots import learning_chart
 from desalloc_gym.bench.timeline import POINTS, Timeline
 
 ODD = '=1+1|<img src=x onerror="document.title=1">*a*_b_ $5% {#}&' + "long" * 15
@@ -50,7 +51,7 @@ def board(tmp_path_factory):
     folder = tmp_path_factory.mktemp("reports")
     (folder / "shop.toml").write_text(SHOP)
     scenario = dg.load_scenario(folder / "shop.toml")
-    learner = write_hold(folder / f"{ODD}.py", "[6, 2]\n\n    training_steps, curve = 900, [(0, 0.3), (900, 0.1)]")
+    learner = write_hold(folder / f"{ODD}.py", "[6, 2]\n\n    training_steps, curve = 900, [(90, 0.3), (900, 0.1)]")
     worse = write_hold(folder / "worse.py", "[0, 8]")
     failing = write_hold(folder / "failing.py", "{}['<img src=x>']")
     tasks = {ODD: replace(scenario, name=ODD), "short": scenario.with_options(horizon=500)}
@@ -77,7 +78,7 @@ def test_the_markdown_renders_as_tables_with_names_as_text(board):
     rendered = MarkdownIt().enable("table").render(exports.as_markdown(board))
     assert rendered.count("<table>") == 5
     assert not re.search("<img|<em|<a ", rendered)
-    cells = [html.unescape(cell) for cell in re.findall(r"<td[^>]*>(.*?)</td>", rendered.split("In full")[1])]
+    cells = [html.unescape(cell) for cell in re.findall(r"<td[^>]*>(.*?)</td>", rendered.split("Task by task")[1])]
     ranked = board.tasks[0].rows[:-1]
     assert cells[1:40:8] == [row.agent for row in ranked]
     assert [float(cell) for cell in cells[2:40:8]] == pytest.approx([row.score for row in ranked], abs=5e-4)
@@ -118,6 +119,30 @@ def test_the_overview_has_each_score_with_its_interval_and_rank(board):
         score, reach, rank = map(float, re.fullmatch(r"(\S+) ± (\S+) \((\d+)=?\)", cells[row.agent]).groups())
         widest = max(abs(end - row.score) for end in row.score_interval)
         assert (score, reach, rank) == pytest.approx((row.score, widest, row.rank), abs=5e-4)
+
+
+def test_the_head_to_head_table_reads_from_row_to_column(board):
+    table = head_to_head(board.suite)
+    agents = [row[1].text for row in table.rows]
+    assert table.rows[agents.index("oracle")][2 + agents.index("static")].text == "1.00"
+    assert [row[2 + place].text for place, row in enumerate(table.rows)] == [""] * 5
+
+
+def test_a_learning_curve_is_scored_against_the_yardsticks_on_its_own_seeds(shop, out, tmp_path):
+    scenario = dg.load_scenario(shop)
+    zero, one = (dg.evaluate(name, scenario, seeds=[5, 6]).objective for name in ("static", "oracle"))
+    curve = [(10, zero), (100, (zero + one) / 2), (1000, one)]
+    carried = f"curve, curve_seeds, curve_scenario = {curve}, range(5, 7), {scenario.fingerprint!r}"
+    learner = write_hold(tmp_path / "mine.py", f"[6, 2]\n\n    {carried}")
+    own, other = rank({"own": scenario, "other": scenario.with_options(horizon=500)}, [learner], out).tasks
+    assert [score for _, score in own.curves(learner)[0]] == pytest.approx([0, 0.5, 1])
+    assert [row.seeds for row in own.rows] == [3, 3, 3]
+    chart = learning_chart(own)
+    drawn = [float(point.split(",")[0]) for point in chart.lines[0].points.split()]
+    assert list(zip(drawn, ["10", "100", "1k"], strict=True)) == chart.x.ticks
+    assert drawn[1] == pytest.approx((drawn[0] + drawn[2]) / 2, abs=0.01)
+    assert [line.label for line in chart.lines if line.dashed] == ["oracle", "static"]
+    assert learning_chart(other) is None
 
 
 def test_many_tasks_are_dealt_over_tables_that_fit_a_page(board):

@@ -1,0 +1,35 @@
+"""Learning curves, from the objectives that a training run recorded to scores."""
+
+import math
+from collections.abc import Mapping
+from statistics import fmean
+from typing import NamedTuple
+
+from desalloc_gym.bench.entrants import Factory
+from desalloc_gym.model import Scenario
+
+Points = list[tuple[float, float]]  # training steps, and a figure
+
+
+class Curve(NamedTuple):
+    seeds: list[int]
+    points: Points  # of the mean objective over those seeds
+
+
+def curve_of(factory: Factory, scenario: Scenario, seeds: list[int]) -> Curve | None:
+    """None if there is none for this scenario. `seeds` stand in if the factory does not name its own."""
+    if getattr(factory, "curve_scenario", scenario.fingerprint) != scenario.fingerprint:
+        return None
+    points = [(float(steps), float(objective)) for steps, objective in getattr(factory, "curve", None) or ()]
+    points = [point for point in points if point[0] > 0 and all(map(math.isfinite, point))]
+    return Curve([int(seed) for seed in getattr(factory, "curve_seeds", ())] or seeds, points) if points else None
+
+
+def as_scores(curve: Curve, static: Mapping[int, float], reference: Mapping[int, float], sign: int) -> Points:
+    """From the yardsticks' objectives by seed. Empty unless the reference beat `static` on the curve's seeds."""
+    if not all(seed in static and seed in reference for seed in curve.seeds):
+        return []
+    zero, one = (fmean(objectives[seed] for seed in curve.seeds) for objectives in (static, reference))
+    if sign * (one - zero) <= 0:
+        return []
+    return [(steps, (objective - zero) / (one - zero)) for steps, objective in curve.points]
