@@ -171,11 +171,8 @@ def _report(s: State, desk: Desk, copy: int) -> None:
         wait = 0.0
         for stop in range(station.first_stop, station.end_stop):
             tally = s.tallies[stop]
-            arrivals, losses, departures = (
-                arrivals + tally.arrivals,
-                losses + tally.losses,
-                departures + tally.departures,
-            )
+            arrivals, losses = arrivals + tally.arrivals, losses + tally.losses
+            departures += tally.departures
             started, wait = started + tally.started, wait + tally.wait
         desk.counts[0, copy, number], desk.counts[1, copy, number] = arrivals, losses
         desk.counts[2, copy, number], desk.waits[copy, number] = departures, ratio(wait, started)

@@ -1,6 +1,5 @@
 """From a belief about the traffic to an allocation. Each planner suits one kind of network."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from desalloc_gym.analytic.reduced_load import ReducedLoad, is_loss_network
 from desalloc_gym.envs.allocation import AllocationEnv
 from desalloc_gym.model import DEPART, LOST, Allocation, AllocationSpace, Layout, Objective, Regime, Scenario, Span
 from desalloc_gym.model.laws import Exponential, Gamma
+from desalloc_gym.model.layout import altered
 from desalloc_gym.model.schedule import Schedule
 from desalloc_gym.sim import Record
 from desalloc_gym.sim.shapes import flow_line
@@ -157,8 +157,7 @@ class ReplayPlanner(Planner):
     def __init__(self, layout: Layout, rng: np.random.Generator) -> None:
         super().__init__(layout, rng)
         free = AllocationSpace(layout.names, (0,) * len(layout.space), tuple((layout.space.high + 1).tolist()))
-        fields = {name: getattr(layout, name) for name in Layout.__dataclass_fields__}
-        self._model = replace(Layout(**fields), space=free, shrink="overflow", startup=0.0, move_cost=0.0)
+        self._model = altered(layout, space=free, shrink="overflow", startup=0.0, move_cost=0.0)
         quick = flow_line(layout) is not None and layout.objective is Objective.THROUGHPUT
         self._events = min(10_000 * len(layout.stations), 200_000) if quick else 30_000
         self._planned = (-1, 0)  # the start and the age

@@ -1,7 +1,6 @@
 """Building and solving the Markov chain of one part of a network."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
@@ -12,6 +11,7 @@ from desalloc_gym.analytic.lumping import Lumped, too_large
 from desalloc_gym.analytic.stationary import stationary
 from desalloc_gym.analytic.tables import Tables, tabulate
 from desalloc_gym.analytic.transitions import NEXT, SETTLED, Outcomes, State, expand, step
+from desalloc_gym.sim.kernel.compiler import allocating
 
 
 def chain_flows(lumped: Lumped) -> Flows:
@@ -75,7 +75,7 @@ def _refuse_deadlock(lumped: Lumped, net: Tables, state: State) -> None:
         raise NoExactAnswer(f'the network can deadlock, with {names} all blocked; let a station in the loop "lose"')
 
 
-@njit(cache=True, nogil=True)
+@allocating
 def explore(net: Tables, start: State, out: Outcomes, limit: int) -> tuple[State, State, State, NDArray[np.float64]]:
     """The states in breadth-first order, and their rates as compressed rows. It stops past `limit` states."""
     states, found = np.empty((256, net.width), np.int32), 1
@@ -104,7 +104,7 @@ def explore(net: Tables, start: State, out: Outcomes, limit: int) -> tuple[State
     return states[:found], np.array(starts, np.int32), targets[: starts[-1]], rates[: starts[-1]]
 
 
-@njit(cache=True, nogil=True)
+@allocating
 def index_states(states: State, found: int) -> NDArray[np.int32]:
     table = np.full(2 * len(states), -1, np.int32)
     for number in range(found):
@@ -129,7 +129,7 @@ def locate(table: NDArray[np.int32], states: State, state: State) -> int:
     return slot
 
 
-@step
+@allocating
 def tally(net: Tables, states: State, weights: NDArray[np.float64], out: Outcomes) -> None:
     for number in range(len(states)):
         expand(net, states[number], weights[number], out)

@@ -43,10 +43,8 @@ class ReducedLoad:
         stops, objective = layout.stops, layout.objective
         self.layout = layout
         counts = [len(stop.targets) for stop in stops]
-        targets, overflow = (
-            np.concatenate([stop.targets for stop in stops]),
-            np.array([stop.overflow for stop in stops]),
-        )
+        targets = np.concatenate([stop.targets for stop in stops])
+        overflow = np.array([stop.overflow for stop in stops])
         departing = np.bincount(np.repeat(np.arange(len(stops)), counts), chances * (targets == DEPART))
         paid = np.array([stop.reward + stop.exit_reward * share for stop, share in zip(stops, departing, strict=True)])
         self._network = _Network(

@@ -16,9 +16,7 @@ def exact(task: Task, allocation: ArrayLike, *, regime: int | Regime = 0) -> flo
     Raises `NoExactAnswer`, a `ValueError`, with the reason where there is no formula and no chain within the limits.
     """
     scenario = load_scenario(task)
-    units = scenario.layout.space.numbers(allocation).astype(np.int64)
-    if units.ndim != 1:
-        raise ValueError(f"expected one allocation, not an array of shape {units.shape}")
+    units = scenario.layout.space.one(allocation).astype(np.int64)
     return SteadyState(scenario.layout, scenario.regime(regime)).flows(units).objective(scenario.layout, units)
 
 

@@ -1,8 +1,8 @@
 """The structure of a network: all that an agent is told in advance. It holds no law, rate or probability."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -213,3 +213,8 @@ class Layout:
         if self.resource == "slots":
             return np.array([queue.station for queue in self.queues], dtype=np.int64)
         return np.arange(len(self.stations))
+
+
+def altered(layout: Layout, **changes: Any) -> Layout:
+    """As `dataclasses.replace`, which cannot take an environment's layout. The result is a plain one."""
+    return Layout(**{field.name: getattr(layout, field.name) for field in fields(Layout)} | changes)

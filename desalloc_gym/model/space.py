@@ -82,11 +82,16 @@ class AllocationSpace:
             raise ValueError(f"units must be whole numbers; got {allocations!r:.80}")
         return units.astype(np.float64)
 
-    def check(self, allocation: ArrayLike) -> Allocation:
-        """The allocation as an array, or a `ValueError` that says why it is not feasible."""
-        units = self.numbers(allocation).astype(np.int64)
+    def one(self, allocation: ArrayLike, *, fractional: bool = False) -> NDArray[np.float64]:
+        """As `numbers`, for a single allocation."""
+        units = self.numbers(allocation, fractional=fractional)
         if units.ndim != 1:
             raise ValueError(f"expected one allocation, not an array of shape {units.shape}")
+        return units
+
+    def check(self, allocation: ArrayLike) -> Allocation:
+        """The allocation as an array, or a `ValueError` that says why it is not feasible."""
+        units = self.one(allocation).astype(np.int64)
         for name, held, least, most in zip(self.names, units.tolist(), self.minimum, self.maximum, strict=True):
             if not least <= held <= most:
                 raise ValueError(f"{name} must have from {least} to {most} units, not {held}")

@@ -4,6 +4,7 @@ from collections import defaultdict
 
 from desalloc_gym.model import DEPART, Layout, Regime
 from desalloc_gym.sim.kernel.state import BLOCKED, SERVING, WAITING, State
+from desalloc_gym.sim.kernel.timers import IDLE
 
 
 def deadlock(layout: Layout, state: State, copy: int) -> str:
@@ -32,13 +33,12 @@ def can_depart(layout: Layout, state: State, copy: int, regime: Regime | None) -
     present = jobs[(jobs["activity"] == WAITING) | (jobs["activity"] == SERVING)]
     trail = present["stop"].tolist() + jobs[jobs["activity"] == BLOCKED]["target"].tolist()
     for number, source in enumerate(layout.sources):
-        spent = state.keys[copy, len(jobs) + number] >= 0x7FF0000000000000  # its timer is not set
+        spent = state.keys[copy, len(jobs) + number] >= IDLE  # its timer is not set
+        logged = state.sources[copy, number]["durations"] >= 0
         if source.saturated and spent:
             if layout.stops[jobs[number]["target"]].station in frozen:
                 continue
-        elif spent and (
-            regime is not None or state.sources[copy, number]["durations"] >= 0
-        ):  # switched off, or a log at its end
+        elif spent and (regime is not None or logged):  # switched off, or a log at its end
             continue
         trail += [to for i, to in enumerate(source.targets) if regime is None or regime.entry[number][i] > 0]
     seen = set()

@@ -27,9 +27,7 @@ class Simulator:
         layout = self.scenario.layout
         if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
             raise ValueError(f"seed must be a whole number from 0, not {seed!r}")
-        units = layout.space.numbers(layout.start if allocation is None else allocation, fractional=True)
-        if units.ndim != 1:
-            raise ValueError(f"expected one allocation, not an array of shape {units.shape}")
+        units = layout.space.one(layout.start if allocation is None else allocation, fractional=True)
         stations = layout.entry_station[units % 1 > 0]
         if len(stations) and (self._blocking or layout.resource == "servers"):
             unfit = {queue.station for queue in layout.queues if queue.slots and layout.resource == "servers"}

@@ -103,7 +103,7 @@ class Estimator:
 
     def path(self, allocation: ArrayLike) -> Record:
         """The record that this allocation would have left, as far as it can be reconstructed."""
-        units = self.layout.space.numbers(allocation).astype(np.int64)
+        units = self.layout.space.one(allocation).astype(np.int64)
         state, journal, outcomes = trace_path(self.record, self._tape, units, self._until)
         objective = self._scaled(outcomes, units[None]).sum() / (self._base or 1.0)
         return cut_record(self.layout, state, journal, 0, self._tape.contents, objective)

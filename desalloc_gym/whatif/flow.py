@@ -12,25 +12,19 @@ from desalloc_gym.sim.kernel.ledger import Ledger, find_held
 from desalloc_gym.sim.kernel.machine import take_ticket
 from desalloc_gym.sim.kernel.reference import by_reference
 from desalloc_gym.sim.kernel.state import State
-from desalloc_gym.whatif.replay import Outcomes, restore
+from desalloc_gym.whatif.calls import OUTGROWN, Outcomes
+from desalloc_gym.whatif.replay import restore
 from desalloc_gym.whatif.tape import Tape
 
 
 @entry
 def replay_flow(
-    batch: State,
-    copy: int,
-    shared: Ledger,
-    tape: Tape,
-    allocations: Any,
-    until: float,
-    jobs: int,
-    counters: Any,
-    out: Outcomes,
-) -> None:
+    batch: State, shared: Ledger, tape: Tape, until: float, jobs: int,
+    allocations: Any, counters: Any, out: Outcomes, copy: int,
+) -> None:  # fmt: skip
     """Every path starts from the same jobs and reads the same values, so those are listed once.
 
-    Sets `counters[1]` if a path needs more than `jobs` new ones.
+    A path has outgrown its room if it needs more than `jobs` new ones.
     """
     s, ledger, places = copy_at(batch, copy), by_reference(shared), shared.places
     restore(s, by_reference(tape), allocations[0])
@@ -53,7 +47,7 @@ def replay_flow(
         dry_at = _dry_at(ledger, tape.start)
         end = min(dry_at, until)
         if known < end:
-            counters[1] = 1
+            counters[OUTGROWN] = 1
             return
         departed = np.int64(last.gone)
         while departed > last.first and shared.leaves[departed - 1] > end:
@@ -72,11 +66,9 @@ def _dry_at(ledger: Ledger, start: float) -> float:
         while job > place.first and leaves[job - 1] == math.inf:
             job -= 1
         if job < place.came:
-            begins = max(entered[job], leaves[job - 1])
+            begins, splits = max(entered[job], leaves[job - 1]), position + 1 == ledger.bank[0] < ledger.bank[1]
             if ledger.durations[job] == math.inf:
                 dry_at = min(dry_at, max(begins, start))
-            elif position + 1 == ledger.bank[0] < ledger.bank[1] and math.isnan(
-                ledger.draws[1, job - np.int64(place.first)]
-            ):
+            elif splits and math.isnan(ledger.draws[1, job - np.int64(place.first)]):
                 dry_at = min(dry_at, begins + ledger.durations[job])
     return dry_at

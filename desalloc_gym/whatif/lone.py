@@ -38,11 +38,8 @@ def sort_jobs(offered: Any, contents: Any, arrivals: Any, services: Any, estimat
             under_way += 1
         else:
             present[content.stop] += 1
-    arrival_ends, duration_ends, firsts = (
-        np.zeros(stations, np.int64),
-        np.zeros(stations, np.int64),
-        np.zeros(stations + 1, np.int64),
-    )
+    arrival_ends, duration_ends = np.zeros(stations, np.int64), np.zeros(stations, np.int64)
+    firsts = np.zeros(stations + 1, np.int64)
     for station in range(stations):
         arrival_ends[station] = arrival_ends[station - 1] + offered[station - 1] if station else 0
         duration_ends[station] = firsts[station] + 1
@@ -57,7 +54,7 @@ def sort_jobs(offered: Any, contents: Any, arrivals: Any, services: Any, estimat
     for row in range(under_way, len(services)):
         durations[duration_ends[services[row].stop]] = estimated[row]
         duration_ends[services[row].stop] += 1
-    for station in range(stations):
+    for station in range(stations):  # written out, because a CYCLED stream would cost the recursion a test per job
         known = max(duration_ends[station] - firsts[station] - 1, 1)
         for job in range(firsts[station] + 1 + known, firsts[station + 1]):
             durations[job] = durations[job - known]
@@ -71,10 +68,8 @@ def count_losses(queues: Queues, slots: Any) -> Any:
     capacities, admitted, last = np.empty(TOGETHER, np.uint64), np.empty(TOGETHER, np.uint64), np.empty(TOGETHER)
     for station in range(slots.shape[1]):
         here = queues.times[queues.arrival_ends[station - 1] if station else 0 : queues.arrival_ends[station]]
-        durations, present = (
-            queues.durations[queues.duration_ends[station - 1] if station else 0 :],
-            queues.present[station],
-        )
+        durations = queues.durations[queues.duration_ends[station - 1] if station else 0 :]
+        present = queues.present[station]
         enough = present + len(here) if len(here) else 0  # a capacity that is known to lose nothing
         for first in range(0, len(slots), TOGETHER):
             rows, largest, smallest = min(TOGETHER, len(slots) - first), present, enough

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from desalloc_gym.model import AllocationSpace, Layout, Objective
+from desalloc_gym.model.layout import altered
 from desalloc_gym.sim import Record
 from desalloc_gym.sim.counts import Counts, added
 from desalloc_gym.sim.kernel.state import SERVING
@@ -65,7 +66,8 @@ class Part:
             return tuple(stop.get(target, target) for target in among if target < 0 or target in stop)
 
         space = whole.space
-        self.layout = Layout(
+        self.layout = altered(
+            whole,
             stations=tuple(whole.stations[i] for i in stations),
             queues=tuple(replace(q, station=station[q.station]) for q in map(whole.queues.__getitem__, queues)),
             stops=tuple(
@@ -80,15 +82,15 @@ class Part:
             ),
             sources=tuple(replace(whole.sources[i], targets=targets(whole.sources[i].targets)) for i in sources),
             classes=tuple(replace(job_class, path=targets(job_class.path)) for job_class in whole.classes),
-            resource=whole.resource,
-            decimal_times=whole.decimal_times,
             space=AllocationSpace(
                 tuple(space.names[i] for i in entries),
                 tuple(space.low[entries].tolist()),
                 tuple(space.high[entries].tolist()),
             ),
             entries=tuple((queue if whole.resource == "slots" else station)[whole.entries[i]] for i in entries),
-            objective=whole.objective,
+            shrink="overflow",  # units never move within a part
+            move_cost=0.0,
+            startup=0.0,
         )
         self._kept = {"stop": self._stops, "target": self._stops, "source": np.array(sources), "entry": self.entries}
         self._has_stop = whole.parts[whole.stop_station] == number

@@ -2,9 +2,8 @@
 
 import math
 import threading
-from typing import Any, NamedTuple
-
-import numpy as np
+from functools import partial
+from typing import Any
 
 from desalloc_gym.model import Layout
 from desalloc_gym.sim import Record
@@ -13,32 +12,19 @@ from desalloc_gym.sim.kernel.capacity import allocate, await_order
 from desalloc_gym.sim.kernel.compiler import entry, inlined
 from desalloc_gym.sim.kernel.control import copy_at, empty, journal_at, start_source
 from desalloc_gym.sim.kernel.counting import amount_at, offered_at
-from desalloc_gym.sim.kernel.dynamics import begin, block, line_up, run_dry
+from desalloc_gym.sim.kernel.dynamics import begin
+from desalloc_gym.sim.kernel.lines import block, line_up
 from desalloc_gym.sim.kernel.loop import run_events
 from desalloc_gym.sim.kernel.machine import take_ticket
 from desalloc_gym.sim.kernel.reference import by_reference
 from desalloc_gym.sim.kernel.state import AT_ONCE, BLOCKED, CRAMPED, PAUSED, SERVING, WAITING, Journal, State
+from desalloc_gym.sim.kernel.streams import run_dry
 from desalloc_gym.sim.kernel.timers import later, new_job, set_timer
-from desalloc_gym.sim.threads import on_threads
+from desalloc_gym.whatif.calls import EVENTS_PER_CALL, EVENTS_PER_THREAD, OUTGROWN, Outcomes, in_calls
 from desalloc_gym.whatif.tape import Tape
 
-EVENTS_PER_CALL = 5_000_000  # Python notices Ctrl-C between calls
-EVENTS_PER_THREAD = 10_000  # less work than this does not pay for waking one
 NO_JOURNAL = new_journal(1)
 _workspaces = threading.local()
-
-
-class Outcomes(NamedTuple):
-    """Arrays of shape (allocations, parts)."""
-
-    amounts: Any  # the objective's numerator
-    offered: Any
-    elapsed: Any
-    dry: Any  # whether the path stopped for want of data
-
-    @classmethod
-    def blank(cls, allocations: int, parts: int) -> "Outcomes":
-        return cls._make([*np.zeros((3, allocations, parts)), np.zeros((allocations, parts), bool)])
 
 
 def workspace(layout: Layout, copies: int = 1) -> State:
@@ -74,23 +60,18 @@ def replay(record: Record, tape: Tape, allocations: Any, until: float, threads: 
     first = 0
     while first < len(allocations):
         state = _workspaces.state = fitted(workspace(layout, threads), tape)
-        rows = slice(first, first + threads * max(1, EVENTS_PER_CALL // events))
-        counters = np.zeros(2, np.int64)  # the next row, and the number of paths that outgrew the pool
-        out = Outcomes._make(array[rows] for array in outcomes)
         loaded = state._replace(data=tape.data)
-        work = (NO_JOURNAL, tape, allocations[rows], until, event_limit(record), layout.parts, counters, out)
-        on_threads(lambda thread: _replay_rows(loaded, thread, *work), threads)  # noqa: B023
-        if counters[1]:
+        work = partial(_replay_rows, loaded, NO_JOURNAL, tape, until, event_limit(record), layout.parts)
+        first = in_calls(work, allocations, outcomes, first, EVENTS_PER_CALL // events, threads)
+        if first < len(allocations):
             _workspaces.state = with_pool(state, 2 * state.jobs.shape[1])
-        else:
-            first = rows.stop
     return outcomes
 
 
 @entry
 def _replay_rows(
-    batch: State, copy: int, journal: Journal, tape: Tape, allocations: Any, until: float, most_events: int,
-    parts: Any, counters: Any, out: Outcomes,
+    batch: State, journal: Journal, tape: Tape, until: float, most_events: int, parts: Any,
+    allocations: Any, counters: Any, out: Outcomes, copy: int,
 ) -> None:  # fmt: skip
     s = copy_at(batch, copy)
     while True:
@@ -101,7 +82,7 @@ def _replay_rows(
         s.run.goal_time, s.run.pause_events = until, most_events
         status = run_events(s, journal_at(journal, min(copy, len(journal.arrivals) - 1)))
         if status == CRAMPED:
-            counters[1] = 1
+            counters[OUTGROWN] = 1
             return
         measure(s, parts, tape.start, status == PAUSED, out, row)
 
@@ -175,9 +156,9 @@ def trace_path(record: Record, tape: Tape, allocation: Any, until: float) -> tup
         journal = new_journal(1, rows + state.jobs.shape[1], len(tape.grants) + 2 * len(layout.entries))
         journal.services[0, : len(tape.carried)] = record.services[: len(tape.carried)]
         journal.services["duration"][0] = math.nan
-        counters, out = np.zeros(2, np.int64), Outcomes.blank(1, int(layout.parts.max()) + 1)
-        _replay_rows(state, 0, journal, tape, allocation[None], until, event_limit(record), layout.parts, counters, out)
-        if not counters[1]:
+        out = Outcomes.blank(1, int(layout.parts.max()) + 1)
+        work = partial(_replay_rows, state, journal, tape, until, event_limit(record), layout.parts)
+        if in_calls(work, allocation[None], out, 0, 1, 1) == 1:
             return state, journal, out
         if state.run["free"][0] < 0:
             state = with_pool(state, 2 * state.jobs.shape[1])

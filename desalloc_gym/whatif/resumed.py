@@ -11,7 +11,7 @@ import numpy as np
 
 from desalloc_gym.model import Allocation, AllocationSpace, Layout, Objective
 from desalloc_gym.sim import Record
-from desalloc_gym.sim.arrays import new_journal, with_pool
+from desalloc_gym.sim.arrays import with_pool
 from desalloc_gym.sim.kernel.compiler import entry, inlined
 from desalloc_gym.sim.kernel.control import copy_at, journal_at
 from desalloc_gym.sim.kernel.dynamics import schedule_arrival
@@ -19,12 +19,12 @@ from desalloc_gym.sim.kernel.loop import run_events
 from desalloc_gym.sim.kernel.reference import by_reference
 from desalloc_gym.sim.kernel.state import CRAMPED, PAUSED, Journal, State
 from desalloc_gym.sim.kernel.timers import clear_timer, due_time, set_timer
+from desalloc_gym.whatif.calls import Outcomes
 from desalloc_gym.whatif.records import Part, under_way
-from desalloc_gym.whatif.replay import Outcomes, measure, replay_state, restore
+from desalloc_gym.whatif.replay import NO_JOURNAL, measure, replay_state, restore
 from desalloc_gym.whatif.tape import Tape, make_tape
 
 BACKLOG = 20_000
-_NO_JOURNAL = new_journal(1)
 
 
 def part_space(space: AllocationSpace, entries: Any) -> AllocationSpace:
@@ -109,7 +109,7 @@ class PartPaths:
         while first < paths:
             raw = tuple(table.reshape(paths + 1, -1).view(np.uint8) for table in self._state[:-1])
             stride = min(max(64, sum(table.shape[1] for table in raw) // 64), self._backlog // 2)
-            first = _resume(self._state, raw, _NO_JOURNAL, first, stride, passed, until, self._origins, parts, out)
+            first = _resume(self._state, raw, NO_JOURNAL, first, stride, passed, until, self._origins, parts, out)
             if first < paths:
                 self._state = with_pool(self._state, 2 * self._state.jobs.shape[1])
         self._value(record, Outcomes._make(column[:, 0] for column in out))

@@ -11,12 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from desalloc_gym.model import DEPART, Layout
-from desalloc_gym.sim.kernel.compiler import allocating, inlined
+from desalloc_gym.sim.kernel.compiler import allocating, entry, inlined
+from desalloc_gym.sim.kernel.control import copy_at, journal_at
 from desalloc_gym.sim.kernel.lanes import LANES, any_lane, but_not, every_lane, gather, load, store, where
+from desalloc_gym.sim.kernel.loop import run_events
+from desalloc_gym.sim.kernel.machine import take_ticket
 from desalloc_gym.sim.kernel.reference import by_reference
-from desalloc_gym.sim.kernel.state import CYCLED, SERVING, TIMER, State
+from desalloc_gym.sim.kernel.state import CYCLED, SERVING, TIMER, Journal, State
 from desalloc_gym.sim.kernel.timers import due_time
 from desalloc_gym.sim.shapes import single_servers
+from desalloc_gym.whatif.calls import Outcomes
+from desalloc_gym.whatif.replay import restore
+from desalloc_gym.whatif.tape import Tape
 
 MOST_STATIONS = 32  # an event costs a sweep over all of them
 NOWHERE = -9.0
@@ -98,8 +104,31 @@ def wind(stops: Any, laws: Any, recorded: Any) -> Reels:
     return Reels(data, bounds)
 
 
+@entry
+def replay_lanes(
+    batch: State, journal: Journal, paths: Paths, tape: Tape, line: Line, reels: Reels, until: float, most_events: int,
+    allocations: Any, counters: Any, out: Outcomes, copy: int,
+) -> None:  # fmt: skip
+    s = copy_at(batch, copy)
+    while True:
+        first = LANES * take_ticket(counters)
+        if first >= len(allocations):
+            return
+        for lane in range(LANES):
+            if first + lane < len(allocations):  # lanes to spare repeat the last allocation
+                restore(s, by_reference(tape), allocations[first + lane])
+                s.run.goal_time = tape.start
+                run_events(s, journal_at(journal, 0))
+            _take_over(s, by_reference(reels), by_reference(paths), lane, line.head)
+        _run_lanes(line, s.stations, reels, paths, until, most_events)
+        for lane in range(min(LANES, len(allocations) - first)):
+            dry = paths.results[2, lane] > 0.0
+            out.amounts[first + lane, 0], out.dry[first + lane, 0] = paths.results[0, lane], dry
+            out.elapsed[first + lane, 0] = (paths.results[1, lane] if dry or until == math.inf else until) - tape.start
+
+
 @inlined
-def take_over(s: State, reels: Reels, paths: Paths, lane: int, head: int) -> None:
+def _take_over(s: State, reels: Reels, paths: Paths, lane: int, head: int) -> None:
     """Put into one lane a copy that the event loop has brought to the end of an instant."""
     for station in range(len(s.stations)):
         stop = s.stops[station]
@@ -134,7 +163,7 @@ def _position(bounds: Any, drawn: int) -> int:
 
 
 @inlined
-def run_lanes(
+def _run_lanes(
     line: Line, stations: Any, shared_reels: Reels, shared_paths: Paths, until: float, most_events: int
 ) -> None:
     reels, p, order = by_reference(shared_reels), by_reference(shared_paths), line.order

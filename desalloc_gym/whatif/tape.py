@@ -30,10 +30,8 @@ def make_tape(record: Record, state: State, *, whole: bool, observed: bool) -> T
     With `observed`, paths begin from the recorded contents. Otherwise they begin empty.
     """
     under_way = int((record.contents["activity"] == SERVING).sum())
-    durations, pools = (
-        estimated_durations(record) if whole else record.services["duration"].copy(),
-        _pools(record.layout),
-    )
+    durations = estimated_durations(record) if whole else record.services["duration"].copy()
+    pools = _pools(record.layout)
     tables = (state.sources[0], state.stops[0], state.stations[0], state.laws.shape[1])
     laws, data = _sort(*tables, pools, record.arrivals, record.services, durations, record.routes, under_way, whole)
     allocation = record.allocation

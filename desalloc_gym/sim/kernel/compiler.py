@@ -17,7 +17,7 @@ from desalloc_gym.sim.kernel.pipeline import INNER, OUTER
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_ALWAYS_USED = ("compiler.py", "lanes.py", "machine.py", "reference.py", "state.py")
+_ALWAYS_USED = ("compiler.py", "lanes.py", "machine.py", "pipeline.py", "reference.py", "state.py")
 _INTERNAL = {
     "_nrt": False,
     "error_model": "numpy",

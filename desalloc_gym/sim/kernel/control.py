@@ -141,14 +141,8 @@ def change_regime(batch: State, i: int, laws: Any, odds: Any) -> None:
 
 @inlined
 def _same(a: Any, b: Any) -> bool:
-    return (a.kind, a.mean, a.form, a.first, a.uptime, a.repair) == (
-        b.kind,
-        b.mean,
-        b.form,
-        b.first,
-        b.uptime,
-        b.repair,
-    )
+    same_numbers = (a.mean, a.form, a.first) == (b.mean, b.form, b.first)
+    return bool(a.kind == b.kind and same_numbers and (a.uptime, a.repair) == (b.uptime, b.repair))
 
 
 @entry

@@ -11,20 +11,18 @@ import numpy as np
 
 from desalloc_gym.model.layout import DEPART
 from desalloc_gym.sim.kernel.compiler import inlined
+from desalloc_gym.sim.kernel.lines import block, line_up, take_waiting
 from desalloc_gym.sim.kernel.state import (
     AT_RANDOM,
     BLOCKED,
-    BY_ARRIVAL,
     MOMENTS,
     NONE,
     SERVING,
     TIMER,
-    UNIFORM,
-    WAITING,
     Journal,
     State,
 )
-from desalloc_gym.sim.kernel.streams import draw
+from desalloc_gym.sim.kernel.streams import draw, is_dry, run_dry
 from desalloc_gym.sim.kernel.timers import clear_timer, free_job, later, new_job, set_timer
 
 
@@ -156,22 +154,6 @@ def enter(s: State, journal: Journal, number: int, target: int) -> None:
 
 
 @inlined
-def line_up(s: State, number: int) -> None:
-    job = s.jobs[number]
-    stop = s.stops[job.stop]
-    station, line = s.stations[stop.station], s.stops[stop.line]
-    s.run.serial += 1
-    job.activity, job.order, job.link = WAITING, station.rank + s.run.serial, NONE
-    if line.first_waiting < 0:
-        line.first_waiting = number
-    else:
-        s.jobs[np.uint32(line.last_waiting)].link = number
-    line.last_waiting = number
-    station.waiting += 1
-    s.queues[stop.queue].waiting += 1
-
-
-@inlined
 def start_service(s: State, journal: Journal, number: int) -> None:
     run, job = s.run, s.jobs[number]
     stop, tally = s.stops[job.stop], s.tallies[job.stop]
@@ -197,17 +179,6 @@ def start_service(s: State, journal: Journal, number: int) -> None:
 def begin(s: State, job: Any, activity: int, station: Any) -> None:
     s.run.serial += 1
     job.activity, job.order, job.since = activity, station.rank + s.run.serial, s.run.now
-
-
-@inlined
-def block(s: State, number: int, target: Any) -> None:
-    job, station = s.jobs[number], s.stations[s.stops[target].station]
-    job.target, job.link = target, NONE
-    if station.first_blocked < 0:
-        station.first_blocked = number
-    else:
-        s.jobs[np.uint32(station.last_blocked)].link = number
-    station.last_blocked = number
 
 
 @inlined
@@ -246,57 +217,6 @@ def settle(s: State, journal: Journal) -> tuple[int, int]:
 
 
 @inlined
-def take_waiting(s: State, number: int) -> int:
-    station = s.stations[number]
-    line = s.stops[station.first_stop if station.schedule == BY_ARRIVAL else np.uint32(choose_class(s, number))]
-    taken = np.uint32(line.first_waiting)
-    job = s.jobs[taken]
-    line.first_waiting = job.link
-    station.waiting -= 1
-    s.queues[s.stops[job.stop].queue].waiting -= 1
-    s.tallies[job.stop].waiting_time += s.run.now - max(job.since, s.run.opened)
-    return taken  # type: ignore[return-value]
-
-
-@inlined
-def choose_class(s: State, number: int) -> int:
-    """The stop whose first waiting job is served next."""
-    station = s.stations[number]
-    if station.schedule == AT_RANDOM:
-        choice, law = draw(s, station.scheduling), s.laws[station.scheduling]
-        if law.kind == UNIFORM:
-            return draw_class(s, station, choice, law.first - station.first_stop)
-        if math.isnan(choice):
-            run_dry(s, number)
-        elif s.stops[int(choice)].first_waiting >= 0:
-            return int(choice)
-        # The recorded class has no job waiting on this path, so the job that has waited longest is served.
-    best, best_rank = NONE, (0, 0)
-    for candidate in range(station.first_stop, station.end_stop):
-        stop = s.stops[candidate]
-        if stop.first_waiting >= 0:
-            rank = (np.int64(stop.priority), s.jobs[stop.first_waiting].order)
-            if best < 0 or rank < best_rank:
-                best, best_rank = candidate, rank  # type: ignore[assignment]
-    return best
-
-
-@inlined
-def draw_class(s: State, station: Any, u: float, offset: int) -> int:
-    """One of the stops that have a job waiting, in proportion to their shares, which are `odds[offset + stop]`."""
-    total = 0.0
-    for stop in range(station.first_stop, station.end_stop):
-        if s.stops[stop].first_waiting >= 0:
-            total += s.odds[offset + stop].bound
-    mark, chosen = u * total, NONE
-    for stop in range(station.first_stop, station.end_stop):
-        if s.stops[stop].first_waiting >= 0 and mark >= 0.0:
-            mark -= s.odds[offset + stop].bound
-            chosen = stop
-    return chosen
-
-
-@inlined
 def release_blocked(s: State, journal: Journal, station: Any) -> tuple[int, int]:
     """Take the job that has been blocked longest among those that now fit. Returns it and its stop, or NONE twice."""
     before, number = NONE, np.int64(station.first_blocked)
@@ -323,17 +243,3 @@ def release_blocked(s: State, journal: Journal, station: Any) -> tuple[int, int]
     s.tallies[job.stop].blocked_time += s.run.now - max(job.since, s.run.opened)
     vacate(s, job)
     return number, job.target  # type: ignore[return-value]
-
-
-@inlined
-def run_dry(s: State, station: int) -> None:
-    """A replay needs a value that was never observed. Nothing more happens in this station's part."""
-    first = s.stations[s.stations[station].part]
-    if first.dry_at == math.inf:
-        first.dry_at = s.run.now
-        s.run.dry_parts += 1
-
-
-@inlined
-def is_dry(s: State, stop: Any) -> bool:
-    return bool(s.stations[s.stations[s.stops[stop].station].part].dry_at < math.inf)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from desalloc_gym.sim.kernel.compiler import inlined, routine
-from desalloc_gym.sim.kernel.dynamics import block
 from desalloc_gym.sim.kernel.ledger import Ledger, find_held, list_jobs, pool_suffices, post
+from desalloc_gym.sim.kernel.lines import block
 from desalloc_gym.sim.kernel.reference import local_copy
 from desalloc_gym.sim.kernel.state import BLOCKED, CRAMPED, NONE, PAUSED, State
 from desalloc_gym.sim.kernel.streams import fill, skip
@@ -36,9 +36,8 @@ def run_flow(s: State, ledger: Ledger, until: float) -> int:
         for number in range(len(s.queues)):
             inside += s.queues[number].slots + 1
         pace = s.laws[s.stops[places[0].station].durations].mean  # no job comes faster than the first server works
-        jobs = int(
-            min(goal - run.departures + inside, (until - run.now) / pace + 8.0, ledger.draws.shape[1] - len(s.jobs))
-        )
+        room = ledger.draws.shape[1] - len(s.jobs)
+        jobs = int(min(goal - run.departures + inside, (until - run.now) / pace + 8.0, room))
         load(s, ledger, jobs)
         end = min(follow(ledger, run.now, until, jobs), until)
         if goal - run.departures <= np.int64(last.gone) - np.int64(last.first):
@@ -64,13 +63,8 @@ def load(s: State, ledger: Ledger, jobs: int) -> None:
             for job in range(len(branches)):
                 wanted += branches[job] == position
         drawn = np.int64(place.first) + held
-        fill(
-            s.streams[stop.durations],
-            s.laws[stop.durations],
-            ledger.durations[drawn : drawn + wanted + 1],
-            s.odds,
-            s.data,
-        )
+        durations = ledger.durations[drawn : drawn + wanted + 1]
+        fill(s.streams[stop.durations], s.laws[stop.durations], durations, s.odds, s.data)
         if position == first_branch - 1 and first_branch < end_branch:
             branches = ledger.draws[1, :passing]
             _draw_branches(s, ledger, place, branches)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from desalloc_gym.sim.kernel.compiler import inlined, routine
-from desalloc_gym.sim.kernel.dynamics import begin, line_up
+from desalloc_gym.sim.kernel.dynamics import begin
+from desalloc_gym.sim.kernel.lines import line_up
 from desalloc_gym.sim.kernel.state import BLOCKED, NONE, SERVING, State, table
 from desalloc_gym.sim.kernel.streams import skip
 from desalloc_gym.sim.kernel.timers import clear_timer, free_job, new_job, set_timer
@@ -93,12 +94,8 @@ def post(s: State, ledger: Ledger, place: Any, end: float) -> tuple[int, int, in
     number, one = place.station, np.uint64(1)
     stop, station, tally = s.stops[number], s.stations[number], s.tallies[number]
     entered, durations, leaves, opened = ledger.entered, ledger.durations, ledger.leaves, s.run.opened
-    wait, waiting_time, serving_time, blocked_time = (
-        tally.wait,
-        tally.waiting_time,
-        tally.serving_time,
-        tally.blocked_time,
-    )
+    wait, waiting_time = tally.wait, tally.waiting_time
+    serving_time, blocked_time = tally.serving_time, tally.blocked_time
     job, came, start, finish = place.first, place.came, 0.0, 0.0
     while came > job and entered[came - one] > end:
         came -= one
@@ -114,12 +111,8 @@ def post(s: State, ledger: Ledger, place: Any, end: float) -> tuple[int, int, in
         job += one
     busy, blocked = job < came, job < came and finish <= end
     serving_time += max(finish, opened) - max(start, opened) if blocked else 0.0
-    tally.wait, tally.waiting_time, tally.serving_time, tally.blocked_time = (
-        wait,
-        waiting_time,
-        serving_time,
-        blocked_time,
-    )
+    tally.wait, tally.waiting_time = wait, waiting_time
+    tally.serving_time, tally.blocked_time = serving_time, blocked_time
 
     held, left = np.int64(place.held), np.int64(job) - np.int64(place.first)
     started = left + busy - (held >= 0)
@@ -138,11 +131,8 @@ def post(s: State, ledger: Ledger, place: Any, end: float) -> tuple[int, int, in
         held = new_job(s) if held < 0 else held  # type: ignore[assignment]
         on_server = s.jobs[held]
         begin(s, on_server, BLOCKED if blocked else SERVING, station)
-        on_server.stop, on_server.since, on_server.duration = (
-            number,
-            finish if blocked else start,
-            -1.0 if blocked else durations[job],
-        )
+        on_server.stop, on_server.since = number, finish if blocked else start
+        on_server.duration = -1.0 if blocked else durations[job]
     if busy and not blocked:
         set_timer(s, held, finish)  # type: ignore[arg-type]
     elif held >= 0:

@@ -77,12 +77,8 @@ def _draw_arrivals(s: State, ledger: Ledger, stride: int, until: float) -> float
 
 @inlined
 def _admit(s: State, ledger: Ledger, place: Any, arrivals: Any) -> None:
-    entered, durations, leaves, stream = (
-        ledger.entered,
-        ledger.durations,
-        ledger.leaves,
-        s.stops[place.station].durations,
-    )
+    entered, durations, leaves = ledger.entered, ledger.durations, ledger.leaves
+    stream = s.stops[place.station].durations
     list_jobs(s, ledger, place)
     first, job, capacity = place.first, place.came, place.capacity
     drawn = np.int64(first) + (place.held >= 0)

@@ -60,6 +60,20 @@ def skip(stream: Any, draws: int) -> None:
     stream.ready = stream.drawn
 
 
+@inlined
+def run_dry(s: State, station: int) -> None:
+    """A replay needs a value that was never observed. Nothing more happens in this station's part."""
+    first = s.stations[s.stations[station].part]
+    if first.dry_at == math.inf:
+        first.dry_at = s.run.now
+        s.run.dry_parts += 1
+
+
+@inlined
+def is_dry(s: State, stop: Any) -> bool:
+    return bool(s.stations[s.stations[s.stops[stop].station].part].dry_at < math.inf)
+
+
 @routine
 def fill(stream: Any, law: Any, out: Any, odds: Any, data: Any) -> None:
     """Write the stream's next values into `out`, without using them up."""
