@@ -9,4 +9,5 @@ EXHAUSTIVE_ALLOCATIONS = 1_000_000
 RESUMED_PATHS = 20_000  # kept in memory between intervals
 RECORDED_EVENTS = 50_000_000  # in one interval
 SEEDS = 100_000  # of one evaluation
+FRAMES = 1_000  # of an animation
 MOVES = 1_000_000  # actions of the form "move"

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from desalloc_gym.envs.actions import move_masks
 from desalloc_gym.envs.episodes import Episodes, unseeded
 from desalloc_gym.envs.interface import EnvLayout
+from desalloc_gym.envs.rendering.renderer import METADATA, NO_MODE, Renderer
 from desalloc_gym.model import Regime, Scenario, ScenarioError, Task, load_scenario
 
 
@@ -46,9 +47,13 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
 
     `interval` and `horizon` are numbers in the scenario's unit, or such as `{"events": 166}`. `objective` replaces the
     scenario's. `record=False` leaves out `info["record"]`, which is faster.
+
+    ## Rendering
+
+    `render_mode` is `"rgb_array"`, `"human"` for a window that follows every step, or `"ansi"` for a table of text.
     """
 
-    metadata: ClassVar[dict[str, Any]] = {"render_modes": []}  # type: ignore[misc]
+    metadata: ClassVar[dict[str, Any]] = {**METADATA}  # type: ignore[misc]
 
     def __init__(
         self,
@@ -62,11 +67,10 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         record: bool = True,
         render_mode: str | None = None,
     ) -> None:
-        if render_mode is not None:
-            raise ValueError(f"the environments do not render, so render_mode must be None, not {render_mode!r}")
         self.scenario = configured(scenario, interval, horizon, objective)
         self.render_mode = render_mode
         self._episodes = Episodes(self.scenario, 1, actions, observe, record)
+        self._renderer = None if render_mode is None else Renderer(self._episodes, render_mode)
         self.action_space = self._episodes.action_space
         self.observation_space = self._episodes.observation_space
         self._action_shape = self.action_space.shape or ()
@@ -103,6 +107,9 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         super().reset(seed=seed)
         self._episodes.reset(0, unseeded(self.np_random) if seed is None else seed)
         self._running = True
+        if self._renderer:
+            self._renderer.camera.restart(0)
+            self._renderer.show(self.metadata["render_fps"])
         return self._episodes.desk.observations[0].copy(), self._info(0.0, 0.0, 0.0)
 
     def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
@@ -114,6 +121,9 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         episodes.step()
         reward, objective, episode_objective, time, *_, truncated = episodes.desk.episodes.item()
         self._running = not truncated
+        if self._renderer:
+            self._renderer.camera.follow()
+            self._renderer.show(self.metadata["render_fps"])
         return (
             episodes.desk.observations[0].copy(),
             reward,
@@ -121,6 +131,16 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
             truncated,
             self._info(objective, episode_objective, time),
         )
+
+    def render(self) -> Any:
+        if not self._renderer:
+            return gym.logger.warn(NO_MODE)
+        frames = self._renderer.render()
+        return frames and frames[0]
+
+    def close(self) -> None:
+        if self._renderer:
+            self._renderer.close()
 
     def _action_masks(self) -> NDArray[np.bool_]:
         """Which moves stay within the bounds. Any other move stays put."""

@@ -116,6 +116,11 @@ class Episodes:
                 usual = 1.0 if layout.objective is Objective.LOSS else self.scales.amount / self.scales.duration
                 desk.observations[copy, WIDTH * len(layout.queues) :] = what_if_figures(self.records[copy], usual)
 
+    def progress(self) -> Any:
+        """For each copy, the share of the horizon that has gone."""
+        horizon = self.scenario.horizon
+        return np.minimum(self.batch.state.run["now" if horizon.unit == "time" else horizon.unit] / horizon.amount, 1.0)
+
     def coming_regime(self, copy: int, later: float) -> Regime:
         """The regime in the middle of the next interval or, where changes go by another clock, at its start."""
         interval, clock = self.scenario.interval, self.scenario.schedule.unit

@@ -26,6 +26,7 @@ class Sb3VectorEnv(VecEnv):
             raise ValueError("an SB3 environment always resets in the same step; leave out autoreset_mode")
         self.native = AllocationVectorEnv(n_envs, task, autoreset_mode=AutoresetMode.DISABLED, **options)
         super().__init__(self.native.num_envs, self.native.single_observation_space, self.native.single_action_space)
+        self.metadata["render_fps"] = self.native.metadata["render_fps"]
         self.allocations = np.tile(self.native.layout.start, (self.num_envs, 1))  # those in force
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, np.int64)
         self._cuts = np.full(self.num_envs, np.inf)
@@ -68,6 +69,16 @@ class Sb3VectorEnv(VecEnv):
         if dones.any():
             observations = self._reset(dones)
         return observations, rewards.astype(np.float32), dones, infos
+
+    def get_images(self) -> Sequence[Any]:
+        return list(self.native.render()) if self.render_mode == "rgb_array" else [None] * self.num_envs
+
+    def render(self, mode: str | None = None) -> Any:
+        """The copies' frames as one picture, as SB3 tiles them, or their texts one after another."""
+        if self.render_mode in ("ansi", "human") and mode in (None, self.render_mode):
+            texts = self.native.render()
+            return texts and "\n".join(texts)
+        return super().render(mode)
 
     def close(self) -> None:
         self.native.close()

@@ -14,6 +14,7 @@ from desalloc_gym.envs.actions import move_masks
 from desalloc_gym.envs.allocation import configured
 from desalloc_gym.envs.episodes import Episodes, unseeded
 from desalloc_gym.envs.interface import EnvLayout
+from desalloc_gym.envs.rendering.renderer import METADATA, NO_MODE, Renderer
 from desalloc_gym.model import Task
 from desalloc_gym.sim.threads import thread_count
 
@@ -24,7 +25,9 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
     After `reset(seed=s)`, copy i goes through the same episodes as a single environment reset with s + i.
     """
 
-    metadata: ClassVar[dict[str, Any]] = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
+    metadata: ClassVar[dict[str, Any]] = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
+
+    _renderer: Renderer | None = None  # also where making it failed, since Gymnasium may still close it
 
     def __init__(
         self,
@@ -48,13 +51,13 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         ):
             if not isinstance(count, Integral) or count < 1:
                 raise ValueError(f"{name} must be a whole number from 1, not {count!r}")
-        if render_mode is not None:
-            raise ValueError(f"the environments do not render, so render_mode must be None, not {render_mode!r}")
         self.scenario = configured(scenario, interval, horizon, objective)
         self.num_envs, self.max_episode_steps = int(num_envs), max_episode_steps
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}  # type: ignore[misc]
         self._episodes = Episodes(self.scenario, self.num_envs, actions, observe, record, thread_count(threads))
+        self.render_mode = render_mode
+        self._renderer = None if render_mode is None else Renderer(self._episodes, render_mode)
         self.single_action_space = self._episodes.action_space
         self.single_observation_space = self._episodes.observation_space
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -84,6 +87,8 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         for copy in np.flatnonzero(mask).tolist():
             self._reset(copy, seed[copy])
         self._running = True
+        if self._renderer:
+            self._renderer.show(self.metadata["render_fps"])
         return self._episodes.desk.observations.copy(), self._info(mask)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
@@ -95,6 +100,8 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         self._running = False  # an interrupted step cannot be taken up again
         episodes.step(resting)
         self._running = True
+        if self._renderer:
+            self._renderer.camera.follow()
         for copy in () if resting is None else np.flatnonzero(resting).tolist():
             self._reset(copy)
 
@@ -114,7 +121,17 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
             for copy in np.flatnonzero(truncated).tolist():
                 last[copy] = desk.observations[copy].copy()
                 self._reset(copy)
+        if self._renderer:
+            self._renderer.show(self.metadata["render_fps"])
         return desk.observations.copy(), rewards, np.zeros(self.num_envs, bool), truncated, self._info() | final
+
+    def render(self) -> Any:
+        """A tuple with each copy's frame or text. The window of the mode `human` shows the first four copies."""
+        return self._renderer.render() if self._renderer else gym.logger.warn(NO_MODE)
+
+    def close_extras(self, **kwargs: Any) -> None:
+        if self._renderer:
+            self._renderer.close()
 
     def _action_masks(self) -> Any:
         return move_masks(self.scenario.layout.space, self._episodes.desk.allocations)
@@ -125,6 +142,8 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
             rng = self._rngs[copy] = seeding.np_random(None if seed is None else int(seed))[0]
         self._episodes.reset(copy, unseeded(rng) if seed is None else int(seed))
         self._ended[copy] = False
+        if self._renderer:
+            self._renderer.camera.restart(copy)
 
     def _info(self, mask: Any = None) -> dict[str, Any]:
         """Each key's array over the copies, and under `_key` which copies have a value."""

@@ -1,61 +1,152 @@
 """`desalloc simulate`."""
 
-from typing import Annotated
+import contextlib
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 from rich.table import Table
 
 import desalloc_gym as dg
-from desalloc_gym.scripts.console import AsJson, TaskArgument, err, numbers, out, print_json, run
+from desalloc_gym.bench.offers import FORMS
+from desalloc_gym.envs.rendering.captions import printable
+from desalloc_gym.model import Scenario
+from desalloc_gym.scripts.console import AsJson, TaskArgument, err, numbers, out, print_json, progress, run
 
 FIGURES = ("arrivals", "losses", "departures", "wait", "contents")
+PLOT = Path("episode.png")
+PLOTS, ANIMATIONS = (".png", ".svg", ".pdf"), (".gif", ".mp4")
 
 
 def command(
     task: TaskArgument,
+    agent: Annotated[
+        str | None, typer.Option(help=f"Let this agent allocate: {FORMS} (which can run code when loaded).")
+    ] = None,
     allocation: Annotated[
-        str | None, typer.Option(help="Units for each controlled station; by default the start.")
+        str | None, typer.Option(help="Or hold these units at the controlled stations; by default the start.")
     ] = None,
     time: Annotated[float | None, typer.Option(help="How long to run; by default the task's horizon.")] = None,
-    warmup: Annotated[float, typer.Option(help="Time to leave out of the figures.")] = 0.0,
+    warmup: Annotated[float, typer.Option(help="Time to leave out of the figures, where nothing is drawn.")] = 0.0,
     regime: Annotated[int | None, typer.Option(help="Hold this regime, counted from 0, throughout.")] = None,
-    seed: Annotated[int, typer.Option(help="The seed of the random inputs.")] = 0,
+    seed: Annotated[int, typer.Option(help="The seed of the random inputs.", min=0)] = 0,
+    plot: Annotated[
+        Path | None, typer.Option(help=f"Plot the episode in this .png, .svg or .pdf; with --agent, {PLOT}.")
+    ] = None,
+    animation: Annotated[Path | None, typer.Option(help="Save the episode as this .gif or .mp4.")] = None,
+    frames: Annotated[int, typer.Option(help="The most frames in the animation.")] = 200,
     as_json: AsJson = False,
 ) -> None:
-    """Hold one allocation, and show what happens at each station.
+    """Run one episode under an agent or a fixed allocation, show what happened at each station, and plot it.
 
-    Example: desalloc simulate BufferAlloc-v0 --allocation 13,1,1,1 --regime 0
+    Example: desalloc simulate BufferAlloc-v0 --agent adaptive --animation episode.gif
     """
+    if agent is not None and allocation is not None:
+        raise ValueError("--agent chooses the allocation and --allocation holds one; give one of them")
     scenario = dg.load_scenario(task)
     layout = scenario.layout
-    units = (
-        layout.start.tolist()
-        if allocation is None
-        else [n if n % 1 else int(n) for n in numbers(allocation, "--allocation")]
-    )
-    with err.status("Simulating (the first run also compiles the simulator)"):
-        counts = dg.simulate(scenario, units, time=time, seed=seed, warmup=warmup, regime=regime)
-    if layout.budget not in (None, sum(units)):
-        err.print(f"Note: the allocation sums to {sum(units):g}, and the task's budget is {layout.budget}.")
+    units = layout.start.tolist()
+    if allocation is not None:
+        units = [n if n % 1 else int(n) for n in numbers(allocation, "--allocation")]
+    plot = PLOT if plot is None and agent is not None else plot
+    report: dict[str, Any] = {"task": task, "seed": seed}
+
+    if plot is None and animation is None:
+        with err.status("Simulating (the first run also compiles the simulator)"):
+            counts = dg.simulate(scenario, units, time=time, seed=seed, warmup=warmup, regime=regime)
+        if layout.budget not in (None, sum(units)):
+            err.print(f"Note: the allocation sums to {sum(units):g}, and the task's budget is {layout.budget}.")
+    else:
+        if warmup:
+            raise ValueError("--agent, --plot and --animation show a whole episode; leave out --warmup")
+        scenario = scenario if regime is None else scenario.held(regime)
+        scenario = scenario.with_options(horizon=None if time is None else {"time": time})
+        with _draft(plot, "--plot", PLOTS) as picture, _draft(animation, "--animation", ANIMATIONS) as film:
+            counts, units, moves = _draw(scenario, seed, agent, units, picture, film, frames)
+        written = {name: str(path) for name, path in (("plot", plot), ("animation", animation)) if path}
+        err.print(f"Wrote {' and '.join(written.values())}")
+        report |= {"agent": agent, "moves": moves, **written}
+
     if counts.reason:
-        err.print(f"Note: {counts.reason}.")
+        err.print(f"Note: {printable(counts.reason)}.")
     columns = [getattr(counts, figure).tolist() for figure in FIGURES]
     stations = {s.name: dict(zip(FIGURES, row, strict=True)) for s, *row in zip(layout.stations, *columns, strict=True)}
-    held = dict(zip(layout.names, units, strict=True))
+    report |= {"allocation": dict(zip(layout.names, units, strict=True)), "objective": counts.objective}
+    report |= {"time": counts.time, "reason": counts.reason, "stations": stations}
     if as_json:
-        summary = {"objective": counts.objective, "time": counts.time, "reason": counts.reason}
-        print_json({"task": task, "seed": seed, "allocation": held, **summary, "stations": stations})
+        print_json(report)
+    else:
+        _show(scenario, report)
+
+
+@contextlib.contextmanager
+def _draft(path: Path | None, option: str, suffixes: Sequence[str]) -> Iterator[Path | None]:
+    """Give a file beside `path`, which takes its place if all goes well. A bad path is refused before any work."""
+    if path is None:
+        yield None
         return
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"{option} {path}: the name must end in {' or '.join(suffixes)}")
+    if path.is_dir():
+        raise ValueError(f"{option} {path}: that is a folder; give the name of a file")
+    if not path.parent.is_dir():
+        raise ValueError(f"{option} {path}: there is no folder {path.parent}; make it first")
+    draft = path.with_name(f".desalloc-{os.getpid()}{path.suffix.lower()}")
+    try:
+        draft.touch()
+    except OSError as error:
+        raise ValueError(f"{option} {path}: cannot write there ({error.strerror}); choose another folder") from None
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _draw(
+    scenario: Scenario, seed: int, agent: str | None, units: Any, plot: Path | None, animation: Path | None, frames: int
+) -> tuple[Any, list[int], int]:
+    """Run the episode and save its pictures. Gives its counts, its last allocation and its number of moves."""
+    from desalloc_gym.bench.watching import holding, offered, watch
+    from desalloc_gym.envs.rendering.film import Film
+    from desalloc_gym.envs.rendering.history import History
+
+    history, start = History(scenario, seed), scenario.layout.start.tolist()
+    film = None if animation is None else Film(animation, history, frames)
+    chosen = contextlib.nullcontext(holding(scenario, units)) if agent is None else offered(agent, scenario, seed)
+    with progress() as bar:
+        line = bar.add_task("Simulating (the first run also compiles the simulator)", total=100)
+        with chosen as factory:
+            watch(factory, history, film, lambda _: bar.update(line, completed=100 * history.progress))
+        bar.update(line, description="Drawing")
+        if film is not None:
+            film.save()
+        if plot is not None:
+            from desalloc_gym.envs.rendering.plot import save_plot
+
+            static = None
+            if history.moves:
+                watch(holding(scenario, start), static := History(scenario, seed))
+            save_plot(plot, history, agent or "one allocation held", static)
+    return history.counts, history.allocation.tolist(), history.moves
+
+
+def _show(scenario: Scenario, report: dict[str, Any]) -> None:
+    layout, agent = scenario.layout, report.get("agent")
+    units: list[list[str]] = [[] for _ in layout.stations]
+    for station, held in zip(layout.entry_station, report["allocation"].values(), strict=True):
+        units[station].append(f"{held:g}")
     table = Table("station", box=None, pad_edge=False)
-    for heading in (layout.resource, *FIGURES[:3], "mean wait", "mean contents"):
+    for heading in (layout.resource + (" at the end" if agent else ""), *FIGURES[:3], "mean wait", "mean contents"):
         table.add_column(heading, justify="right")
-    for number, (name, row) in enumerate(stations.items()):
-        own = "+".join(f"{n:g}" for n, station in zip(units, layout.entry_station, strict=True) if station == number)
-        table.add_row(
-            name, own, *(f"{value:,}" if isinstance(value, int) else f"{value:.4f}" for value in row.values())
-        )
+    for own, (name, row) in zip(units, report["stations"].items(), strict=True):
+        figures = (f"{value:,}" if isinstance(value, int) else f"{value:.4f}" for value in row.values())
+        table.add_row(printable(name), "+".join(own), *figures)
+    summary = f"{layout.objective} {report['objective']:.6g} over {report['time']:,.10g} time units"
     out.print(
-        f"{scenario.name}\n", table, f"\n{layout.objective} {counts.objective:.6g} over {counts.time:,.10g} time units"
+        f"{printable(scenario.name)}\n", table, f"\n{summary}" + (f", with {report['moves']:,} moves" if agent else "")
     )
 
 

@@ -1,7 +1,7 @@
 """Running one agent for one episode."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,9 +31,13 @@ def run_episode(
     *,
     run: int = 0,
     env_options: dict[str, Any] | None = None,
+    wrappers: Sequence[Callable[[Any], Any]] = (),
     watch: Callable[[dict[str, Any]], None] | None = None,
 ) -> Episode:
-    """`watch` is called with the `info` of every step. The figures come from the unwrapped environment."""
+    """`wrappers` go inside the agent's own, and `watch` is called with the `info` of every step.
+
+    The figures come from the unwrapped environment.
+    """
     carried = {name: getattr(factory, name) for name in ("actions", "observe", "record") if hasattr(factory, name)}
     env = make_env(scenario, **{**(getattr(factory, "env_options", None) or {}), **carried, **(env_options or {})})
     inner: Any = env.unwrapped
@@ -41,7 +45,7 @@ def run_episode(
         raise ValueError(
             "an agent's env_options must not change the task; pass interval, horizon or objective to evaluate"
         )
-    for wrapper in getattr(factory, "wrappers", ()):
+    for wrapper in (*wrappers, *getattr(factory, "wrappers", ())):
         env = wrapper(env)
     agent = factory(env)
     obs, info = env.reset(seed=seed)

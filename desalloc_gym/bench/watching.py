@@ -1,0 +1,57 @@
+"""Running one episode in order to look at it."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from desalloc_gym.bench.entrants import Factory, factories
+from desalloc_gym.bench.episode import EpisodeFailed, run_episode
+from desalloc_gym.bench.isolation import isolated, seed_globals
+from desalloc_gym.bench.offers import parse_offer
+from desalloc_gym.envs.rendering.film import Film
+from desalloc_gym.envs.rendering.history import History
+from desalloc_gym.model import Allocation, Scenario
+
+
+class _Holder:
+    """Both an agent and its factory."""
+
+    record = False
+
+    def __init__(self, allocation: Allocation) -> None:
+        self.allocation = allocation
+
+    def __call__(self, env: Any) -> "_Holder":
+        return self
+
+    def reset(self, seed: int | None = None) -> None:
+        pass
+
+    def act(self, obs: Any, info: dict[str, Any]) -> Allocation:
+        return self.allocation
+
+
+def holding(scenario: Scenario, allocation: ArrayLike) -> Factory:
+    """The factory of an agent that holds this allocation, which must be feasible."""
+    return _Holder(scenario.layout.space.check(allocation))
+
+
+@contextlib.contextmanager
+def offered(text: str, scenario: Scenario, seed: int) -> Iterator[Factory]:
+    """The factory that `--agent` names, in the surroundings of a leaderboard. Of several training runs, the first."""
+    with isolated(), parse_offer(text).opened({}) as agent:
+        factory = factories(agent, scenario, {})[0]
+        seed_globals(seed)
+        yield factory
+
+
+def watch(
+    factory: Factory, history: History, film: Film | None = None, each: Callable[[dict[str, Any]], None] | None = None
+) -> None:
+    """Run the episode that `history` is for, and call `each` with every `info`. One that ends early is kept too."""
+    wrappers = [follower.follow for follower in (history, film) if follower is not None]
+    options = {"render_mode": None if film is None else "rgb_array"}
+    with contextlib.suppress(EpisodeFailed):
+        run_episode(factory, history.scenario, history.seed, env_options=options, wrappers=wrappers, watch=each)

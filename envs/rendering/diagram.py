@@ -1,0 +1,111 @@
+"""A network as cards and arrows."""
+
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from desalloc_gym.envs.rendering import pen
+from desalloc_gym.envs.rendering.arrows import arrow, route
+from desalloc_gym.envs.rendering.cards import Cards
+from desalloc_gym.envs.rendering.links import Link, Traffic, connections
+from desalloc_gym.envs.rendering.placement import Box, shows_links
+from desalloc_gym.envs.rendering.snapshot import Snapshot, possible_troubles
+from desalloc_gym.model import Layout
+
+WIDTHS = (1.0, 1.4, 2.0, 2.7, 3.5, 4.3, 5.0)  # of an arrow, from no traffic to the busiest link's
+OVERFLOW = pen.mixed(pen.TROUBLE["overflowed"], pen.PAPER, 0.25)
+
+
+class Diagram:
+    def __init__(self, layout: Layout, boxes: dict[int, Box], stage: Box) -> None:
+        self.layout, self._boxes, self._stage = layout, boxes, stage
+        count = len(layout.stations)
+        self._cards = Cards(layout, [boxes[station] for station in range(count)])
+        self._inlets = sorted({link.target for link in connections(layout) if link.origin not in boxes})
+        self._marked = self._inlets if len(self._inlets) < count else []  # a mark on every card would say nothing
+        links = [link for link in connections(layout) if link.origin in boxes]
+        self._links = [link for link in links if link.origin >= count or shows_links(layout)]
+        self._left_out = len(links) - len(self._links)
+        self._traffic = Traffic(layout, self._links)
+        self._curves = self._routes()
+        self._arrows: dict[tuple[int, int], Any] = {}  # by link and width
+        self._scale = 1.0 if boxes[0].height >= 40 else 0.5
+
+    def background(self, image: Image.Image) -> None:
+        """The sources, and an arrow out of each station where the network ends."""
+        for number, source in enumerate(self.layout.sources):
+            if box := self._boxes.get(len(self.layout.stations) + number):
+                pen.stamp(image, box.x, box.y, pen.plate(box.width, box.height, box.height // 2, pen.FAINT, pen.FAINT))
+                name, middle = pen.legible(source.name, "source"), box.x + box.width // 2
+                pen.write(
+                    image, middle, box.y + box.height // 2 + 4, name, 12, pen.PAPER, align=0.5, room=box.width - 12
+                )
+        senders = {origin for origin, _ in self.layout.links}
+        for station in range(len(self.layout.stations)):
+            if station not in senders and (curve := self._exit(station)) is not None:
+                image.paste(pen.LINE, *arrow(curve, WIDTHS[1]))
+
+    def key(self) -> list[tuple[Image.Image | None, str]]:
+        """The entries of the legend."""
+        layout, troubles = self.layout, possible_troubles(self.layout)
+        queues = layout.resource == "slots" or any(queue.slots for queue in layout.queues)
+        marks = {"serving": "in service", "free server": "idle"}
+        marks |= {"blocked": "blocked"} if "blocked" in troubles else {}
+        marks |= {"waiting": "waiting", "free slot": "free slot"} if queues else {}
+        late = layout.startup or layout.shrink == "wait"
+        marks |= {f"pending {layout.resource[:-1]}": "on its way"} if late else {}
+        entries: list[tuple[Image.Image | None, str]] = [(pen.mark(kind, 11), text) for kind, text in marks.items()]
+        for kind in troubles:
+            text = "time blocked" if kind == "blocked" else kind
+            entries.append((pen.plate(14, 4, 0, pen.TROUBLE[kind], pen.TROUBLE[kind]), text))
+        if self._inlets:
+            entries.append((pen.inlet(9), "arrivals") if self._marked else (None, "arrivals everywhere"))
+        return entries + ([(None, f"{self._left_out:,} links not drawn")] if self._left_out else [])
+
+    def draw(self, image: Image.Image, snapshot: Snapshot) -> None:
+        jobs = self._traffic.jobs(snapshot.tallies)
+        levels = np.maximum(np.round(jobs / jobs.max(initial=1) * (len(WIDTHS) - 1)), jobs > 0).astype(int).tolist()
+        for number in sorted(range(len(levels)), key=levels.__getitem__):  # the busiest on top
+            link, level = self._links[number], levels[number]
+            if (number, level) not in self._arrows:
+                width = max(self._scale * WIDTHS[level], 1.0)
+                self._arrows[number, level] = arrow(self._curves[number], width, dashed=link.overflow)
+            colour = pen.RULE if snapshot.steps and not level else OVERFLOW if link.overflow else pen.LINE
+            image.paste(colour, *self._arrows[number, level])
+        self._cards.draw(image, snapshot)
+        size = 9 if self._scale == 1 else 6
+        for station in self._marked:
+            box = self._boxes[station]
+            pen.stamp(image, box.x - size // 2, box.y + size - 2, pen.inlet(size))
+
+    def _routes(self) -> list[Any]:
+        def pair(link: Link) -> tuple[int, ...]:
+            return tuple(sorted(link[:2]))
+
+        obstacles, curves = np.array(list(self._boxes.values())), []
+        sharing, routed = Counter(map(pair, self._links)), Counter[tuple[int, ...]]()
+        pitch = min(self._boxes[0].height / 3, 16)
+        for link in self._links:
+            shift = (
+                pitch
+                * (routed[pair(link)] - (sharing[pair(link)] - 1) / 2)
+                / math.sqrt(max(sharing[pair(link)] - 1, 1))
+            )
+            routed[pair(link)] += 1
+            curves.append(route(self._boxes[link.origin], self._boxes[link.target], obstacles, self._stage, shift))
+        return curves
+
+    def _exit(self, station: int) -> Any:
+        """A short way out on the side away from the feeders, if there is room for one."""
+        box = self._boxes[station]
+        leftward = any(self._boxes[origin].x > box.x for origin, target in self.layout.links if target == station)
+        edge, step = (box.x, -1) if leftward else (box.right, 1)
+        beside = [other for other in self._boxes.values() if other.y < box.bottom and box.y < other.bottom]
+        gaps = [step * ((other.right if leftward else other.x) - edge) for other in beside]
+        length = min(40, step * ((0 if leftward else self._stage.right + self._stage.x) - edge) - 6)
+        length = min([length, *(gap // 2 for gap in gaps if gap > 0)])
+        y = box.y + box.height / 2
+        return np.array([(edge, y), (edge + step * length, y)]) if length >= 16 and box.height >= 32 else None

@@ -1,0 +1,98 @@
+"""What is kept of an episode to tell its story afterwards. Memory does not grow with its length."""
+
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from desalloc_gym.envs.episodes import Episodes
+from desalloc_gym.model import Scenario
+from desalloc_gym.sim.counts import Counts, added
+
+STRETCHES = 1_000  # equal parts of the horizon; the intervals that end in one are averaged
+MOST_CHANGES = 400
+
+
+class Totals(NamedTuple):
+    """From the start of the episode to the end of a stretch."""
+
+    time: float
+    clock: float  # the one by which regimes change
+    amount: float  # the two sides of the objective
+    base: float
+    steps: int
+    units: Any  # the sum of the intervals' allocations
+
+
+class Spell(NamedTuple):
+    start: float
+    end: float
+    regime: int | None  # its number in the scenario, unless it was drawn afresh
+
+
+class History:
+    """Pass `follow` an environment, and run one episode of the result, with this seed."""
+
+    def __init__(self, scenario: Scenario, seed: int) -> None:
+        self.scenario, self.seed = scenario, seed
+        self.progress = 0.0  # the share of the horizon that has gone
+        self.counts: Counts  # of the episode so far
+        self.allocation = scenario.layout.start  # the one in force
+        self.moves = 0
+        self._last = Totals(0.0, 0.0, 0.0, 0.0, 0, 0)
+        self._totals: dict[int, Totals] = {}
+
+    def follow(self, env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
+        return _Followed(env, self)
+
+    def add(self, episodes: Episodes) -> None:
+        """Call after every step."""
+        episode, tallies = episodes.desk.episodes[0], episodes.batch.state.tallies[0]
+        time, objective = float(episode["time"]), float(episode["episode_objective"])
+        tallies = added(self.counts.tallies, tallies) if self._totals else tallies.copy()
+        self.counts = Counts(self.scenario.layout, time, objective, tallies, episodes.reasons[0])
+        before, self.allocation = self.allocation, episodes.desk.allocations[0].copy()
+        self.moves += int(self.scenario.layout.space.moved(before, self.allocation))
+        self.progress = float(episodes.progress()[0])
+        self._last = self._totals[int(self.progress * (STRETCHES - 1e-6))] = Totals(
+            time,
+            episodes.batch.clock(0, self.scenario.schedule.unit),
+            float(episode["amount"]),
+            float(episode["base"]),
+            self._last.steps + 1,
+            self._last.units + self.allocation,
+        )
+
+    def column(self, name: str) -> Any:
+        """One of the `Totals`, for each stretch in which an interval ended."""
+        return np.array([getattr(totals, name) for totals in self._totals.values()])
+
+    def allocations(self) -> Any:
+        """The mean allocation of each of those stretches."""
+        return np.diff(self.column("units"), axis=0, prepend=0) / np.diff(self.column("steps"), prepend=0)[:, None]
+
+    def spells(self) -> list[Spell] | None:
+        """The regimes in turn, or `None` if there were too many to draw.
+
+        A change after a number of events or departures is placed in proportion within its stretch.
+        """
+        schedule, numbers = self.scenario.schedule, {id(regime): n for n, regime in enumerate(self.scenario.regimes)}
+        phases = [schedule.phase(self.seed)]
+        while phases[-1].end < self._last.clock:
+            if len(phases) > MOST_CHANGES:
+                return None
+            phases.append(schedule.phase(self.seed, phases[-1]))
+        changes = np.interp([phase.end for phase in phases[:-1]], [0, *self.column("clock")], [0, *self.column("time")])
+        edges = [0.0, *changes.tolist(), self._last.time]
+        return [Spell(edges[n], edges[n + 1], numbers.get(id(phase.regime))) for n, phase in enumerate(phases)]
+
+
+class _Followed(gym.Wrapper[Any, Any, Any, Any]):
+    def __init__(self, env: gym.Env[Any, Any], history: History) -> None:
+        super().__init__(env)
+        self._history = history
+
+    def step(self, action: Any) -> Any:
+        result = self.env.step(action)
+        self._history.add(self.unwrapped._episodes)  # type: ignore[attr-defined]
+        return result

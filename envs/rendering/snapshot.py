@@ -1,0 +1,117 @@
+"""What a frame shows, copied out of a running episode. Like a record, it holds no law, rate or regime."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from desalloc_gym.envs.episodes import Episodes
+from desalloc_gym.model import Layout
+from desalloc_gym.sim.kernel.state import BLOCKED
+
+STRETCHES = 200  # equal parts of the horizon, for each of which the objective is remembered
+TROUBLES = ("lost", "overflowed", "blocked")
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """Contents are those at the end of the last interval, and shares and counts are over that interval."""
+
+    steps: int
+    time: float
+    objective: float  # of the episode so far
+    course: Any  # (points, 3): the share of the horizon gone, the objective since the point before, and that so far
+    reason: str
+    slots: Any  # per queue, those that can be used
+    waiting: Any  # per queue
+    servers: Any  # per station, as are the next four
+    serving: Any
+    blocked: Any
+    units: Any  # of the resource
+    pending: Any  # units that are allocated but cannot be used yet
+    troubles: Any  # (TROUBLES, stations): two shares of the arrivals, and one of the servers' time
+    tallies: Any  # the kernel's counters, per stop
+
+
+class Camera:
+    """Follows the copies of a task. Its memory does not grow with the length of an episode."""
+
+    def __init__(self, episodes: Episodes) -> None:
+        self.episodes, self.layout = episodes, episodes.scenario.layout
+        self._copies = np.arange(episodes.copies)
+        # The share of the horizon gone and the two sides of the objective, after the last step in each stretch.
+        self._totals = np.zeros((3, episodes.copies, STRETCHES))
+
+    def restart(self, copy: int) -> None:
+        self._totals[:, copy] = 0.0
+
+    def follow(self) -> None:
+        """Call after every step."""
+        gone, episodes = self.episodes.progress(), self.episodes.desk.episodes
+        stretch = (gone * (STRETCHES - 1e-6)).astype(np.int64)
+        self._totals[:, self._copies, stretch] = gone, episodes["amount"], episodes["base"]
+
+    def snapshot(self, copy: int) -> Snapshot:
+        layout, state, episode = self.layout, self.episodes.batch.state, self.episodes.desk.episodes[copy]
+        stations, queues, jobs = state.stations[copy], state.queues[copy], state.jobs[copy]
+        tallies, entries, count = state.tallies[copy].copy(), state.entries[copy], len(layout.stations)
+
+        def by_station(values: Any) -> Any:
+            return np.bincount(layout.stop_station, values, count)
+
+        servers, slots = stations["servers"].astype(np.int64), queues["slots"].astype(np.int64)
+        blocked = np.bincount(layout.stop_station[jobs["stop"][jobs["activity"] == BLOCKED]], minlength=count)
+        pending = np.bincount(layout.entry_station, entries["units"] - entries["usable"], count).astype(np.int64)
+        elapsed = state.run["now"][copy] - state.run["opened"][copy]
+        arrivals, goes_on = by_station(tallies["arrivals"]), state.stops[copy]["overflow"] >= 0
+        troubles = [
+            _ratio(by_station(tallies["losses"] * ~goes_on), arrivals),
+            _ratio(by_station(tallies["losses"] * goes_on), arrivals),
+            _ratio(by_station(tallies["blocked_time"]), np.maximum(servers, 1) * elapsed),
+        ]
+        return Snapshot(
+            steps=int(episode["steps"]),
+            time=float(episode["time"]),
+            objective=float(episode["episode_objective"]),
+            course=self._course(copy),
+            reason=self.episodes.reasons[copy],
+            slots=slots,
+            waiting=queues["waiting"].astype(np.int64),
+            servers=servers,
+            serving=stations["busy"] - blocked,
+            blocked=blocked,
+            units=pending + (servers if layout.resource == "servers" else over_queues(layout, slots)),
+            pending=pending,
+            troubles=np.minimum(troubles, 1.0),
+            tallies=tallies,
+        )
+
+    def _course(self, copy: int) -> Any:
+        totals = self._totals[:, copy]
+        gone, amount, base = totals[:, totals[0] > 0]
+        return np.column_stack([gone, *objectives(amount, base)])
+
+
+def objectives(amount: Any, base: Any) -> tuple[Any, Any]:
+    """From running totals of the objective's two sides, its value since the point before and its value so far."""
+    return _ratio(np.diff(amount, prepend=0.0), np.diff(base, prepend=0.0)), _ratio(amount, base)
+
+
+def over_queues(layout: Layout, values: Any) -> Any:
+    """For each station, the sum of a count over its queues."""
+    return np.bincount([queue.station for queue in layout.queues], values, len(layout.stations)).astype(np.int64)
+
+
+def possible_troubles(layout: Layout) -> list[str]:
+    """Those of `TROUBLES` that can happen in this network."""
+    blocks = [layout.stations[stop.station].blocks for stop in layout.stops]
+    onward = {target for stop in layout.stops for target in stop.targets if target >= 0}
+    refusable = {target for source in layout.sources if not source.saturated for target in source.targets}
+    refusable |= {target for target in onward if not blocks[target]}
+    overflows = any(stop.overflow >= 0 for stop in layout.stops)
+    possible = (bool(refusable) or overflows, overflows, any(blocks[target] for target in onward))
+    return [trouble for trouble, can in zip(TROUBLES, possible, strict=True) if can]
+
+
+def _ratio(part: Any, whole: Any) -> Any:
+    return np.divide(part, whole, out=np.zeros(len(part)), where=whole > 0)
