@@ -1,5 +1,7 @@
 """One seed gives the same episode in every release, for each id and each stored scenario file."""
 
+import builtins
+import math
 import tomllib
 from typing import get_args
 
@@ -7,8 +9,10 @@ import gymnasium as gym
 import pins
 import pytest
 
+import desalloc_gym as dg
 from desalloc_gym.model import laws, schema
 from desalloc_gym.model.table import Table
+from desalloc_gym.tasks import TASKS
 
 STORED = {path.stem: pins.read(path) for path in sorted(pins.TRAJECTORIES.glob("*.json"))}
 
@@ -37,6 +41,19 @@ def test_a_seed_gives_the_pinned_episode(name):
 @pytest.mark.parametrize("name", [name for name, pin in STORED.items() if pin["fingerprint"]])
 def test_a_scenario_keeps_its_fingerprint(name):
     assert pins.fingerprint(name, STORED[name]["options"]) == STORED[name]["fingerprint"]
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_a_fingerprint_does_not_depend_on_how_python_sums_floats(task, monkeypatch):
+    """From 3.12 on, `sum` makes up for rounding, nearly as `fsum` does."""
+    expected, plain = dg.load_scenario(task).fingerprint, sum
+
+    def compensated(values, start=0):
+        values = list(values)
+        return math.fsum([start, *values]) if any(type(value) is float for value in values) else plain(values, start)
+
+    monkeypatch.setattr(builtins, "sum", compensated)
+    assert dg.load_scenario(TASKS[task]).fingerprint == expected
 
 
 def test_the_stored_scenarios_use_every_key_and_every_law_of_the_format():

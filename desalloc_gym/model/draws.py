@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from desalloc_gym.model.regime import Regime
+from desalloc_gym.model.regime import Regime, total
 from desalloc_gym.model.table import AsTuple, Positive, Table, Whole
 
 
@@ -69,5 +69,5 @@ def redrawn(regime: Regime, draws: Sequence[Draw], rng: Random) -> Regime:
             continue
         for position in draw.positions:
             kept, shared = values[position][: draw.leaving], values[position][draw.leaving :]
-            values[position] = (*kept, *(sum(shared) * share for share in draw.law.sample(rng, len(shared))))
+            values[position] = (*kept, *(total(shared) * share for share in draw.law.sample(rng, len(shared))))
     return replace(regime, **{field: tuple(values) for field, values in fields.items()})

@@ -1,7 +1,9 @@
 """The traffic of a network while nothing changes: its laws and probabilities."""
 
+import operator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +13,11 @@ from desalloc_gym.model.laws import Law
 from desalloc_gym.model.table import Positive, Table
 
 Odds = tuple[float, ...]  # one probability per target of a source or a stop
+
+
+def total(chances: Iterable[float]) -> float:
+    """Added from left to right. `sum` rounds otherwise from Python 3.12 on, and a fingerprint holds every bit."""
+    return reduce(operator.add, chances, 0.0)
 
 
 class Breakdowns(Table):

@@ -8,7 +8,7 @@ import numpy as np
 from desalloc_gym import limits
 from desalloc_gym.model.errors import FieldError
 from desalloc_gym.model.layout import DEPART
-from desalloc_gym.model.regime import Odds, Regime, Trace
+from desalloc_gym.model.regime import Odds, Regime, Trace, total
 from desalloc_gym.model.schema import ClassTable, StationTable, StopTable
 from desalloc_gym.model.traffic import ANY_CLASS, Directory, Place, Routing, Traffic
 
@@ -158,5 +158,5 @@ def _shares(trace: Trace) -> Routing:
 
 
 def _odds(chances: dict[Place, float], targets: list[Place]) -> Odds:
-    total = sum(chances.values())
-    return tuple(chances.get(target, 0.0) / total for target in targets)
+    whole = total(chances.values())
+    return tuple(chances.get(target, 0.0) / whole for target in targets)
