@@ -25,7 +25,7 @@ def connected(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise ValueError("--scheduler needs Dask; run: pip install distributed") from None
+        raise ValueError('--scheduler needs Dask; run pip install ".[cluster]" in the checkout') from None
     if not address.strip():
         raise ValueError("--scheduler is empty; give the address that dask scheduler printed")
     try:

@@ -15,6 +15,8 @@ from desalloc_gym.bench.scores import Interval
 CURVE_POINTS = 120
 LOWEST_SCORE = -0.5  # one bad agent should not squeeze the rest together
 COLOURS = 12  # as many as page.css has
+YARDSTICKS = ("oracle", "best-static", "static")
+CONTROLLERS = 4  # beside the learning curves; more lines could not be told apart
 
 
 @dataclass(frozen=True)
@@ -42,16 +44,15 @@ class Axis:
 
 
 class LogAxis(Axis):
-    """It starts at a power of ten."""
-
     def at(self, value: float) -> float:
         return round(100 * math.log(value / self.low) / math.log(self.high / self.low), 2)
 
     @property
     def ticks(self) -> list[tuple[float, str]]:
-        powers = range(round(math.log10(self.low)), math.floor(math.log10(self.high)) + 1)
-        values = [digit * 10.0**power for power in powers for digit in ((1,) if len(powers) > 2 else (1, 2, 5))]
-        return [(self.at(value), _short(value)) for value in values if value <= self.high]
+        digits = (1,) if self.high > 100 * self.low else (1, 2, 5) if self.high > 5 * self.low else range(1, 10)
+        powers = range(math.floor(math.log10(self.low)), math.ceil(math.log10(self.high)) + 1)
+        values = [digit * 10.0**power for power in powers for digit in digits]
+        return [(self.at(value), _short(value)) for value in values if self.low <= value <= self.high]
 
 
 class Dot(NamedTuple):
@@ -89,16 +90,16 @@ def score_plot(dots: list[Dot]) -> Dots | None:
 
 
 def learning_chart(board: TaskBoard) -> Chart | None:
-    """Each training run's score by its steps, against a level line for each agent that needs no training."""
+    """Each training run's score by its steps, against level lines for the yardsticks and the best controllers."""
     scored = [(row, row.score) for row in board.rows if row.score is not None]
     curves = {row.agent: runs for row, _ in scored if (runs := list(map(_thinned, board.curves(row.agent))))}
     if not curves:
         return None
-    levels = {
-        row.agent: score for row, score in scored if score >= 0 and not (row.agent in curves or row.training_steps)
-    }
+    untrained = {row.agent: score for row, score in scored if not (row.agent in curves or row.training_steps)}
+    best = [agent for agent, score in untrained.items() if score > 0 and agent not in YARDSTICKS][:CONTROLLERS]
+    levels = {agent: score for agent, score in untrained.items() if agent in (*YARDSTICKS, *best)}
     steps, scores = np.vstack([curve for runs in curves.values() for curve in runs]).T
-    x = LogAxis(10 ** math.floor(math.log10(steps.min())), 1.1 * steps.max())
+    x = LogAxis(steps.min() / 1.25, steps.max() * 1.25)
     y = Axis.over([*levels.values(), *scores.clip(LOWEST_SCORE)])
     colour = {agent: number % COLOURS for number, agent in enumerate([*curves, *levels])}
     lines = [Line(agent, colour[agent], _points(x, y, curve)) for agent, runs in curves.items() for curve in runs]
