@@ -2,7 +2,16 @@
 
 import numpy as np
 
-from desalloc_gym.model import parse_scenario
+from desalloc_gym.model import AllocationSpace, parse_scenario
+
+TANDEM_PROFITS = [  # servers, and the exact profit of LossTandem-v0 and of OverflowTandem-v0
+    ((26, 32), 13.497504, 1.140488),
+    ((26, 0), -5.2, 10.204877),
+    ((1, 1), 0.150307, 0.780587),
+    ((10, 20), 5.920288, 6.612590),
+    ((20, 5), -0.079626, 9.340613),
+    ((0, 27), -8.1, 4.391922),
+]
 
 
 def exponential(rate):
@@ -25,6 +34,17 @@ def scenario(sources, stations, /, *, classes=None, changes=(), **control):
 def one_station(arrivals, service, servers=1, slots=0, **options):
     station = {"servers": servers, "slots": slots, "service": service}
     return scenario({"jobs": {"arrivals": arrivals, "next": "a"}}, {"a": station}, **options)
+
+
+def line(rates, slots, **control):
+    """A saturated blocking line, whose first machine has no slots."""
+    stations = {
+        f"m{i}": {"service": exponential(rate), "when_full": "block", "slots": ([0, *slots])[i], "next": f"m{i + 1}"}
+        for i, rate in enumerate(rates)
+    }
+    del stations[f"m{len(rates) - 1}"]["next"]
+    sources = {"parts": {"arrivals": "saturated", "next": "m0"}}
+    return scenario(sources, stations, stations=list(stations)[1:], objective="throughput", **control)
 
 
 def random_law(rng, mean, *, ties):
@@ -99,3 +119,60 @@ def random_network(seed, *, everything=False):
             budget = scenario(sources, stations, classes=classes, **control).layout.start.sum()
             control |= {"shrink": "wait", "budget": int(budget)}
     return scenario(sources, stations, classes=classes, changes=changes, **control)
+
+
+def markovian_network(rng):
+    """A Markovian network of up to three stations, which may have any feature that `exact` covers."""
+    names = ["a", "b", "c"][: rng.integers(1, 4)]
+
+    def odds(options, total=1.0):
+        chosen = rng.permutation(options)[: rng.integers(1, 3)].tolist()
+        return dict(zip(chosen, (total * rng.dirichlet(3 * np.ones(len(chosen)))).tolist(), strict=True))
+
+    def law():
+        return exponential(float(rng.choice([0.7, 1.0, 2.0])))
+
+    classes = {}
+    for name in ("x", "y"):
+        path = rng.permutation(names)[: rng.integers(1, 4)].tolist()
+        classes[name] = [
+            {"path": path, "reward": rng.uniform(1, 3)},
+            {"path": path, "visit": "first-free", "reward": rng.uniform(1, 3, len(path)).tolist()},
+            {"next": odds(names), "reward": rng.uniform(1, 3)},
+        ][rng.integers(3)]
+
+    stations = {}
+    for name in names:
+        own = {job_class: {"share": rng.uniform(0.2, 3)} for job_class in classes}
+        for job_class, table in own.items():
+            options = {"service": law(), "slots": int(rng.integers(2)), "priority": int(rng.integers(2))}
+            options |= {"next": odds([*names, "scrap"], 0.6)} if "next" in classes[job_class] else {}
+            table |= {key: value for key, value in options.items() if rng.random() < 0.4}
+        stations[name] = {
+            "servers": int(rng.choice([0, 1, 2], p=[0.08, 0.6, 0.32])),
+            "slots": int(rng.integers(3)),
+            "service": law(),
+            "next": odds([*names, "scrap"], 0.7),
+            "when_full": str(rng.choice(["lose", "block"])),
+            "schedule": str(rng.choice(["arrival", "priority", "random"])),
+            "weight": rng.uniform(0.5, 2),
+            "cost": rng.uniform(0, 0.2),
+            "classes": own,
+        }
+
+    sources = {}
+    overflows = any(table.get("visit") for table in classes.values())
+    for name in ("first", "second")[: rng.integers(1, 3)]:
+        where = {"mix": {"x": 1, "y": rng.uniform(0.5, 2)}} if name == "first" else {"next": odds(names)}
+        laws = [law(), {"law": "mmpp", "rates": [0.2, 3.0], "switching": [[0, 0.3], [0.6, 0]]}, "saturated"]
+        sources[name] = where | {"arrivals": laws[rng.integers(2 if overflows and name == "first" else 3)]}
+    return scenario(sources, stations, classes=classes, resource="servers")
+
+
+def random_space(rng):
+    """A small allocation space, with a budget three times in four, and one of its allocations."""
+    low = rng.integers(0, 3, rng.integers(1, 5))
+    high = low + rng.integers(0, 6, len(low))
+    current = rng.integers(low, high + 1)
+    budget = int(current.sum()) if rng.integers(4) else None
+    return AllocationSpace(tuple("abcd"[: len(low)]), tuple(low.tolist()), tuple(high.tolist()), budget), current

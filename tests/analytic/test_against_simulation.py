@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from analytic.networks import random_network
+from networks import markovian_network
 
 from desalloc_gym.analytic import NoExactAnswer
 from desalloc_gym.analytic.steady import SteadyState
@@ -15,7 +15,7 @@ BATCHES = 40
 def solvable_network(seed):
     rng = np.random.default_rng(seed)
     while True:
-        task = random_network(rng).with_options(objective="profit")
+        task = markovian_network(rng).with_options(objective="profit")
         steady = SteadyState(task.layout, task.regimes[0])
         try:
             if sum(steady.new_chains(task.layout.start)) < 100_000:

@@ -3,7 +3,7 @@ import logging
 
 import numpy as np
 import pytest
-from analytic.networks import exponential, line, scenario
+from networks import exponential, line, scenario
 
 from desalloc_gym.analytic import NoExactAnswer, best_allocation, best_static, exact, oracle, proofs, store
 from desalloc_gym.analytic.mixture import Mixture
@@ -39,7 +39,8 @@ def parallel(arrivals, changes=(), **control):
     }
     classes = {name: {"path": [name], "reward": reward} for name, reward in zip("abc", (1, 2, 5), strict=True)}
     sources = {"jobs": {"arrivals": arrivals, "mix": {"a": 3, "b": 2, "c": 1}}}
-    return scenario(stations, sources, classes=classes, changes=changes, **control)
+    spans = {"interval": {"time": 100}, "horizon": {"time": 1000}}
+    return scenario(sources, stations, classes=classes, changes=changes, **spans | control)
 
 
 @pytest.mark.parametrize("task", TASKS)
@@ -129,7 +130,7 @@ def test_a_short_search_by_simulation_comes_within_a_percent_of_the_proven_best(
 def test_a_search_is_not_called_exact_and_logs_its_progress(monkeypatch, caplog):
     monkeypatch.setattr("desalloc_gym.analytic.search.MOST_EVENTS", 2e6)
     stations = {name: {"slots": 3, "service": {"law": "deterministic", "value": 1}} for name in "ab"}
-    task = scenario(stations, {"jobs": {"arrivals": exponential(1), "next": {"a": 0.9, "b": 0.1}}}, budget=6, minimum=1)
+    task = scenario({"jobs": {"arrivals": exponential(1), "next": {"a": 0.9, "b": 0.1}}}, stations, budget=6, minimum=1)
     with caplog.at_level(logging.INFO):
         best = best_allocation(task)
     assert (best.allocation.tolist(), best.exact) == ([5, 1], False)
@@ -159,8 +160,8 @@ def test_the_best_static_allocation_of_a_log_is_the_best_by_replay(tmp_path, obj
     stations["c"] |= {"next": "b"} if linked else {}
     source = {"log": {"file": str(tmp_path / "log.csv"), "time": "t", "station": "s", "duration": "d"}}
     task = scenario(
-        stations,
         {"jobs": source},
+        stations,
         budget=6,
         objective=objective,
         resource=resource,

@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from analytic.networks import exponential, line, lone, scenario
+from networks import TANDEM_PROFITS, constant, exponential, line, one_station, scenario
 from scipy.linalg import null_space
 
 from desalloc_gym.analytic import NoExactAnswer, exact, stationary
@@ -12,7 +12,11 @@ from desalloc_gym.analytic.steady import SteadyState
 from desalloc_gym.model import load_scenario
 from support import shared
 
-CONSTANT = {"law": "deterministic", "value": 1.0}
+CONSTANT = constant(1.0)
+
+
+def lone(rate, service, servers=1, **control):
+    return one_station(exponential(rate), service, servers, maximum=100_000, **control)
 
 
 def test_lone_stations_give_the_textbook_values():
@@ -43,7 +47,7 @@ def test_the_formula_holds_at_the_limit_of_units():
 @pytest.mark.parametrize(("rate", "servers", "slots"), [(3, 2, 4), (2, 1, 20_000), (5_000, 5_000, 10), (1, 0, 3)])
 def test_the_chain_agrees_with_the_formula(rate, servers, slots):
     disguised = {"arrivals": {"law": "mmpp", "rates": [rate, rate], "switch_rate": 1}, "next": "a"}
-    chained = scenario({"a": {"servers": servers, "service": exponential(1)}}, {"jobs": disguised})
+    chained = scenario({"jobs": disguised}, {"a": {"servers": servers, "service": exponential(1)}})
     assert exact(chained, [slots]) == pytest.approx(exact(lone(rate, exponential(1), servers), [slots]), rel=1e-9)
 
 
@@ -57,17 +61,7 @@ def test_the_three_stage_line_gives_its_published_throughput():
     assert exact(line([6, 7, 7], [11, 7]), [11, 7]) == pytest.approx(5.776, abs=5e-4)
 
 
-@pytest.mark.parametrize(
-    ("servers", "in_turn", "overflowing"),
-    [
-        ((26, 32), 13.497504, 1.140488),
-        ((26, 0), -5.2, 10.204877),
-        ((1, 1), 0.150307, 0.780587),
-        ((10, 20), 5.920288, 6.612590),
-        ((20, 5), -0.079626, 9.340613),
-        ((0, 27), -8.1, 4.391922),
-    ],
-)
+@pytest.mark.parametrize(("servers", "in_turn", "overflowing"), TANDEM_PROFITS)
 def test_the_tandems_give_their_known_profits(servers, in_turn, overflowing):
     assert exact("LossTandem-v0", servers) == pytest.approx(in_turn, abs=1e-6)
     assert exact("OverflowTandem-v0", servers) == pytest.approx(overflowing, abs=1e-6)
@@ -116,19 +110,19 @@ def loop(when_full):
     stations = {
         name: {"service": exponential(1), "when_full": when_full, "next": {other: 0.5}} for name, other in ("ab", "ba")
     }
-    return scenario(stations, {"jobs": {"arrivals": exponential(1), "next": "a"}})
+    return scenario({"jobs": {"arrivals": exponential(1), "next": "a"}}, stations)
 
 
-def one_station(arrivals, **station):
-    return scenario({"a": {"service": exponential(1), **station}}, {"jobs": {"arrivals": arrivals, "next": "a"}})
+def fed_by(arrivals, **station):
+    return scenario({"jobs": {"arrivals": arrivals, "next": "a"}}, {"a": {"service": exponential(1), **station}})
 
 
 @pytest.mark.parametrize(
     ("task", "allocation", "reason"),
     [
         (lone(0.8, CONSTANT), [10], "service at a is deterministic"),
-        (one_station(CONSTANT), [0], "arrivals from jobs are deterministic"),
-        (one_station(exponential(1), breakdowns={"uptime": 5, "repair": 1}), [0], "a break down"),
+        (fed_by(CONSTANT), [0], "arrivals from jobs are deterministic"),
+        (fed_by(exponential(1), breakdowns={"uptime": 5, "repair": 1}), [0], "a break down"),
         (loop("block"), [1, 1], "deadlock, with a, b all blocked"),
         (loop("lose"), [2000, 2000], "limit of 2,000,000 states"),
         ("LossNetwork-v0", [22, 18, 21, 20, 12, 10], "limit of 2,000,000 states"),

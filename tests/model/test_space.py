@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from networks import random_space
 from scipy import stats
 
 import desalloc_gym as dg
@@ -14,11 +15,8 @@ from desalloc_gym.model import AllocationSpace
 @given(st.integers(0, 10**6))
 def test_a_space_agrees_with_brute_force(seed):
     rng = np.random.default_rng(seed)
-    low = rng.integers(0, 3, rng.integers(1, 5))
-    high = low + rng.integers(0, 5, len(low))
-    current = rng.integers(low, high + 1)
-    budget = int(current.sum()) if seed % 4 else None
-    space = AllocationSpace(tuple("abcd"[: len(low)]), tuple(low.tolist()), tuple(high.tolist()), budget)
+    space, current = random_space(rng)
+    low, high, budget = np.array(space.minimum), np.array(space.maximum), space.budget
     every = np.array([row for row in itertools.product(*map(range, low, high + 1)) if budget in (None, sum(row))])
     assert space.all().tolist() == every.tolist()
     assert space.size == len(every)

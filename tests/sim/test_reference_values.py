@@ -3,7 +3,7 @@
 import ciw
 import numpy as np
 import pytest
-from networks import constant, exponential, one_station, scenario
+from networks import TANDEM_PROFITS, constant, exponential, one_station, scenario
 from scipy import stats
 
 import desalloc_gym as dg
@@ -84,17 +84,7 @@ def test_the_kanban_episode_weighs_its_regimes_by_departures():
     assert_near([dg.simulate("KanbanLine-v0", seed=seed).objective for seed in range(16)], 0.483895)
 
 
-@pytest.mark.parametrize(
-    ("allocation", "both_needed", "overflow"),
-    [
-        ((26, 32), 13.497504, 1.140488),
-        ((26, 0), -5.2, 10.204877),
-        ((1, 1), 0.150307, 0.780587),
-        ((10, 20), 5.920288, 6.612590),
-        ((20, 5), -0.079626, 9.340613),
-        ((0, 27), -8.1, 4.391922),
-    ],
-)
+@pytest.mark.parametrize(("allocation", "both_needed", "overflow"), TANDEM_PROFITS)
 def test_the_tandems_have_their_exact_profit(allocation, both_needed, overflow):
     for task, value in (("LossTandem-v0", both_needed), ("OverflowTandem-v0", overflow)):
         estimates = objectives(task, allocation, time=5_000)

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from networks import constant, exponential, one_station, random_network, scenario
+from networks import constant, exponential, one_station, random_network, random_space, scenario
 
 import desalloc_gym as dg
-from desalloc_gym.model import AllocationSpace
 from desalloc_gym.whatif import Estimator, best_split
 from support import shared
 
@@ -141,15 +140,12 @@ def test_what_if_explains_a_bad_allocation(allocations):
 @given(st.integers(0, 10**6))
 def test_best_split_equals_brute_force_and_breaks_ties_toward_the_current_allocation(seed):
     rng = np.random.default_rng(seed)
-    low = rng.integers(0, 3, rng.integers(1, 5))
-    high = low + rng.integers(0, 6, len(low))
-    current = rng.integers(low, high + 1)
-    budget = int(current.sum()) if seed % 4 else None
-    space = AllocationSpace(tuple("abcd"[: len(low)]), tuple(low.tolist()), tuple(high.tolist()), budget)
+    space, current = random_space(rng)
     costs = [rng.integers(0, 4, width + 1) for width in space.high - space.low]
 
     def rank(allocation):
-        return sum(cost[n] for cost, n in zip(costs, allocation - low, strict=True)), np.abs(allocation - current).sum()
+        held = allocation - space.low
+        return sum(cost[n] for cost, n in zip(costs, held, strict=True)), np.abs(allocation - current).sum()
 
     best = best_split(space, costs, current)
     assert best in space
