@@ -67,7 +67,7 @@ def optimize(
     if budget is not None:
         scenario = _with_budget(scenario, whole("budget", budget, least=0))
     layout = scenario.layout
-    span = default_clock(scenario) if clock is None else _clock(clock)
+    span = default_clock(scenario) if clock is None else Span.of_option("clock", clock)
     first = layout.space.nearest(layout.start) if start is None else layout.space.check(start)
     check_options(method, options)
     rng = np.random.default_rng(whole("seed", seed, least=0))
@@ -119,13 +119,6 @@ def check_options(method: str, options: dict[str, Any]) -> None:
     known = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
     for name in options.keys() - known:
         raise ValueError(f"{method} has no option {name!r}; {suggest(name, known)}")
-
-
-def _clock(clock: Any) -> Span:
-    try:
-        return Span.parse(clock, "time")
-    except ValueError as error:
-        raise ValueError(f"clock: {error}") from None
 
 
 def _with_budget(scenario: Scenario, budget: int) -> Scenario:

@@ -4,7 +4,9 @@ import codecs
 import functools
 import logging
 import os
+import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -27,22 +29,27 @@ def load_scenario(task: Task) -> Scenario:
     """The scenario of an environment id or a file. A loaded scenario is returned as it is."""
     if isinstance(task, Scenario):
         return task
+    if isinstance(task, dict) or (isinstance(task, str) and "\n" in task):
+        raise ScenarioError("this is the content of a scenario, not its path; pass its tables to parse_scenario first")
     if not isinstance(task, str | os.PathLike):
         raise ScenarioError(f"a task is an environment id, a file's path or a loaded scenario, not {task!r:.60}")
-    name = os.fspath(task).removeprefix("desalloc_gym:")
+    name = os.path.expanduser(os.fspath(task).removeprefix("desalloc_gym:"))  # noqa: PTH111 (it never raises)
     if name in TASKS:
         return _shipped(name)
     if name == "Allocation-v0":
         raise ScenarioError("Allocation-v0 stands for a scenario of your own; give the path of its file instead")
     if not Path(name).suffix and not os.path.lexists(name):
-        raise ScenarioError(f"{name} is neither an environment id nor a file; {suggest(name, TASKS)}")
+        remedy = f"did you mean {name}.toml?" if os.path.lexists(f"{name}.toml") else suggest(name, TASKS)
+        raise ScenarioError(f"{name or 'an empty name'} is neither an environment id nor a file; {remedy}")
     return _load(Path(name))
 
 
-def parse_scenario(tables: dict[str, Any], *, origin: str = "scenario", folder: Path = Path()) -> Scenario:
+def parse_scenario(tables: dict[str, Any], *, origin: str = "scenario", folder: str | Path = ".") -> Scenario:
     """The scenario that a file with these tables describes. Paths of logs start from `folder`."""
+    if not isinstance(tables, dict):
+        raise ScenarioError(f"tables must be a dict, such as tomllib.loads gives, not {tables!r:.60}")
     try:
-        return _build(tables, origin, folder)
+        return _build(tables, origin, Path(folder))
     except FieldError as error:
         raise ScenarioError(f"{origin}: {error}") from None
 
@@ -60,11 +67,23 @@ def _load(path: Path) -> Scenario:
         raise ScenarioError(f"{path}: cannot be read ({error.strerror}); check the path") from None
     if len(content) > limits.SCENARIO_BYTES:
         raise ScenarioError(f"{path}: is larger than the limit of {limits.SCENARIO_BYTES // 2**20} MB")
+    text = ""
     try:
-        tables = tomllib.loads(_decode(content))
+        tables = tomllib.loads(text := _decode(content))
     except (ValueError, RecursionError) as error:
-        raise ScenarioError(f"{path}: is not valid TOML: {error}") from None
+        raise ScenarioError(f"{path}: is not valid TOML: {error}{_faulty_line(text, error)}") from None
     return parse_scenario(tables, origin=str(path), folder=path.parent)
+
+
+def _faulty_line(text: str, error: Exception) -> str:
+    """The line that the error names, and the character there if it is one that pasting brings and editors hide."""
+    place = re.search(r"at line (\d+), column (\d+)", str(error))
+    if not place:
+        return ""
+    line, column = text.split("\n")[int(place[1]) - 1], int(place[2])
+    character = line[column - 1 : column]
+    odd = "" if character.isascii() else f"; retype the {unicodedata.name(character, 'character').lower()} there"
+    return f" in {line[:80]!r}{odd}"
 
 
 def _decode(content: bytes) -> str:

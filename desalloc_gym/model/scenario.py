@@ -77,6 +77,8 @@ class Scenario:
     def regime(self, regime: int | Regime) -> Regime:
         """The regime with this number, counted from 0."""
         if isinstance(regime, Regime):
+            if _shape(regime) != _shape(self.regimes[0]):
+                raise ValueError(f"the regime belongs to another network than {self.name}; give its number instead")
             return regime
         if isinstance(regime, bool) or not isinstance(regime, Integral) or not 0 <= regime < len(self.regimes):
             raise ValueError(f"regime must be a whole number from 0 to {len(self.regimes) - 1}, not {regime!r}")
@@ -90,9 +92,9 @@ class Scenario:
         """A copy with these in place of the file's. A plain number is in the unit that the file uses."""
         changes: dict[str, Any] = {}
         if interval is not None:
-            changes["interval"] = _span("interval", interval, self.interval.unit)
+            changes["interval"] = Span.of_option("interval", interval, self.interval.unit)
         if horizon is not None:
-            changes["stated_horizon"] = _span("horizon", horizon, self.horizon.unit)
+            changes["stated_horizon"] = Span.of_option("horizon", horizon, self.horizon.unit)
         if objective is not None and (objective := str(objective).lower()) != self.layout.objective:
             if objective == Objective.PROFIT and not self.layout.pays:
                 raise ValueError("the objective profit needs a scenario in which a class has a reward")
@@ -102,8 +104,5 @@ class Scenario:
         return replace(self, **changes) if changes else self
 
 
-def _span(option: str, value: Any, unit: str) -> Span:
-    try:
-        return Span.parse(value, unit)
-    except ValueError as error:
-        raise ValueError(f"{option}: {error}") from None
+def _shape(regime: Regime) -> tuple[object, ...]:
+    return [*map(len, regime.entry)], [*map(len, regime.routes)], len(regime.breakdowns)

@@ -22,6 +22,14 @@ class Span:
         return f"{self.amount:,.10g} {'time units' if self.unit == 'time' else self.unit}"
 
     @classmethod
+    def of_option(cls, option: str, value: Any, unit: str = "time") -> "Span":
+        """As `parse`, with the option's name in any error."""
+        try:
+            return cls.parse(value, unit)
+        except ValueError as error:
+            raise ValueError(f"{option}: {error}") from None
+
+    @classmethod
     def parse(cls, value: Any, unit: str | None = None) -> "Span":
         """Read `{"events": 166}`, or a plain number of `unit`."""
         if isinstance(value, Span):

@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from desalloc_gym import limits
@@ -11,7 +12,7 @@ LARGEST = 1e15  # keeps sums and products of a file's numbers finite
 
 
 def _whole(value: Any) -> Any:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+    return int(value) if isinstance(value, np.integer) or (isinstance(value, float) and value.is_integer()) else value
 
 
 Whole = Annotated[int, BeforeValidator(_whole)]
@@ -72,7 +73,8 @@ def _explain(error: ValidationError, field: str) -> FieldError:
         problem = "must not be empty" if not fault["input"] else fault["msg"].lower()
     else:
         wanted = "must be a table" if fault["type"] in ("model_type", "dict_type") else fault["msg"]
-        wanted = wanted.replace("Input should", "must").replace("valid tuple", "list").replace("valid ", "")
+        wanted = wanted.replace("Input should", "must").replace("valid tuple", "list")
+        wanted = wanted.replace("valid integer", "whole number").replace("valid ", "")
         if fault.get("ctx", {}).get("le") == limits.UNITS:
             wanted += " (the limit on units at a station)"
         problem = f"{wanted}, not {repr(fault['input'])[:60]}"

@@ -88,9 +88,9 @@ def simulate(
     simulator = Simulator(scenario)
     simulator.reset(seed, allocation)
     if warmup:
-        simulator.run(_warmup(warmup), stop_at=horizon)
+        simulator.run(left_out := Span.of_option("warmup", warmup), stop_at=horizon)
         if simulator.clock(horizon.unit) >= horizon.amount:
-            raise ValueError(f"warmup ({warmup:g}) must end before the run does ({horizon})")
+            raise ValueError(f"warmup ({left_out}) must end before the run does ({horizon})")
     if scenario.layout.objective is not Objective.LOSS_SUM:
         return simulator.run(horizon, stop_at=horizon)
 
@@ -105,10 +105,3 @@ def simulate(
         weighted += counts.objective * counts.time
         total = replace(counts, time=total.time + counts.time, tallies=added(total.tallies, counts.tallies))
     return replace(total, objective=weighted / total.time if total.time else 0.0)
-
-
-def _warmup(time: float) -> Span:
-    try:
-        return Span.parse(time, "time")
-    except ValueError as error:
-        raise ValueError(f"warmup: {error}") from None

@@ -20,7 +20,8 @@ def thread_count(threads: int | None = None) -> int:
     if not asked:
         return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if not asked.isdecimal() or int(asked) < 1:
-        raise ValueError(f"{'DESALLOC_THREADS' if threads is None else 'threads'} must be 1 or more, not {asked!r}")
+        name, given = ("DESALLOC_THREADS", asked) if threads is None else ("threads", threads)
+        raise ValueError(f"{name} must be a whole number from 1, not {given!r}")
     return int(asked)
 
 

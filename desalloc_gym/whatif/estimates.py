@@ -1,6 +1,7 @@
 """Estimates of the objective under other allocations."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, Literal
 
@@ -49,8 +50,8 @@ class Estimator:
             raise ValueError(f'what-if estimates need a record, such as info["record"], not {record!r:.60}')
         if method not in ("time-warping", "marking"):
             raise ValueError(f'method must be "time-warping" or "marking", not {method!r}')
-        if start not in ("observed", "empty", None):
-            raise ValueError(f'start must be "observed" or "empty", not {start!r}')
+        if not isinstance(start, str | None) or start not in ("observed", "empty", None):
+            raise ValueError(f'start must be "observed" or "empty", not {start!r:.60}')
         self.record, self.layout = record, record.layout
         self._whole = method == "time-warping"
         self._threads = thread_count(threads)
@@ -74,6 +75,7 @@ class Estimator:
 
     def values(self, allocations: ArrayLike) -> Any:
         """One estimate per row, or a single one for a single allocation."""
+        allocations = list(allocations) if isinstance(allocations, Iterator) else allocations
         if isinstance(allocations, list | tuple) and not allocations:
             return np.ma.zeros(0)
         units = self.layout.space.numbers(allocations).astype(np.int64)

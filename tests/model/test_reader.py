@@ -1,13 +1,15 @@
 import dataclasses
 import re
+import tomllib
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import desalloc_gym as dg
 from desalloc_gym.tasks import TASKS
-from support import shared
+from support import ROOT, shared
 
 BUFFER, KANBAN, TANDEM = (TASKS[f"{name}-v0"].read_text() for name in ("BufferAlloc", "KanbanLine", "LossTandem"))
 
@@ -85,11 +87,42 @@ def test_a_fault_gets_a_message_that_names_the_file_and_the_field(tmp_path, text
         ("BufferAlloc", "did you mean 'BufferAlloc-v0'"),
         ("absent.toml", "absent.toml: cannot be read"),
         (5, "a task is"),
+        ("", "an empty name is neither"),
+        (str(TASKS["BufferAlloc-v0"].with_suffix("")), r"did you mean .*BufferAlloc-v0\.toml"),
+        pytest.param(BUFFER, "pass its tables to parse_scenario", id="text"),
+        ({"format": 1}, "pass its tables to parse_scenario"),
     ],
 )
 def test_a_task_that_does_not_exist_is_explained(task, message):
     with pytest.raises(dg.ScenarioError, match=message):
         dg.load_scenario(task)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (BUFFER.replace("format = 1", "format =\xa01"), "retype the no-break space"),
+        (BUFFER.replace('"slots"', "“slots”"), "retype the left double quotation mark"),
+        (f"```toml\n{BUFFER}```", "in '```toml'"),
+    ],
+    ids=["space", "quotes", "fence"],
+)
+def test_what_pasting_brought_in_is_named(tmp_path, content, message):
+    with pytest.raises(dg.ScenarioError, match=message):
+        load(tmp_path, content)
+
+
+def test_a_path_may_begin_at_home(tmp_path, monkeypatch):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    assert load(tmp_path, BUFFER) == dg.load_scenario("~/mine.toml")
+
+
+def test_tables_made_in_python_may_hold_numpy_integers_and_name_their_folder_in_text():
+    file = ROOT / "tests" / "pinned" / "scenarios" / "replayed.toml"
+    tables = tomllib.loads(file.read_text())
+    tables["control"]["budget"] = np.int64(3)
+    assert dg.parse_scenario(tables, folder=str(file.parent)) == dg.load_scenario(file)
 
 
 def test_files_past_the_limits_are_refused(tmp_path):
