@@ -74,9 +74,10 @@ def _perform(entry: bytes, run: int, seed: int) -> Result | Failure:
 
 @functools.cache
 def _keep_dask_off_the_global_generator() -> None:
-    """A worker's own thread draws from `random` when it picks a peer or retries, which would shift an agent's draws."""
+    """A worker's threads draw from `random` to pick a peer or size a message, which would shift an agent's draws."""
     generator, private = random.Random(), types.ModuleType("random")
     vars(private).update({name: getattr(generator, name, getattr(random, name)) for name in random.__all__})
-    for name, module in list(sys.modules.items()):
-        if name.partition(".")[0] in ("distributed", "tornado") and vars(module).get("random") is random:
-            vars(module)["random"] = private
+    swaps = [("random", random, private), *((name, vars(random)[name], vars(private)[name]) for name in random.__all__)]
+    for title, module in sys.modules.copy().items():
+        if title.partition(".")[0] in ("dask", "distributed", "tornado"):
+            vars(module).update({name: own for name, shared, own in swaps if vars(module).get(name) is shared})

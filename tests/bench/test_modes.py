@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import json
 import os
+import random
 import shutil
 import socket
 import subprocess
@@ -77,6 +78,17 @@ def test_dask_gives_the_same_results_with_a_worker_killed_and_no_shared_files(sh
     assert (workers[0].poll(), workers[1].wait(60) != 0) == (None, True)
     assert row(board, agents[0]).status == "ok"
     assert untimed(board) == untimed(alone)
+
+
+def test_dasks_own_draws_leave_an_agents_generator_alone():
+    compression = pytest.importorskip("distributed.protocol.compression", reason="the extra `cluster` is not installed")
+    from dask.sizeof import sizeof
+
+    cluster._keep_dask_off_the_global_generator()
+    before = random.getstate()
+    sizeof(list(range(1_000)))
+    compression.byte_sample(memoryview(bytes(1_000)), 10, 5)
+    assert random.getstate() == before
 
 
 def test_a_worker_with_other_source_refuses_the_job(shop):
