@@ -10,37 +10,49 @@ from desalloc_gym.registration import make_env, register
 
 if TYPE_CHECKING:
     from desalloc_gym.agents.advice.adviser import advise
+    from desalloc_gym.agents.advice.example import example_log
     from desalloc_gym.agents.advice.live import Live
+    from desalloc_gym.agents.base import Controller
     from desalloc_gym.agents.learned.adapter import sb3_agent
     from desalloc_gym.agents.learned.policy import load_policy
     from desalloc_gym.agents.ordinal.descent import descend, is_optimal
     from desalloc_gym.agents.sizing.offline import optimize
-    from desalloc_gym.analytic import NoExactAnswer, exact
+    from desalloc_gym.analytic import NoExactAnswer, best_allocation, best_static, exact
     from desalloc_gym.bench.evaluation import evaluate
     from desalloc_gym.bench.registry import NotApplicable, make_agent
     from desalloc_gym.envs.interface import layout
     from desalloc_gym.envs.sb3 import make_sb3_env
+    from desalloc_gym.envs.topologies import large_scenario, random_scenario
+    from desalloc_gym.logs import LogError, LogOptions, read_log
     from desalloc_gym.model import Scenario, ScenarioError, load_scenario, parse_scenario
     from desalloc_gym.sim import Record, simulate
-    from desalloc_gym.whatif import what_if
+    from desalloc_gym.whatif import Estimator, what_if
     from desalloc_gym.whatif.automaton import Automaton, TimeWarping, marking, observed_inputs, sample_path
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Live": "agents.advice.live",
     "Automaton": "whatif.automaton",
+    "Controller": "agents.base",
+    "Estimator": "whatif",
+    "Live": "agents.advice.live",
+    "LogError": "logs",
+    "LogOptions": "logs",
     "NoExactAnswer": "analytic",
     "NotApplicable": "bench.registry",
     "Record": "sim",
     "Scenario": "model",
     "ScenarioError": "model",
-    "advise": "agents.advice.adviser",
     "TimeWarping": "whatif.automaton",
+    "advise": "agents.advice.adviser",
+    "best_allocation": "analytic",
+    "best_static": "analytic",
     "descend": "agents.ordinal.descent",
     "evaluate": "bench.evaluation",
     "exact": "analytic",
+    "example_log": "agents.advice.example",
     "is_optimal": "agents.ordinal.descent",
+    "large_scenario": "envs.topologies",
     "layout": "envs.interface",
     "load_policy": "agents.learned.policy",
     "load_scenario": "model",
@@ -50,6 +62,8 @@ _HOMES = {
     "observed_inputs": "whatif.automaton",
     "optimize": "agents.sizing.offline",
     "parse_scenario": "model",
+    "random_scenario": "envs.topologies",
+    "read_log": "logs",
     "sample_path": "whatif.automaton",
     "sb3_agent": "agents.learned.adapter",
     "simulate": "sim",
@@ -58,7 +72,11 @@ _HOMES = {
 
 __all__ = [
     "Automaton",
+    "Controller",
+    "Estimator",
     "Live",
+    "LogError",
+    "LogOptions",
     "NoExactAnswer",
     "NotApplicable",
     "Record",
@@ -66,10 +84,14 @@ __all__ = [
     "ScenarioError",
     "TimeWarping",
     "advise",
+    "best_allocation",
+    "best_static",
     "descend",
     "evaluate",
     "exact",
+    "example_log",
     "is_optimal",
+    "large_scenario",
     "layout",
     "load_policy",
     "load_scenario",
@@ -80,6 +102,8 @@ __all__ = [
     "observed_inputs",
     "optimize",
     "parse_scenario",
+    "random_scenario",
+    "read_log",
     "sample_path",
     "sb3_agent",
     "simulate",

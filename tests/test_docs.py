@@ -1,43 +1,59 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run, and it covers what the package offers. test_package.py runs the tutorials."""
 
 import re
-import tomllib
 
 import pytest
 
 import desalloc_gym as dg
+import manual
+from desalloc_gym.bench.registry import AGENTS
+from desalloc_gym.model.laws import LAWS
+from desalloc_gym.scripts.cli import COMMANDS
+from desalloc_gym.tasks import TASKS
 from support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RUN_HERE = (
-    "README",
-    "adaptive",
-    "environments",
-    "exact",
-    "model",
-    "what-if",
-)  # others have tests of their own, or train
+PAGES = {page.name: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+@pytest.mark.parametrize("page", [page for page in PAGES if not page.startswith("tutorial-")])
+def test_a_pages_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    manual.run(PAGES[page], page)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if page.stem in RUN_HERE], ids=lambda page: page.stem)
-def test_a_pages_examples_run(page):
-    assert blocks(page, "python")
-    for example in blocks(page, "python"):
-        exec(example, {})
+@pytest.mark.parametrize(
+    ("page", "complaint"),
+    [
+        ("```python\nprint(1)  # prints 2\n```", "in place of 2"),
+        ("```python\nprint(1)\n```\n```text\n2\n```", "the output is now"),
+        ("```\ndesalloc tasks\n```", "make it python"),
+        ("```sh\nrm -r results\n```", "only desalloc is run"),
+        ("```sh\ndesalloc simulate absent.toml\n```", "status 2"),
+        ("```sh\ndesalloc leaderboard --suite all --seeds many\n```", "valid integer"),
+        ("<!-- not run: slow -->\n```sh\ndesalloc tasks --all\n```", "--all"),
+        ("<!-- not run: slow -->\n```python\nprint(\n```", "never closed"),
+        ("Run `desalloc train TASK --epochs N`.", "--epochs"),
+        ("```sh\ndesalloc leaderboard --task LossTandem-v0 --agent twa-descent\n```", "twa-descent"),
+    ],
+)
+def test_a_wrong_example_is_caught(page, complaint, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(Exception, match=complaint):
+        manual.run(page, "page.md")
 
 
-def test_the_example_scenario_loads_with_its_changes_and_with_its_shifts():
-    whole, shifts = map(tomllib.loads, blocks(ROOT / "docs" / "scenarios.md", "toml"))
-    assert len(dg.parse_scenario(whole).regimes) == 2
-    assert dg.parse_scenario(whole | shifts | {"changes": []}).schedule.seeded
+def test_the_manual_names_every_id_and_no_other():
+    assert set(re.findall(r"\b[A-Z]\w+-v0", " ".join(PAGES.values()))) == {*TASKS, "Allocation-v0"}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_a_page_is_listed_in_the_readme_and_its_links_exist(page):
-    assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[0].read_text()
-    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
+@pytest.mark.parametrize(
+    ("page", "form", "names"),
+    [
+        ("agents.md", "**`{}`**", AGENTS),
+        ("api.md", "::: desalloc_gym.{}\n", dg.__all__),
+        ("commands.md", "| `{}", COMMANDS),
+        ("scenarios.md", "`{}`", LAWS),
+    ],
+)
+def test_a_reference_page_is_complete(page, form, names):
+    assert not [name for name in names if form.format(name) not in PAGES[page]]

@@ -53,7 +53,7 @@ def test_every_public_name_resolves_and_none_is_a_submodule():
 @pytest.fixture(scope="module")
 def wheel(tmp_path_factory):
     folder = tmp_path_factory.mktemp("wheel")
-    leave_out = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist", "results", "runs")
+    leave_out = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist", "results", "runs", "site")
     shutil.copytree(ROOT, folder / "source", symlinks=True, ignore=leave_out)
     build = [
         sys.executable,
@@ -72,21 +72,30 @@ def test_the_wheel_holds_every_file_and_shadows_no_other_package(wheel):
     assert {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info" not in name} == set(files())
 
 
+def install(wheel, site):
+    options = ["--no-deps", "--no-index", "--no-compile", "--target", site]
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, wheel], check=True, capture_output=True)
+    return site
+
+
+def test_the_tutorials_run_from_the_installed_wheel(wheel, tmp_path):
+    pytest.importorskip("stable_baselines3")
+    site = install(wheel, tmp_path / "site")
+    for package in site.rglob("__init__.py"):  # what is compiled already need not be compiled again
+        cache = package.with_name("__pycache__")
+        cache.mkdir()
+        for compiled in (ROOT / cache.relative_to(site)).glob("*.nb[ic]"):
+            shutil.copy(compiled, cache)
+    tutorials = sorted((ROOT / "docs").glob("tutorial-*.md"))
+    command = [sys.executable, ROOT / "tests" / "manual.py", *tutorials]
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.splitlines() == [f"{page.name} runs with {site / 'desalloc_gym'}" for page in tutorials] != []
+
+
 def test_the_installed_wheel_ranks_ppo_without_pytorch_and_without_writing_to_its_folder(wheel, tmp_path):
-    site = tmp_path / "site"
-    install = [
-        sys.executable,
-        "-m",
-        "pip",
-        "install",
-        "--no-deps",
-        "--no-index",
-        "--no-compile",
-        "--target",
-        site,
-        wheel,
-    ]
-    subprocess.run(install, check=True, capture_output=True)
+    site = install(wheel, tmp_path / "site")
     (site / "torch.py").write_text("raise ImportError('PyTorch is not installed')")
     for package in list(site.rglob("__init__.py")):
         (package.parent / "__pycache__").touch()  # a file in its place stops even root from making the folder

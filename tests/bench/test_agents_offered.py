@@ -1,4 +1,3 @@
-import re
 import shutil
 import sys
 
@@ -149,9 +148,3 @@ def test_an_sb3_zip_scores_as_its_model_does_and_new_weights_run_again(shop, out
         assert row(board, "model.zip").objective == dg.evaluate(model, shop, seeds=2).objective
         assert board.ran == (2 if seed else 6)
     assert rank(shop, ["model.zip"], out, seeds=2).ran == 0
-
-
-def test_the_manuals_agent_beats_static(shop, out):
-    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "scoring.md").read_text("utf-8"), re.S)
-    shop.with_name("my_agent.py").write_text(next(code for code in examples if "class Busiest" in code))
-    assert row(rank(shop, ["my_agent.py:Busiest"], out), "my_agent.py:Busiest").score > 0

@@ -1,6 +1,5 @@
 import base64
 import json
-import re
 import shlex
 import shutil
 import sys
@@ -40,15 +39,6 @@ def test_the_json_is_what_the_function_gives_for_a_dataframe(desalloc):
     printed, expected = json.loads(out), json.loads(json.dumps(advice.to_dict()))
     assert status == 0 and printed | {"notes": []} == expected | {"notes": []}
     assert (printed["jobs"], printed["slots"]) == (len(frame), {"advice": 0, "tests": 2, "vaccines": 0})
-
-
-def test_the_manuals_commands_run_and_its_output_is_what_they_print(desalloc):
-    text = (ROOT / "docs" / "advise.md").read_text()
-    results = [desalloc(line) for line in re.findall(r"^desalloc advise examples/clinic.csv (.*)", text, re.M)]
-    assert [status for status, *_ in results] == [0] * len(results)
-    for paragraph in re.findall(r"```text\n(.*?)```", text, re.S)[0].split("\n\n"):
-        assert " ".join(paragraph.split()) in " ".join(results[0][1].split())
-    exec(re.findall(r"```python\n(.*?)```", text, re.S)[0], {})
 
 
 def test_curves_lists_each_capacity(desalloc):

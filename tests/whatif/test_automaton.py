@@ -1,7 +1,6 @@
 import itertools
 import math
 import random
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import desalloc_gym as dg
+import manual
 from desalloc_gym.whatif import Estimator
 from support import ROOT
 
@@ -113,11 +113,8 @@ def test_bad_input_is_refused_with_the_reason(attempt, message):
         attempt()
 
 
-def test_the_manual_prints_what_it_says_and_finds_the_best_reorder_point(capsys):
-    code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "automata.md").read_text(), re.S))
-    names = {"__name__": __name__}
-    exec(code, names)
-    assert capsys.readouterr().out.splitlines() == re.findall(r"^print.*  # (.*)", code, re.M)
+def test_the_manuals_shop_finds_the_best_reorder_point():
+    names = manual.run((ROOT / "docs" / "automata.md").read_text("utf-8"), "automata.md")
     inputs = {name: [draw() for _ in range(20_000)] for name, draw in names["draws"].items()}
     fresh = [dg.marking(names["Shop"](point), inputs).mean for point in (0, names["best"], 11)]
     assert fresh[1] > max(fresh[0], fresh[2])

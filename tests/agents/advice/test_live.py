@@ -1,5 +1,4 @@
 import json
-import re
 from datetime import UTC, datetime, timedelta
 
 import gymnasium as gym
@@ -9,7 +8,6 @@ import pytest
 
 import desalloc_gym as dg
 from desalloc_gym.bench.entrants import Named
-from support import ROOT
 
 STEPS = 25
 
@@ -220,10 +218,3 @@ def test_linked_stations_and_agents_that_are_told_the_traffic_are_refused():
         dg.Live("static", "KanbanLine-v0")
     with pytest.raises(dg.NotApplicable):
         dg.Live("oracle", "BufferAlloc-v0")
-
-
-def test_the_manuals_example_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "live.md").read_text(), re.S)), names)
-    assert names["live"].info["time"] == 500

@@ -1,15 +1,8 @@
-import re
-import runpy
-import shlex
-import shutil
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import desalloc_gym as dg
-from desalloc_gym.scripts.cli import main
 from support import ROOT
 
 
@@ -60,28 +53,9 @@ def test_the_replay_loses_what_the_advice_says_whatever_the_names(poisson_log, t
     assert dg.simulate(replay, units).lost == advice.lost > 0
 
 
-def test_the_example_log_is_what_its_script_makes():
-    made = runpy.run_path(str(ROOT / "examples" / "make_clinic.py"))["make_log"]()
+def test_the_example_log_is_the_one_in_the_checkout():
+    made = dg.example_log()
     assert made.to_csv(index=False, lineterminator="\n") == (ROOT / "examples" / "clinic.csv").read_text()
-
-
-def test_the_tutorial_runs(tmp_path, monkeypatch, capsys):
-    pytest.importorskip("stable_baselines3")
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    monkeypatch.chdir(tmp_path)
-    text = (ROOT / "docs" / "tutorial-log.md").read_text()
-    tiny = {"train": ["--steps", "512"], "leaderboard": ["--jobs", "1"]}
-    commands = [shlex.split(line) for line in re.findall(r"^desalloc .*", text.replace("\\\n", ""), re.M)]
-    assert {"advise", "train", "leaderboard"} <= {command[1] for command in commands}
-    for command in commands:
-        monkeypatch.setattr(sys, "argv", command + tiny.get(command[1], []))
-        with pytest.raises(SystemExit) as stop:
-            main()
-        assert stop.value.code == 0, capsys.readouterr().err
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), names)
-    assert sum(names["live"].allocation.values()) == 12
-    assert "runs/clinic/ppo" in (tmp_path / "results" / "leaderboard.json").read_text()
 
 
 @pytest.mark.parametrize("arrivals", [[0, 1e-7], [0, 0, 0, 9], [5] * 150 + [6] * 150, range(300)])

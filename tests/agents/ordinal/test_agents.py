@@ -1,6 +1,5 @@
 import copy
 import pickle
-import re
 from itertools import pairwise
 
 import numpy as np
@@ -9,7 +8,6 @@ import pytest
 import desalloc_gym as dg
 from desalloc_gym.agents.ordinal.exhaustive import best_by_parts
 from desalloc_gym.whatif.resumed import part_space
-from support import ROOT
 
 DESCENTS = ["twa-descent", "ordinal-descent"]
 SEARCHES = ["twa-exhaustive", "marking-global", "marking-basic"]
@@ -234,9 +232,3 @@ def test_a_bad_option_is_refused_by_name(name, option):
 )
 def test_an_agent_earns_most_of_the_oracles_gain(name, task, least):
     assert dg.evaluate(name, task, seeds=[0, 1, 2]).score > least
-
-
-def test_the_examples_in_the_manual_run():
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "ordinal.md").read_text(), re.S)), names)
-    assert names["result"].cost == pytest.approx(3.0)

@@ -1,16 +1,14 @@
-"""Writes clinic.csv, three days of a walk-in clinic that the simulator made up.
+"""A log to try things on: three days of a walk-in clinic that the simulator makes up.
 
 Twelve staff cover three desks, four at each. Whoever finds a desk's staff all busy leaves, and is logged as rejected.
 Tests are in demand in the morning, and vaccines in the afternoon. The clinic never closes, so nights are quiet.
 """
 
-import sys
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
-import desalloc_gym as dg
+from desalloc_gym.model import Scenario, parse_scenario
+from desalloc_gym.registration import make_env
 
 DAYS, HOUR, SEED = 3, 3600, 7
 MINUTES = {"advice": 4, "tests": 6, "vaccines": 5}  # a visit's mean length
@@ -22,13 +20,13 @@ HOURLY = {  # arrivals, from each hour of the day
 }
 
 
-def clinic() -> dg.Scenario:
+def _clinic() -> Scenario:
     def sources(hour: int) -> dict:
         return {desk: {"arrivals": {"law": "exponential", "rate": n / HOUR}} for desk, n in HOURLY[hour].items()}
 
     control = {"resource": "servers", "budget": 12, "objective": "loss"}
     moments = [(day, hour) for day in range(DAYS) for hour in HOURLY][1:]
-    return dg.parse_scenario(
+    return parse_scenario(
         {
             "format": 1,
             "control": control | {"interval": {"time": DAYS * 24 * HOUR}, "horizon": {"time": DAYS * 24 * HOUR}},
@@ -42,8 +40,9 @@ def clinic() -> dg.Scenario:
     )
 
 
-def make_log() -> pd.DataFrame:
-    env = dg.make_env(clinic())
+def example_log() -> pd.DataFrame:
+    """Three simulated days of a walk-in clinic with three desks, one row for each visitor. It is always the same."""
+    env = make_env(_clinic())
     env.reset(seed=SEED)
     record = env.step([4, 4, 4])[-1]["record"]
     jobs = pd.DataFrame(record.arrivals).merge(
@@ -58,7 +57,3 @@ def make_log() -> pd.DataFrame:
             "status": np.where(jobs["start"].isna(), "rejected", "served"),
         }
     )
-
-
-if __name__ == "__main__":
-    make_log().to_csv(sys.argv[1] if sys.argv[1:] else Path(__file__).with_name("clinic.csv"), index=False)
