@@ -14,7 +14,7 @@ from desalloc_gym.agents.sizing.estimates import RUNS, TRAINING_SEEDS, Estimator
 from desalloc_gym.agents.sizing.methods import search_class
 from desalloc_gym.agents.sizing.search import Search, whole
 from desalloc_gym.model import Allocation, Scenario, Span, Task, load_scenario
-from desalloc_gym.model.errors import suggest
+from desalloc_gym.model.errors import refuse_unknown
 from desalloc_gym.sim import Simulator
 
 FRESH_BATCHES = 20  # each as long as one run of an estimate
@@ -71,7 +71,9 @@ def optimize(
     first = layout.space.nearest(layout.start) if start is None else layout.space.check(start)
     check_options(method, options)
     rng = np.random.default_rng(whole("seed", seed, least=0))
-    estimator = Estimator(scenario, rng, whole("runs", runs), span)
+    if whole("runs", runs) > limits.SEEDS:
+        raise ValueError(f"the limit is {limits.SEEDS:,} runs in one estimate, not {runs}")
+    estimator = Estimator(scenario, rng, int(runs), span)
     fresh_seed = int(rng.integers(TRAINING_SEEDS))
     search = kind(layout, first.astype(float), rng, **options)
     most = search.evaluations if evaluations is None else whole("evaluations", evaluations)
@@ -117,8 +119,7 @@ def fresh_run(
 def check_options(method: str, options: dict[str, Any]) -> None:
     parameters = inspect.signature(search_class(method)).parameters.values()
     known = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
-    for name in options.keys() - known:
-        raise ValueError(f"{method} has no option {name!r}; {suggest(name, known)}")
+    refuse_unknown(method, options, known)
 
 
 def _with_budget(scenario: Scenario, budget: int) -> Scenario:

@@ -1,5 +1,7 @@
 """Whatever a user offers as an agent, as factories."""
 
+import contextlib
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +16,8 @@ Factory = Callable[[gym.Env[Any, Any]], Agent]
 """Makes an agent for an environment. It may have the attributes `actions`, `observe` and `record`, which are options of
 that environment, `env_options` for any others, `wrappers` to put around it, and `randomised = True` if its agents draw
 random numbers."""
+
+FACTORY = "a factory takes an environment, and gives an object with reset(seed) and act(obs, info)"
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,13 @@ def factories(agent: Any, scenario: Scenario, options: dict[str, Any]) -> list[F
         return [OfClass(agent) if hasattr(agent, "for_env") else agent]
     if hasattr(agent, "predict"):
         return [desalloc_gym.sb3_agent(agent)]
+    if hasattr(agent, "act") and not callable(agent):
+        raise ValueError("each episode needs a new agent; give a function that makes one, as lambda env: MyAgent(env)")
     if not callable(agent):
         raise ValueError(f"an agent is a name, an SB3 model, a factory of agents or a list of these; got {agent!r:.60}")
+    try:
+        with contextlib.suppress(ValueError):  # it has no signature to check
+            inspect.signature(agent).bind("an environment")
+    except TypeError:
+        raise ValueError(FACTORY) from None
     return [agent]

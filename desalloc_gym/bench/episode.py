@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from desalloc_gym.bench.entrants import Factory
+from desalloc_gym.bench.entrants import FACTORY, Factory
 from desalloc_gym.model import Scenario
 from desalloc_gym.registration import make_env
 
@@ -48,6 +48,8 @@ def run_episode(
     for wrapper in (*wrappers, *getattr(factory, "wrappers", ())):
         env = wrapper(env)
     agent = factory(env)
+    if not (hasattr(agent, "reset") and hasattr(agent, "act")):
+        raise ValueError(f"{FACTORY}; this one gave {agent!r:.60}")
     obs, info = env.reset(seed=seed)
     agent.reset(seed=seed)
     allocation, moves, decisions, seconds, ended = inner.allocation, 0, 0, 0.0, False

@@ -1,8 +1,9 @@
 """Scoring an agent on a task, against the yardsticks on the same seeds."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from numbers import Integral
 from typing import Any
 
@@ -39,6 +40,9 @@ def evaluate(
 
     `seeds=20` means the first 20 evaluation seeds. A list is used as given.
     """
+    for name, given in (("agent_options", agent_options), ("env_options", env_options)):
+        if not isinstance(given, Mapping | None):
+            raise ValueError(f"{name} must be a dict of options by name, not {given!r:.60}")
     options = dict(env_options or {})
     of_task = {name: options.pop(name) for name in ("interval", "horizon", "objective") if name in options}
     scenario = load_scenario(task).with_options(**of_task)
@@ -62,12 +66,10 @@ def reference_of(scenario: Scenario) -> str:
 
 def seeds_for(scenario: Scenario, runs: Sequence[Factory], seeds: int | Iterable[int]) -> list[int]:
     """The seeds to run. A deterministic run is made once."""
-    if isinstance(seeds, Integral):
-        if int(seeds) > limits.SEEDS:
-            raise ValueError(f"the limit is {limits.SEEDS:,} seeds, not {seeds}")
-        chosen = list(range(FIRST_EVALUATION_SEED, FIRST_EVALUATION_SEED + int(seeds)))
-    else:
-        chosen = list(seeds) if isinstance(seeds, Iterable) else []
+    asked = range(FIRST_EVALUATION_SEED, FIRST_EVALUATION_SEED + int(seeds)) if isinstance(seeds, Integral) else seeds
+    chosen = list(islice(asked, limits.SEEDS + 1)) if isinstance(asked, Iterable) else []
+    if len(chosen) > limits.SEEDS:
+        raise ValueError(f"the limit is {limits.SEEDS:,} seeds, not {seeds!s:.60}")
     if (
         not chosen
         or any(not isinstance(seed, Integral) or seed < 0 for seed in chosen)

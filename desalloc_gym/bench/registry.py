@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import gymnasium as gym
 
 from desalloc_gym.model import Scenario, load_scenario
-from desalloc_gym.model.errors import suggest
+from desalloc_gym.model.errors import refuse_unknown, suggest
 
 
 def find_agents(folder: Path) -> dict[str, str]:
@@ -54,13 +54,13 @@ def agent_class(name: str) -> Any:
 
 def make_agent(name: str, env: gym.Env[Any, Any], **options: Any) -> Agent:
     """The named agent, for this environment. Raises `NotApplicable` if its method does not suit the task."""
+    if not hasattr(env, "unwrapped"):
+        raise ValueError(f"make_agent takes a name and then an environment, such as make_env gives, not {env!r:.60}")
     kind = agent_class(name)
     parameters = inspect.signature(kind).parameters.values()
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
         known = [parameter.name for parameter in parameters if parameter.default is not parameter.empty]
-        for option in options:
-            if option not in known:
-                raise ValueError(f"{name} has no option {option!r}; {suggest(option, known)}")
+        refuse_unknown(name, options, known)
     agent: Agent = kind.for_env(env, **(best_settings(name, getattr(env.unwrapped, "scenario", None)) | options))
     return agent
 

@@ -1,7 +1,7 @@
 """Errors that say which field of a scenario is wrong, and what to write instead."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class ScenarioError(ValueError):
@@ -24,6 +24,12 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if not names:
         return "none is defined"
     return f"choose from {', '.join(names[:20])}{', …' if len(names) > 20 else ''}"
+
+
+def refuse_unknown(owner: str, options: Iterable[str], known: Sequence[str]) -> None:
+    for option in options:
+        if option not in known:
+            raise ValueError(f"{owner} has no option {option!r}; {suggest(option, known)}")
 
 
 class Names:
