@@ -24,6 +24,17 @@ def test_importing_the_package_loads_no_heavy_library_and_needs_no_display():
     assert not {"numba", "scipy", "pandas", "matplotlib", "torch", "pydantic"} & set(loaded)
 
 
+def test_an_episode_that_is_not_drawn_loads_no_plotting_library():
+    loaded = python("""
+        import sys, desalloc_gym as dg
+        env = dg.make_env("KanbanLine-v0")
+        env.reset()
+        env.step([1, 2, 2, 2, 1])
+        print(*sys.modules)
+    """)
+    assert not {"matplotlib", "pygame", "tkinter"} & set(loaded.split())
+
+
 def test_an_id_with_the_packages_name_needs_no_import():
     assert "MultiDiscrete" in python(
         "import gymnasium; print(gymnasium.make('desalloc_gym:BufferAlloc-v0').action_space)"
@@ -64,6 +75,38 @@ def test_workers_have_the_ids_their_own_streams_and_the_right_masks(context):
     assert (np.array(workers.call("action_masks")) == expected["action_mask"]).all()
     assert not expected["action_mask"].all()
     workers.close()
+
+
+@pytest.mark.filterwarnings("ignore:This process.*is multi-threaded")
+@pytest.mark.parametrize("mode", ["async", "vector_entry_point"])
+def test_copies_that_are_given_no_seed_get_different_streams(mode):
+    """Forked workers begin with the same global generators."""
+    forked = {"vector_kwargs": {"context": "fork"}} if mode == "async" else {}
+    envs = gym.make_vec("KanbanLine-v0", 2, vectorization_mode=mode, **forked)
+    envs.reset()
+    first, second = envs.step(np.array([[1, 2, 2, 2, 1]] * 2))[4]["time"]
+    envs.close()
+    assert first != second
+
+
+def test_sb3s_own_subprocess_has_the_ids_and_gives_the_masks_of_each_step():
+    from sb3_contrib.common.maskable.utils import get_action_masks
+    from stable_baselines3.common.env_util import make_vec_env
+    from stable_baselines3.common.vec_env import SubprocVecEnv
+
+    task = "desalloc_gym:KanbanLine-v0"
+    forkserver = {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": "forkserver"}}
+    worker = make_vec_env(task, seed=0, env_kwargs={"actions": "move"}, **forkserver)
+    here = gym.make(task, actions="move")
+    worker.reset()
+    masks = [here.reset(seed=0)[1]["action_mask"]]
+    for _ in range(2):
+        assert get_action_masks(worker).tolist() == [masks[-1].tolist()]
+        move = np.flatnonzero(masks[-1])[1]
+        worker.step([move])
+        masks.append(here.step(move)[4]["action_mask"])
+    worker.close()
+    assert masks[0].tolist() != masks[1].tolist()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="getrusage would give the parent's peak, so it reads /proc")

@@ -4,6 +4,10 @@ import pytest
 
 import desalloc_gym as dg
 from desalloc_gym.agents.base import Controller
+from desalloc_gym.analytic.mixture import Mixture
+from desalloc_gym.analytic.search import Search
+from desalloc_gym.analytic.trials import SteadyTrials
+from desalloc_gym.sim.batch import Batch
 from support import shared
 
 
@@ -115,3 +119,19 @@ def test_the_request_trace_is_run_once_against_best_static():
     found = dg.evaluate(holding([20, 44]), shared("scenarios/llm-serving.toml"))
     assert (found.reference, len(found.episodes), found.score_interval) == ("best-static", 1, None)
     assert found.objective == pytest.approx((1085 + 852) / 28_185)
+
+
+@pytest.mark.parametrize(
+    "search",
+    [
+        lambda: dg.optimize("LossTandem-v0", "functional-form", seed=10**9, evaluations=2, runs=3),
+        lambda: Search(SteadyTrials(Mixture(dg.load_scenario("LossTandem-v0"))), effort=0.002).run(),
+    ],
+    ids=["optimize", "oracle"],
+)
+def test_a_search_never_meets_an_evaluation_seed(search, monkeypatch):
+    seeds, restart = set(), Batch.restart
+    monkeypatch.setattr(Batch, "restart", lambda *given: (seeds.add(given[2]), restart(*given)))
+    search()
+    assert len(seeds) > 2
+    assert max(seeds) < 10**9

@@ -1,3 +1,4 @@
+import copy
 import subprocess
 import sys
 
@@ -37,6 +38,16 @@ def test_it_steps_as_sb3s_own_vector_of_monitored_environments(actions):
             np.testing.assert_equal(get_action_masks(ours), get_action_masks(theirs))
     assert episodes == 6
     assert is_masking_supported(ours) == (actions == "move")
+
+
+def test_what_a_step_returned_is_never_changed_by_a_later_one():
+    env = dg.make_sb3_env("BufferAlloc-v0", 2, seed=0, actions="move", **SHORT)
+    results = [env.reset()]
+    snapshots = [copy.deepcopy(results[0])]
+    for move in range(6):
+        results.append(env.step(np.array([move, move + 1])))
+        snapshots.append(copy.deepcopy(results[-1]))
+    np.testing.assert_equal(results, snapshots)
 
 
 def test_a_seed_holds_for_one_reset_and_copies_differ():

@@ -1,5 +1,8 @@
 """The native vector environment, against Gymnasium's own over single environments."""
 
+import copy
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -65,6 +68,28 @@ def test_copies_of_a_random_network_equal_single_environments(seed):
     assert_agree(
         "Allocation-v0", 12, scenario=random_network(seed, everything=True), record=seed % 2 == 0, max_episode_steps=5
     )
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda envs: pickle.loads(pickle.dumps(envs))])
+def test_a_copy_made_in_mid_episode_goes_on_identically_into_the_next(clone):
+    envs = gym.make_vec("BufferAlloc-v0", 4, actions="move", horizon=750, threads=2)
+    envs.reset(seed=0)
+    envs.step([1, 2, 3, 0])
+    twin = clone(envs)
+    for move in range(5):
+        assert_same(envs.step([move] * 4), twin.step([move] * 4))
+        assert_same(envs.action_masks(), twin.action_masks())
+
+
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+def test_what_a_step_returned_is_never_changed_by_a_later_one(mode):
+    envs = gym.make_vec("BufferAlloc-v0", 2, actions="move", horizon=500, record=True, autoreset_mode=mode)
+    results = [envs.reset(seed=0)]
+    snapshots = [copy.deepcopy(results[0])]
+    for move in range(5):
+        results.append(envs.step([move, move + 1]))
+        snapshots.append(copy.deepcopy(results[-1]))
+    assert_same(tuple(results), tuple(snapshots))
 
 
 def test_one_bad_action_changes_no_copy():

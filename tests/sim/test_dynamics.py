@@ -131,6 +131,7 @@ def test_a_long_gap_between_arrivals_does_not_skip_a_change_of_rate(slow):
     times = np.concatenate([info["record"].arrivals["time"] for info in play(station, [[0]] * 10)])
     assert abs(len(times) - 2_000) < 4 * np.sqrt(2_000)
     assert stats.kstest(times, stats.uniform(13, 4).cdf).pvalue > 0.001
+    assert dg.simulate(station).offered == len(times)  # by the recursion for this shape, which has no events
 
 
 def test_a_change_takes_effect_at_its_moment_and_spares_services_under_way():

@@ -9,7 +9,9 @@ from networks import constant, exponential, one_station, scenario
 from scipy import stats
 
 import desalloc_gym as dg
+from desalloc_gym.sim.batch import Batch
 from desalloc_gym.sim.kernel import generator
+from support import ROOT
 
 
 def first_record(task, seed=0, time=20_000, action=None):
@@ -99,6 +101,15 @@ def test_no_two_purposes_share_a_stream():
             streams.append(record.services["duration"][record.services["stop"] == i][:15_000])
             streams.append(record.routes["target"][record.routes["stop"] == i][:15_000])
     assert np.abs(np.corrcoef(streams) - np.eye(12)).max() < 4.5 / math.sqrt(15_000)
+
+
+def test_every_stream_of_every_kind_has_its_own_key_under_each_seed():
+    """The workshop also has streams that no record shows, such as those for scheduling and for fractional units."""
+    batch = Batch(dg.load_scenario(ROOT / "tests" / "pinned" / "scenarios" / "workshop.toml"), 50)
+    for seed in range(50):
+        batch.restart(seed, seed, batch.scenario.layout.start.astype(float))
+    keys = batch.state.streams["key"]
+    assert len(np.unique(keys)) == keys.size > 50 * 20
 
 
 def test_one_seed_gives_every_allocation_the_same_arrivals_and_draws():
