@@ -6,51 +6,61 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from desalloc_gym.envs.actions import move_masks
-from desalloc_gym.envs.episodes import Episodes, unseeded
+from desalloc_gym.envs.episodes import Episodes, configured, unseeded
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.envs.rendering.renderer import METADATA, NO_MODE, Renderer
-from desalloc_gym.model import Regime, Scenario, ScenarioError, Task, load_scenario
-
-
-def configured(scenario: Task | None, interval: Any, horizon: Any, objective: str | None) -> Scenario:
-    if scenario is None:
-        raise ScenarioError('Allocation-v0 needs a scenario, as in gym.make("Allocation-v0", scenario="shop.toml")')
-    return load_scenario(scenario).with_options(interval=interval, horizon=horizon, objective=objective)
+from desalloc_gym.model import Regime, Task
 
 
 class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
-    """Once per interval, spread slots or servers over the stations of a queueing network.
+    """Once per interval, spread slots or servers over the stations of a queueing network whose traffic shifts.
+
+    Every id is this class with a scenario file. An *entry* is a controlled station, or one class's own queue there.
+    `layout(env)` describes the network, and its `to_action(allocation)` gives the action for an allocation.
 
     ## Actions
 
-    - `actions="allocation"`: units for each entry. A feasible vector is applied as it is. Otherwise each entry gets its
-      minimum, and the rest of the budget is shared in proportion.
-    - `actions="move"`: stay, or move one unit. See `action_masks`.
-    - `actions="shares"`: a weight in [-1, 1] for each entry.
+    - `actions="allocation"`, a `MultiDiscrete`: units for each entry. A feasible vector is applied as it is. Otherwise
+      each entry gets its minimum, and the rest of the budget is shared in proportion.
+    - `actions="move"`, a `Discrete`: stay, or move one unit; without a budget, add or remove one. `action_masks()`
+      marks the moves that stay within the bounds, and any other stays put.
+    - `actions="shares"`, a `Box`: a weight in [-1, 1] for each entry.
+
+    A wrong shape, a NaN or a value out of range raises `ValueError` and changes nothing.
 
     ## Observations
 
-    Six figures in [0, 1] for each station over the last interval, which `layout(env).observations` names. With
-    `observe="what-if"`, also each entry's estimated gain from one unit more and loss from one less.
+    Six figures in [0, 1] for each station over the last interval: its `units`, `arrivals` and `losses`, and how much
+    was `serving`, `waiting` and `blocked`. With `observe="what-if"`, also each entry's estimated `gain` from one unit
+    more and `loss` from one less, in [-1, 1]. `layout(env).observations` names them.
 
     ## Reward
 
-    What the objective counts, over a fixed scale: jobs lost (negated), departures, profit or, where the horizon is in
-    departures, the time taken (negated).
+    What the objective counts, over a fixed scale, so that the sum ranks episodes as the objective does: jobs lost
+    (negated), departures, profit or, for throughput with a horizon in departures, the time taken (negated).
+
+    ## Starting state
+
+    An empty network with the scenario's allocation. One seed gives every agent the same random draws.
 
     ## Episode end
 
-    By truncation, at the horizon or when an interval can never end. `info["reason"]` then says why.
+    By truncation: at the horizon, or when an interval can never end. `info["reason"]` then says why.
+
+    ## Info
+
+    `allocation` (the one in force), `objective` (of the interval), `episode_objective`, `time` and `reason`; each
+    station's `arrivals`, `losses`, `departures` and `wait`; `record`, which is what sensors would have logged; and for
+    moves, `action_mask`.
 
     ## Options
 
-    `interval` and `horizon` are numbers in the scenario's unit, or such as `{"events": 166}`. `objective` replaces the
-    scenario's. `record=False` leaves out `info["record"]`, which is faster.
-
-    ## Rendering
-
-    `render_mode` is `"rgb_array"`, `"human"` for a window that follows every step, or `"ansi"` for a table of text.
+    - `scenario`: for `Allocation-v0`, an id, the path of a scenario file or a loaded scenario.
+    - `interval`, `horizon`: a number in the scenario's unit, or such as `{"events": 166}`.
+    - `objective`: `"loss"`, `"loss-sum"`, `"throughput"` or `"profit"`, in place of the scenario's.
+    - `actions`, `observe`: as above.
+    - `record`: `False` leaves out `info["record"]`, which is faster.
+    - `render_mode`: `"rgb_array"`, `"human"` for a window that follows every step, or `"ansi"` for a table of text.
     """
 
     metadata: ClassVar[dict[str, Any]] = {**METADATA}  # type: ignore[misc]
@@ -74,7 +84,7 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         self.action_space = self._episodes.action_space
         self.observation_space = self._episodes.observation_space
         self._action_shape = self.action_space.shape or ()
-        self._record, self._running = record, False
+        self._running = False
         if actions == "move":
             self.action_masks = self._action_masks
 
@@ -110,7 +120,7 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         if self._renderer:
             self._renderer.camera.restart(0)
             self._renderer.show(self.metadata["render_fps"])
-        return self._episodes.desk.observations[0].copy(), self._info(0.0, 0.0, 0.0)
+        return self._episodes.desk.observations[0].copy(), self._episodes.info(0, 0.0, 0.0, 0.0)
 
     def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
         if not self._running:
@@ -124,15 +134,11 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         if self._renderer:
             self._renderer.camera.follow()
             self._renderer.show(self.metadata["render_fps"])
-        return (
-            episodes.desk.observations[0].copy(),
-            reward,
-            False,
-            truncated,
-            self._info(objective, episode_objective, time),
-        )
+        info = episodes.info(0, objective, episode_objective, time)
+        return episodes.desk.observations[0].copy(), reward, False, truncated, info
 
     def render(self) -> Any:
+        """A frame in the mode `rgb_array`, and text in `ansi`. The window of `human` needs no call."""
         if not self._renderer:
             return gym.logger.warn(NO_MODE)
         frames = self._renderer.render()
@@ -144,24 +150,4 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
 
     def _action_masks(self) -> NDArray[np.bool_]:
         """Which moves stay within the bounds. Any other move stays put."""
-        return np.asarray(move_masks(self.scenario.layout.space, self._episodes.desk.allocations)[0])
-
-    def _info(self, objective: float, episode_objective: float, time: float) -> dict[str, Any]:
-        episodes, desk = self._episodes, self._episodes.desk
-        counts = desk.counts[:, 0].copy()
-        info = {
-            "allocation": desk.allocations[0].copy(),
-            "objective": objective,
-            "episode_objective": episode_objective,
-            "time": time,
-            "arrivals": counts[0],
-            "losses": counts[1],
-            "departures": counts[2],
-            "wait": desk.waits[0].copy(),
-            "reason": episodes.reasons[0],
-        }
-        if self._record:
-            info["record"] = episodes.records[0]
-        if episodes.form == "move":
-            info["action_mask"] = self._action_masks()
-        return info
+        return np.asarray(self._episodes.action_masks()[0])

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from desalloc_gym import limits
-from desalloc_gym.envs.actions import FORMS, action_space, first_invalid, move_count
+from desalloc_gym.envs.actions import FORMS, action_space, first_invalid, move_count, move_masks
 from desalloc_gym.envs.observations import WIDTH, observation_names, observation_space, what_if_figures
 from desalloc_gym.envs.scales import Scales
 from desalloc_gym.envs.stepping import EPISODE, READY, RULES, WATCHING, Desk, new_board, step_copies
-from desalloc_gym.model import Objective, Regime, Scenario
+from desalloc_gym.model import Objective, Regime, Scenario, ScenarioError, Task, load_scenario
 from desalloc_gym.model.span import CLOCKS
 from desalloc_gym.sim import Record
 from desalloc_gym.sim.batch import Batch
@@ -22,12 +22,21 @@ from desalloc_gym.sim.threads import in_background
 STANDSTILL_PENALTY = 100.0  # per interval left, so that ending an episode early never pays
 
 
+def configured(scenario: Task | None, interval: Any, horizon: Any, objective: str | None) -> Scenario:
+    """The scenario that an environment's options describe."""
+    if scenario is None:
+        raise ScenarioError('Allocation-v0 needs a scenario, as in gym.make("Allocation-v0", scenario="shop.toml")')
+    return load_scenario(scenario).with_options(interval=interval, horizon=horizon, objective=objective)
+
+
 def unseeded(rng: np.random.Generator) -> int:
     """The seed of an episode that was given none. These lie far above the evaluation seeds."""
     return int(rng.integers(2**62, 2**63))
 
 
 class Episodes:
+    """`desk` holds each copy's figures of the last step, which the next overwrites."""
+
     def __init__(
         self, scenario: Scenario, copies: int, actions: str, observe: str, record: bool, threads: int = 1
     ) -> None:
@@ -37,7 +46,7 @@ class Episodes:
         self.scenario, self.copies, self.form, self.observe = scenario, copies, actions, observe
         self.action_space = action_space(space, actions)
         self.observation_space = observation_space(layout, observe)
-        self.recording = record or observe == "what-if"
+        self.record, self.recording = record, record or observe == "what-if"
         self.scales = scales = Scales.of(scenario)
         if self.recording and 2 * scales.rate * scales.duration > limits.RECORDED_EVENTS:
             raise ValueError(
@@ -61,7 +70,7 @@ class Episodes:
         self._first_observation = self.desk.observations[0].copy()
         self._first_observation[WIDTH * self.batch.state.entries["queue"][0]] = layout.start / np.maximum(space.high, 1)
         self._blank = Record.blank(layout, layout.start)
-        self.records = [self._blank] * copies
+        self.records = np.fromiter([self._blank] * copies, object)
         self.reasons = np.full(copies, "", object)
         self._has_reasons = False
         self._can_stall = scenario.horizon.unit not in ("time", scenario.interval.unit)
@@ -113,8 +122,38 @@ class Episodes:
             objective = float(desk.episodes["objective"][copy])
             self.records[copy] = cut_record(layout, batch.state, batch.journal, copy, at_start, objective)
             if self.observe == "what-if":
-                usual = 1.0 if layout.objective is Objective.LOSS else self.scales.amount / self.scales.duration
-                desk.observations[copy, WIDTH * len(layout.queues) :] = what_if_figures(self.records[copy], usual)
+                self.add_what_if(desk.observations[copy], self.records[copy])
+
+    def add_what_if(self, observation: Any, record: Record) -> None:
+        """Fill in the entries that `observe="what-if"` adds."""
+        layout = self.scenario.layout
+        usual = 1.0 if layout.objective is Objective.LOSS else self.scales.amount / self.scales.duration
+        observation[WIDTH * len(layout.queues) :] = what_if_figures(record, usual)
+
+    def action_masks(self) -> Any:
+        """For each copy, which moves stay within the bounds. Any other move stays put."""
+        return move_masks(self.scenario.layout.space, self.desk.allocations)
+
+    def info(self, copy: int | slice, objective: Any, episode_objective: Any, time: Any) -> dict[str, Any]:
+        """The `info` of one copy or, with an array for each key, of a slice of them. The caller has read the rest."""
+        desk, one = self.desk, isinstance(copy, int)
+        counts = desk.counts[:, copy].copy()
+        info = {
+            "allocation": desk.allocations[copy].copy(),
+            "objective": objective,
+            "episode_objective": episode_objective,
+            "time": time,
+            "arrivals": counts[0],
+            "losses": counts[1],
+            "departures": counts[2],
+            "wait": desk.waits[copy].copy(),
+            "reason": self.reasons[copy] if one else self.reasons[copy].copy(),
+        }
+        if self.record:
+            info["record"] = self.records[copy] if one else self.records[copy].copy()
+        if self.form == "move":
+            info["action_mask"] = self.action_masks()[copy]
+        return info
 
     def progress(self) -> Any:
         """For each copy, the share of the horizon that has gone."""
@@ -130,9 +169,8 @@ class Episodes:
         state, journal, ledgers = self.batch.state, self.batch.journal, self.batch.ledgers
         if len(ledgers) > 1:
             arrays = os.getpid(), id(state), id(journal)
-            if (
-                arrays != self._helped
-            ):  # helpers that hold other arrays, or stayed in the parent, must see no more rounds
+            # Threads that hold other arrays, or stayed in the parent, must see no more rounds.
+            if arrays != self._helped:
                 self._helped, self._board = arrays, new_board(len(ledgers))
             for thread in range(1, len(ledgers)):
                 if not self._board[thread, WATCHING]:

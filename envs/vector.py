@@ -10,9 +10,7 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from desalloc_gym.envs.actions import move_masks
-from desalloc_gym.envs.allocation import configured
-from desalloc_gym.envs.episodes import Episodes, unseeded
+from desalloc_gym.envs.episodes import Episodes, configured, unseeded
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.envs.rendering.renderer import METADATA, NO_MODE, Renderer
 from desalloc_gym.model import Task
@@ -20,9 +18,19 @@ from desalloc_gym.sim.threads import thread_count
 
 
 class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
-    """Copies of `AllocationEnv` that one compiled call steps, on `threads` cores.
+    """Copies of `AllocationEnv` that one compiled call steps.
 
-    After `reset(seed=s)`, copy i goes through the same episodes as a single environment reset with s + i.
+    After `reset(seed=s)`, copy i goes through the same episodes as a single environment reset with s + i. Each key of
+    `info` has an array over the copies.
+
+    ## Options
+
+    Those of `AllocationEnv`, with `record=False` by default, and:
+
+    - `num_envs`: the number of copies.
+    - `threads`: how many cores step them; by default the variable `DESALLOC_THREADS`, or else all.
+    - `autoreset_mode`: when a copy whose episode has ended is reset: `"NextStep"`, `"SameStep"` or `"Disabled"`.
+    - `max_episode_steps`: truncate each episode after this many intervals.
     """
 
     metadata: ClassVar[dict[str, Any]] = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
@@ -62,11 +70,11 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         self.single_observation_space = self._episodes.observation_space
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self._record, self._running = record, False
+        self._running = False
         self._rngs: list[np.random.Generator | None] = [None] * self.num_envs
         self._ended = np.zeros(self.num_envs, bool)
         if actions == "move":
-            self.action_masks = self._action_masks
+            self.action_masks = self._episodes.action_masks
 
     @property
     def layout(self) -> EnvLayout:
@@ -133,9 +141,6 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         if self._renderer:
             self._renderer.close()
 
-    def _action_masks(self) -> Any:
-        return move_masks(self.scenario.layout.space, self._episodes.desk.allocations)
-
     def _reset(self, copy: int, seed: int | None = None) -> None:
         rng = self._rngs[copy]
         if seed is not None or rng is None:
@@ -147,23 +152,9 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
 
     def _info(self, mask: Any = None) -> dict[str, Any]:
         """Each key's array over the copies, and under `_key` which copies have a value."""
-        episodes, desk = self._episodes, self._episodes.desk
-        counts = desk.counts.copy()
-        info = {
-            "allocation": desk.allocations.copy(),
-            "objective": desk.episodes["objective"].copy(),
-            "episode_objective": desk.episodes["episode_objective"].copy(),
-            "time": desk.episodes["time"].copy(),
-            "arrivals": counts[0],
-            "losses": counts[1],
-            "departures": counts[2],
-            "wait": desk.waits.copy(),
-            "reason": episodes.reasons.copy(),
-        }
-        if self._record:
-            info["record"] = np.fromiter(episodes.records, object, self.num_envs)
-        if episodes.form == "move":
-            info["action_mask"] = self._action_masks()
+        figures = self._episodes.desk.episodes
+        objective, so_far, time = figures["objective"], figures["episode_objective"], figures["time"]
+        info = self._episodes.info(slice(None), objective.copy(), so_far.copy(), time.copy())
         masks = np.empty((len(info), self.num_envs), bool)
         masks.fill(True)
         if mask is not None:

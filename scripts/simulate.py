@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich.table import Table
@@ -14,6 +14,9 @@ from desalloc_gym.bench.offers import FORMS
 from desalloc_gym.envs.rendering.captions import printable
 from desalloc_gym.model import Scenario
 from desalloc_gym.scripts.console import AsJson, TaskArgument, err, numbers, out, print_json, progress, run
+
+if TYPE_CHECKING:  # the simulator and the drawing libraries are loaded only when they are needed
+    from desalloc_gym.envs.rendering.history import History
 
 FIGURES = ("arrivals", "losses", "departures", "wait", "contents")
 PLOT = Path("episode.png")
@@ -61,13 +64,15 @@ def command(
     else:
         if warmup:
             raise ValueError("--agent, --plot and --animation show a whole episode; leave out --warmup")
-        scenario = scenario if regime is None else scenario.held(regime)
-        scenario = scenario.with_options(horizon=None if time is None else {"time": time})
+        from desalloc_gym.envs.rendering.history import History
+
+        history = History(scenario.with_options(horizon=None if time is None else {"time": time}), seed, regime)
         with _draft(plot, "--plot", PLOTS) as picture, _draft(animation, "--animation", ANIMATIONS) as film:
-            counts, units, moves = _draw(scenario, seed, agent, units, picture, film, frames)
+            _draw(history, agent, units, picture, film, frames)
+        counts, units = history.counts, history.allocation.tolist()
         written = {name: str(path) for name, path in (("plot", plot), ("animation", animation)) if path}
         err.print(f"Wrote {' and '.join(written.values())}")
-        report |= {"agent": agent, "moves": moves, **written}
+        report |= {"agent": agent, "moves": history.moves, **written}
 
     if counts.reason:
         err.print(f"Note: {printable(counts.reason)}.")
@@ -106,14 +111,13 @@ def _draft(path: Path | None, option: str, suffixes: Sequence[str]) -> Iterator[
 
 
 def _draw(
-    scenario: Scenario, seed: int, agent: str | None, units: Any, plot: Path | None, animation: Path | None, frames: int
-) -> tuple[Any, list[int], int]:
-    """Run the episode and save its pictures. Gives its counts, its last allocation and its number of moves."""
-    from desalloc_gym.bench.watching import holding, offered, watch
+    history: "History", agent: str | None, units: Any, plot: Path | None, animation: Path | None, frames: int
+) -> None:
+    """Run the episode, under the agent or else with `units` held, and save its pictures."""
+    from desalloc_gym.bench.watching import holding, offered, static_beside, watch
     from desalloc_gym.envs.rendering.film import Film
-    from desalloc_gym.envs.rendering.history import History
 
-    history, start = History(scenario, seed), scenario.layout.start.tolist()
+    scenario, seed = history.scenario, history.seed
     film = None if animation is None else Film(animation, history, frames)
     chosen = contextlib.nullcontext(holding(scenario, units)) if agent is None else offered(agent, scenario, seed)
     with progress() as bar:
@@ -126,11 +130,7 @@ def _draw(
         if plot is not None:
             from desalloc_gym.envs.rendering.plot import save_plot
 
-            static = None
-            if history.moves:
-                watch(holding(scenario, start), static := History(scenario, seed))
-            save_plot(plot, history, agent or "one allocation held", static)
-    return history.counts, history.allocation.tolist(), history.moves
+            save_plot(plot, history, agent or "one allocation held", static_beside(history))
 
 
 def _show(scenario: Scenario, report: dict[str, Any]) -> None:

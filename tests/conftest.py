@@ -1,5 +1,10 @@
+import os
+import sys
+
 import pytest
 from hypothesis import settings
+
+os.environ["MPLBACKEND"] = "agg"  # no test opens a window
 
 # No deadline: the first example pays for compilation.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -11,3 +16,17 @@ def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("DESALLOC_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture
+def desalloc(monkeypatch, capsys):
+    """Runs the command, and gives its exit status, its output and its standard error."""
+    from desalloc_gym.scripts import cli
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["desalloc", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            cli.main()
+        return stopped.value.code, *capsys.readouterr()
+
+    return run

@@ -11,8 +11,8 @@ from desalloc_gym.agents.learned.steering import allocation_after
 from desalloc_gym.envs.actions import move_masks
 from desalloc_gym.envs.episodes import Episodes
 from desalloc_gym.envs.interface import EnvLayout
-from desalloc_gym.envs.observations import WIDTH, observe, what_if_figures
-from desalloc_gym.model import Allocation, Objective, Scenario
+from desalloc_gym.envs.observations import observe
+from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.sim import Counts, Record
 from desalloc_gym.sim.kernel.capacity import allocate
 from desalloc_gym.sim.kernel.compiler import entry
@@ -75,8 +75,7 @@ class Mirror(gym.Env[Any, Any]):
             episodes.records[0], allocation=units.copy(), usable=units.copy(), start=start, end=end, **seen
         )
         if episodes.observe == "what-if":
-            usual = 1.0 if layout.objective is Objective.LOSS else scales.amount / scales.duration
-            obs[WIDTH * len(layout.queues) :] = what_if_figures(record, usual)
+            episodes.add_what_if(obs, record)
         reward = rules["per_amount"] * amount + rules["per_time"] * (end - start)
         return obs, float(reward), False, False, self._info(record)
 

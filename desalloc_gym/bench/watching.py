@@ -55,3 +55,12 @@ def watch(
     options = {"render_mode": None if film is None else "rgb_array"}
     with contextlib.suppress(EpisodeFailed):
         run_episode(factory, history.scenario, history.seed, env_options=options, wrappers=wrappers, watch=each)
+
+
+def static_beside(history: History) -> History | None:
+    """The episode that the starting allocation gives on the same seed, unless that is `history` itself."""
+    if not history.moves:
+        return None
+    static = History(history.scenario, history.seed)
+    watch(holding(history.scenario, history.scenario.layout.start), static)
+    return static

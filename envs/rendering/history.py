@@ -31,10 +31,11 @@ class Spell(NamedTuple):
 
 
 class History:
-    """Pass `follow` an environment, and run one episode of the result, with this seed."""
+    """Pass `follow` an environment of `scenario`, and run one episode with this seed. `regime` is held throughout."""
 
-    def __init__(self, scenario: Scenario, seed: int) -> None:
-        self.scenario, self.seed = scenario, seed
+    def __init__(self, scenario: Scenario, seed: int, regime: int | None = None) -> None:
+        self.scenario, self.seed = scenario if regime is None else scenario.held(regime), seed
+        self._numbers = {id(known): number for number, known in enumerate(scenario.regimes)}
         self.progress = 0.0  # the share of the horizon that has gone
         self.counts: Counts  # of the episode so far
         self.allocation = scenario.layout.start  # the one in force
@@ -76,7 +77,7 @@ class History:
 
         A change after a number of events or departures is placed in proportion within its stretch.
         """
-        schedule, numbers = self.scenario.schedule, {id(regime): n for n, regime in enumerate(self.scenario.regimes)}
+        schedule = self.scenario.schedule
         phases = [schedule.phase(self.seed)]
         while phases[-1].end < self._last.clock:
             if len(phases) > MOST_CHANGES:
@@ -84,7 +85,7 @@ class History:
             phases.append(schedule.phase(self.seed, phases[-1]))
         changes = np.interp([phase.end for phase in phases[:-1]], [0, *self.column("clock")], [0, *self.column("time")])
         edges = [0.0, *changes.tolist(), self._last.time]
-        return [Spell(edges[n], edges[n + 1], numbers.get(id(phase.regime))) for n, phase in enumerate(phases)]
+        return [Spell(edges[n], edges[n + 1], self._numbers.get(id(phase.regime))) for n, phase in enumerate(phases)]
 
 
 class _Followed(gym.Wrapper[Any, Any, Any, Any]):

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
-from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from desalloc_gym.envs.rendering import captions, pen
 from desalloc_gym.envs.rendering.history import History
@@ -18,7 +18,7 @@ WIDTH, DPI = 10.0, 110  # inches, and pixels to the inch
 LANES = 12  # entries that get a row each; more are drawn as a map
 LABELS = 20  # of the map's rows
 POINTS = 200  # of the objective
-NUMBERED = 25  # regimes that get a line through the figure
+RULED = 25  # of no more regimes than this, each change gets a line through the figure
 REGIME_COLOURS = ("#dbe9f6", "#fbe8c8", "#dcefdc", "#f0dcec", "#d5eeee", "#f9dcd5", "#e6e1f5", "#eeeecb")
 
 
@@ -55,19 +55,20 @@ def plot(history: History, agent: str, static: History | None = None) -> Figure:
 
 def _regimes(strip: Any, below: list[Any], history: History) -> None:
     strip.set(yticks=[], ylim=(0, 1))
-    strip.set_ylabel("regime", rotation=0, ha="right", va="center")
     strip.spines[:].set_visible(False)
     spells = history.spells()
+    afresh = spells and spells[-1].regime is None
+    strip.set_ylabel("new regimes" if afresh else "regime", rotation=0, ha="right", va="center")
     if spells is None:
         strip.text(0.5, 0.45, "too many changes to draw", transform=strip.transAxes, ha="center", va="center")
         return
     for turn, (start, end, regime) in enumerate(spells):
         colour = (pen.RULE, pen.CARD)[turn % 2] if regime is None else REGIME_COLOURS[regime % len(REGIME_COLOURS)]
         strip.axvspan(start, end, color=colour, linewidth=0)
-        label = "drawn afresh" if regime is None else str(regime)
+        label = "" if regime is None else str(regime)
         if end - start > 0.0105 * len(label) * spells[-1].end:
             strip.text((start + end) / 2, 0.45, label, ha="center", va="center", fontsize=9, color=pen.INK)
-        for axes in below if turn and len(spells) <= NUMBERED else ():
+        for axes in below if turn and len(spells) <= RULED else ():
             axes.axvline(start, color=pen.FAINT, linewidth=0.7, linestyle=":")
 
 
@@ -100,17 +101,18 @@ def _map(rows: list[Any], edges: Any, history: History) -> None:
 
 def _objective(axes: Any, history: History, static: History | None) -> None:
     layout = history.scenario.layout
-    times, recent, so_far = _course(history)
+    times, recent, _ = _course(history)
     axes.stairs(recent, [0, *times], fill=True, color=pen.PALE, linewidth=0, label="at the time")
     lines = [("so far", history, pen.SERVING, "-"), ("static so far", static, pen.TROUBLE["lost"], "--")]
     for label, episode, colour, style in lines:
         if episode is not None:
             times, _, so_far = _course(episode)
             text = f"{label}, ending at {captions.objective(layout, episode.counts.objective)}"
-            axes.plot(times, so_far, style, color=colour, marker="o" if len(times) == 1 else "", label=text)
+            point = {"marker": "o", "clip_on": False} if len(times) == 1 else {}
+            axes.plot(times, so_far, style, color=colour, label=text, **point)
     axes.set_ylabel(str(layout.objective), rotation=0, ha="right", va="center")
     if layout.objective is Objective.LOSS:
-        axes.yaxis.set_major_formatter(PercentFormatter(1.0))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:z.4g}%"))
     axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, frameon=False, fontsize=9, borderaxespad=0)
 
 

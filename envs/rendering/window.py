@@ -22,7 +22,7 @@ class Window:
         self._image: Any = None
         self._due = 0.0
         try:
-            with plt.ioff():
+            with plt.ioff(), plt.rc_context({"toolbar": "None"}):
                 self._figure: Any = plt.figure(dpi=DPI)
             self.is_open = self._figure.canvas.required_interactive_framework is not None
         except (ImportError, RuntimeError):  # a toolkit was asked for by name, and cannot start

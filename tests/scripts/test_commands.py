@@ -10,17 +10,6 @@ from desalloc_gym.tasks import TASKS
 from support import ROOT
 
 
-@pytest.fixture
-def desalloc(monkeypatch, capsys):
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["desalloc", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stopped:
-            cli.main()
-        return stopped.value.code, *capsys.readouterr()
-
-    return run
-
-
 @pytest.mark.parametrize("name", cli.COMMANDS)
 def test_every_command_has_help_with_an_example(desalloc, name):
     status, printed, _ = desalloc(name, "--help")
