@@ -65,7 +65,7 @@ def factories(agent: Any, scenario: Scenario, options: dict[str, Any]) -> list[F
     """
     if isinstance(agent, list | tuple) and agent:
         return [factory for run in agent for factory in factories(run, scenario, options)]
-    if isinstance(agent, Named):
+    if type(agent) is Named:  # a subclass is a factory of its own, with whatever it carries
         return factories(agent.name, scenario, agent.options | options)
     if isinstance(agent, str):
         kind = agent_class(agent)
