@@ -45,7 +45,10 @@ class Informed(Controller):
     @classmethod
     def for_env(cls, env: gym.Env[Any, Any], **options: Any) -> Self:
         if not isinstance(env.unwrapped, AllocationEnv):
-            raise NotApplicable("it needs a single environment, from which it reads the scenario")
+            raise NotApplicable(
+                f"{cls.name} is told the true traffic, which only a single simulated environment knows; "
+                "on a live system or a vector environment, use a controller such as adaptive"
+            )
         return cls(layout(env), env.unwrapped)
 
 

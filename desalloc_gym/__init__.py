@@ -11,10 +11,10 @@ from desalloc_gym.registration import make_env, register
 if TYPE_CHECKING:
     from desalloc_gym.agents.advice.adviser import advise
     from desalloc_gym.agents.advice.example import example_log
-    from desalloc_gym.agents.advice.live import Live
     from desalloc_gym.agents.base import Controller
     from desalloc_gym.agents.learned.adapter import sb3_agent
     from desalloc_gym.agents.learned.policy import load_policy
+    from desalloc_gym.agents.live.session import Live
     from desalloc_gym.agents.ordinal.descent import descend, is_optimal
     from desalloc_gym.agents.sizing.offline import optimize
     from desalloc_gym.analytic import NoExactAnswer, best_allocation, best_static, exact
@@ -35,7 +35,7 @@ _HOMES = {
     "Automaton": "whatif.automaton",
     "Controller": "agents.base",
     "Estimator": "whatif",
-    "Live": "agents.advice.live",
+    "Live": "agents.live.session",
     "LogError": "logs",
     "LogOptions": "logs",
     "NoExactAnswer": "analytic",

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from desalloc_gym.envs.extras import require
+from desalloc_gym.extras import require
 from desalloc_gym.model import Task
 
 if TYPE_CHECKING:

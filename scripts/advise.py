@@ -4,12 +4,12 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import rich.table
 import typer
 
 import desalloc_gym as dg
+from desalloc_gym.files import check_file
 from desalloc_gym.logs import LogOptions
-from desalloc_gym.scripts.console import AsJson, err, out, print_json, run
+from desalloc_gym.scripts.console import AsJson, err, out, plain_table, print_json, run
 
 if TYPE_CHECKING:
     from desalloc_gym.agents.advice.result import Advice
@@ -72,9 +72,7 @@ def command(
     """
     given = locals()
     options = {name: given[name] for name in (*QUESTION, *(field.name for field in fields(LogOptions)))}
-    for option, path in (("--html", html), ("--write-scenario", write_scenario)):
-        if path is not None and (path.is_dir() or path.resolve() == log.resolve()):
-            raise ValueError(f"{option}: {path} is {'a folder' if path.is_dir() else 'the log'}; name a new file")
+    _check_outputs(log, html, write_scenario)
     with err.status("Starting") as status:
         advice = dg.advise(log, resource.strip().lower(), **options, spell=_flag, progress=status.update)
         status.update("Writing")
@@ -93,6 +91,22 @@ def command(
 
         for caveat in caveats(advice):
             err.print(f"Note: {caveat}")
+
+
+def _check_outputs(log: Path, html: Path | None, scenario: Path | None) -> None:
+    outputs = [] if html is None else [("--html", html)]
+    if scenario is not None:
+        from desalloc_gym.agents.advice.scenarios import scenario_files
+
+        if scenario.is_dir():
+            raise ValueError(f"--write-scenario: {scenario} is a folder; give the name of a file")
+        outputs += [("--write-scenario", path) for path in scenario_files(scenario)]
+    taken = {log.resolve(): "the log"}
+    for option, path in outputs:
+        if path.resolve() in taken:
+            raise ValueError(f"{option}: {path} is {taken[path.resolve()]}; name a new file")
+        taken[path.resolve()] = f"also written by {option}"
+        check_file(path)
 
 
 def _flag(option: str) -> str:
@@ -131,7 +145,7 @@ def _print_table(content: "Table") -> None:
             groups.append([0])
         groups[-1].append(column)
     for group in groups:
-        table = rich.table.Table(box=None, pad_edge=False)
+        table = plain_table()
         for column in group:
             table.add_column(content.headings[column], justify="right" if column else "left", overflow="fold")
         for row in rows:

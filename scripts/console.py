@@ -1,5 +1,6 @@
 """What the commands share: where output goes, and how a user's mistake is reported."""
 
+import io
 import json
 import logging
 import sys
@@ -10,6 +11,9 @@ import typer
 from rich.console import Console
 from rich.logging import RichHandler
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+from rich.table import Table
+
+FORMAT = 1  # of what --json prints
 
 # Without markup, so that users' names are printed as they are.
 out = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 160)
@@ -21,8 +25,12 @@ TaskArgument = Annotated[
 ]
 
 
-def print_json(value: Any) -> None:
-    print(json.dumps(value, indent=2, allow_nan=False, default=lambda array: array.tolist()))
+def print_json(report: dict[str, Any]) -> None:
+    print(json.dumps({"format": FORMAT} | report, indent=2, allow_nan=False, default=lambda array: array.tolist()))
+
+
+def plain_table(*headings: str) -> Table:
+    return Table(*headings, box=None, pad_edge=False)
 
 
 def progress() -> Progress:
@@ -48,11 +56,23 @@ def run(command: Callable[..., None]) -> None:
 
 def run_app(app: typer.Typer) -> None:
     """The library reports bad input as `ValueError`. That and a file's faults give one message and exit status 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale cannot spell must not cost the result
+        sys.stdout.reconfigure(errors="backslashreplace")
     logger = logging.getLogger("desalloc_gym")
     logger.setLevel(logging.INFO)
     logger.handlers = [RichHandler(console=err, show_time=False, show_level=False, show_path=False)]
     try:
         app()
-    except (ValueError, OSError) as error:
-        err.print(f"Error: {error}")
+    except (ValueError, OSError, MemoryError) as error:
+        err.print(f"Error: {_explained(error)}")
         sys.exit(2)
+
+
+def _explained(error: Exception) -> str:
+    """The system's own errors name no remedy."""
+    if isinstance(error, MemoryError):
+        return "there is not enough memory; use a smaller task or log, or a machine with more"
+    if isinstance(error, OSError) and error.strerror:
+        where = f"{error.filename}: " if error.filename else ""
+        return f"{where}{error.strerror}; check the path, its permissions and the room on the disk"
+    return str(error)

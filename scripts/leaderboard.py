@@ -10,13 +10,13 @@ import rich.table
 import typer
 
 from desalloc_gym import tasks as shipped
-from desalloc_gym.bench import exports
 from desalloc_gym.bench.leaderboard import choose_agents, run_leaderboard
 from desalloc_gym.bench.offers import FORMS
-from desalloc_gym.bench.page import as_html
 from desalloc_gym.bench.ranking import Board
+from desalloc_gym.bench.reports import exports
+from desalloc_gym.bench.reports.page import as_html
+from desalloc_gym.bench.reports.tables import footnotes, tables
 from desalloc_gym.bench.store import REPORTS, Store
-from desalloc_gym.bench.tables import footnotes, tables
 from desalloc_gym.model import load_scenario
 from desalloc_gym.scripts.console import AsJson, err, out, progress, run
 from desalloc_gym.sim.threads import thread_count

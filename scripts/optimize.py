@@ -3,11 +3,10 @@
 from typing import Annotated, Any
 
 import typer
-from rich.table import Table
 
 import desalloc_gym as dg
 from desalloc_gym.agents.sizing.methods import METHODS
-from desalloc_gym.scripts.console import AsJson, TaskArgument, numbers, out, print_json, progress, run
+from desalloc_gym.scripts.console import AsJson, TaskArgument, numbers, out, plain_table, print_json, progress, run
 
 
 def command(
@@ -63,7 +62,7 @@ def command(
         history = [step._asdict() for step in found.history]
         print_json({"task": task, "method": method, "regime": regime, "seed": seed, **result, "history": history})
         return
-    table = Table("station", box=None, pad_edge=False)
+    table = plain_table("station")
     table.add_column(scenario.layout.resource, justify="right")
     for name, units in allocation.items():
         table.add_row(name, str(units))

@@ -3,14 +3,13 @@
 from typing import Annotated
 
 import typer
-from rich.table import Table
 
 from desalloc_gym.analytic import best_allocation, best_static
 from desalloc_gym.analytic.oracle import SHIPPED_EFFORT
 from desalloc_gym.analytic.oracle import ship as search_and_ship
 from desalloc_gym.analytic.store import as_row
 from desalloc_gym.model import load_scenario
-from desalloc_gym.scripts.console import AsJson, err, out, print_json, run
+from desalloc_gym.scripts.console import AsJson, err, out, plain_table, print_json, run
 from desalloc_gym.tasks import TASKS
 
 
@@ -19,39 +18,36 @@ def command(
         list[str], typer.Argument(help="Environment ids, or paths of scenario files.", show_default=False)
     ],
     ship: Annotated[bool, typer.Option("--ship", help="Search afresh, and store the results in the package.")] = False,
-    effort: Annotated[float, typer.Option(min=0.01, max=100, help="Scales the simulation of --ship.")] = SHIPPED_EFFORT,
+    effort: Annotated[
+        float | None,
+        typer.Option(min=0.01, max=100, help=f"Scales the search of --ship; {SHIPPED_EFFORT:g} by default."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Show the best allocation of each regime, and the best one to hold throughout.
 
     Example: desalloc oracle KanbanLine-v0
     """
+    if effort is not None and not ship:
+        raise ValueError("--effort goes only with --ship")
     scenarios = {task: load_scenario(task) for task in tasks}
     if ship and (others := [task for task in tasks if task not in TASKS]):
         raise ValueError(f"--ship is for the package's own ids, not {others[0]}; without it, the results are cached")
     reports = []
     for task, scenario in scenarios.items():
-        if ship and (path := search_and_ship(task, effort)):
+        if ship and (path := search_and_ship(task, effort or SHIPPED_EFFORT)):
             err.print(f"Wrote {path}")
         regimes = [] if scenario.traces else [best_allocation(scenario, regime) for regime in scenario.regimes]
         static, names = best_static(scenario), scenario.layout.names
         reports.append({"task": task, "names": names, "regimes": [*map(as_row, regimes)], "static": as_row(static)})
         if not as_json:
-            table = Table(
-                "regime",
-                scenario.layout.resource,
-                scenario.layout.objective,
-                "proven",
-                "method",
-                box=None,
-                pad_edge=False,
-            )
+            table = plain_table("regime", scenario.layout.resource, scenario.layout.objective, "proven", "method")
             for regime, best in (*enumerate(regimes), ("throughout", static)):
                 units = ", ".join(map(str, best.allocation))
                 table.add_row(str(regime), units, f"{best.objective:.6g}", "yes" if best.exact else "no", best.method)
             out.print(f"{scenario.name} ({', '.join(names)})\n", table, "")
     if as_json:
-        print_json(reports)
+        print_json({"tasks": reports})
 
 
 if __name__ == "__main__":

@@ -1,19 +1,18 @@
 """`desalloc reproduce`."""
 
-import csv
 import time
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
-from rich.table import Table
 
-from desalloc_gym.agents.experiments import EXPERIMENTS, experiment
-from desalloc_gym.scripts import console
-from desalloc_gym.scripts.console import AsJson, err, print_json, run
+from desalloc_gym.agents.experiments import EXPERIMENTS, Experiment, Finding, experiment
+from desalloc_gym.agents.experiments.findings import Row, add_findings, read_findings
+from desalloc_gym.files import check_folder
+from desalloc_gym.scripts.console import AsJson, err, out, plain_table, print_json, progress, run
 
-COLUMNS = ("experiment", "claim", "paper", "ours")
+SHOWN = ("experiment", "claim", "paper", "ours")
 
 
 def command(
@@ -21,7 +20,7 @@ def command(
         list[str] | None, typer.Argument(help=f"By default all: {', '.join(EXPERIMENTS)}.", show_default=False)
     ] = None,
     full: Annotated[bool, typer.Option("--full/--quick", help="Use all the seeds, starts and scenarios.")] = False,
-    out: Annotated[Path, typer.Option(help="The folder for the figures and findings.csv.")] = Path("results/papers"),
+    folder: Annotated[Path, typer.Option("--out", help="For the figures and findings.csv.")] = Path("results/papers"),
     as_json: AsJson = False,
 ) -> None:
     """Rerun the papers' experiments, draw their figures, and set each claim beside what is measured here.
@@ -29,34 +28,31 @@ def command(
     Example: desalloc reproduce tracking kanban-steady --out figures
     """
     chosen = {name: experiment(name) for name in experiments or EXPERIMENTS}
-    if out.is_file():
-        raise ValueError(f"--out must be a folder, and {out} is a file")
-    out.mkdir(parents=True, exist_ok=True)
-    rows: list[dict[str, str]] = []
+    check_folder(folder)
+    path, form = folder / "findings.csv", "full" if full else "quick"
+    read_findings(path)  # to refuse it now, and not after the first experiment
+    rows: list[Row] = []
     seconds = {}
     for name, function in chosen.items():
         began = time.process_time()
-        findings = _with_progress(name, function, not full, out)
+        findings = _with_progress(name, function, not full, folder)
         seconds[name] = round(time.process_time() - began, 1)
-        err.print(f"{name}: done in {seconds[name]} s of CPU time")
-        rows += [{"experiment": name, **asdict(finding)} for finding in findings]
-        with (out / "findings.csv").open("w", newline="", encoding="utf-8") as file:  # each time, in case of Ctrl-C
-            writer = csv.DictWriter(file, COLUMNS)
-            writer.writeheader()
-            writer.writerows(rows)
+        err.print(f"{name}: done in {seconds[name]} s of CPU time" if findings else f"{name}: runs only with --full")
+        rows += [{"experiment": name, "form": form, **asdict(finding)} for finding in findings]
+        add_findings(path, rows)
     if as_json:
-        print_json({"format": 1, "full": full, "out": str(out), "seconds": seconds, "findings": rows})
-        return
-    table = Table(*COLUMNS, box=None, pad_edge=False)
-    for row in rows:
-        table.add_row(*row.values())
-    console.out.print(table, f"\nThe figures and findings.csv are in {out}")
+        print_json({"full": full, "folder": str(folder), "seconds": seconds, "findings": rows})
+    elif rows:
+        table = plain_table(*SHOWN)
+        for row in rows:
+            table.add_row(*(row[column] for column in SHOWN))
+        out.print(table, f"\nThe figures and findings.csv are in {folder}")
 
 
-def _with_progress(name: str, function: Any, quick: bool, out: Path) -> Any:
-    with console.progress() as bar:
+def _with_progress(name: str, function: Experiment, quick: bool, folder: Path) -> list[Finding]:
+    with progress() as bar:
         task = bar.add_task(name, total=None)
-        return function(quick, out, lambda done, total: bar.update(task, completed=done, total=total))
+        return function(quick, folder, lambda done, total: bar.update(task, completed=done, total=total))
 
 
 if __name__ == "__main__":

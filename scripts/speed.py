@@ -2,15 +2,14 @@
 
 import dataclasses
 import importlib.metadata
-import importlib.util
 import platform
 from typing import Annotated
 
 import typer
-from rich.table import Table
 
+from desalloc_gym.extras import require
 from desalloc_gym.model.errors import suggest
-from desalloc_gym.scripts.console import AsJson, out, print_json, progress, run
+from desalloc_gym.scripts.console import AsJson, out, plain_table, print_json, progress, run
 from desalloc_gym.sim.threads import thread_count
 
 GROUPS = ("simulate", "step", "what-if", "scaling", "start")
@@ -28,8 +27,7 @@ def command(
     for group in groups or ():
         if group not in GROUPS:
             raise ValueError(f"there is no group {group!r}; {suggest(group, GROUPS)}")
-    if not all(map(importlib.util.find_spec, ("simpy", "ciw"))):
-        raise ValueError("the benchmark's peers are missing; run: pip install simpy ciw")
+    require("dev", ["simpy", "ciw"], "the benchmark needs its peers, SimPy and Ciw")
     from desalloc_gym.bench.speed import processes, workloads
 
     measure = dict(
@@ -50,7 +48,7 @@ def command(
     if as_json:
         print_json({"machine": machine, "rows": [dataclasses.asdict(row) | {"met": row.met} for row in rows]})
         return
-    table = Table("work", "measured", "target", "", "", box=None, pad_edge=False)
+    table = plain_table("work", "measured", "target", "", "")
     for row in rows:
         value = f"{row.value:,.0f}" if row.value >= 100 else f"{row.value:.3g}"
         target = f"{'≤' if row.at_most else '≥'} {row.target:,g}"

@@ -36,7 +36,7 @@ def command(
     with progress() as bar:
         rows = list(bar.track(pending, description="Rows"))
     if as_json:
-        print_json(rows)
+        print_json({"study": study, "rows": rows})
     elif rows:
         table = Table(*rows[0], box=None, pad_edge=False)
         for row in rows:

@@ -1,9 +1,7 @@
 """`desalloc tasks`."""
 
-from rich.table import Table
-
 from desalloc_gym.model import load_scenario
-from desalloc_gym.scripts.console import AsJson, out, print_json, run
+from desalloc_gym.scripts.console import AsJson, out, plain_table, print_json, run
 from desalloc_gym.tasks import TASKS
 
 
@@ -29,9 +27,9 @@ def command(as_json: AsJson = False) -> None:
             }
         )
     if as_json:
-        print_json(rows)
+        print_json({"tasks": rows})
         return
-    table = Table(box=None, pad_edge=False)
+    table = plain_table()
     for heading in ("id", "suite", "resource", "objective", "system"):
         table.add_column(heading, no_wrap=heading != "system")
     for row in rows:

@@ -10,6 +10,7 @@ from desalloc_gym.agents.advice.jobs import Jobs
 from desalloc_gym.agents.advice.question import Question
 from desalloc_gym.agents.advice.queueing import UNLIMITED
 from desalloc_gym.agents.advice.reallocation import Reallocation
+from desalloc_gym.files import drafted
 
 FORMAT = 1
 
@@ -76,8 +77,8 @@ class Advice(Outcome):
         """Write a report with plots, as one file that needs no other."""
         from desalloc_gym.agents.advice.report import render
 
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        Path(path).write_text(render(self), encoding="utf-8")
+        with drafted(Path(path)) as draft:
+            draft.write_text(render(self), encoding="utf-8")
 
     def write_scenario(self, path: str | PathLike[str]) -> tuple[Path, Path, Path]:
         """Write a scenario fitted to the log, one that replays it, and its jobs. Returns the three paths."""

@@ -16,23 +16,42 @@ from desalloc_gym.agents.advice.queueing import UNLIMITED
 from desalloc_gym.agents.advice.reallocation import round_lengths
 from desalloc_gym.agents.advice.result import Advice
 from desalloc_gym.agents.advice.search import evenly
+from desalloc_gym.files import drafted
 from desalloc_gym.model.schema import FORMAT
 
 
-def write_scenarios(advice: Advice, path: Path) -> tuple[Path, Path, Path]:
+def scenario_files(path: Path) -> tuple[Path, Path, Path]:
     """`NAME.toml`, `NAME-replay.toml` and the jobs that it replays, `NAME-jobs.parquet`."""
     path = path if path.suffix else path.with_suffix(".toml")
-    replay, table = path.with_stem(f"{path.stem}-replay"), path.with_name(f"{path.stem}-jobs.parquet")
-    jobs, title = advice.replayed, Path(advice.log).name
+    return path, path.with_stem(f"{path.stem}-replay"), path.with_name(f"{path.stem}-jobs.parquet")
+
+
+def write_scenarios(advice: Advice, path: Path) -> tuple[Path, Path, Path]:
+    """None of the three files is replaced until all are whole."""
+    path, replay, table = scenario_files(path)
+    jobs = advice.replayed
     if Path(advice.log).resolve() in [file.resolve() for file in (path, replay, table)]:
         raise ValueError(f"{path}: writing it would replace the log; choose another name")
     if "scrap" in map(str.lower, jobs.stations):
         raise ValueError(f"{advice.log}: a scenario reserves the name scrap; rename that station in the log")
     control, stations = _system(advice)
-    fitted, names = fit(jobs), [_key(name) for name in jobs.stations]
+    station = pa.DictionaryArray.from_arrays(np.repeat(np.arange(len(stations)), np.diff(jobs.bounds)), jobs.stations)
+    with drafted(path) as fitted_draft:
+        fitted_draft.write_text(_fitted(advice, control, stations), encoding="utf-8")
+        with drafted(replay) as replay_draft:
+            replay_draft.write_text(_replay(advice, control, stations, table), encoding="utf-8")
+            with drafted(table) as draft:
+                pq.write_table(
+                    pa.table({"arrival": jobs.arrival, "station": station, "duration": jobs.duration}), draft
+                )
+    return path, replay, table
 
+
+def _fitted(advice: Advice, control: dict[str, Any], stations: list[dict[str, Any]]) -> str:
+    jobs = advice.replayed
+    fitted, names = fit(jobs), [_key(name) for name in jobs.stations]
     horizon = math.ceil(jobs.span / control["interval"]["time"]) * control["interval"]["time"]
-    lines = _head(advice, f"Fitted to {title}", control | {"horizon": {"time": horizon}})
+    lines = _head(advice, f"Fitted to {Path(advice.log).name}", control | {"horizon": {"time": horizon}})
     lines += ["", "[sources]"]
     for name, station, law in zip(names, jobs.stations, fitted.arrivals[0], strict=True):
         lines.append(f"{name} = {_value({'arrivals': law, 'next': station})}")
@@ -44,23 +63,16 @@ def write_scenarios(advice: Advice, path: Path) -> tuple[Path, Path, Path]:
         lines += ["", "[[changes]]", f"at = {_value({'time': moment})}"]
         lines += [f"sources.{name}.arrivals = {_value(law)}" for name, law in zip(names, arrivals, strict=True)]
         lines += [f"stations.{name}.service = {_value(law)}" for name, law in zip(names, service, strict=True) if law]
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    return "\n".join(lines) + "\n"
 
+
+def _replay(advice: Advice, control: dict[str, Any], stations: list[dict[str, Any]], table: Path) -> str:
     source = {"file": table.name, "time": "arrival", "station": "station", "duration": "duration"}
-    lines = _head(advice, f"Replay of {title}", control)
-    lines += [
-        "",
-        "[sources.log]",
-        f"log = {_value(source | {'time_unit': 's', 'duration_unit': 's'})}",
-        "",
-        "[stations]",
-    ]
-    lines += [f"{name} = {_value(station)}" for name, station in zip(names, stations, strict=True)]
-    replay.write_text("\n".join(lines) + "\n", encoding="utf-8")
-    station = pa.DictionaryArray.from_arrays(np.repeat(np.arange(len(names)), np.diff(jobs.bounds)), jobs.stations)
-    pq.write_table(pa.table({"arrival": jobs.arrival, "station": station, "duration": jobs.duration}), table)
-    return path, replay, table
+    lines = _head(advice, f"Replay of {Path(advice.log).name}", control)
+    lines += ["", "[sources.log]", f"log = {_value(source | {'time_unit': 's', 'duration_unit': 's'})}"]
+    lines += ["", "[stations]"]
+    lines += [f"{_key(name)} = {_value(own)}" for name, own in zip(advice.replayed.stations, stations, strict=True)]
+    return "\n".join(lines) + "\n"
 
 
 def _system(advice: Advice) -> tuple[dict[str, Any], list[dict[str, Any]]]:

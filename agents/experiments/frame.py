@@ -7,6 +7,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from desalloc_gym.files import drafted
+
 # name: "module:function" in this package. Modules are imported on use, so one experiment does not load the rest.
 EXPERIMENTS: dict[str, str] = {
     "tracking": "buffers:tracking",
@@ -54,4 +56,5 @@ def drawing(path: Path, rows: int = 1, columns: int = 1, **options: Any) -> Iter
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
-    figure.savefig(path, dpi=110)
+    with drafted(path) as draft:
+        figure.savefig(draft, dpi=110)

@@ -14,6 +14,7 @@ from desalloc_gym.agents.sizing.estimates import CLOCK, TRAINING_SEEDS, Estimato
 from desalloc_gym.agents.sizing.methods import search_class
 from desalloc_gym.agents.sizing.offline import Step, steps
 from desalloc_gym.analytic import exact
+from desalloc_gym.files import drafted
 from desalloc_gym.model import Allocation, Scenario, Span
 
 FORMAT = 1
@@ -92,11 +93,11 @@ def piece(out: Path, name: str, settings: Any, compute: Callable[[], Any]) -> An
         stored = json.loads(path.read_text(encoding="utf-8"))
         if stored["header"] == header:
             return stored["result"]
-    except (FileNotFoundError, ValueError, KeyError, TypeError):  # not there, or cut short by an interruption
+    except (FileNotFoundError, ValueError, KeyError, TypeError):  # not there, or damaged
         pass
     result = compute()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(json.dumps({"header": header, "result": result}), encoding="utf-8")
+    with drafted(path) as draft:
+        draft.write_text(json.dumps({"header": header, "result": result}), encoding="utf-8")
     return result
 
 

@@ -1,8 +1,8 @@
 """The descent on estimated costs, with a window that grows (Cassandras, Dai and Panayiotou 1998, section IV)."""
 
 from desalloc_gym.agents.base import Controller
+from desalloc_gym.agents.options import need_budget, whole_number
 from desalloc_gym.agents.ordinal.comparison import Candidates, Differences
-from desalloc_gym.agents.ordinal.options import need_budget, whole_number
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.model import Allocation
 from desalloc_gym.sim import Record

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desalloc_gym import limits
+from desalloc_gym.agents.options import whole_number
 from desalloc_gym.agents.sizing.estimates import RUNS, TRAINING_SEEDS, Estimator, default_clock
 from desalloc_gym.agents.sizing.methods import search_class
-from desalloc_gym.agents.sizing.search import Search, whole
+from desalloc_gym.agents.sizing.search import Search
 from desalloc_gym.model import Allocation, Scenario, Span, Task, load_scenario
 from desalloc_gym.model.errors import refuse_unknown
 from desalloc_gym.sim import Simulator
@@ -65,18 +66,18 @@ def optimize(
     kind = search_class(method)
     scenario = load_scenario(task).held(regime)
     if budget is not None:
-        scenario = _with_budget(scenario, whole("budget", budget, least=0))
+        scenario = _with_budget(scenario, whole_number("budget", budget, least=0))
     layout = scenario.layout
     span = default_clock(scenario) if clock is None else Span.of_option("clock", clock)
     first = layout.space.nearest(layout.start) if start is None else layout.space.check(start)
     check_options(method, options)
-    rng = np.random.default_rng(whole("seed", seed, least=0))
-    if whole("runs", runs) > limits.SEEDS:
+    rng = np.random.default_rng(whole_number("seed", seed, least=0))
+    if whole_number("runs", runs) > limits.SEEDS:
         raise ValueError(f"the limit is {limits.SEEDS:,} runs in one estimate, not {runs}")
     estimator = Estimator(scenario, rng, int(runs), span)
     fresh_seed = int(rng.integers(TRAINING_SEEDS))
     search = kind(layout, first.astype(float), rng, **options)
-    most = search.evaluations if evaluations is None else whole("evaluations", evaluations)
+    most = search.evaluations if evaluations is None else whole_number("evaluations", evaluations)
 
     history = []
     for step in steps(search, estimator, most):

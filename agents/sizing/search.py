@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,10 +49,3 @@ class Search(ABC):
     @abstractmethod
     def tell(self, point: Point, estimate: Estimate) -> None:
         """Take in a measurement. An agent's point is the allocation in force, which need not be the one asked for."""
-
-
-def whole(name: str, number: object, least: int = 1) -> int:
-    """An option that must be a whole number."""
-    if isinstance(number, bool) or not isinstance(number, Integral) or int(number) < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}, not {number!r}")
-    return int(number)

@@ -14,6 +14,7 @@ from typing import Any
 
 from desalloc_gym.bench.jobs import Entry, Failure, Job, OtherVersions, Result, perform
 from desalloc_gym.bench.workers import Outcomes
+from desalloc_gym.extras import require
 
 log = logging.getLogger(__name__)
 
@@ -22,10 +23,9 @@ CONNECT_SECONDS = 10
 
 @contextlib.contextmanager
 def connected(address: str) -> Iterator[Any]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ValueError('--scheduler needs Dask; run pip install ".[cluster]" in the checkout') from None
+    require("cluster", ["distributed"], "--scheduler needs Dask")
+    from distributed import Client
+
     if not address.strip():
         raise ValueError("--scheduler is empty; give the address that dask scheduler printed")
     try:

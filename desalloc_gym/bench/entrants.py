@@ -20,6 +20,11 @@ random numbers."""
 FACTORY = "a factory takes an environment, and gives an object with reset(seed) and act(obs, info)"
 
 
+def env_options_of(factory: Factory) -> dict[str, Any]:
+    carried = {name: getattr(factory, name) for name in ("actions", "observe", "record") if hasattr(factory, name)}
+    return {**(getattr(factory, "env_options", None) or {}), **carried}
+
+
 @dataclass(frozen=True)
 class Named:
     """The factory of a registered agent."""

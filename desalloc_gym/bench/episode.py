@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from desalloc_gym.bench.entrants import FACTORY, Factory
+from desalloc_gym.bench.entrants import FACTORY, Factory, env_options_of
 from desalloc_gym.model import Scenario
 from desalloc_gym.registration import make_env
 
@@ -38,8 +38,7 @@ def run_episode(
 
     The figures come from the unwrapped environment.
     """
-    carried = {name: getattr(factory, name) for name in ("actions", "observe", "record") if hasattr(factory, name)}
-    env = make_env(scenario, **{**(getattr(factory, "env_options", None) or {}), **carried, **(env_options or {})})
+    env = make_env(scenario, **env_options_of(factory) | (env_options or {}))
     inner: Any = env.unwrapped
     if inner.scenario != scenario:
         raise ValueError(

@@ -118,6 +118,8 @@ def parse_offer(text: str) -> Offer:
         return Offer(text, "module", source, attribute, here, str(_import_root(source, text)))
     if source in AGENTS:
         raise BadOffer(f"--agent {text}: {OPTIONS}")
+    if "," in text and all(name.strip() in AGENTS for name in text.split(",")):
+        raise BadOffer(f"--agent {text}: give --agent once for each agent")
     if text.endswith((".py", ".py:")):
         raise BadOffer(f"--agent {text}: name the factory in that file too, as in {text.rstrip(':')}:make_agent")
     raise BadOffer(f"there is no agent {text!r}; {suggest(text, AGENTS)}. --agent takes {FORMS}")

@@ -11,9 +11,9 @@ import numpy as np
 from PIL import Image
 
 from desalloc_gym import limits
-from desalloc_gym.envs.extras import require
 from desalloc_gym.envs.rendering.history import History
 from desalloc_gym.envs.rendering.renderer import FPS
+from desalloc_gym.extras import require
 
 COLOURS = 48  # of a GIF
 LAST_SECONDS = 2  # for which a GIF's last frame stays

@@ -16,7 +16,7 @@ def oracle(*arguments):
 
 
 def test_the_command_prints_each_regime_and_the_static_best():
-    (report,) = json.loads(oracle("BufferAlloc-v0", "--json"))
+    (report,) = json.loads(oracle("BufferAlloc-v0", "--json"))["tasks"]
     assert report["regimes"][1]["allocation"] == [1, 13, 1, 1]
     assert report["static"]["allocation"] == [4, 4, 4, 4]
     assert "1, 1, 13, 1" in oracle("BufferAlloc-v0")

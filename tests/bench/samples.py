@@ -5,9 +5,9 @@ import io
 import json
 
 import desalloc_gym as dg
-from desalloc_gym.bench import exports
 from desalloc_gym.bench.leaderboard import run_leaderboard
 from desalloc_gym.bench.offers import parse_offer
+from desalloc_gym.bench.reports import exports
 from desalloc_gym.bench.store import Store
 
 SHOP = """

@@ -14,10 +14,10 @@ from markdown_it import MarkdownIt
 
 import desalloc_gym as dg
 from desalloc_gym.analytic import best_allocation
-from desalloc_gym.bench import exports
-from desalloc_gym.bench.overview import head_to_head, overview
-from desalloc_gym.bench.page import as_html
-from desalloc_gym.bench.plots import learning_chart
+from desalloc_gym.bench.reports import exports
+from desalloc_gym.bench.reports.overview import head_to_head, overview
+from desalloc_gym.bench.reports.page import as_html
+from desalloc_gym.bench.reports.plots import learning_chart
 from desalloc_gym.bench.timeline import POINTS, Timeline
 
 ODD = '=1+1|<img src=x onerror="document.title=1">*a*_b_ $5% {#}&' + "long" * 15

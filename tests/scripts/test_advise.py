@@ -1,8 +1,8 @@
 import base64
+import io
 import json
 import shlex
 import shutil
-import sys
 from dataclasses import fields
 from html.parser import HTMLParser
 
@@ -14,26 +14,18 @@ from rich.console import Console
 import desalloc_gym as dg
 from desalloc_gym.logs import LogOptions
 from desalloc_gym.scripts.advise import command
-from desalloc_gym.scripts.cli import main
 from support import ROOT, shared
 
 
 @pytest.fixture
-def desalloc(monkeypatch, capsys, tmp_path):
+def advise(desalloc, monkeypatch, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-
-    def call(line, log="examples/clinic.csv"):
-        monkeypatch.setattr(sys, "argv", ["desalloc", "advise", str(log), *shlex.split(line)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return call
+    return lambda line, log="examples/clinic.csv": desalloc("advise", log, *shlex.split(line))
 
 
-def test_the_json_is_what_the_function_gives_for_a_dataframe(desalloc):
-    status, out, _ = desalloc("--resource servers --budget 13 --current 4,3,5 --slots tests=2 --json --html a.html")
+def test_the_json_is_what_the_function_gives_for_a_dataframe(advise):
+    status, out, _ = advise("--resource servers --budget 13 --current 4,3,5 --slots tests=2 --json --html a.html")
     frame = pd.read_csv("examples/clinic.csv")
     advice = dg.advise(frame, "servers", 13, current=[4, 3, 5], slots={"tests": 2})
     printed, expected = json.loads(out), json.loads(json.dumps(advice.to_dict()))
@@ -41,8 +33,8 @@ def test_the_json_is_what_the_function_gives_for_a_dataframe(desalloc):
     assert (printed["jobs"], printed["slots"]) == (len(frame), {"advice": 0, "tests": 2, "vaccines": 0})
 
 
-def test_curves_lists_each_capacity(desalloc):
-    _, out, _ = desalloc("--resource servers --budget 12 --curves")
+def test_curves_lists_each_capacity(advise):
+    _, out, _ = advise("--resource servers --budget 12 --curves")
     assert ["tests", "0", "1,264", "100%"] in [line.split() for line in out.splitlines()]
 
 
@@ -53,19 +45,19 @@ def test_every_option_of_the_reader_is_a_flag():
     assert {"--" + field.name.replace("_", "-") for field in fields(LogOptions)} <= flags
 
 
-def test_the_workbook_works_as_it_is_and_shows_its_two_plugs(desalloc):
-    status, out, _ = desalloc("--resource servers --max-loss 0.01 --json", shared("data/ev-charging.xlsx"))
+def test_the_workbook_works_as_it_is_and_shows_its_two_plugs(advise):
+    status, out, _ = advise("--resource servers --max-loss 0.01 --json", shared("data/ev-charging.xlsx"))
     printed = json.loads(out)
     assert (status, printed["allocation"], printed["jobs"]) == (0, {"all": 2}, 1878)
     assert printed["confidence"]["loss_interval"] == [0, 3 / 1878]
     assert "capped" in printed["warnings"][0]
 
 
-def test_a_log_without_durations_works_once_a_column_and_a_scale_are_named(desalloc):
+def test_a_log_without_durations_works_once_a_column_and_a_scale_are_named(advise):
     log = shared("data/llm-code-raw.csv")
-    status, _, err = desalloc("--resource servers --budget 20", log)
+    status, _, err = advise("--resource servers --budget 20", log)
     assert status == 2 and "durations are missing" in err and "--duration-scale" in err
-    status, out, _ = desalloc(
+    status, out, _ = advise(
         "--resource servers --budget 20 --duration GeneratedTokens --duration-scale 0.03 --json", log
     )
     assert (status, json.loads(out)["jobs"], json.loads(out)["warnings"]) == (0, 8819, [])
@@ -85,10 +77,10 @@ class Page(HTMLParser):
         self.text.append(data)
 
 
-def test_the_report_needs_no_other_file_and_names_stay_text(desalloc, tmp_path):
+def test_the_report_needs_no_other_file_and_names_stay_text(advise, tmp_path):
     names = {"tests": "<script>alert(1)</script>", "advice": r"$\nope$ [bold] 検査", "vaccines": "a\x1b[2Jb"}
     pd.read_csv("examples/clinic.csv").replace(names).to_csv("<b>.csv", index=False)
-    status, out, _ = desalloc("--resource servers --current 4 --html out/report.html", "<b>.csv")
+    status, out, _ = advise("--resource servers --current 4 --html out/report.html", "<b>.csv")
     page = Page(tmp_path / "out" / "report.html")
     assert status == 0 and names["advice"] in out and "\x1b" not in out
     assert not page.tags & {"script", "b", "link"} and set(names.values()) <= set(page.text)
@@ -123,15 +115,23 @@ def test_the_report_needs_no_other_file_and_names_stay_text(desalloc, tmp_path):
         ("--resource slots --budget 9 --write-scenario examples/clinic.csv", "is the log"),
     ],
 )
-def test_a_mistake_gets_one_message_and_status_2(desalloc, line, message):
-    status, out, err = desalloc(line)
+def test_a_mistake_gets_one_message_and_status_2(advise, line, message):
+    status, out, err = advise(line)
     assert (status, out) == (2, "")
     assert message in err and err.count("\n") == 1
 
 
-def test_a_narrow_terminal_breaks_no_figure(desalloc, monkeypatch):
+def test_a_name_that_the_locale_cannot_spell_is_escaped(advise, monkeypatch):
+    pd.read_csv("examples/clinic.csv").replace({"tests": "Zoë"}).to_csv("log.csv", index=False)
+    with monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", stdout := io.TextIOWrapper(io.BytesIO(), "ascii"))
+        assert advise("--resource servers --budget 12", "log.csv")[0] == 0
+    assert rb"Zo\xeb" in stdout.detach().getvalue()
+
+
+def test_a_narrow_terminal_breaks_no_figure(advise, monkeypatch):
     line = "--resource slots --servers 5 --current 2"
-    wide = desalloc(line)[1]
+    wide = advise(line)[1]
     monkeypatch.setattr("desalloc_gym.scripts.advise.out", Console(width=60, markup=False))
-    narrow = desalloc(line)[1]
+    narrow = advise(line)[1]
     assert narrow != wide and set(narrow.split()) == set(wide.split())

@@ -20,7 +20,8 @@ def test_every_command_has_help_with_an_example(desalloc, name):
 
 def test_a_script_is_the_same_as_its_command(desalloc):
     script = subprocess.run([sys.executable, "scripts/tasks.py", "--json"], cwd=ROOT, check=True, capture_output=True)
-    assert [row["id"] for row in json.loads(script.stdout)] == [*TASKS]
+    report = json.loads(script.stdout)
+    assert (report["format"], [row["id"] for row in report["tasks"]]) == (1, [*TASKS])
     assert all(task in desalloc("tasks")[1] for task in TASKS)
 
 
@@ -33,20 +34,3 @@ def test_simulate_prints_what_the_function_returns(desalloc):
     assert report["objective"] == counts.objective
     assert [station["losses"] for station in report["stations"].values()] == counts.losses.tolist()
     assert f"loss {counts.objective:.6g}" in desalloc(*arguments)[1]
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        (["simulate", "Buffer"], "neither an environment id nor a file"),
-        (["simulate", "absent.toml"], "absent.toml: cannot be read"),
-        (["simulate", "BufferAlloc-v0", "--allocation", "4,4"], "4 numbers, for q1"),
-        (["simulate", "BufferAlloc-v0", "--allocation", "a,b"], "--allocation takes numbers"),
-        (["simulate", "BufferAlloc-v0", "--time", "soon"], "--time"),
-        (["speed", "steps"], "did you mean 'step'"),
-    ],
-)
-def test_a_mistake_gets_one_message_and_exit_status_2(desalloc, arguments, message):
-    status, printed, complaint = desalloc(*arguments)
-    assert (status, printed) == (2, "")
-    assert message in complaint

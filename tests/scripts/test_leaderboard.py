@@ -7,7 +7,6 @@ import time
 import pytest
 from bench.samples import SHOP, write_hold, write_restless
 
-from desalloc_gym.scripts import cli
 from support import ROOT, shared
 
 REPORTS = {"index.html", "episodes.csv", "leaderboard.json", "leaderboard.md", "leaderboard.tex"}
@@ -23,18 +22,11 @@ def wait():
 
 
 @pytest.fixture
-def leaderboard(tmp_path, monkeypatch, capsys):
-    """Run the command in this process, in a folder with shop.toml. Gives its exit status and its output."""
+def leaderboard(desalloc, tmp_path, monkeypatch):
+    """The command, in a folder with shop.toml."""
     monkeypatch.chdir(tmp_path)
     (tmp_path / "shop.toml").write_text(SHOP)
-
-    def run(*words):
-        monkeypatch.setattr(sys, "argv", ["desalloc", "leaderboard", "--jobs", "1", *map(str, words)])
-        with pytest.raises(SystemExit) as ended:
-            cli.main()
-        return ended.value.code, *capsys.readouterr()
-
-    return run
+    return lambda *words: desalloc("leaderboard", "--jobs", 1, *words)
 
 
 def start(*words):

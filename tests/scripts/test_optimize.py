@@ -1,25 +1,17 @@
 import json
-import sys
 
 import pytest
 
 import desalloc_gym as dg
-from desalloc_gym.scripts.cli import main
 
 
 @pytest.fixture
-def desalloc(monkeypatch, capsys):
-    def call(line):
-        monkeypatch.setattr(sys, "argv", ["desalloc", "optimize", *line.split()])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return call
+def optimize(desalloc):
+    return lambda line: desalloc("optimize", *line.split())
 
 
-def test_the_json_is_what_the_function_returns(desalloc):
-    status, out, _ = desalloc("LossTandem-v0 --start 40,10 --budget 50 --seed 3 --as-printed --json")
+def test_the_json_is_what_the_function_returns(optimize):
+    status, out, _ = optimize("LossTandem-v0 --start 40,10 --budget 50 --seed 3 --as-printed --json")
     found = dg.optimize("LossTandem-v0", "functional-form", start=[40, 10], budget=50, seed=3, safeguards=False)
     printed = json.loads(out)
     assert status == 0
@@ -28,8 +20,8 @@ def test_the_json_is_what_the_function_returns(desalloc):
     assert [step["estimate"] for step in printed["history"]] == [step.estimate for step in found.history]
 
 
-def test_the_table_names_each_station_and_the_objective(desalloc):
-    status, out, _ = desalloc("OverflowTandem-v0 --method two-phase --evaluations 30")
+def test_the_table_names_each_station_and_the_objective(optimize):
+    status, out, _ = optimize("OverflowTandem-v0 --method two-phase --evaluations 30")
     assert status == 0
     assert ["s2", "0"] in [line.split() for line in out.splitlines()]
     assert "two-phase made 30 estimates" in out
@@ -45,7 +37,7 @@ def test_the_table_names_each_station_and_the_objective(desalloc):
         ("LossTandem-v0 --start a,b", "--start takes numbers"),
     ],
 )
-def test_a_mistake_gets_one_message_and_status_2(desalloc, line, message):
-    status, out, err = desalloc(line)
+def test_a_mistake_gets_one_message_and_status_2(optimize, line, message):
+    status, out, err = optimize(line)
     assert (status, out) == (2, "")
     assert message in err

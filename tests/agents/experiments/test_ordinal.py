@@ -2,55 +2,78 @@ import csv
 import json
 import math
 import re
-import sys
+from functools import partial
 
 import numpy as np
 import pytest
 
 import desalloc_gym as dg
 from desalloc_gym.agents.experiments import EXPERIMENTS, buffers, experiment, kanban, symmetric
+from desalloc_gym.agents.experiments.findings import COLUMNS, add_findings, read_findings
 from desalloc_gym.agents.experiments.runs import Intervals, episode
-from desalloc_gym.scripts import cli
 
 
 def figures(finding):
     return [float(number.replace(",", "")) for number in re.findall(r"\d[\d,]*\.?\d*", finding.ours)]
 
 
-def desalloc(monkeypatch, *arguments):
-    monkeypatch.setattr(sys, "argv", ["desalloc", *map(str, arguments)])
-    with pytest.raises(SystemExit) as ended:
-        cli.main()
-    return ended.value.code
+def settling_soon(settling, task, seed, most):
+    return settling(task, seed, 3)
 
 
-def test_reproduce_writes_the_figure_and_the_table_and_prints_only_json(tmp_path, monkeypatch, capsys):
+def short_estimates(estimates, scenario, allocations, departures, seed):
+    return estimates(scenario, allocations, departures // 50, seed)
+
+
+def test_reproduce_writes_the_figure_and_the_table_and_prints_only_json(desalloc, tmp_path):
     out = tmp_path / "new" / "folder"
-    assert desalloc(monkeypatch, "reproduce", "tracking", "--out", out, "--json") == 0
-    rows = json.loads(capsys.readouterr().out)["findings"]
-    assert list(csv.DictReader((out / "findings.csv").read_text().splitlines())) == rows
+    status, printed, _ = desalloc("reproduce", "tracking", "--out", out, "--json")
+    rows = json.loads(printed)["findings"]
+    assert (status, list(csv.DictReader((out / "findings.csv").read_text().splitlines()))) == (0, rows)
     assert (out / "tracking.png").read_bytes().startswith(b"\x89PNG")
     fixed, controlled = (float(row["ours"].split(",")[0]) for row in rows[:2])
     assert 0.08 < fixed < 0.1 and 0.02 < controlled < 0.04
 
 
-def test_an_unknown_experiment_is_refused_before_any_is_run(tmp_path, monkeypatch, capsys):
-    assert desalloc(monkeypatch, "reproduce", "tracking", "trakcing", "--out", tmp_path) == 2
-    assert "there is no experiment 'trakcing'; choose from tracking" in capsys.readouterr().err
+def test_findings_replace_only_those_of_the_same_experiment_and_form(tmp_path):
+    rows = [dict(zip(COLUMNS, words, strict=True)) for words in ("aq--1", "af--2", "bq--3", "aq--4")]
+    for row in rows:
+        add_findings(tmp_path / "findings.csv", [row])
+    assert read_findings(tmp_path / "findings.csv") == rows[1:]
+
+
+def test_an_unknown_experiment_is_refused_before_any_is_run(desalloc, tmp_path):
+    status, _, complaint = desalloc("reproduce", "tracking", "trakcing", "--out", tmp_path)
+    assert status == 2 and "there is no experiment 'trakcing'; choose from tracking" in complaint
     assert not list(tmp_path.iterdir())
+
+
+def test_an_experiment_with_no_quick_form_says_so(desalloc, tmp_path):
+    assert desalloc("reproduce", "sizing-scenarios", "--out", tmp_path)[1:] == (
+        "",
+        "sizing-scenarios: runs only with --full\n",
+    )
 
 
 def test_every_listed_experiment_can_be_loaded():
     assert all(callable(experiment(name)) for name in EXPERIMENTS)
 
 
-@pytest.mark.parametrize(("module", "name"), [(symmetric, "window"), (kanban, "steady"), (kanban, "changing")])
-def test_an_experiment_draws_reports_and_counts_to_the_end(module, name, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "name", ["interval", "window", "utilisation", "kanban-ranking", "kanban-steady", "kanban-changing"]
+)
+def test_an_experiment_draws_reports_and_counts_to_the_end(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(buffers, "load_scenario", lambda task: dg.load_scenario(task).with_options(horizon=10_000))
+    monkeypatch.setattr(buffers, "EDGES", buffers.EDGES / 20)
     monkeypatch.setattr(symmetric, "EVENTS", 60_000)
+    monkeypatch.setattr(symmetric, "STEP", 100)
+    monkeypatch.setattr(symmetric, "_settling", partial(settling_soon, symmetric._settling))
     monkeypatch.setattr(kanban, "load_scenario", lambda task: dg.load_scenario(task).with_options(horizon=2_000))
+    monkeypatch.setattr(kanban, "_estimates", partial(short_estimates, kanban._estimates))
+    monkeypatch.setattr(kanban, "FINALISTS", 10)
     monkeypatch.setattr(kanban, "_best_two_shares", lambda scenario, runs: [0.5])
     told = []
-    findings = getattr(module, name)(True, tmp_path, lambda *counts: told.append(counts))
+    findings = experiment(name)(True, tmp_path, lambda *counts: told.append(counts))
     assert told[-1][0] == told[-1][1] == len(told) - 1
     assert len(list(tmp_path.glob("*.png"))) == 1
     assert all(figures(finding) and "nan" not in finding.ours for finding in findings)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import desalloc_gym as dg
-from desalloc_gym.agents.experiments import sizing_scale, sizing_scenarios, sizing_speed
-from desalloc_gym.agents.experiments.sizing_trials import Judge, piece, time_to_settle, trial
+from desalloc_gym.agents.experiments import sizing_accuracy, sizing_scale, sizing_scenarios, sizing_speed
+from desalloc_gym.agents.experiments.sizing_trials import Judge, piece, random_starts, time_to_settle, trial
 
 
 def test_a_piece_is_computed_again_only_for_new_settings_or_a_torn_file(tmp_path):
@@ -36,6 +36,32 @@ def test_the_study_reports_and_draws_every_family(tmp_path, monkeypatch):
     assert len({finding.claim for finding in findings}) == 24
     assert not any("nan" in finding.ours for finding in findings)
     assert len(list(tmp_path.glob("*.png"))) == 2
+
+
+@pytest.fixture
+def brief(monkeypatch):
+    """Searches of two estimates, judged by short runs."""
+    for module in (sizing_accuracy, sizing_speed):
+        monkeypatch.setattr(module, "trial", lambda *given, **_: trial(*given, evaluations=2, runs=1))
+        monkeypatch.setattr(module, "Judge", lambda scenario, time: Judge(scenario, 20))
+
+
+def test_the_accuracy_experiment_finds_no_tandem_answer_above_the_exact_optimum(tmp_path, monkeypatch, brief):
+    monkeypatch.setattr(
+        sizing_accuracy, "random_starts", lambda scenario, count, seed: random_starts(scenario, 1, seed)
+    )
+    monkeypatch.setattr(sizing_accuracy, "tandem_seeds", lambda model, how_many: [3] * how_many)
+    findings = sizing_accuracy.accuracy(True, tmp_path, lambda done, total: None)
+    gaps = [float(finding.ours.partition("%")[0]) for finding in findings if "near the optimum" in finding.claim]
+    assert (len(findings), len(gaps)) == (14, 12)
+    assert min(gaps) >= 0
+
+
+def test_the_speed_experiment_reports_and_draws_every_network(tmp_path, brief):
+    findings = sizing_speed.quality_against_time(True, tmp_path, lambda done, total: None)
+    assert len({finding.claim for finding in findings}) == 2 * 8 + 3
+    assert not any("nan" in finding.ours for finding in findings)
+    assert (tmp_path / "sizing-speed.png").exists()
 
 
 def test_the_scale_experiment_reports_both_models(tmp_path, monkeypatch):

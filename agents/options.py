@@ -1,4 +1,4 @@
-"""Checks that the ordinal controllers share."""
+"""Checks of a task and of options, which several agents share."""
 
 from numbers import Integral
 from typing import Any

@@ -7,9 +7,9 @@ from statistics import fmean
 from string import ascii_lowercase
 
 from desalloc_gym.bench.ranking import Board, TaskBoard
+from desalloc_gym.bench.reports.tables import Cell, Table, number, places
 from desalloc_gym.bench.scores import Interval
 from desalloc_gym.bench.suite import Standing, Suite, by_suite
-from desalloc_gym.bench.tables import Cell, Table, number, places
 
 COLUMNS = 4  # of figures; more do not fit a page
 KEY = "A cell has the figure, the wider side of its 95% interval, and the rank. n/a: the agent does not apply."

@@ -5,11 +5,11 @@ from typing import Any
 
 import jinja2
 
-from desalloc_gym.bench.overview import KEY, overview
-from desalloc_gym.bench.plots import Dot, allocation_charts, learning_chart, score_plot
 from desalloc_gym.bench.ranking import Board, TaskBoard
+from desalloc_gym.bench.reports.overview import KEY, overview
+from desalloc_gym.bench.reports.plots import Dot, allocation_charts, learning_chart, score_plot
+from desalloc_gym.bench.reports.tables import footnotes, standing_table, task_table
 from desalloc_gym.bench.suite import Suite
-from desalloc_gym.bench.tables import footnotes, standing_table, task_table
 
 
 def as_html(board: Board) -> str:

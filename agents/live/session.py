@@ -1,4 +1,4 @@
-"""Running an agent beside a live system."""
+"""An agent's session with a live system: its intervals, its decisions, and saving them."""
 
 import json
 import logging
@@ -14,9 +14,10 @@ import gymnasium as gym
 import numpy as np
 import pandas as pd
 
-from desalloc_gym.agents.advice.mirror import Interval, Mirror
-from desalloc_gym.agents.advice.sightings import JOB, merged, on_clock, read_jobs, still_present
-from desalloc_gym.bench.entrants import factories
+from desalloc_gym.agents.live.mirror import Interval, Mirror
+from desalloc_gym.agents.live.sightings import JOB, merged, on_clock, read_jobs, still_present
+from desalloc_gym.bench.entrants import env_options_of, factories
+from desalloc_gym.files import drafted
 from desalloc_gym.model import Allocation, Task, load_scenario
 
 FORMAT = 1
@@ -47,9 +48,8 @@ class Live:
             raise ValueError(f"keep must be a whole number of intervals from 1, not {keep!r}")
         scenario = load_scenario(task)
         self._factory = factory = factories(agent, scenario, agent_options or {})[0]
-        options = {**(getattr(factory, "env_options", None) or {})}
-        forms = {name: getattr(factory, name, options.get(name)) for name in ("actions", "observe")}
-        self._mirror = Mirror(scenario, **{name: form for name, form in forms.items() if form is not None})
+        options = env_options_of(factory)
+        self._mirror = Mirror(scenario, **{name: options[name] for name in ("actions", "observe") if options.get(name)})
         self._history: deque[Interval] = deque(maxlen=keep)
         self._begin(_origin(start), seed)
 
@@ -94,14 +94,12 @@ class Live:
             "totals": self._mirror.totals.tolist(),
             "intervals": [(start, end, units.tolist(), len(jobs)) for start, end, units, jobs in history],
         }
-        draft = path.with_name(path.name + ".part")
-        with draft.open("wb") as file:
+        with drafted(path) as draft, draft.open("wb") as file:
             np.savez(
                 file,
                 about=json.dumps(about).encode(),
                 jobs=np.concatenate([np.zeros(0, JOB), *(i.jobs for i in history)]),
             )
-        draft.replace(path)
 
     def restore(self, path: str | PathLike[str]) -> None:
         """Go on from a saved file, by showing its intervals to a fresh agent."""

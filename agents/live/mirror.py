@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from desalloc_gym.agents.advice.sightings import tables
 from desalloc_gym.agents.learned.steering import allocation_after
+from desalloc_gym.agents.live.sightings import tables
 from desalloc_gym.envs.actions import move_masks
 from desalloc_gym.envs.episodes import Episodes
 from desalloc_gym.envs.interface import EnvLayout

@@ -8,10 +8,10 @@ import textwrap
 from dataclasses import asdict, replace
 from typing import Any
 
-from desalloc_gym.bench.overview import KEY, head_to_head, overview
 from desalloc_gym.bench.ranking import Board, TaskBoard
+from desalloc_gym.bench.reports.overview import KEY, head_to_head, overview
+from desalloc_gym.bench.reports.tables import Table, footnotes, task_table
 from desalloc_gym.bench.store import FORMAT
-from desalloc_gym.bench.tables import Table, footnotes, task_table
 
 COLUMNS = ("task", "agent", "run", "seed", "objective", "moves", "decisions", "seconds")
 LATEX = {

@@ -1,0 +1,1 @@
+"""Running an agent beside a live system."""

@@ -1,0 +1,64 @@
+"""Writing a file whole or not at all."""
+
+import contextlib
+import errno
+import os
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+
+@contextlib.contextmanager
+def drafted(path: Path) -> Iterator[Path]:
+    """Give a path to write to, with the same suffix. That file replaces `path` only if the block ends well."""
+    check_file(path)
+    with _explained(path):
+        if path.exists() and not path.is_file():  # a pipe or a device, which must stay one
+            yield path
+            return
+        target = path.resolve()  # and a link stays a link
+        draft = target.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+        try:
+            yield draft
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+        finally:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+
+def check_file(path: Path) -> None:
+    """Make the file's folder, or say why the file could not be written. Call it before long work."""
+    with _explained(path):
+        if path.is_dir():
+            raise OSError(f"{path} is a folder; give the name of a file")
+        if path.exists() and not os.access(path, os.W_OK):
+            raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+        if path.is_file() or not path.exists():
+            _try_folder(path.resolve().parent)
+
+
+def check_folder(folder: Path) -> None:
+    """Make the folder, or say why files could not be written in it."""
+    with _explained(folder):
+        _try_folder(folder)
+
+
+def _try_folder(folder: Path) -> None:
+    if folder.is_file():
+        raise OSError(errno.ENOTDIR, os.strerror(errno.ENOTDIR))
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
+
+
+@contextlib.contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:  # already explained
+            raise
+        raise OSError(f"{path}: cannot be written ({error.strerror}); put that right, or choose another path") from None
