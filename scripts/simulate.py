@@ -114,8 +114,8 @@ def _draw(
     history: "History", agent: str | None, units: Any, plot: Path | None, animation: Path | None, frames: int
 ) -> None:
     """Run the episode, under the agent or else with `units` held, and save its pictures."""
-    from desalloc_gym.bench.watching import holding, offered, static_beside, watch
     from desalloc_gym.envs.rendering.film import Film
+    from desalloc_gym.envs.rendering.watching import holding, offered, static_beside, watch
 
     scenario, seed = history.scenario, history.seed
     film = None if animation is None else Film(animation, history, frames)

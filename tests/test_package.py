@@ -1,6 +1,5 @@
 """The package's shape, and the wheel that users install."""
 
-import ast
 import json
 import os
 import shutil
@@ -14,7 +13,6 @@ import pytest
 import desalloc_gym as dg
 from support import ROOT
 
-LAYERS = ("logs", "model", "sim", "whatif", "analytic", "bench", "envs", "agents", "scripts")
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 
 
@@ -28,19 +26,6 @@ def files():
 def test_the_list_of_packages_is_complete():
     packages = {path.removesuffix("/__init__.py").replace("/", ".") for path in files() if path.endswith("__init__.py")}
     assert packages == set(PROJECT["tool"]["setuptools"]["packages"])
-
-
-def test_a_folder_imports_only_from_those_before_it():
-    for path in files():
-        layer = path.split("/")[1]
-        if path.endswith(".py") and layer in LAYERS:
-            for node in ast.walk(ast.parse((ROOT / path).read_text())):
-                if isinstance(node, ast.ImportFrom):
-                    imported = [f"{node.module}.{alias.name}" for alias in node.names]
-                else:
-                    imported = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-                later = tuple(f"desalloc_gym.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
-                assert not [name for name in imported if name.startswith(later)], path
 
 
 def test_every_public_name_resolves_and_none_is_a_submodule():

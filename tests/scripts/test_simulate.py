@@ -11,10 +11,10 @@ from PIL import Image
 
 import desalloc_gym as dg
 from desalloc_gym.bench.entrants import Named
-from desalloc_gym.bench.watching import static_beside, watch
 from desalloc_gym.envs import extras
 from desalloc_gym.envs.rendering.history import STRETCHES, History
 from desalloc_gym.envs.rendering.plot import plot
+from desalloc_gym.envs.rendering.watching import static_beside, watch
 
 SHORT = ("simulate", "BufferAlloc-v0", "--time", 2_500)
 DEADLOCK = """
