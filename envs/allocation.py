@@ -1,6 +1,7 @@
 """The environment behind every id."""
 
-from typing import Any, ClassVar
+import inspect
+from typing import Any, ClassVar, Never
 
 import gymnasium as gym
 import numpy as np
@@ -10,6 +11,7 @@ from desalloc_gym.envs.episodes import Episodes, configured, unseeded
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.envs.rendering.renderer import METADATA, NO_MODE, Renderer
 from desalloc_gym.model import Regime, Task
+from desalloc_gym.model.errors import refuse_unknown
 
 
 class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
@@ -76,7 +78,10 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         observe: str = "traffic",
         record: bool = True,
         render_mode: str | None = None,
+        **unknown: Never,
     ) -> None:
+        if unknown:
+            refuse_unknown("the environment", unknown, [*inspect.signature(AllocationEnv).parameters][:-1])
         self.scenario = configured(scenario, interval, horizon, objective)
         self.render_mode = render_mode
         self._episodes = Episodes(self.scenario, 1, actions, observe, record)
@@ -113,6 +118,8 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
+        if options:
+            gym.logger.warn("reset takes no options, and ignores these; give them to make, or change the scenario")
         seed = int(seed) if isinstance(seed, np.integer) else seed
         super().reset(seed=seed)
         self._episodes.reset(0, unseeded(self.np_random) if seed is None else seed)

@@ -1,8 +1,9 @@
 """The native vector environment, which `gymnasium.make_vec` gives."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Collection, Sequence
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Never
 
 import gymnasium as gym
 import numpy as np
@@ -10,10 +11,12 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from desalloc_gym import limits
 from desalloc_gym.envs.episodes import Episodes, configured, unseeded
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.envs.rendering.renderer import METADATA, NO_MODE, Renderer
 from desalloc_gym.model import Task
+from desalloc_gym.model.errors import refuse_unknown, suggest
 from desalloc_gym.sim.threads import thread_count
 
 
@@ -52,13 +55,21 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
         threads: int | None = None,
+        **unknown: Never,
     ) -> None:
+        if unknown:
+            refuse_unknown("the environment", unknown, [*inspect.signature(AllocationVectorEnv).parameters][:-1])
         for name, count in (
             ("num_envs", num_envs),
             ("max_episode_steps", 1 if max_episode_steps is None else max_episode_steps),
         ):
             if not isinstance(count, Integral) or count < 1:
                 raise ValueError(f"{name} must be a whole number from 1, not {count!r}")
+        if num_envs > limits.COPIES:
+            raise ValueError(f"the limit is {limits.COPIES:,} copies, not {num_envs:,}")
+        modes = [mode.value for mode in AutoresetMode]
+        if not isinstance(autoreset_mode, AutoresetMode) and autoreset_mode not in modes:
+            raise ValueError(f"there is no autoreset_mode {autoreset_mode!r}; {suggest(str(autoreset_mode), modes)}")
         self.scenario = configured(scenario, interval, horizon, objective)
         self.num_envs, self.max_episode_steps = int(num_envs), max_episode_steps
         self.autoreset_mode = AutoresetMode(autoreset_mode)
@@ -87,6 +98,8 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         if seed is None or isinstance(seed, int | np.integer):
             super().reset(seed=None if seed is None else int(seed))
             seed = [None if seed is None else seed + copy for copy in range(self.num_envs)]
+        if not isinstance(seed, Collection) or not all(s is None or (isinstance(s, Integral) and s >= 0) for s in seed):
+            raise ValueError(f"seed must be a whole number from 0, or a list with one for each copy; got {seed!r:.60}")
         mask = np.array((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         if len(seed) != self.num_envs or mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise ValueError(f"a list of seeds needs {self.num_envs} numbers, and reset_mask as many booleans")

@@ -16,6 +16,12 @@ def record():
 
 
 MISTAKES = {
+    "no option 'action'; did you mean 'actions'": lambda: gym.make(TASK, action="move"),
+    "no option 'thread'; did you mean 'threads'": lambda: gym.make_vec(TASK, 2, thread=1),
+    "the limit is 100,000 copies": lambda: gym.make_vec(TASK, 10**15),
+    "did you mean 'SameStep'": lambda: gym.make_vec(TASK, 2, autoreset_mode="same_step"),
+    "one for each copy; got 1.5": lambda: gym.make_vec(TASK, 2).reset(seed=1.5),
+    "one for each copy; got '12'": lambda: gym.make_vec(TASK, 2).reset(seed="12"),
     "must be a dict, such as tomllib": lambda: dg.parse_scenario("format = 1"),
     "belongs to another network": lambda: dg.exact(TASK, [4] * 4, regime=dg.load_scenario("LossRing-v0").regimes[0]),
     'start must be "observed" or "empty"': lambda: dg.what_if(record(), [4] * 4, start=np.array([4] * 4)),
@@ -40,3 +46,8 @@ def test_a_mistake_is_explained(message):
 def test_what_if_takes_allocations_from_a_generator():
     rows = [[4, 4, 4, 4], [13, 1, 1, 1]]
     assert dg.what_if(record(), iter(rows)).tolist() == dg.what_if(record(), rows).tolist()
+
+
+def test_options_for_reset_are_not_ignored_in_silence():
+    with pytest.warns(UserWarning, match="reset takes no options"):
+        gym.make(TASK).reset(options={"allocation": [13, 1, 1, 1]})
