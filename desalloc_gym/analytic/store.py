@@ -1,16 +1,15 @@
 """Results of slow searches: those shipped with the package, and a cache on disk for other scenarios."""
 
-import contextlib
 import functools
 import json
 import logging
 import os
 import sys
-import uuid
 from pathlib import Path
 from typing import Any
 
 from desalloc_gym.analytic.best import Best
+from desalloc_gym.files import drafted
 from desalloc_gym.model import AllocationSpace
 
 log = logging.getLogger(__name__)
@@ -70,11 +69,5 @@ def _results(path: Path) -> dict[str, Any]:
 def _write(path: Path, task: str, rows: list[dict[str, Any]]) -> None:
     """One result to a line. Another process sees the whole file or none of it."""
     results = ",\n".join(f"  {json.dumps(row)}" for row in rows)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
-    try:
+    with drafted(path) as draft:
         draft.write_text(f'{{"format": {FORMAT}, "task": {json.dumps(task)}, "results": [\n{results}\n]}}\n')
-        draft.replace(path)
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()

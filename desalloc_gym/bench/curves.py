@@ -1,5 +1,6 @@
 """Learning curves, from the objectives that a training run recorded to scores."""
 
+import logging
 import math
 from collections.abc import Mapping
 from statistics import fmean
@@ -7,6 +8,8 @@ from typing import NamedTuple
 
 from desalloc_gym.bench.entrants import Factory
 from desalloc_gym.model import Scenario
+
+log = logging.getLogger(__name__)
 
 Points = list[tuple[float, float]]  # training steps, and a figure
 
@@ -18,11 +21,16 @@ class Curve(NamedTuple):
 
 def curve_of(factory: Factory, scenario: Scenario, seeds: list[int]) -> Curve | None:
     """None if there is none for this scenario. `seeds` stand in if the factory does not name its own."""
-    if getattr(factory, "curve_scenario", scenario.fingerprint) != scenario.fingerprint:
+    try:
+        if getattr(factory, "curve_scenario", scenario.fingerprint) != scenario.fingerprint:
+            return None
+        points = [(float(steps), float(objective)) for steps, objective in getattr(factory, "curve", None) or ()]
+        own = [int(seed) for seed in getattr(factory, "curve_seeds", ())]
+    except (LookupError, TypeError, ValueError) as error:  # which costs a picture, and not the agent's rank
+        log.warning("The learning curve of %r cannot be read, and is not drawn: %r", factory, error)
         return None
-    points = [(float(steps), float(objective)) for steps, objective in getattr(factory, "curve", None) or ()]
     points = [point for point in points if point[0] > 0 and all(map(math.isfinite, point))]
-    return Curve([int(seed) for seed in getattr(factory, "curve_seeds", ())] or seeds, points) if points else None
+    return Curve(own or seeds, points) if points else None
 
 
 def as_scores(curve: Curve, static: Mapping[int, float], reference: Mapping[int, float], sign: int) -> Points:

@@ -122,7 +122,7 @@ def parse_offer(text: str) -> Offer:
         raise BadOffer(f"--agent {text}: give --agent once for each agent")
     if text.endswith((".py", ".py:")):
         raise BadOffer(f"--agent {text}: name the factory in that file too, as in {text.rstrip(':')}:make_agent")
-    raise BadOffer(f"there is no agent {text!r}; {suggest(text, AGENTS)}. --agent takes {FORMS}")
+    raise BadOffer(f"there is no agent {text!r}; {suggest(text, AGENTS)} (--agent takes {FORMS})")
 
 
 def _options(listed: str, text: str) -> dict[str, Any]:

@@ -145,6 +145,12 @@ def test_a_learning_curve_is_scored_against_the_yardsticks_on_its_own_seeds(shop
     assert learning_chart(other) is None
 
 
+def test_an_agent_whose_curve_cannot_be_read_is_still_ranked(shop, out, tmp_path, caplog):
+    learner = write_hold(tmp_path / "mine.py", "[6, 2]\n\n    curve = [0.3, 0.1]")
+    (task,) = rank(shop, [learner], out).tasks
+    assert task.curves(learner) == [] and "is not drawn" in caplog.text
+
+
 def test_many_tasks_are_dealt_over_tables_that_fit_a_page(board):
     many = replace(board, tasks=[replace(board.tasks[1], task=str(number)) for number in range(9)])
     assert ["".join(table.headings[1:]) for table in overview(many)[:3]] == ["012", "345", "678"]
