@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 from rich.table import Table
@@ -13,10 +13,7 @@ import desalloc_gym as dg
 from desalloc_gym.bench.offers import FORMS
 from desalloc_gym.envs.rendering.captions import printable
 from desalloc_gym.model import Scenario
-from desalloc_gym.scripts.console import AsJson, TaskArgument, err, numbers, out, print_json, progress, run
-
-if TYPE_CHECKING:  # the simulator and the drawing libraries are loaded only when they are needed
-    from desalloc_gym.envs.rendering.history import History
+from desalloc_gym.scripts.console import AsJson, TaskArgument, err, numbers, out, print_json, run
 
 FIGURES = ("arrivals", "losses", "departures", "wait", "contents")
 PLOT = Path("episode.png")
@@ -64,11 +61,12 @@ def command(
     else:
         if warmup:
             raise ValueError("--agent, --plot and --animation show a whole episode; leave out --warmup")
-        from desalloc_gym.envs.rendering.history import History
+        from desalloc_gym.envs.rendering.history import History  # these load the drawing libraries
+        from desalloc_gym.scripts.watching import draw
 
         history = History(scenario.with_options(horizon=None if time is None else {"time": time}), seed, regime)
         with _draft(plot, "--plot", PLOTS) as picture, _draft(animation, "--animation", ANIMATIONS) as film:
-            _draw(history, agent, units, picture, film, frames)
+            draw(history, agent, units, picture, film, frames)
         counts, units = history.counts, history.allocation.tolist()
         written = {name: str(path) for name, path in (("plot", plot), ("animation", animation)) if path}
         err.print(f"Wrote {' and '.join(written.values())}")
@@ -108,29 +106,6 @@ def _draft(path: Path | None, option: str, suffixes: Sequence[str]) -> Iterator[
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def _draw(
-    history: "History", agent: str | None, units: Any, plot: Path | None, animation: Path | None, frames: int
-) -> None:
-    """Run the episode, under the agent or else with `units` held, and save its pictures."""
-    from desalloc_gym.envs.rendering.film import Film
-    from desalloc_gym.envs.rendering.watching import holding, offered, static_beside, watch
-
-    scenario, seed = history.scenario, history.seed
-    film = None if animation is None else Film(animation, history, frames)
-    chosen = contextlib.nullcontext(holding(scenario, units)) if agent is None else offered(agent, scenario, seed)
-    with progress() as bar:
-        line = bar.add_task("Simulating (the first run also compiles the simulator)", total=100)
-        with chosen as factory:
-            watch(factory, history, film, lambda _: bar.update(line, completed=100 * history.progress))
-        bar.update(line, description="Drawing")
-        if film is not None:
-            film.save()
-        if plot is not None:
-            from desalloc_gym.envs.rendering.plot import save_plot
-
-            save_plot(plot, history, agent or "one allocation held", static_beside(history))
 
 
 def _show(scenario: Scenario, report: dict[str, Any]) -> None:

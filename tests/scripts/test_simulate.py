@@ -10,13 +10,25 @@ from networks import exponential, one_station, scenario
 from PIL import Image
 
 import desalloc_gym as dg
+from desalloc_gym import extras
 from desalloc_gym.bench.entrants import Named
-from desalloc_gym.envs import extras
 from desalloc_gym.envs.rendering.history import STRETCHES, History
 from desalloc_gym.envs.rendering.plot import plot
-from desalloc_gym.envs.rendering.watching import static_beside, watch
+from desalloc_gym.scripts.watching import static_beside, watch
 
 SHORT = ("simulate", "BufferAlloc-v0", "--time", 2_500)
+AGENT = """
+class Two:
+    def __init__(self, env): pass
+    def reset(self, seed=None): pass
+    def act(self, obs, info): return print("thinking") or [2]
+"""
+REPLAY = """
+format = 1
+control = { resource = "servers", maximum = 2, objective = "loss", interval.time = 10 }
+sources.jobs = { log = { file = "jobs.csv", time = "arrival", duration = "duration" }, next = "desk" }
+stations.desk = {}
+"""
 DEADLOCK = """
 format = 1
 control = { resource = "slots", maximum = 2, objective = "throughput", interval.departures = 5, horizon.events = 900 }
@@ -69,6 +81,17 @@ def test_a_video_has_a_frame_for_each_interval_of_a_short_episode(desalloc):
 
     assert desalloc(*SHORT, "--animation", "a.mp4")[0] == 0
     assert count_frames_and_secs("a.mp4")[0] == 10
+
+
+def test_a_users_agent_on_a_replayed_log_is_drawn_and_what_it_prints_stays_out_of_the_json(desalloc):
+    Path("jobs.csv").write_text("arrival,duration\n1,2\n2,5\n14,2\n")
+    Path("desk.toml").write_text(REPLAY)
+    Path("mine.py").write_text(AGENT)
+    status, printed, notes = desalloc(
+        "simulate", "desk.toml", "--agent", "mine.py:Two", "--animation", "a.gif", "--json"
+    )
+    assert (status, json.loads(printed)["allocation"], notes.count("thinking")) == (0, {"desk": 2}, 2)
+    assert Path("a.gif").exists() and Path("episode.png").exists()
 
 
 def test_an_episode_that_deadlocks_is_drawn_with_the_reason(desalloc):

@@ -1,7 +1,8 @@
-"""Running one episode in order to look at it."""
+"""The part of `desalloc simulate` that runs an episode in order to draw it."""
 
 import contextlib
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -12,7 +13,27 @@ from desalloc_gym.bench.isolation import isolated, seed_globals
 from desalloc_gym.bench.offers import parse_offer
 from desalloc_gym.envs.rendering.film import Film
 from desalloc_gym.envs.rendering.history import History
+from desalloc_gym.envs.rendering.plot import save_plot
 from desalloc_gym.model import Allocation, Scenario
+from desalloc_gym.scripts.console import progress
+
+
+def draw(
+    history: History, agent: str | None, units: Any, plot: Path | None, animation: Path | None, frames: int
+) -> None:
+    """Run the episode, under the agent or else with `units` held, and save its pictures."""
+    scenario, seed = history.scenario, history.seed
+    film = None if animation is None else Film(animation, history, frames)
+    chosen = contextlib.nullcontext(holding(scenario, units)) if agent is None else offered(agent, scenario, seed)
+    with progress() as bar:
+        line = bar.add_task("Simulating (the first run also compiles the simulator)", total=100)
+        with chosen as factory:
+            watch(factory, history, film, lambda _: bar.update(line, completed=100 * history.progress))
+        bar.update(line, description="Drawing")
+        if film is not None:
+            film.save()
+        if plot is not None:
+            save_plot(plot, history, agent or "one allocation held", static_beside(history))
 
 
 class _Holder:
