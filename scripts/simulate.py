@@ -1,8 +1,6 @@
 """`desalloc simulate`."""
 
-import contextlib
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +10,7 @@ from rich.table import Table
 import desalloc_gym as dg
 from desalloc_gym.bench.offers import FORMS
 from desalloc_gym.envs.rendering.captions import printable
+from desalloc_gym.files import check_file
 from desalloc_gym.model import Scenario
 from desalloc_gym.scripts.console import AsJson, TaskArgument, err, numbers, out, print_json, run
 
@@ -61,12 +60,13 @@ def command(
     else:
         if warmup:
             raise ValueError("--agent, --plot and --animation show a whole episode; leave out --warmup")
+        _check(plot, "--plot", PLOTS)
+        _check(animation, "--animation", ANIMATIONS)
         from desalloc_gym.envs.rendering.history import History  # these load the drawing libraries
         from desalloc_gym.scripts.watching import draw
 
         history = History(scenario.with_options(horizon=None if time is None else {"time": time}), seed, regime)
-        with _draft(plot, "--plot", PLOTS) as picture, _draft(animation, "--animation", ANIMATIONS) as film:
-            draw(history, agent, units, picture, film, frames)
+        draw(history, agent, units, plot, animation, frames)
         counts, units = history.counts, history.allocation.tolist()
         written = {name: str(path) for name, path in (("plot", plot), ("animation", animation)) if path}
         err.print(f"Wrote {' and '.join(written.values())}")
@@ -84,28 +84,11 @@ def command(
         _show(scenario, report)
 
 
-@contextlib.contextmanager
-def _draft(path: Path | None, option: str, suffixes: Sequence[str]) -> Iterator[Path | None]:
-    """Give a file beside `path`, which takes its place if all goes well. A bad path is refused before any work."""
-    if path is None:
-        yield None
-        return
-    if path.suffix.lower() not in suffixes:
-        raise ValueError(f"{option} {path}: the name must end in {' or '.join(suffixes)}")
-    if path.is_dir():
-        raise ValueError(f"{option} {path}: that is a folder; give the name of a file")
-    if not path.parent.is_dir():
-        raise ValueError(f"{option} {path}: there is no folder {path.parent}; make it first")
-    draft = path.with_name(f".desalloc-{os.getpid()}{path.suffix.lower()}")
-    try:
-        draft.touch()
-    except OSError as error:
-        raise ValueError(f"{option} {path}: cannot write there ({error.strerror}); choose another folder") from None
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+def _check(path: Path | None, option: str, suffixes: Sequence[str]) -> None:
+    if path is not None:
+        if path.suffix.lower() not in suffixes:
+            raise ValueError(f"{option} {path}: the name must end in {' or '.join(suffixes)}")
+        check_file(path)
 
 
 def _show(scenario: Scenario, report: dict[str, Any]) -> None:

@@ -14,6 +14,7 @@ from desalloc_gym import limits
 from desalloc_gym.envs.rendering.history import History
 from desalloc_gym.envs.rendering.renderer import FPS
 from desalloc_gym.extras import require
+from desalloc_gym.files import drafted
 
 COLOURS = 48  # of a GIF
 LAST_SECONDS = 2  # for which a GIF's last frame stays
@@ -47,12 +48,13 @@ class Film:
             self._part = part
 
     def save(self) -> None:
-        (self._save_video if self._video else self._save_gif)()
+        with drafted(self._path) as draft:
+            (self._save_video if self._video else self._save_gif)(draft)
 
     def _pictures(self) -> Iterator[Image.Image]:
         return (Image.open(io.BytesIO(frame)) for frame in self._frames)
 
-    def _save_gif(self) -> None:
+    def _save_gif(self, path: Path) -> None:
         """With one palette and no dithering, only what changes between frames is stored."""
         palette, nearest = _palette(self._pictures())
 
@@ -63,13 +65,13 @@ class Film:
 
         frames = map(indexed, self._pictures())
         durations = [1000 // FPS] * (len(self._frames) - 1) + [1000 * LAST_SECONDS]
-        next(frames).save(self._path, save_all=True, append_images=frames, duration=durations, loop=0)
+        next(frames).save(path, save_all=True, append_images=frames, duration=durations, loop=0)
 
-    def _save_video(self) -> None:
+    def _save_video(self, path: Path) -> None:
         import imageio_ffmpeg
 
         size = next(self._pictures()).size
-        encoder = imageio_ffmpeg.write_frames(str(self._path.absolute()), size, fps=FPS, quality=7)
+        encoder = imageio_ffmpeg.write_frames(str(path.absolute()), size, fps=FPS, quality=7)
         encoder.send(None)
         for picture in self._pictures():
             encoder.send(picture.tobytes())

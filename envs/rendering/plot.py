@@ -12,6 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from desalloc_gym.envs.rendering import captions, pen
 from desalloc_gym.envs.rendering.history import History
 from desalloc_gym.envs.rendering.snapshot import objectives
+from desalloc_gym.files import drafted
 from desalloc_gym.model import Objective
 
 WIDTH, DPI = 10.0, 110  # inches, and pixels to the inch
@@ -23,7 +24,8 @@ REGIME_COLOURS = ("#dbe9f6", "#fbe8c8", "#dcefdc", "#f0dcec", "#d5eeee", "#f9dcd
 
 
 def save_plot(path: Path, history: History, agent: str, static: History | None = None) -> None:
-    plot(history, agent, static).savefig(path, dpi=DPI)
+    with drafted(path) as draft:
+        plot(history, agent, static).savefig(draft, dpi=DPI)
 
 
 def plot(history: History, agent: str, static: History | None = None) -> Figure:
