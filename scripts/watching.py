@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from desalloc_gym.bench.entrants import Factory, factories
 from desalloc_gym.bench.episode import EpisodeFailed, run_episode
 from desalloc_gym.bench.isolation import isolated, seed_globals
-from desalloc_gym.bench.offers import parse_offer
+from desalloc_gym.bench.jobs import failure
+from desalloc_gym.bench.offers import BadOffer, parse_offer
 from desalloc_gym.envs.rendering.film import Film
 from desalloc_gym.envs.rendering.history import History
 from desalloc_gym.envs.rendering.plot import save_plot
@@ -62,8 +63,14 @@ def holding(scenario: Scenario, allocation: ArrayLike) -> Factory:
 @contextlib.contextmanager
 def offered(text: str, scenario: Scenario, seed: int) -> Iterator[Factory]:
     """The factory that `--agent` names, in the surroundings of a leaderboard. Of several training runs, the first."""
-    with isolated(), parse_offer(text).opened({}) as agent:
-        factory = factories(agent, scenario, {})[0]
+    offer = parse_offer(text)
+    with isolated(), contextlib.ExitStack() as stack:
+        try:
+            factory = factories(stack.enter_context(offer.opened({})), scenario, {})[0]
+        except BadOffer:
+            raise
+        except Exception as error:  # such as a slip in the user's file
+            raise BadOffer(f"--agent {text}: {failure(error, offer).reason}") from None
         seed_globals(seed)
         yield factory
 

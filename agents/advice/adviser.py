@@ -17,7 +17,7 @@ from desalloc_gym.agents.advice.result import Advice, Outcome, StationCurve
 from desalloc_gym.agents.advice.search import recommend
 from desalloc_gym.logs import LogOptions, read_log
 from desalloc_gym.model import Allocation
-from desalloc_gym.model.errors import suggest
+from desalloc_gym.model.errors import refuse_unknown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,8 +46,7 @@ def advise(
     the fields of `LogOptions`. `spell` gives an option's name for messages. docs/advise.md describes the rest.
     """
     known = [field.name for field in fields(LogOptions)]
-    for option in reading.keys() - known:
-        raise ValueError(f"advise has no option {option!r}; {suggest(option, [*known, *Request.__annotations__])}")
+    refuse_unknown("advise", reading, [*known, *Request.__annotations__])
     request = Request(
         resource, budget, max_loss, max_wait, each_station, current, minimum, servers, slots, jobs_per_unit, spell
     )

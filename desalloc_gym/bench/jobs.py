@@ -93,7 +93,7 @@ def prepare(offer: Offer, scenario: Scenario, seeds: int) -> Entry | Failure:
     except (Exception, SystemExit) as error:
         if offer.options and type(error) is ValueError:  # a registered agent refuses its options so
             raise BadOffer(f"--agent {offer.label}: {error}") from None
-        return _failure(error, offer)
+        return failure(error, offer)
     return Entry(scenario, offer, chosen, settings, curves, versions(offer.form != "name"), best)
 
 
@@ -113,7 +113,7 @@ def perform(job: Job) -> Result | Failure:
                 seed_globals(seed)
                 episode = run_episode(factory, entry.scenario, seed, run=run, watch=timeline)
     except (Exception, SystemExit) as error:
-        return _failure(error, entry.offer, seed)
+        return failure(error, entry.offer, seed)
     return Result(episode, timeline.rows() if timeline else [], read)
 
 
@@ -187,7 +187,8 @@ def _check_versions(entry: Entry) -> None:
             )
 
 
-def _failure(error: BaseException, offer: Offer, seed: int | None = None) -> Failure:
+def failure(error: BaseException, offer: Offer, seed: int | None = None) -> Failure:
+    """One line, with the place in the user's own file if the error passed through it."""
     message = " ".join(str(error).split())[:500]
     if isinstance(error, NotApplicable):
         return Failure("not applicable", message)

@@ -22,6 +22,7 @@ FILES = {
     "huge.toml": SHOP.replace("slots = 7", f"slots = {limits.UNITS + 1}"),
     "notes": "A file, and not a folder.",
     "model.zip": "",
+    "slip.py": "import numpyy",
     "mine/findings.csv": "fossil,age\n",
     "later/leaderboard.json": '{"format": 2, "rows": []}',
 }
@@ -52,6 +53,7 @@ MISTAKES = {
     "simulate shop.toml --allocation 4": "2 numbers, for a, b",
     "simulate shop.toml --allocation a,b": "--allocation takes numbers",
     "simulate shop.toml --time soon": "--time",
+    "simulate shop.toml --agent slip.py:Agent": "No module named 'numpyy' (slip.py, line 1)",
     "speed steps": "did you mean 'step'",
     "study ablation --task shop.toml --seeds 10000000000": "the limit is 100,000 seeds",
 }
