@@ -12,7 +12,7 @@ theme:
   font: false  # the site fetches nothing
   icon:
     logo: material/tray-full
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
   palette:
     - media: "(prefers-color-scheme: light)"
       scheme: default

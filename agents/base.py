@@ -34,6 +34,7 @@ class Controller:
         self.rng = np.random.default_rng(None if seed is None else [seed, 1])  # apart from the environment's generator
 
     def act(self, obs: Any, info: dict[str, Any]) -> Any:
+        """The action that gives the allocation decided on, in the environment's form."""
         current = info["allocation"]
         return self.layout.to_action(self.choose(current, info), current)
 

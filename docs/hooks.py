@@ -17,4 +17,4 @@ def on_config(config: MkDocsConfig) -> None:
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
-    files.append(File.generated(config, "index.md", content=README.read_text("utf-8").replace("](docs/", "](")))
+    files.append(File.generated(config, "index.md", content=re.sub(r'(?<=[("])docs/', "", README.read_text("utf-8"))))

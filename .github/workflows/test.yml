@@ -16,15 +16,13 @@ jobs:
       fail-fast: false
       matrix:
         python: ["3.11", "3.13"]
+    container: python:${{ matrix.python }}  # Debian, which packages Chromium
     steps:
       - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
-        with:
-          python-version: ${{ matrix.python }}
+      - name: Install a browser, for the test of the leaderboard's page
+        run: apt-get update -qq && apt-get install -y -qq --no-install-recommends chromium fonts-dejavu-core
       - name: Install PyTorch without its GPU libraries
         run: |
-          python -m venv .venv
+          python3 -m venv .venv
           .venv/bin/pip install --constraint constraints.txt --index-url https://download.pytorch.org/whl/cpu torch
-      - name: Install a browser, for the test of the leaderboard's page
-        run: command -v chromium || command -v google-chrome || (sudo apt-get update && sudo apt-get install -y chromium-browser)
-      - run: make test PYTHON=python
+      - run: make test

@@ -17,6 +17,8 @@ from desalloc_gym.model.span import Span
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scenario:
+    """A task in full: its `name`, `layout`, `regimes`, `interval` and `horizon`. It never changes once loaded."""
+
     name: str
     layout: Layout
     schedule: Schedule
