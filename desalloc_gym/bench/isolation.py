@@ -4,6 +4,7 @@ import contextlib
 import functools
 import os
 import random
+import re
 import site
 import sys
 import sysconfig
@@ -92,15 +93,22 @@ def users_code(folder: Path, search: Path, package: str) -> Iterator[Used]:
 def _is_users(path: Path, homes: list[Path]) -> bool:
     if "__pycache__" in path.parts or path.parent.suffix in (".egg-info", ".dist-info"):
         return False
-    return any(map(path.is_relative_to, homes)) or not os.path.realpath(path).startswith(_libraries())
+    return any(map(path.is_relative_to, homes)) or not (os.path.realpath(path) + os.sep).startswith(_libraries())
 
 
 @functools.cache
 def _libraries() -> tuple[str, ...]:
     installed = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
     ours = [PACKAGE, *(PACKAGE / name for name in ("agents", "envs", "scripts"))]
-    folders = (*installed, *site.getsitepackages(), site.getusersitepackages(), *ours, *SYSTEM_FOLDERS)
-    return tuple(os.path.realpath(str(folder)) + os.sep for folder in folders)
+    installed += [*site.getsitepackages(), site.getusersitepackages()]
+    elsewhere = [path for folder in {*sys.path} - {*installed} for path in _installed_in(Path(folder))]
+    return tuple(os.path.realpath(path) + os.sep for path in (*installed, *elsewhere, *ours, *SYSTEM_FOLDERS))
+
+
+def _installed_in(folder: Path) -> set[Path]:
+    """What an installer put into a folder of the import path, as `pip install --target` and clusters' modules do."""
+    lines = (line for record in folder.glob("*.dist-info/RECORD") for line in record.read_text("utf-8").splitlines())
+    return {folder / name for name in {re.split("[/,]", line)[0] for line in lines} - {"", ".", ".."}}
 
 
 @functools.cache

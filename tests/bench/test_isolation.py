@@ -1,0 +1,20 @@
+import importlib
+import sys
+
+from desalloc_gym.bench import isolation
+
+
+def test_a_library_installed_outside_site_packages_is_not_taken_for_the_users_code(tmp_path, monkeypatch):
+    # Numba and PyTorch fail if they are imported a second time.
+    library = ["a_package/__init__.py", "a_module.py"]
+    for name in (*library, "mine.py", "a_package-1.dist-info/RECORD"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    (tmp_path / "a_package-1.dist-info/RECORD").write_text("".join(f"{name},,\n" for name in (*library, "../bin/a")))
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(isolation, "_libraries", isolation._libraries.__wrapped__)
+    with isolation.users_code(tmp_path, tmp_path, "mine") as used:
+        for name in ("a_package", "a_module", "mine"):
+            importlib.import_module(name)
+    kept = [name for name in ("a_package", "a_module", "mine") if sys.modules.pop(name, None)]
+    assert (kept, used.paths) == (["a_package", "a_module"], {tmp_path / "mine.py"})
