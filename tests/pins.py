@@ -9,6 +9,7 @@ import tomllib
 from pathlib import Path
 
 import gymnasium as gym
+import interface
 import numpy as np
 
 import desalloc_gym as dg
@@ -16,6 +17,7 @@ from desalloc_gym.tasks import TASKS
 
 PINNED = Path(__file__).parent / "pinned"
 TRAJECTORIES, SCENARIOS = PINNED / "trajectories", PINNED / "scenarios"
+INTERFACE = PINNED / "interface.txt"
 ADD = "run `python tests/pins.py`, and commit what it adds"
 STEPS = 3  # pinned one by one; of the rest, only the end
 LONGEST = 36  # numbers of an array
@@ -99,6 +101,13 @@ def _write(path, table):
     print("wrote", path)
 
 
+def _add_facts():
+    pinned = set(INTERFACE.read_text(encoding="utf-8").splitlines())
+    if new := set(filter(interface.documented, interface.facts() - pinned)):
+        INTERFACE.write_text("".join(f"{fact}\n" for fact in sorted(pinned | new)), encoding="utf-8")
+        print("wrote", INTERFACE)
+
+
 def read(path):
     return json.loads(path.read_text(encoding="utf-8"))
 
@@ -107,3 +116,4 @@ if __name__ == "__main__":
     for name, options in cases().items():
         if not (TRAJECTORIES / f"{name}.json").exists():
             _write(TRAJECTORIES / f"{name}.json", _new_trajectory(name, options))
+    _add_facts()

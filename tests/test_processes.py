@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import desalloc_gym as dg
+from desalloc_gym.sim.threads import in_background
 from support import ROOT
 
 
@@ -45,6 +46,7 @@ def threaded_work():
     envs = gym.make_vec("KanbanLine-v0", 4, threads=2, record=True)
     envs.reset(seed=0)
     record = envs.step([[1, 2, 2, 2, 1]] * 4)[4]["record"][3]
+    assert in_background(int, "7").result(timeout=30) == 7  # with a dead pool, the caller would do all the work unseen
     return dg.what_if(record, record.layout.space.all(), threads=2).tolist()
 
 
