@@ -46,7 +46,7 @@ def command(
             {"seed": seed, "steps": policy.training_steps, "file": str(training.file), "curve": policy.curve}
         )
         if not as_json:
-            last = f"; {scenario.layout.objective} {policy.curve[-1][1]:.5g} while exploring" if policy.curve else ""
+            last = f"; {scenario.layout.objective} {policy.curve[-1][1]:.5g}" if policy.curve else ""
             out.print(f"{training.file}: {policy.training_steps:,} steps{last}")
     if as_json:
         print_json({"task": task, "agent": agent, "folder": str(folder), "runs": results})
@@ -59,7 +59,7 @@ def _learn(training: Any, title: str) -> Any:
         row = bar.add_task(title, total=training.settings.steps)
 
         def show(_: Any) -> None:
-            last = f", {training.scenario.layout.objective} {training.episodes[-1][1]:.4g}" if training.episodes else ""
+            last = f", {training.scenario.layout.objective} {training.curve[-1][1]:.4g}" if training.curve else ""
             bar.update(row, completed=training.steps, description=title + last)
 
         return training.learn(show)

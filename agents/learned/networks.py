@@ -43,7 +43,7 @@ class StationNetwork(nn.Module):
         return x[..., 0]
 
     def forward_critic(self, features: torch.Tensor) -> Any:
-        return self.critic(features.view(self.shape).mean(dim=1))
+        return self.critic(features.view(self.shape)).mean(dim=1)
 
 
 class StationPolicy(ActorCriticPolicy):

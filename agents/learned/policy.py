@@ -52,8 +52,12 @@ class Policy:
 
     @property
     def curve(self) -> list[tuple[int, float]]:
-        """Steps, and the mean objective of the training episodes that had just ended. These include exploration."""
+        """Steps, and the mean objective over `curve_seeds` of the policy as it was then, without exploration."""
         return [(steps, objective) for steps, objective in self.about["curve"]]
+
+    @property
+    def curve_seeds(self) -> range:
+        return range(self.about["settings"]["curve_seeds"])
 
     @cached_property
     def fingerprint(self) -> str:

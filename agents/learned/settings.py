@@ -44,6 +44,7 @@ class Settings(BaseModel):
     carry: Annotated[float, Field(ge=0, le=1)]
     learning_rate: PositiveFloat
     gamma: Annotated[float, Field(ge=0, le=1)]
+    curve_seeds: Annotated[int, Field(ge=0, le=100)]
 
 
 def load_settings(agent: str, task: str = "", file: Path | None = None, /, **changes: Any) -> Settings:

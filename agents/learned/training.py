@@ -1,6 +1,6 @@
 """One training run: an SB3 algorithm on one task with one seed."""
 
-import itertools
+import contextlib
 import math
 import time
 from collections.abc import Callable
@@ -18,9 +18,10 @@ from desalloc_gym.agents.learned.networks import exported, new_model
 from desalloc_gym.agents.learned.policy import Policy, shape_of
 from desalloc_gym.agents.learned.practice import Practice, normalised
 from desalloc_gym.agents.learned.settings import METHODS, Settings
+from desalloc_gym.bench.episode import EpisodeFailed, run_episode
 from desalloc_gym.model import Scenario
 
-CURVE_POINTS = 25
+CURVE_DOUBLINGS = 8  # the curve has a point each time the steps double, up to this many before its last
 CHECKPOINT_SECONDS = 30.0
 
 
@@ -42,7 +43,8 @@ class Run(BaseCallback):
         self.practice = Practice(scenario, self.method, settings)
         self.model = new_model(self.method, settings, normalised(self.practice), seed)
         self.model.set_logger(Logger(None, []))
-        self.episodes: list[tuple[int, float]] = []  # the steps at which each ended, and its objective
+        self.curve: list[tuple[int, float]] = []
+        self._tested = 0  # the steps at the last test
         self._resume()
 
     @property
@@ -62,12 +64,9 @@ class Run(BaseCallback):
                 self.model.learn(left, self, log_interval=None, reset_num_timesteps=False)
         finally:
             torch.set_num_threads(threads)
+        if self.steps > self._tested:
+            self._test()
         return self.save()
-
-    def curve(self) -> list[tuple[int, float]]:
-        width = max(self.steps, 1) / CURVE_POINTS
-        bins = [list(ended) for _, ended in itertools.groupby(self.episodes, lambda row: math.ceil(row[0] / width))]
-        return [(ended[-1][0], float(np.mean([objective for _, objective in ended]))) for ended in bins]
 
     def policy(self) -> Policy:
         settings = self.settings
@@ -82,16 +81,14 @@ class Run(BaseCallback):
             "settings": settings.model_dump(),
             "scenario": self.scenario.fingerprint,
             "version": __version__,
-            "curve": self.curve(),
+            "curve": list(self.curve),
         }
         return Policy(about, exported(self.model))
 
     def save(self) -> Policy:
         policy = self.policy()
-        episodes = {"episodes": np.array(self.episodes).reshape(-1, 2)}
-        storage.write(
-            self.file.with_suffix(".checkpoint.npz"), self.identity, checkpoints.snapshot(self.model) | episodes
-        )
+        state = checkpoints.snapshot(self.model) | {"curve": np.array(self.curve).reshape(-1, 2)}
+        storage.write(self.file.with_suffix(".checkpoint.npz"), self.identity, state)
         storage.write(self.file, policy.about, policy.arrays)
         rows = "".join(f"{steps},{objective}\n" for steps, objective in policy.curve)
         self.file.with_suffix(".csv").write_text(f"steps,objective\n{rows}")
@@ -108,16 +105,24 @@ class Run(BaseCallback):
         if changed := [key for key in earlier | self.identity if earlier.get(key) != self.identity.get(key)]:
             raise ValueError(f"{checkpoint} is of a run with another {changed[0]}; choose another --out")
         checkpoints.restore(self.model, arrays)
-        self.episodes = [(int(steps), objective) for steps, objective in arrays["episodes"].tolist()]
+        self.curve = [(int(steps), objective) for steps, objective in arrays["curve"].tolist()]
+        self._tested = self.curve[-1][0] if self.curve else 0
         # New episodes and new exploration, not those of the first part over again.
         self.model.set_random_seed(int(np.random.default_rng([self.identity["seed"], self.steps]).integers(2**32)))
 
+    def _test(self) -> None:
+        """Add a point to the curve: what the policy would achieve if training ended now. Nothing is learned from it."""
+        policy, self._tested = self.policy(), self.steps
+        with contextlib.suppress(EpisodeFailed):  # an early policy may bring the network to a standstill
+            if objectives := [run_episode(policy, self.scenario, seed).objective for seed in policy.curve_seeds]:
+                self.curve.append((self.steps, float(np.mean(objectives))))
+
     def _on_step(self) -> bool:
-        ended = (self.locals["infos"][copy] for copy in np.flatnonzero(self.locals["dones"]))
-        self.episodes += [(self.steps, info["episode_objective"]) for info in ended if "episode" in info]
         return True
 
     def _on_rollout_start(self) -> None:
+        if self.steps >= max(2 * self._tested, self.settings.steps / 2**CURVE_DOUBLINGS):
+            self._test()
         if time.monotonic() - self._saved > CHECKPOINT_SECONDS:
             self.save()
         self._show(self)

@@ -64,6 +64,14 @@ def test_a_short_run_learns_to_favour_the_busy_station(tmp_path):
     policy = Run("ppo", BUFFER, settings, 0, tmp_path).learn()
     assert dg.evaluate(policy, BUFFER, seeds=range(5)).score > 0.7
     assert policy.curve[-1][1] < policy.curve[0][1]
+    assert [steps for steps, _ in policy.curve] == [256, 512, 1024, 2048, 4096]
+    assert policy.curve[-1][1] == dg.evaluate(policy, BUFFER, seeds=range(4)).objective
+
+
+def test_testing_for_the_curve_does_not_change_what_is_learned(tmp_path):
+    tested, untested = (Run("ppo", BUFFER, small("ppo", curve_seeds=n), 0, tmp_path / str(n)).learn() for n in (2, 0))
+    assert tested.fingerprint == untested.fingerprint
+    assert (len(tested.curve), untested.curve) == (3, [])
 
 
 def test_one_seed_gives_one_policy_and_another_seed_another(tmp_path):
@@ -74,9 +82,9 @@ def test_one_seed_gives_one_policy_and_another_seed_another(tmp_path):
 def test_training_never_meets_an_evaluation_seed(tmp_path, monkeypatch):
     seeds, reset = [], Episodes.reset
     monkeypatch.setattr(Episodes, "reset", lambda self, copy, seed: (seeds.append(seed), reset(self, copy, seed)))
-    Run("ppo", BUFFER, small("ppo"), 10**9, tmp_path).learn()
-    assert len(set(seeds)) > 4
-    assert min(seeds) >= 2**62
+    Run("ppo", BUFFER, small("ppo", curve_seeds=2), 10**9, tmp_path).learn()
+    assert len(set(seeds)) > 6
+    assert {seed for seed in seeds if seed < 2**62} == {0, 1}  # those of the curve
 
 
 @pytest.mark.parametrize("baseline", ["peers", "static"])
@@ -98,7 +106,7 @@ def test_a_resumed_run_has_the_whole_state_and_goes_on(agent, tmp_path):
     earlier = first.learn()
     second = Run(agent, BUFFER, small(agent, steps=384), 0, tmp_path)
     np.testing.assert_equal(checkpoints.snapshot(second.model), checkpoints.snapshot(first.model))
-    assert second.episodes == first.episodes != []
+    assert second.curve == first.curve != []
     later = second.learn()
     assert later.training_steps == 384
     assert later.fingerprint != earlier.fingerprint
