@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 from rich.table import Table
 
+from desalloc_gym import limits
 from desalloc_gym.scripts.console import AsJson, out, print_json, progress, run
 from desalloc_gym.tasks import suite
 
@@ -14,25 +15,35 @@ class Study(StrEnum):
     TUNING = "tuning"
     ABLATION = "ablation"
     UNSEEN = "unseen"
+    PRICE = "price"
+    WHAT_IF = "what-if"
 
 
 def command(
     study: Annotated[Study, typer.Argument(show_default=False)],
-    task: Annotated[list[str] | None, typer.Option(help="Repeat for several; by default the challenge suite.")] = None,
-    seeds: Annotated[int, typer.Option(min=2, help="The number of training seeds.")] = 3,
+    task: Annotated[list[str] | None, typer.Option(help="Repeat for several; by default as the study says.")] = None,
+    seeds: Annotated[int, typer.Option(min=2, max=limits.SEEDS, help="The number of training seeds.")] = 3,
     scenarios: Annotated[int, typer.Option(min=1, help="For unseen: how many of each family.")] = 3,
     as_json: AsJson = False,
 ) -> None:
-    """Find the published controllers' best settings, measure each ingredient of adaptive, or try it on new scenarios.
+    """Rerun a measurement behind the manual's findings.
+
+    On the challenge suite, tuning finds the published controllers' best settings, and ablation measures each
+    ingredient of adaptive. unseen tries adaptive on random scenarios. On both suites, price finds the training steps
+    that a learned agent needs to pass each rival, and what-if trains PPO without the what-if estimates.
 
     Example: desalloc study ablation --task BufferAllocCostly-v0
     """
-    from desalloc_gym.agents.studies import ablation, tuning, unseen
+    from desalloc_gym.agents.studies import ablation, learning, tuning, unseen
 
-    if study is Study.UNSEEN:
-        pending = unseen.unseen(scenarios, seeds)
-    else:
-        pending = (tuning.tuning if study is Study.TUNING else ablation.ablation)(task or suite("challenge"), seeds)
+    challenge, both = task or suite("challenge"), task or [*suite("headline"), *suite("challenge")]
+    pending = {  # generators, so only one runs
+        Study.TUNING: tuning.tuning(challenge, seeds),
+        Study.ABLATION: ablation.ablation(challenge, seeds),
+        Study.UNSEEN: unseen.unseen(scenarios, seeds),
+        Study.PRICE: learning.price(both),
+        Study.WHAT_IF: learning.what_if(both, seeds),
+    }[study]
     with progress() as bar:
         rows = list(bar.track(pending, description="Rows"))
     if as_json:
@@ -40,8 +51,14 @@ def command(
     elif rows:
         table = Table(*rows[0], box=None, pad_edge=False)
         for row in rows:
-            table.add_row(*(f"{value:.3g}" if isinstance(value, float) else value or "" for value in row.values()))
+            table.add_row(*map(_cell, row.values()))
         out.print(table)
+
+
+def _cell(value: str | float | None) -> str:
+    if isinstance(value, float):
+        return f"{value:.3g}"
+    return f"{value:,}" if isinstance(value, int) else value or ""
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The measurements behind the challenge suite and `adaptive`, which `desalloc study` reruns.
+"""The measurements behind the challenge suite, `adaptive` and the learned agents, which `desalloc study` reruns.
 
 A study is a function from tasks and a number of seeds to the rows of a table. All use training seeds.
 """
