@@ -21,6 +21,7 @@ from desalloc_gym.model import Layout
 from desalloc_gym.model.fingerprint import fingerprint
 
 CLIP = 5.0  # of scaled features, in standard deviations
+RULES = ("actions", "observe", "memory", "shared", "step", "reach", "carry", "head")  # how features and actions are made
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +63,7 @@ class Policy:
     @cached_property
     def fingerprint(self) -> str:
         """A hash of all that decides its actions."""
-        rules = [
-            self.about[key] for key in ("actions", "observe", "memory", "shared", "step", "reach", "carry", "head")
-        ]
-        return fingerprint([rules, self.arrays])
+        return fingerprint([[self.about[key] for key in RULES], self.arrays])
 
     @property
     def curve_scenario(self) -> str:
@@ -135,7 +133,11 @@ def load_policy(path: str | PathLike[str]) -> list[Policy]:
     files = [path] if path.is_file() else [runs[seed] for seed in sorted(runs)]
     if not files:
         raise ValueError(f"{path} holds no policy, such as seed-0.npz; give a folder written by desalloc train")
-    policies = [Policy(*storage.read(file)) for file in files]
-    if "weight0" not in policies[0].arrays:
-        raise ValueError(f"{files[0]} is not a policy; give the folder, or a file such as seed-0.npz")
-    return policies
+    return [_read(file) for file in files]
+
+
+def _read(file: Path) -> Policy:
+    about, arrays = storage.read(file)
+    if "weight0" not in arrays or not about.keys() >= {*RULES, "shape"}:
+        raise ValueError(f"{file} is not a policy; give the folder, or a file such as seed-0.npz")
+    return Policy(about, arrays)

@@ -77,8 +77,8 @@ def _tables(file: Path) -> dict[str, Any]:
         tables = tomllib.loads(file.read_text(encoding="utf-8-sig"))
     except ValueError as error:
         raise ValueError(f"{file} is not TOML: {error}") from None
-    if tables.pop("format", 1) != 1:
-        raise ValueError(f"{file}: format must be 1")
+    if (number := tables.pop("format", 1)) != 1:
+        raise ValueError(f"{file} has format {number!r}, and this version reads format 1; upgrade desalloc-gym")
     for name, table in tables.items():
         if name not in ("all", *METHODS) or not isinstance(table, dict):
             raise ValueError(f"{file}: {name} is not an agent's table; put settings under [all] or, say, [ppo]")

@@ -1,7 +1,6 @@
 """Files of plain arrays with a description in JSON. Reading one never runs code."""
 
 import json
-import os
 import zipfile
 import zlib
 from pathlib import Path
@@ -9,18 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from desalloc_gym.files import drafted
+
 FORMAT = 1
 
 
 def write(path: Path, about: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Replace the file in one step, so that an interruption leaves the earlier one whole."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        with partial.open("wb") as file:
-            np.savez_compressed(file, about=np.array(json.dumps({"format": FORMAT, **about})), **arrays)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with drafted(path) as draft, draft.open("wb") as file:
+        np.savez_compressed(file, about=np.array(json.dumps({"format": FORMAT, **about})), **arrays)
 
 
 def read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -29,7 +25,7 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
             arrays = dict(stored)
         about = json.loads(str(arrays.pop("about")))
         number = about.pop("format")
-    except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+    except (ValueError, KeyError, TypeError, AttributeError, EOFError, NotImplementedError, zipfile.BadZipFile, zlib.error):
         raise ValueError(f"{path} is damaged, or was not written by desalloc train; train it again") from None
     if number != FORMAT:
         raise ValueError(f"{path} has format {number}, and this version reads format {FORMAT}; upgrade desalloc-gym")

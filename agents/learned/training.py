@@ -19,6 +19,7 @@ from desalloc_gym.agents.learned.policy import Policy, shape_of
 from desalloc_gym.agents.learned.practice import Practice, normalised
 from desalloc_gym.agents.learned.settings import METHODS, Settings
 from desalloc_gym.bench.episode import EpisodeFailed, run_episode
+from desalloc_gym.files import check_folder
 from desalloc_gym.model import Scenario
 
 CURVE_DOUBLINGS = 8  # the curve has a point each time the steps double, up to this many before its last
@@ -54,7 +55,7 @@ class Run(BaseCallback):
 
     def learn(self, show: Callable[["Run"], None] = lambda run: None) -> Policy:
         """Train to `settings.steps`, or a little further to fill the last batch. `show` is called between updates."""
-        self.file.parent.mkdir(parents=True, exist_ok=True)
+        check_folder(self.file.parent)
         self._show, self._saved = show, time.monotonic()
         left = math.ceil((self.settings.steps - self.steps) / self.practice.simulated) * self.settings.copies
         threads = torch.get_num_threads()
