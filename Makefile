@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: docs install leaderboard lint test
+.PHONY: docs install leaderboard lint test test-oldest
 
 install: .venv/installed
 
@@ -24,3 +24,13 @@ docs: install
 
 test: lint docs
 	$(BIN)/pytest -q -n 2
+
+# The tests again, with every dependency at the lowest version that pyproject.toml allows.
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/pytest -q -n 2
+
+.venv-oldest/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-oldest
+	grep -oE '"[][a-z0-9-]+>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > .venv-oldest/floors.txt
+	.venv-oldest/bin/pip install --quiet --constraint constraints.txt --constraint .venv-oldest/floors.txt --editable ".[rl,cluster,dev]"
+	touch $@
