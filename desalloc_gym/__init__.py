@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from desalloc_gym.analytic import NoExactAnswer, best_allocation, best_static, exact
     from desalloc_gym.bench.evaluation import evaluate
     from desalloc_gym.bench.registry import NotApplicable, make_agent
+    from desalloc_gym.bench.results import load_results
     from desalloc_gym.envs.interface import layout
     from desalloc_gym.envs.sb3 import make_sb3_env
     from desalloc_gym.envs.topologies import large_scenario, random_scenario
@@ -55,6 +56,7 @@ _HOMES = {
     "large_scenario": "envs.topologies",
     "layout": "envs.interface",
     "load_policy": "agents.learned.policy",
+    "load_results": "bench.results",
     "load_scenario": "model",
     "make_agent": "bench.registry",
     "make_sb3_env": "envs.sb3",
@@ -94,6 +96,7 @@ __all__ = [
     "large_scenario",
     "layout",
     "load_policy",
+    "load_results",
     "load_scenario",
     "make_agent",
     "make_env",

@@ -7,6 +7,7 @@ import uuid
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock
 
@@ -32,13 +33,10 @@ class Store:
 
     def recall(self, job: Job) -> Result | None:
         """None if the episode is not stored, its file is damaged, or a file that the agent read has changed."""
-        try:
-            stored = json.loads(self._path(job).read_bytes())
-            if stored.pop("checksum") != fingerprint(stored) or stored["format"] != FORMAT:
-                return None
-            result = Result(Episode(**stored["episode"]), stored["timeline"], stored["files"])
-        except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        stored = read_episode(self._path(job))
+        if stored is None or stored["format"] != FORMAT:
             return None
+        result = Result(Episode(**stored["episode"]), stored["timeline"], stored["files"])
         own = (stored["key"], result.episode.run, result.episode.seed) == (job.entry.key, job.run, job.seed)
         known = job.entry.offer.hashes
         fresh = all((known.get(path) or file_hash(path)) == content for path, content in result.files.items())
@@ -63,6 +61,15 @@ class Store:
 
     def _path(self, job: Job) -> Path:
         return self.folder / "episodes" / job.entry.key / f"{job.run}-{job.seed}.json"
+
+
+def read_episode(path: Path) -> dict[str, Any] | None:
+    """None if the file is missing or damaged."""
+    try:
+        stored = json.loads(path.read_bytes())
+        return stored if stored.pop("checksum") == fingerprint(stored) else None
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return None
 
 
 def _check_reports(folder: Path) -> None:

@@ -2,15 +2,12 @@ import json
 from types import SimpleNamespace
 
 import pytest
-import typer
-from typer.testing import CliRunner
 
 import desalloc_gym as dg
 from desalloc_gym.agents.learned.settings import load_settings
 from desalloc_gym.agents.learned.shipped import PpoWhatIf
 from desalloc_gym.agents.learned.training import Run
 from desalloc_gym.agents.studies import ablation, learning, tuning
-from desalloc_gym.scripts import study
 
 BUFFER = dg.load_scenario("BufferAlloc-v0")
 SHORT = BUFFER.with_options(horizon=5000)
@@ -28,11 +25,10 @@ def test_where_more_is_better_a_curve_passes_a_rival_from_below():
     assert learning.steps_to_pass([rising], -0.6, dg.load_scenario("KanbanLine-v0")) == 2
 
 
-def test_a_stronger_rival_takes_more_steps_to_pass():
-    app = typer.Typer()
-    app.command()(study.command)
-    result = CliRunner().invoke(app, ["price", "--task", "KanbanLine-v0", "--json"])
-    row = next(row for row in json.loads(result.stdout) if row["agent"] == "ppo")
+def test_a_stronger_rival_takes_more_steps_to_pass(desalloc, monkeypatch):
+    monkeypatch.setattr(learning, "PUBLISHED", ("twa-descent", "functional-form"))
+    _, printed, _ = desalloc("study", "price", "--task", "KanbanLine-v0", "--json")
+    row = next(row for row in json.loads(printed)["rows"] if row["agent"] == "ppo")
     assert 0 < row["best-static"] < row["best published"] <= row["trained"]
 
 
