@@ -21,7 +21,7 @@ from desalloc_gym.model import Layout
 from desalloc_gym.model.fingerprint import fingerprint
 
 CLIP = 5.0  # of scaled features, in standard deviations
-RULES = ("actions", "observe", "memory", "shared", "step", "reach", "carry", "head")  # how features and actions are made
+RULES = ("actions", "observe", "memory", "shared", "step", "reach", "carry", "head")  # which decide its actions
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ import numpy as np
 from desalloc_gym.files import drafted
 
 FORMAT = 1
+DAMAGE = (ValueError, KeyError, TypeError, AttributeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
 def write(path: Path, about: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -25,7 +26,7 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
             arrays = dict(stored)
         about = json.loads(str(arrays.pop("about")))
         number = about.pop("format")
-    except (ValueError, KeyError, TypeError, AttributeError, EOFError, NotImplementedError, zipfile.BadZipFile, zlib.error):
+    except DAMAGE:
         raise ValueError(f"{path} is damaged, or was not written by desalloc train; train it again") from None
     if number != FORMAT:
         raise ValueError(f"{path} has format {number}, and this version reads format {FORMAT}; upgrade desalloc-gym")
