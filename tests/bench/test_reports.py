@@ -17,7 +17,7 @@ from desalloc_gym.analytic import best_allocation
 from desalloc_gym.bench.reports import exports
 from desalloc_gym.bench.reports.overview import head_to_head, overview
 from desalloc_gym.bench.reports.page import as_html
-from desalloc_gym.bench.reports.plots import learning_chart
+from desalloc_gym.bench.reports.plots import allocation_charts, learning_chart
 from desalloc_gym.bench.timeline import POINTS, Timeline
 
 ODD = '=1+1|<img src=x onerror="document.title=1">*a*_b_ $5% {#}&' + "long" * 15
@@ -31,11 +31,11 @@ INSPECT = """
 function inspect(frame) {
   const page = frame.contentDocument, all = (query) => [...page.querySelectorAll(query)];
   const column = (n) => all(`#task-1 .sortable td:nth-child(${n})`).map((cell) => cell.textContent);
-  const shown = () => all("#task-1 .choice:not([hidden]) svg").map((svg) => svg.getAttribute("aria-label"));
+  const shown = () => all("#task-1 .choice:not([hidden]) .lanes").map((lanes) => lanes.getAttribute("aria-label"));
   const found = {overflow: page.documentElement.scrollWidth - frame.clientWidth, images: page.images.length};
   found.loaded = frame.contentWindow.performance.getEntriesByType("resource").length;
   found.titles = all("h2").map((heading) => heading.textContent);
-  found.narrowest = Math.min(...all(".learning svg, .track").map((plot) => plot.getBoundingClientRect().width));
+  found.narrowest = Math.min(...all("svg:not([hidden] *), .track").map((plot) => plot.getBoundingClientRect().width));
   found.curves = all("#task-1 .learning polyline:not(.dashed)").length;
   const score = all("#task-1 .sortable th button")[2], select = all("#task-1 select")[0];
   score.click(); found.rising = column(3);
@@ -159,6 +159,16 @@ def test_many_tasks_are_dealt_over_tables_that_fit_a_page(board):
 def test_the_oracles_timeline_changes_with_the_regime(board):
     first, second = (best_allocation(board.tasks[0].scenario, regime).allocation for regime in (0, 1))
     assert board.tasks[0].finished["oracle"].results[0].timeline == [[0, *first], [700, *second], [1000, *second]]
+
+
+def test_each_entry_is_drawn_in_a_row_of_its_own(board):
+    lanes = allocation_charts(board.tasks[0])["oracle"]
+    first, second = (best_allocation(board.tasks[0].scenario, regime).allocation for regime in (0, 1))
+    assert list(lanes.points) == ["a", "b"]
+    for points, before, after in zip(lanes.points.values(), first, second, strict=True):
+        across, down = zip(*(map(float, point.split(",")) for point in points.split()), strict=True)
+        assert across == (0, 0, 70, 70, 100, 100)
+        assert [round(lanes.most * (1 - at / 100)) for at in down] == [0, before, before, after, after, 0]
 
 
 def test_a_long_timeline_is_thinned_evenly(board):

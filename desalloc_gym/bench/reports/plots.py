@@ -23,13 +23,12 @@ CONTROLLERS = 4  # beside the learning curves; more lines could not be told apar
 class Axis:
     low: float
     high: float
-    whole: bool = False
 
     @classmethod
-    def over(cls, values: Sequence[float], *, margin: float = 0.04, whole: bool = False) -> "Axis":
+    def over(cls, values: Sequence[float], *, margin: float = 0.04) -> "Axis":
         low, high = min(values), max(values)
         pad = margin * (high - low) if high > low else abs(high) / 2 or 1.0
-        return cls(low - pad, high + pad, whole)
+        return cls(low - pad, high + pad)
 
     def at(self, value: float) -> float:
         return round(100 * (value - self.low) / (self.high - self.low), 2)
@@ -39,7 +38,7 @@ class Axis:
 
     @property
     def ticks(self) -> list[tuple[float, str]]:
-        values = MaxNLocator(5, steps=[1, 2, 5, 10], integer=self.whole).tick_values(self.low, self.high)
+        values = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(self.low, self.high)
         return [(self.at(value), _short(value)) for value in values if 0 <= self.at(value) <= 100]
 
 
@@ -84,6 +83,15 @@ class Chart(NamedTuple):
         return list({line.label: line for line in self.lines}.values())
 
 
+class Lanes(NamedTuple):
+    """A row for each entry. On shared axes, entries with equal units would hide each other."""
+
+    x: Axis
+    most: int  # the units at the top of every row
+    x_label: str
+    points: dict[str, str]  # by entry, as SVG takes them
+
+
 def score_plot(dots: list[Dot]) -> Dots | None:
     ends = [max(end, LOWEST_SCORE) for dot in dots for end in (dot.value, *(dot.interval or ()))]
     return Dots(Axis.over([0.0, 1.0, *ends]), dots) if dots else None
@@ -107,7 +115,7 @@ def learning_chart(board: TaskBoard) -> Chart | None:
     return Chart(x, y, "training steps (log scale)", lines)
 
 
-def allocation_charts(board: TaskBoard) -> dict[str, Chart]:
+def allocation_charts(board: TaskBoard) -> dict[str, Lanes]:
     """For each agent, the units at each entry through its first episode. Only a poor one may need its own scale."""
     timelines = {agent: np.array(found.results[0].timeline) for agent, found in board.finished.items()}
     if not timelines:
@@ -119,11 +127,13 @@ def allocation_charts(board: TaskBoard) -> dict[str, Chart]:
     label = "time" if board.scenario.horizon.unit == "time" else "interval"
     charts = {}
     for agent, rows in timelines.items():
-        y = Axis.over([0, max(some[:, 1:].max() for some in (rows, *shown))], whole=True)
+        most = int(max(some[:, 1:].max(initial=1) for some in (rows, *shown)))
         steps = np.column_stack([np.repeat(rows[:, 0], 2)[1:], np.repeat(rows[:, 1:], 2, axis=0)[:-1]])
+        steps = np.pad(steps, [(1, 1), (0, 0)])  # down to 0 at both ends, which closes the shape
+        steps[-1, 0] = rows[-1, 0]
         names = board.scenario.layout.names[: rows.shape[1] - 1]
-        lines = [Line(name, entry, _points(x, y, steps[:, [0, entry + 1]])) for entry, name in enumerate(names)]
-        charts[agent] = Chart(x, y, label, lines)
+        points = {name: _points(x, Axis(0, most), steps[:, [0, entry + 1]]) for entry, name in enumerate(names)}
+        charts[agent] = Lanes(x, most, label, points)
     return charts
 
 
