@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import desalloc_gym as dg
-from desalloc_gym.agents.sizing.estimates import CLOCK, TRAINING_SEEDS, Estimator
+from desalloc_gym.agents.sizing.estimates import CLOCK, TRAINING_SEEDS, SimulationEstimator
 from desalloc_gym.agents.sizing.methods import search_class
 from desalloc_gym.agents.sizing.offline import Step, steps
 from desalloc_gym.analytic import exact
@@ -47,7 +47,7 @@ def trial(
     method, options = (OURS, {"safeguards": False}) if contender == PRINTED else (contender, {})
     _load()
     rng = np.random.default_rng(seed)
-    estimator = Estimator(scenario, rng, runs, clock or Span("time", CLOCK))
+    estimator = SimulationEstimator(scenario, rng, runs, clock or Span("time", CLOCK))
     search = search_class(method)(scenario.layout, start.astype(float), rng, **options)
     return list(steps(search, estimator, evaluations or search.evaluations))
 
@@ -68,7 +68,7 @@ class Judge:
 
     def __init__(self, scenario: Scenario, time: float) -> None:
         self.scenario, self.span = scenario, Span("time", time)
-        self.estimator = Estimator(scenario, np.random.default_rng(0), 1, self.span)
+        self.estimator = SimulationEstimator(scenario, np.random.default_rng(0), 1, self.span)
         self.known: dict[bytes, float] = {}
 
     def __call__(self, allocation: Allocation) -> float:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from desalloc_gym.agents.sizing.paths import Floats, is_loss_network, paths_of, revenue
+from desalloc_gym.agents.sizing.paths import Floats, has_paths, paths_of, revenue
 from desalloc_gym.agents.sizing.search import Estimate, Point
 from desalloc_gym.model import Objective, Scenario, Span
 from desalloc_gym.sim import Simulator
@@ -15,7 +15,7 @@ Z = 1.96
 TRAINING_SEEDS = 10**9
 
 
-class Estimator:
+class SimulationEstimator:
     """The mean over several runs from empty, each until its loss fractions are precise or its clock runs out.
 
     Every point is simulated on the same seeds. The scenario has one regime.
@@ -26,7 +26,7 @@ class Estimator:
         self.simulator = Simulator(scenario)
         self.seeds = rng.integers(TRAINING_SEEDS, size=1 if scenario.deterministic else runs).tolist()
         # Only a loss network's objective follows from its loss fractions, so any other runs to the end.
-        self.paths = paths_of(self.layout) if is_loss_network(self.layout) and not scenario.traces else None
+        self.paths = paths_of(self.layout) if has_paths(self.layout) and not scenario.traces else None
         self.rates = None if self.paths is None else _outside_rates(scenario)
         self.batches = BATCHES if self.paths is not None and clock.unit == "time" else 1
         self.batch = Span(clock.unit, clock.amount / self.batches)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from desalloc_gym import limits
 from desalloc_gym.agents.options import whole_number
-from desalloc_gym.agents.sizing.estimates import RUNS, TRAINING_SEEDS, Estimator, default_clock
+from desalloc_gym.agents.sizing.estimates import RUNS, TRAINING_SEEDS, SimulationEstimator, default_clock
 from desalloc_gym.agents.sizing.methods import search_class
 from desalloc_gym.agents.sizing.search import Search
 from desalloc_gym.model import Allocation, Scenario, Span, Task, load_scenario
@@ -74,7 +74,7 @@ def optimize(
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
     if whole_number("runs", runs) > limits.SEEDS:
         raise ValueError(f"the limit is {limits.SEEDS:,} runs in one estimate, not {runs}")
-    estimator = Estimator(scenario, rng, int(runs), span)
+    estimator = SimulationEstimator(scenario, rng, int(runs), span)
     fresh_seed = int(rng.integers(TRAINING_SEEDS))
     search = kind(layout, first.astype(float), rng, **options)
     most = search.evaluations if evaluations is None else whole_number("evaluations", evaluations)
@@ -89,7 +89,7 @@ def optimize(
     return Optimized(method, layout.names, allocation, objective, error, tuple(history))
 
 
-def steps(search: Search, estimator: Estimator, evaluations: int) -> Iterator[Step]:
+def steps(search: Search, estimator: SimulationEstimator, evaluations: int) -> Iterator[Step]:
     """Ask, estimate and tell, until the search is done or has had its evaluations."""
     spent = 0.0
     for made in range(1, evaluations + 1):

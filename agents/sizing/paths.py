@@ -47,7 +47,7 @@ def paths_of(layout: Layout) -> Paths:
     )
 
 
-def is_loss_network(layout: Layout) -> bool:
+def has_paths(layout: Layout) -> bool:
     try:
         paths_of(layout)
     except NotApplicable:

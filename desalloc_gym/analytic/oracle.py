@@ -21,7 +21,7 @@ from desalloc_gym.analytic.trials import SteadyTrials
 from desalloc_gym.model import Allocation, Regime, Task, load_scenario
 from desalloc_gym.model.fingerprint import fingerprint
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 SHIPPED_EFFORT = 2.0
 
@@ -85,7 +85,7 @@ def key(mixture: Mixture) -> str:
 def find(mixture: Mixture, effort: float = 1.0) -> Best:
     """Search afresh. `effort` scales the simulation."""
     scenario = mixture.scenario
-    log.info("%s: searching for the best allocation", scenario.name)
+    logger.info("%s: searching for the best allocation", scenario.name)
     if scenario.traces:
         return by_replay(scenario, effort)
     for route in (by_part, by_enumeration, by_formula):

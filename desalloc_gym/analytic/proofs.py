@@ -13,7 +13,7 @@ from desalloc_gym.analytic.steady import capacities
 from desalloc_gym.model import Allocation, Layout, Objective, Regime
 from desalloc_gym.whatif.split import best_split
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 # Work is counted in states of a chain, not in seconds, so that every machine takes the same route.
 WORK = 8_000_000  # for one regime
@@ -150,7 +150,7 @@ def by_enumeration(mixture: Mixture) -> Best | None:
         if len(gains) % SAMPLE == 0:
             meter.expect(meter.spent / len(gains) * (left - len(gains)))
         if len(gains) % (10 * SAMPLE) == 0:
-            log.info("%s: %d of at most %d exact values", mixture.scenario.name, len(gains), left)
+            logger.info("%s: %d of at most %d exact values", mixture.scenario.name, len(gains), left)
 
     ties = np.flatnonzero(np.array(gains) >= max(gains) - 1e-11 * abs(max(gains)))
     best = ties[np.argmin(layout.space.moved(layout.start, rows[ties]))]

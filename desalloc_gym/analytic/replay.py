@@ -12,7 +12,7 @@ from desalloc_gym.model import Allocation, Objective, Scenario
 from desalloc_gym.sim import Counts, Simulator, simulate
 from desalloc_gym.whatif.split import best_split
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 SEEDS = 4  # where the scenario draws something besides the log
 
@@ -73,7 +73,7 @@ def _by_station(replays: Replays) -> Allocation:
     levels = []
     for level in range(widths.max()):
         if level % 50 == 49:
-            log.info("%s: replay %d of at most %d", replays.name, level + 1, widths.max())
+            logger.info("%s: replay %d of at most %d", replays.name, level + 1, widths.max())
         allocation = np.minimum(space.low + level, space.high)
         stretches = [counts for seed in replays.seeds for counts in replays.stretches(allocation, seed)]
         costs = np.bincount(layout.parts, sum(map(_costs, stretches)))[parts]

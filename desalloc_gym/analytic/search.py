@@ -12,7 +12,7 @@ from desalloc_gym.analytic.trials import Trials
 from desalloc_gym.model import Allocation
 from desalloc_gym.whatif.split import best_split
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 # Effort is counted in simulated events, not in seconds, so that every machine finds the same allocation.
 EVENTS_PER_ENTRY = 40e6
@@ -76,7 +76,7 @@ class Search:
             [current, *moves, *map(self.space.nearest, points)], events * (0.7 if len(current) <= FEW else 0.3)
         )
         done = min(self.spent / self.allowance, 1)
-        log.info("%s: search %.0f%% done, at %.200s", self.trials.name, 100 * done, best.tolist())
+        logger.info("%s: search %.0f%% done, at %.200s", self.trials.name, 100 * done, best.tolist())
         return best
 
     def starts(self) -> Iterator[Allocation]:

@@ -12,7 +12,7 @@ from desalloc_gym.analytic.best import Best
 from desalloc_gym.files import drafted
 from desalloc_gym.model import AllocationSpace
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 FORMAT = 1  # raise it when the search changes, so that cached results are found anew
 SHIPPED = Path(__file__).parent  # holds one file for each task
@@ -38,7 +38,9 @@ def remember(key: str, name: str, best: Best) -> None:
     try:
         _write(_cached(key), name, [{"key": key, **as_row(best)}])
     except (OSError, RuntimeError) as error:  # RuntimeError: there is no home folder
-        log.warning("the best allocation was not cached (%s); set DESALLOC_CACHE to a folder you can write to", error)
+        logger.warning(
+            "the best allocation was not cached (%s); set DESALLOC_CACHE to a folder you can write to", error
+        )
 
 
 def ship(task: str, rows: list[dict[str, Any]]) -> Path:

@@ -16,7 +16,7 @@ from desalloc_gym.bench.jobs import Entry, Failure, Job, OtherVersions, Result, 
 from desalloc_gym.bench.workers import Outcomes
 from desalloc_gym.extras import require
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 CONNECT_SECONDS = 10
 
@@ -44,7 +44,7 @@ def on_cluster(jobs: Iterable[Job], client: Any) -> Outcomes:
     from distributed import KilledWorker, as_completed
 
     if not client.nthreads():
-        log.warning("The scheduler has no worker yet; waiting for one (dask worker %s)", client.scheduler.address)
+        logger.warning("The scheduler has no worker yet; waiting for one (dask worker %s)", client.scheduler.address)
     name = uuid.uuid4().hex
     entries: dict[Entry, Any] = {}
     sent: dict[Any, Job] = {}

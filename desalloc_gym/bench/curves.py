@@ -9,7 +9,7 @@ from typing import NamedTuple
 from desalloc_gym.bench.entrants import Factory
 from desalloc_gym.model import Scenario
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 Points = list[tuple[float, float]]  # training steps, and a figure
 
@@ -27,7 +27,7 @@ def curve_of(factory: Factory, scenario: Scenario, seeds: list[int]) -> Curve | 
         points = [(float(steps), float(objective)) for steps, objective in getattr(factory, "curve", None) or ()]
         own = [int(seed) for seed in getattr(factory, "curve_seeds", ())]
     except (LookupError, TypeError, ValueError) as error:  # which costs a picture, and not the agent's rank
-        log.warning("The learning curve of %r cannot be read, and is not drawn: %r", factory, error)
+        logger.warning("The learning curve of %r cannot be read, and is not drawn: %r", factory, error)
         return None
     points = [point for point in points if point[0] > 0 and all(map(math.isfinite, point))]
     return Curve(own or seeds, points) if points else None

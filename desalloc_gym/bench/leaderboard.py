@@ -17,7 +17,7 @@ from desalloc_gym.bench.versions import PACKAGE, source_hash, versions
 from desalloc_gym.bench.workers import in_turn, on_cores
 from desalloc_gym.model import Scenario
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 # Left out by default, so that the headline suite takes under five minutes on two cores.
 COSTLY = ("marking-basic", "bayesian")
@@ -90,7 +90,7 @@ def _run(
     """The outcome of each job, and how many came from the store."""
     outcomes: dict[Job, Result | Failure] = {job: result for job in jobs if (result := store.recall(job))}
     missing, reused = [job for job in jobs if job not in outcomes], len(outcomes)
-    log.info("%s episodes to run, %s already stored", f"{len(missing):,}", f"{reused:,}")
+    logger.info("%s episodes to run, %s already stored", f"{len(missing):,}", f"{reused:,}")
     failed: set[Entry] = set()
     wanted = (job for job in missing if job.entry not in failed)  # read lazily, so a failure spares the agent's rest
     if client is not None and missing:
@@ -106,7 +106,7 @@ def _run(
             outcomes[job] = outcome
             progress("Running episodes", len(outcomes), len(jobs))
     if missing and source_hash(PACKAGE) != versions()["source"]:
-        log.warning("desalloc-gym's own files changed during the run, so the tables may mix two versions; repeat it")
+        logger.warning("desalloc-gym's own files changed during the run, so the tables may mix two versions; repeat it")
         for job in missing:
             store.forget(job)
     return outcomes, reused

@@ -6,7 +6,7 @@ from scipy.stats import binomtest
 
 import desalloc_gym as dg
 from desalloc_gym import NotApplicable
-from desalloc_gym.agents.sizing.estimates import Estimator, default_clock, score_width
+from desalloc_gym.agents.sizing.estimates import SimulationEstimator, default_clock, score_width
 from desalloc_gym.agents.sizing.methods import METHODS, RIVALS
 from desalloc_gym.envs.topologies import large_scenario, random_scenario
 from desalloc_gym.model import Span, parse_scenario
@@ -133,7 +133,9 @@ def test_the_score_width_is_that_of_wilsons_interval(arrivals, losses):
 
 
 def test_an_estimate_stops_early_only_once_it_is_precise():
-    estimator = Estimator(dg.load_scenario("LossTandem-v0"), np.random.default_rng(0), 10, Span("time", 100.0))
+    estimator = SimulationEstimator(
+        dg.load_scenario("LossTandem-v0"), np.random.default_rng(0), 10, Span("time", 100.0)
+    )
     assert estimator(np.array([20.0, 20.0])).time == 1000
     assert estimator(np.array([90.0, 90.0])).time < 500
 
