@@ -7,10 +7,15 @@ import numpy as np
 
 from desalloc_gym.bench.registry import NotApplicable
 from desalloc_gym.envs.interface import EnvLayout, layout
-from desalloc_gym.model import Allocation
+from desalloc_gym.model import Allocation, Layout
 from desalloc_gym.sim import Record
 
-__all__ = ["Controller", "NotApplicable"]
+__all__ = ["Controller", "NotApplicable", "need_budget"]
+
+
+def need_budget(layout: Layout) -> None:
+    if layout.budget is None:
+        raise NotApplicable("it moves units between stations, which needs a budget")
 
 
 class Controller:

@@ -16,7 +16,7 @@ from desalloc_gym.envs.episodes import Episodes, configured, unseeded
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.envs.rendering.renderer import METADATA, NO_MODE, Renderer
 from desalloc_gym.model import Task
-from desalloc_gym.model.errors import refuse_unknown, suggest
+from desalloc_gym.model.errors import refuse_unknown, suggest, whole_number
 from desalloc_gym.sim.threads import thread_count
 
 
@@ -59,19 +59,16 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
     ) -> None:
         if unknown:
             refuse_unknown("the environment", unknown, [*inspect.signature(AllocationVectorEnv).parameters][:-1])
-        for name, count in (
-            ("num_envs", num_envs),
-            ("max_episode_steps", 1 if max_episode_steps is None else max_episode_steps),
-        ):
-            if not isinstance(count, Integral) or count < 1:
-                raise ValueError(f"{name} must be a whole number from 1, not {count!r}")
+        self.num_envs = whole_number("num_envs", num_envs)
+        self.max_episode_steps = (
+            None if max_episode_steps is None else whole_number("max_episode_steps", max_episode_steps)
+        )
         if num_envs > limits.COPIES:
             raise ValueError(f"the limit is {limits.COPIES:,} copies, not {num_envs:,}")
         modes = [mode.value for mode in AutoresetMode]
         if not isinstance(autoreset_mode, AutoresetMode) and autoreset_mode not in modes:
             raise ValueError(f"there is no autoreset_mode {autoreset_mode!r}; {suggest(str(autoreset_mode), modes)}")
         self.scenario = configured(scenario, interval, horizon, objective)
-        self.num_envs, self.max_episode_steps = int(num_envs), max_episode_steps
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}  # type: ignore[misc]
         self._episodes = Episodes(self.scenario, self.num_envs, actions, observe, record, thread_count(threads))

@@ -10,10 +10,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import desalloc_gym as dg
-from desalloc_gym.agents.sizing.estimates import CLOCK, TRAINING_SEEDS, SimulationEstimator
+from desalloc_gym.agents.sizing.estimates import CLOCK, SimulationEstimator
 from desalloc_gym.agents.sizing.methods import search_class
 from desalloc_gym.agents.sizing.offline import Step, steps
 from desalloc_gym.analytic import exact
+from desalloc_gym.bench.evaluation import FIRST_EVALUATION_SEED
 from desalloc_gym.files import drafted
 from desalloc_gym.model import Allocation, Scenario, Span
 
@@ -21,7 +22,7 @@ FORMAT = 1
 OURS, PRINTED = "functional-form", "as printed"
 SHORT = {OURS: "FF", PRINTED: "printed", "stochastic-approximation": "SA", "surrogate": "SO", "bayesian": "BO"}
 COLOURS = dict(zip(SHORT, ("#0072b2", "#56b4e9", "#d55e00", "#009e73", "#cc79a7"), strict=True))
-JUDGE_SEED = TRAINING_SEEDS - 1
+JUDGE_SEED = FIRST_EVALUATION_SEED - 1
 
 
 def task_id(topology: str, model: str) -> str:

@@ -10,11 +10,11 @@ import numpy as np
 
 from desalloc_gym import limits
 from desalloc_gym.agents.base import Controller, NotApplicable
-from desalloc_gym.agents.options import whole_number
 from desalloc_gym.agents.ordinal.comparison import Differences
 from desalloc_gym.agents.ordinal.exhaustive import ExhaustiveSearch, best_by_parts, best_of
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.model import Allocation
+from desalloc_gym.model.errors import whole_number
 from desalloc_gym.sim import Record
 from desalloc_gym.whatif import Estimator
 from desalloc_gym.whatif.resumed import BACKLOG, ResumedPaths, path_count

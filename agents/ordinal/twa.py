@@ -1,11 +1,11 @@
 """Controllers on Time Warping estimates, whose paths restart with each interval."""
 
-from desalloc_gym.agents.base import Controller
-from desalloc_gym.agents.options import need_budget, whole_number
+from desalloc_gym.agents.base import Controller, need_budget
 from desalloc_gym.agents.ordinal.comparison import Candidates, Differences
 from desalloc_gym.agents.ordinal.exhaustive import ExhaustiveSearch
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.model import Allocation
+from desalloc_gym.model.errors import whole_number
 from desalloc_gym.sim import Record
 from desalloc_gym.whatif import Estimator
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from desalloc_gym.agents.sizing.paths import Floats, has_paths, paths_of, revenue
 from desalloc_gym.agents.sizing.search import Estimate, Point
+from desalloc_gym.bench.evaluation import FIRST_EVALUATION_SEED
 from desalloc_gym.model import Objective, Scenario, Span
 from desalloc_gym.sim import Simulator
 
@@ -12,7 +13,6 @@ CLOCK = 100.0
 BATCHES = 4  # of a run
 PRECISION = 0.01  # the width of a 95% score interval
 Z = 1.96
-TRAINING_SEEDS = 10**9
 
 
 class SimulationEstimator:
@@ -24,7 +24,7 @@ class SimulationEstimator:
     def __init__(self, scenario: Scenario, rng: np.random.Generator, runs: int, clock: Span) -> None:
         self.layout = scenario.layout
         self.simulator = Simulator(scenario)
-        self.seeds = rng.integers(TRAINING_SEEDS, size=1 if scenario.deterministic else runs).tolist()
+        self.seeds = rng.integers(FIRST_EVALUATION_SEED, size=1 if scenario.deterministic else runs).tolist()
         # Only a loss network's objective follows from its loss fractions, so any other runs to the end.
         self.paths = paths_of(self.layout) if has_paths(self.layout) and not scenario.traces else None
         self.rates = None if self.paths is None else _outside_rates(scenario)

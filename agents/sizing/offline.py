@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desalloc_gym import limits
-from desalloc_gym.agents.options import whole_number
-from desalloc_gym.agents.sizing.estimates import RUNS, TRAINING_SEEDS, SimulationEstimator, default_clock
+from desalloc_gym.agents.sizing.estimates import RUNS, SimulationEstimator, default_clock
 from desalloc_gym.agents.sizing.methods import search_class
 from desalloc_gym.agents.sizing.search import Search
+from desalloc_gym.bench.evaluation import FIRST_EVALUATION_SEED
 from desalloc_gym.model import Allocation, Scenario, Span, Task, load_scenario
-from desalloc_gym.model.errors import refuse_unknown
+from desalloc_gym.model.errors import refuse_unknown, whole_number
 from desalloc_gym.sim import Simulator
 
 FRESH_BATCHES = 20  # each as long as one run of an estimate
@@ -75,7 +75,7 @@ def optimize(
     if whole_number("runs", runs) > limits.SEEDS:
         raise ValueError(f"the limit is {limits.SEEDS:,} runs in one estimate, not {runs}")
     estimator = SimulationEstimator(scenario, rng, int(runs), span)
-    fresh_seed = int(rng.integers(TRAINING_SEEDS))
+    fresh_seed = int(rng.integers(FIRST_EVALUATION_SEED))
     search = kind(layout, first.astype(float), rng, **options)
     most = search.evaluations if evaluations is None else whole_number("evaluations", evaluations)
 

@@ -9,10 +9,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pyarrow as pa
 
+from desalloc_gym import limits
 from desalloc_gym.logs.log import LogError, LogOptions
 from desalloc_gym.logs.units import UNIT_NAMES, nanoseconds
-
-MAX_ROWS = 20_000_000
 
 
 def listed(values: Iterable[object], most: int = 20) -> str:
@@ -75,8 +74,10 @@ class Reading:
             self.notes.append(sentence)
 
     def check_size(self, rows: int) -> None:
-        if rows > MAX_ROWS:
-            raise self.error(f"the log has more than {MAX_ROWS:,} rows, which is the limit. Use a shorter period.")
+        if rows > limits.LOG_ROWS:
+            raise self.error(
+                f"the log has more than {limits.LOG_ROWS:,} rows, which is the limit. Use a shorter period."
+            )
 
     def bad_rows(self, rows: np.ndarray, fault: str, remedy: str = "Correct it") -> None:
         """Stop at these rows, or skip them if the user asked for that. `fault` describes the first."""

@@ -1,7 +1,8 @@
-"""Errors that say which field of a scenario is wrong, and what to write instead."""
+"""Errors that say which field or option is wrong, and what to write instead."""
 
 import difflib
 from collections.abc import Iterable, Sequence
+from numbers import Integral
 
 
 class ScenarioError(ValueError):
@@ -30,6 +31,12 @@ def refuse_unknown(owner: str, options: Iterable[str], known: Sequence[str]) -> 
     for option in options:
         if option not in known:
             raise ValueError(f"{owner} has no option {option!r}; {suggest(option, known)}")
+
+
+def whole_number(option: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{option} must be a whole number from {least}, not {value!r}")
+    return int(value)
 
 
 class Names:

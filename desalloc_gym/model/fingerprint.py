@@ -3,7 +3,8 @@
 import dataclasses
 import hashlib
 import json
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from pydantic import BaseModel
@@ -12,6 +13,23 @@ from pydantic import BaseModel
 def fingerprint(value: Any) -> str:
     """Fields at their default are left out, so that adding a field to the model keeps every stored hash."""
     return hashlib.sha256(json.dumps(value, default=_describe, sort_keys=True).encode()).hexdigest()[:20]
+
+
+class Fingerprinted:
+    """A value that never changes. It is equal to any with its fingerprint, and is its own copy."""
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Fingerprinted) and self.fingerprint == other.fingerprint)
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(self)
 
 
 def _describe(value: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from desalloc_gym.model.fingerprint import fingerprint
+from desalloc_gym.model.fingerprint import Fingerprinted
 from desalloc_gym.model.objective import Objective
 from desalloc_gym.model.space import Allocation, AllocationSpace
 
@@ -66,7 +66,7 @@ class JobClass:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Layout(Fingerprinted):
     """Stations, links, paths, bounds, costs, rewards and the objective. Stops are ordered by station."""
 
     stations: tuple[Station, ...]
@@ -82,19 +82,6 @@ class Layout:
     move_cost: float = 0.0  # per move, in what the objective counts: jobs or money
     startup: float = 0.0  # the time before an added unit can be used
     decimal_times: bool = False  # whether times are decimals, so that a sum of them can tie with another
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Layout) and self.fingerprint == other.fingerprint)
-
-    def __hash__(self) -> int:
-        return hash(self.fingerprint)
-
-    def __deepcopy__(self, memo: object) -> "Layout":
-        return self
-
-    @cached_property
-    def fingerprint(self) -> str:
-        return fingerprint(self)
 
     @property
     def names(self) -> tuple[str, ...]:

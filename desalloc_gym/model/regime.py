@@ -3,12 +3,12 @@
 import operator
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
-from desalloc_gym.model.fingerprint import fingerprint
+from desalloc_gym.model.fingerprint import Fingerprinted
 from desalloc_gym.model.laws import Law
 from desalloc_gym.model.table import Positive, Table
 
@@ -42,23 +42,10 @@ class Trace:
 
 
 @dataclass(frozen=True, eq=False)
-class Regime:
+class Regime(Fingerprinted):
     arrivals: tuple[Law | Trace | None, ...]  # per source; None if it is saturated
     entry: tuple[Odds, ...]  # per source
     service: tuple[Law | None, ...]  # per stop; None where every job brings its duration from a log
     routes: tuple[Odds, ...]  # per stop
     shares: tuple[float, ...]  # per stop, its weight under random scheduling
     breakdowns: tuple[Breakdowns | None, ...]  # per station
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Regime) and self.fingerprint == other.fingerprint)
-
-    def __hash__(self) -> int:
-        return hash(self.fingerprint)
-
-    def __deepcopy__(self, memo: object) -> "Regime":
-        return self
-
-    @cached_property
-    def fingerprint(self) -> str:
-        return fingerprint(self)

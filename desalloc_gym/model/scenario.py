@@ -7,7 +7,7 @@ from numbers import Integral
 from typing import Any
 
 from desalloc_gym.model.errors import suggest
-from desalloc_gym.model.fingerprint import fingerprint
+from desalloc_gym.model.fingerprint import Fingerprinted, fingerprint
 from desalloc_gym.model.layout import Layout
 from desalloc_gym.model.objective import Objective
 from desalloc_gym.model.regime import Regime, Trace
@@ -16,7 +16,7 @@ from desalloc_gym.model.span import Span
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scenario:
+class Scenario(Fingerprinted):
     """A task in full: its `name`, `layout`, `regimes`, `interval` and `horizon`. It never changes once loaded."""
 
     name: str
@@ -25,17 +25,8 @@ class Scenario:
     interval: Span
     stated_horizon: Span | None  # None: to the end of the log
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Scenario) and self.fingerprint == other.fingerprint
-
-    def __hash__(self) -> int:
-        return hash(self.fingerprint)
-
     def __repr__(self) -> str:
         return f"<Scenario {self.name!r}: {len(self.layout.stations)} stations, {self.layout.objective}>"
-
-    def __deepcopy__(self, memo: object) -> "Scenario":
-        return self
 
     @cached_property
     def fingerprint(self) -> str:

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import replace
-from numbers import Integral
 
 from numpy.typing import ArrayLike
 
 from desalloc_gym.model import Objective, Regime, Scenario, Span, Task, load_scenario
+from desalloc_gym.model.errors import whole_number
 from desalloc_gym.sim.batch import Batch
 from desalloc_gym.sim.counts import Counts, added
 from desalloc_gym.sim.deadlock import deadlock
@@ -25,8 +25,7 @@ class Simulator:
     def reset(self, seed: int = 0, allocation: ArrayLike | None = None) -> None:
         """Empty the network at time 0. The allocation need not meet the budget, and may be fractional."""
         layout = self.scenario.layout
-        if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
-            raise ValueError(f"seed must be a whole number from 0, not {seed!r}")
+        seed = whole_number("seed", seed, least=0)
         units = layout.space.one(layout.start if allocation is None else allocation, fractional=True)
         stations = layout.entry_station[units % 1 > 0]
         if len(stations) and (self._blocking or layout.resource == "servers"):

@@ -11,6 +11,8 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
+from desalloc_gym.model.errors import whole_number
+
 Choose = Callable[[Hashable], Any]
 
 
@@ -149,9 +151,7 @@ class TimeWarping:
     def __init__(self, automata: Mapping[Any, Automaton], *, backlog: int = 100_000, keep_steps: bool = False) -> None:
         if not isinstance(automata, Mapping):
             raise ValueError(f"automata must be a dict, with a key of your choice for each; got {automata!r:.60}")
-        if not isinstance(backlog, int) or backlog < 1:
-            raise ValueError(f"backlog must be a whole number from 1, not {backlog!r}")
-        self.backlog = backlog
+        self.backlog = whole_number("backlog", backlog)
         self.paths = {key: Path(automaton, keep_steps=keep_steps) for key, automaton in automata.items()}
         self.dropped: Counter[Any] = Counter()  # by key
         for path in self.paths.values():
