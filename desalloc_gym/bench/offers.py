@@ -16,8 +16,8 @@ from typing import Any, Literal
 
 import desalloc_gym
 from desalloc_gym.bench.entrants import Named
-from desalloc_gym.bench.isolation import users_code
 from desalloc_gym.bench.registry import AGENTS
+from desalloc_gym.bench.users_code import users_code
 from desalloc_gym.bench.versions import file_hash
 from desalloc_gym.model.errors import suggest
 
