@@ -1,8 +1,8 @@
 """An agent's session with a live system: its intervals, its decisions, and saving them."""
 
+import io
 import json
 import logging
-import zipfile
 from collections import deque
 from collections.abc import Mapping
 from numbers import Real
@@ -15,10 +15,11 @@ import numpy as np
 import pandas as pd
 
 from desalloc_gym.agents.live.mirror import Interval, Mirror
-from desalloc_gym.agents.live.sightings import JOB, merged, on_clock, read_jobs, still_present
-from desalloc_gym.bench.entrants import env_options_of, factories
+from desalloc_gym.agents.live.sightings import JOB, merged, on_clock, read_jobs
+from desalloc_gym.bench.entrants import env_options_of, factories, named_options
 from desalloc_gym.files import drafted
 from desalloc_gym.model import Allocation, Task, load_scenario
+from desalloc_gym.model.errors import whole_number
 
 FORMAT = 1
 logger = logging.getLogger(__name__)
@@ -44,10 +45,9 @@ class Live:
         keep: int = 1000,
         agent_options: dict[str, Any] | None = None,
     ) -> None:
-        if isinstance(keep, bool) or not isinstance(keep, int) or keep < 1:
-            raise ValueError(f"keep must be a whole number of intervals from 1, not {keep!r}")
+        keep, seed = whole_number("keep", keep), whole_number("seed", seed, least=0)
         scenario = load_scenario(task)
-        self._factory = factory = factories(agent, scenario, agent_options or {})[0]
+        self._factory = factory = factories(agent, scenario, named_options("agent_options", agent_options))[0]
         options = env_options_of(factory)
         self._mirror = Mirror(scenario, **{name: options[name] for name in ("actions", "observe") if options.get(name)})
         self._history: deque[Interval] = deque(maxlen=keep)
@@ -66,7 +66,9 @@ class Live:
         """
         layout, last = self._mirror.layout, self._history[-1] if self._history else None
         start, end = last.end if last else 0.0, float(on_clock([now], self._origin, "now")[0])
-        if not end > start:
+        if np.isnan(end):
+            raise ValueError(f"now must be the time of this call, on the clock of start, not {now!r}")
+        if end <= start:
             raise ValueError(
                 f"now must be later than the last call; it is {end:g} from the start, and that was {start:g}"
             )
@@ -75,8 +77,8 @@ class Live:
                 raise ValueError(f"allocation must name exactly {', '.join(layout.names)}")
             allocation = [allocation[name] for name in layout.names]
         held = self._decided if allocation is None else layout.space.check(allocation)
-        present = still_present(last.jobs, start) if last else np.zeros(0, JOB)
-        seen, late = merged(present, read_jobs(jobs, layout, self._origin, end), start)
+        earlier = last.jobs if last else np.zeros(0, JOB)
+        seen, late = merged(earlier, read_jobs(jobs, layout, self._origin, end), start)
         if late:
             logger.warning(f"{late:,} jobs were first reported after the interval of their arrival, which missed them")
         self._step(Interval(start, end, held, seen))
@@ -141,25 +143,23 @@ class Live:
 
 def _origin(start: Any) -> Any:
     try:
-        origin = float(start) if isinstance(start, Real) else pd.Timestamp(start)
-        if not pd.isna(origin) and origin not in (np.inf, -np.inf):
+        origin = float(start) if isinstance(start, Real) else pd.to_datetime(start, format="ISO8601")
+        if isinstance(origin, float | pd.Timestamp) and not pd.isna(origin) and origin not in (np.inf, -np.inf):
             return origin
     except (TypeError, ValueError):
         pass
-    raise ValueError(f"start must be a number or a moment, such as datetime.now(), not {start!r}")
+    raise ValueError(f"start must be a number or a moment, such as datetime.now() or ISO text, not {start!r}")
 
 
 def _read(path: Path) -> tuple[dict[str, Any], list[Interval]]:
+    content = io.BytesIO(path.read_bytes())
     try:
-        with path.open("rb") as file:
-            stored = np.load(file, allow_pickle=False)
-            about = json.loads(stored["about"].item())
-            if about["format"] == FORMAT:
-                pieces = np.split(
-                    stored["jobs"].astype(JOB), np.cumsum([row[3] for row in about["intervals"]], dtype=int)
-                )
-                rows = zip(about["intervals"], pieces, strict=False)
-                return about, [Interval(start, end, np.array(units), jobs) for (start, end, units, _), jobs in rows]
-    except (ValueError, KeyError, IndexError, TypeError, EOFError, zipfile.BadZipFile):
+        stored = np.load(content, allow_pickle=False)
+        about = json.loads(stored["about"].item())
+        if about["format"] == FORMAT:
+            pieces = np.split(stored["jobs"].astype(JOB), np.cumsum([row[3] for row in about["intervals"]], dtype=int))
+            rows = zip(about["intervals"], pieces, strict=False)
+            return about, [Interval(start, end, np.array(units), jobs) for (start, end, units, _), jobs in rows]
+    except Exception:  # the readers of archives raise almost any exception on a damaged one
         raise ValueError(f"{path}: is damaged, or was not written by Live.save") from None
     raise ValueError(f"{path}: has format {about['format']!r}, but this version reads {FORMAT}; upgrade desalloc-gym")

@@ -1,11 +1,12 @@
 """A live system's jobs as its user reports them, and the record that they make."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from desalloc_gym.logs.cells import as_text
 from desalloc_gym.model import Layout
 from desalloc_gym.model.errors import Names, suggest
 from desalloc_gym.sim import SERVING, WAITING
@@ -23,30 +24,35 @@ COLUMNS = ("id", "station", "arrival", "start", "end", "duration", "rejected")
 
 def read_jobs(jobs: Any, layout: Layout, origin: Any, now: float) -> Any:
     """The user's rows as a table of JOB, with times counted from `origin`."""
-    frame = pd.DataFrame(jobs).reset_index(drop=True)
+    try:
+        frame = pd.DataFrame(jobs).reset_index(drop=True)
+    except (TypeError, ValueError):
+        raise ValueError(f"jobs must be a DataFrame, or a list with a dict for each job; got {jobs!r:.60}") from None
     rows = np.zeros(len(frame), JOB)
     if not len(frame):
         return rows
     for column in frame.columns:
         if column not in COLUMNS:
             raise ValueError(f"jobs have no column {column!r}; {suggest(str(column), COLUMNS)}")
+    for column in frame.columns[frame.columns.duplicated()]:
+        raise ValueError(f"jobs have two columns named {column!r}; keep one")
     for column in ("arrival", "station")[: len(layout.stations)]:
         if column not in frame:
             raise ValueError(f"jobs need a column {column!r}")
     if "station" in frame:
         names = Names("station", (station.name for station in layout.stations))
-        codes, labels = pd.factorize(frame["station"].map(str))
+        codes, labels = pd.factorize(frame["station"].map(as_text))
         rows["station"] = np.array([names.find(label, "jobs") for label in labels])[codes]
     for column in ("arrival", "start", "end", "duration"):
         since = None if column == "duration" else origin
         rows[column] = on_clock(frame[column], since, f"column {column!r}") if column in frame else np.nan
     if "rejected" in frame:
         flags = frame["rejected"].astype(object).where(frame["rejected"].notna(), False)
-        _refuse(~flags.isin([True, False]).to_numpy(), "rejected must be True or False")
+        _refuse(~flags.isin([True, False]).to_numpy(), "must have True or False for rejected")
         rows["rejected"] = flags.astype(bool)
     if "id" in frame:
         _refuse(frame["id"].isna().to_numpy() | frame["id"].duplicated().to_numpy(), "needs an id of its own")
-        rows["id"] = pd.util.hash_array(frame["id"].map(str).to_numpy(object))
+        rows["id"] = pd.util.hash_array(frame["id"].map(as_text).to_numpy(object))  # 7.0 is 7
     else:
         rows["id"] = pd.util.hash_array(rows["arrival"] + 0.0) + rows["station"].astype(np.uint64)
     _complete(rows, layout, "start" in frame)
@@ -96,15 +102,17 @@ def _refuse(faulty: Any, problem: str) -> None:
         raise ValueError(f"jobs: the one at position {faulty.argmax()} {problem}")
 
 
-def merged(present: Any, reported: Any, start: float) -> tuple[Any, int]:
-    """The jobs that were present, brought up to date, and the new ones, in order of arrival.
+def merged(earlier: Any, reported: Any, start: float) -> tuple[Any, int]:
+    """Those of the last interval's jobs that were still present, brought up to date, and the new ones, by arrival.
 
     Also the number that came late: they arrived before `start`, when nothing was said of them.
     """
-    jobs, new, places = present.copy(), np.ones(len(reported), bool), defaultdict(list)
-    for place, key in enumerate(present["id"].tolist()):
+    gone = earlier["rejected"] | (earlier["end"] <= start)
+    jobs, new, places = earlier[~gone], np.ones(len(reported), bool), defaultdict(list)
+    jobs["was"] = np.where(jobs["start"] <= start, SERVING, WAITING)
+    for place, key in enumerate(jobs["id"].tolist()):
         places[key].append(place)
-    for row in np.flatnonzero(np.isin(reported["id"], present["id"])).tolist():
+    for row in np.flatnonzero(np.isin(reported["id"], jobs["id"])).tolist():
         if not (candidates := places[int(reported["id"][row])]):
             continue
         job, news = jobs[candidates.pop(0)], reported[row]
@@ -115,7 +123,7 @@ def merged(present: Any, reported: Any, start: float) -> tuple[Any, int]:
         new[row] = False
         for name in ("start", "end", "duration"):
             job[name] = job[name] if np.isnan(news[name]) else news[name]
-    added = reported[new]
+    added = _unrepeated(reported[new], earlier[gone])
     late = added["arrival"] < start
     added["was"][late & ~added["rejected"]] = WAITING
     jobs = np.concatenate([jobs, added])
@@ -125,10 +133,16 @@ def merged(present: Any, reported: Any, start: float) -> tuple[Any, int]:
     return jobs[np.argsort(jobs["arrival"], kind="stable")], int(late.sum())
 
 
-def still_present(jobs: Any, now: float) -> Any:
-    present = jobs[~jobs["rejected"] & ~(jobs["end"] <= now)]
-    present["was"] = np.where(present["start"] <= now, SERVING, WAITING)
-    return present
+def _unrepeated(reported: Any, gone: Any) -> Any:
+    """Without the reports of jobs that have left. A query that includes both ends of its span repeats some."""
+    fields = ["id", "arrival", "rejected"]  # an id may be used again
+    counted = Counter(gone[fields][np.isin(gone["id"], reported["id"])].tolist())
+    new = np.ones(len(reported), bool)
+    for row in np.flatnonzero(np.isin(reported["id"], gone["id"])).tolist():
+        key = reported[fields][row].item()
+        counted[key] -= 1
+        new[row] = counted[key] < 0
+    return reported[new]
 
 
 def tables(jobs: Any, layout: Layout, start: float, now: float) -> tuple[Any, Any, Any, Any]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +18,13 @@ that environment, `env_options` for any others, `wrappers` to put around it, and
 random numbers."""
 
 FACTORY = "a factory takes an environment, and gives an object with reset(seed) and act(obs, info)"
+
+
+def named_options(name: str, given: Any) -> dict[str, Any]:
+    """A copy of the argument `agent_options` or `env_options`."""
+    if not isinstance(given, Mapping | None):
+        raise ValueError(f"{name} must be a dict of options by name, not {given!r:.60}")
+    return dict(given or {})
 
 
 def env_options_of(factory: Factory) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Scoring an agent on a task, against the yardsticks on the same seeds."""
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from numbers import Integral
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from desalloc_gym import limits
-from desalloc_gym.bench.entrants import Factory, Named, factories
+from desalloc_gym.bench.entrants import Factory, Named, factories, named_options
 from desalloc_gym.bench.episode import Episode, run_episode
 from desalloc_gym.bench.scores import score
 from desalloc_gym.model import Scenario, Task, load_scenario
@@ -40,13 +40,10 @@ def evaluate(
 
     `seeds=20` means the first 20 evaluation seeds. A list is used as given.
     """
-    for name, given in (("agent_options", agent_options), ("env_options", env_options)):
-        if not isinstance(given, Mapping | None):
-            raise ValueError(f"{name} must be a dict of options by name, not {given!r:.60}")
-    options = dict(env_options or {})
+    options = named_options("env_options", env_options)
     of_task = {name: options.pop(name) for name in ("interval", "horizon", "objective") if name in options}
     scenario = load_scenario(task).with_options(**of_task)
-    runs = factories(agent, scenario, agent_options or {})
+    runs = factories(agent, scenario, named_options("agent_options", agent_options))
     chosen = seeds_for(scenario, runs, seeds)
     episodes = [
         run_episode(factory, scenario, seed, run=run, env_options=options)

@@ -164,18 +164,22 @@ def test_a_file_of_another_task_or_format_or_none_at_all_is_refused(tmp_path):
     np.savez(path, about=b'{"format": 2}')
     with pytest.raises(ValueError, match="has format 2"):
         live.restore(path)
-    for content in (b"", b"text", whole[:200]):
+    method = whole.index(b"PK\x01\x02") + 10  # of compression, in the archive's directory
+    for content in (b"", b"text", whole[:200], whole[:method] + b"\x63" + whole[method + 1 :]):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="damaged"):
             live.restore(path)
 
 
-def test_moments_count_as_seconds_and_what_lies_ahead_is_hidden():
+def test_moments_count_as_seconds_and_what_lies_ahead_is_hidden(tmp_path):
     noon = datetime(2025, 1, 1, 12, tzinfo=UTC)
     live = dg.Live("static", system("servers"), start=noon)
     job = {"station": "A", "arrival": "2025-01-01T13:00:01+01:00", "start": noon + timedelta(seconds=2)}
     live.update([job | {"duration": timedelta(seconds=5)}], noon + timedelta(seconds=4))
     assert live.info["wait"][0] == 1 and np.isnan(live.info["record"].services["duration"]).all()
+    live.save(tmp_path / "state")
+    live = dg.Live("static", system("servers"))
+    live.restore(tmp_path / "state")
     live.update([], noon + timedelta(seconds=8), allocation={"c": 1, "b": 1, "a": 4})
     assert live.info["record"].services.tolist() == [(0, 2.0, 5.0)]
     assert live.info["allocation"].tolist() == [4, 1, 1]
@@ -187,6 +191,43 @@ def test_a_job_first_reported_late_counts_as_present_and_is_warned_of(caplog):
     live.update([{"station": "b", "arrival": 1, "start": 2, "end": 6}], 8)
     assert live.info["record"].contents[["stop", "since"]].tolist() == [(1, 2.0)]
     assert (live.info["arrivals"].sum(), live.info["departures"].sum()) == (0, 1) and "first reported" in caplog.text
+
+
+@pytest.mark.parametrize("dropped", [[], ["id"]])
+def test_a_job_on_the_boundary_counts_once_though_both_calls_report_it(dropped, caplog):
+    ended = {"id": 1, "station": "a", "arrival": 1, "start": 1, "end": 4}
+    lost = {"id": 2, "station": "b", "arrival": 4, "rejected": True}
+    live = dg.Live("static", system("servers"))
+    live.update(pd.DataFrame([ended, lost]).drop(columns=dropped), 4)
+    assert (live.info["departures"].tolist(), live.info["losses"].tolist()) == ([1, 0, 0], [0, 1, 0])
+    live.update(pd.DataFrame([ended, lost]).drop(columns=dropped), 8)
+    assert not (live.info["departures"].any() or live.info["arrivals"].any() or caplog.records)
+
+
+def test_an_id_may_be_used_again_and_may_come_as_a_float():
+    live = dg.Live("static", system("servers"))
+    live.update([{"id": 7, "station": "a", "arrival": 1, "start": 1, "end": 2}], 4)
+    live.update([{"id": 7, "station": "a", "arrival": 5, "start": 5}], 8)
+    assert live.info["arrivals"].tolist() == [1, 0, 0]
+    live.update([{"id": 7.0, "station": "a", "arrival": 5, "start": 5, "end": 9}], 12)
+    live.update([], 16)
+    assert not len(live.info["record"].contents)
+
+
+@pytest.mark.parametrize(
+    ("options", "jobs", "message"),
+    [
+        ({"seed": None}, [], "seed must be a whole number"),
+        ({"start": "01/02/2025"}, [], "ISO text"),
+        ({"agent_options": "fast"}, [], "must be a dict"),
+        ({}, "jobs.csv", "a dict for each job"),
+        ({}, {"station": "a", "arrival": 1}, "a dict for each job"),
+        ({}, pd.DataFrame([["a", 1, 1]], columns=["station", "arrival", "arrival"]), "two columns named 'arrival'"),
+    ],
+)
+def test_a_mistaken_argument_is_explained(options, jobs, message):
+    with pytest.raises(ValueError, match=message):
+        dg.Live("static", system("slots"), **options).update(jobs, 4)
 
 
 @pytest.mark.parametrize(
@@ -201,6 +242,7 @@ def test_a_job_first_reported_late_counts_as_present_and_is_warned_of(caplog):
         ({"start": 2, "end": 1.5}, 4, "in that order"),
         ({"end": 3}, 4, "needs its start"),
         ({"rejected": "no"}, 4, "True or False"),
+        ({}, None, "the time of this call"),
         ({}, 0, "later than the last call"),
         ({}, datetime(2025, 1, 1), "as start is"),
     ],
