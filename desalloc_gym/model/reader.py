@@ -22,6 +22,8 @@ from desalloc_gym.model.traffic import Directory, Traffic
 from desalloc_gym.model.wiring import Wiring
 from desalloc_gym.tasks import TASKS
 
+logger = logging.getLogger(__name__)
+
 Task = str | os.PathLike[str] | Scenario
 
 
@@ -116,7 +118,7 @@ def _build(tables: dict[str, Any], origin: str, folder: Path) -> Scenario:
     wiring = Wiring(directory, regimes, traces)
     layout = assemble(wiring, regimes)
     for note in wiring.idle_keys():
-        logging.getLogger(__name__).warning("%s: %s", origin, note)
+        logger.warning("%s: %s", origin, note)
     if layout.objective is Objective.PROFIT and not layout.pays:
         raise FieldError("control.objective", "profit needs a class with a reward")
     schedule = timetable(directory, layout, tuple(wiring.regime(traffic) for traffic in regimes))

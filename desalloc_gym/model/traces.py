@@ -1,6 +1,7 @@
 """The jobs of a source that replays a log."""
 
 import dataclasses
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,8 @@ from desalloc_gym.logs import Log, LogError, LogOptions, read_log
 from desalloc_gym.model.errors import FieldError, Names, suggest
 from desalloc_gym.model.regime import Trace
 from desalloc_gym.model.schema import SourceTable
+
+logger = logging.getLogger(__name__)
 
 
 def _key(option: str) -> str:
@@ -36,6 +39,8 @@ def read_trace(table: SourceTable, where: str, stations: Names, folder: Path) ->
         ) from None
     except LogError as error:
         raise FieldError(f"{where}.log", str(error)) from None
+    for note in log.notes:
+        logger.info("%s: %s", file, note)
 
     routed = table.next is not None or table.mix is not None
     if routed and "station" in given:

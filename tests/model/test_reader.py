@@ -186,6 +186,17 @@ def test_a_log_is_found_beside_its_scenario_and_each_job_keeps_its_duration(tmp_
         load(tmp_path, text.replace("b = {}", "c = {}"))
 
 
+def test_what_was_assumed_or_skipped_in_a_scenarios_log_is_reported(tmp_path, caplog):
+    (tmp_path / "jobs.csv").write_text("time,duration\n2025-01-01 09:00,5\n2025-01-01 09:10,n/a\n")
+    text = (
+        'format = 1\n[control]\nresource = "servers"\nobjective = "loss"\ninterval = { time = 10 }\n'
+        '[sources.jobs]\nlog = { file = "jobs.csv", skip_bad_rows = true }\n[stations]\na = { maximum = 2 }\n'
+    )
+    with caplog.at_level("INFO", "desalloc_gym"):
+        load(tmp_path, text)
+    assert "jobs.csv: Column 'duration' is taken to be in seconds" in caplog.text and "Skipped row 3" in caplog.text
+
+
 VALUES = [
     "0",
     "-1",
