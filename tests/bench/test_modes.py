@@ -28,7 +28,7 @@ def agents(shop, tmp_path):
 
 @pytest.fixture
 def dask(tmp_path_factory):
-    """A scheduler's address, and its two workers."""
+    """A scheduler's address, its process, and those of its two workers."""
     distributed = pytest.importorskip("distributed", reason="the extra `cluster` is not installed")
     home = tmp_path_factory.mktemp("dask")
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -52,7 +52,7 @@ def dask(tmp_path_factory):
                 address = json.loads((home / "scheduler.json").read_text())["address"]
         with distributed.Client(address) as client:
             client.wait_for_workers(2, timeout=120)
-        yield address, workers
+        yield address, scheduler, workers
 
 
 def test_local_cores_give_the_same_results_and_outlive_an_agent_that_kills_its_process(shop, tmp_path, agents):
@@ -63,8 +63,9 @@ def test_local_cores_give_the_same_results_and_outlive_an_agent_that_kills_its_p
     assert untimed(board) == untimed(rank(shop, agents, tmp_path / "alone", seeds=4))
 
 
-def test_dask_gives_the_same_results_with_a_worker_killed_and_no_shared_files(shop, tmp_path, agents, dask):
-    address, workers = dask
+def test_dask_gives_the_same_results_and_a_killed_worker_or_scheduler_loses_no_episode(shop, tmp_path, agents, dask):
+    """The agent's files and the scenario's are deleted before the workers begin."""
+    address, scheduler, workers = dask
     alone, scenario = rank(shop, agents, tmp_path / "alone", seeds=12), dg.load_scenario(shop)
 
     def interfere(what, done, total):
@@ -78,6 +79,16 @@ def test_dask_gives_the_same_results_with_a_worker_killed_and_no_shared_files(sh
     assert (workers[0].poll(), workers[1].wait(60) != 0) == (None, True)
     assert row(board, agents[0]).status == "ok"
     assert untimed(board) == untimed(alone)
+
+    def stop_scheduler(what, done, total):
+        if what == "Running episodes" and done == 2:
+            scheduler.kill()
+            scheduler.wait()
+
+    with pytest.raises(OSError, match="the scheduler was lost; repeat the command"):
+        rank({"shop": scenario}, [], tmp_path / "cut", scheduler=address, progress=stop_scheduler)
+    resumed = rank({"shop": scenario}, [], tmp_path / "cut")
+    assert (resumed.reused, resumed.ran) == (2, 4)
 
 
 def test_dasks_own_draws_leave_an_agents_generator_alone():

@@ -33,6 +33,16 @@ def test_a_changed_scenario_is_run_again_and_a_new_comment_is_not(shop, out):
     assert rank(shop, [], out).reused == 0
 
 
+def test_a_changed_log_is_run_again_though_its_scenario_file_is_the_same(shop, out):
+    control = shop.read_text().split("[sources")[0]
+    shop.write_text(control + '[sources.jobs]\nlog = { file = "jobs.csv" }\n[stations]\na.slots = 1\nb.slots = 7')
+    reused = []
+    for duration in (5, 5, 6):
+        shop.with_name("jobs.csv").write_text(f"time,station,duration\n1,a,{duration}\n2,b,1\n")
+        reused.append(rank(shop, [], out).reused)
+    assert reused == [0, 2, 0]
+
+
 @pytest.mark.parametrize(
     ("name", "old", "new"), [("restless.py", "(7)", "(8)"), ("tally.py", "[]", "[1]"), ("weight.txt", "3", "4")]
 )

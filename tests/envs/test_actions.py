@@ -67,7 +67,6 @@ def test_masks_allow_exactly_the_legal_moves(seed):
     env = dg.make_env(bounded(seed), actions="move")
     layout = dg.layout(env)
     mask = env.reset(seed=0)[1]["action_mask"]
-    assert env.action_space.start == 0
     assert len(mask) == len(layout.moves) == env.action_space.n
     assert (mask == env.get_wrapper_attr("action_masks")()).all()
     results = [applied(env, move) for move in range(len(mask))]
@@ -77,6 +76,13 @@ def test_masks_allow_exactly_the_legal_moves(seed):
     )
     env.reset(seed=0)
     assert [layout.to_action(results[move]) for move in np.flatnonzero(mask)] == np.flatnonzero(mask).tolist()
+
+
+@pytest.mark.parametrize("actions", ["allocation", "move"])
+def test_discrete_spaces_start_at_0_though_stations_have_a_minimum(actions):
+    env, envs = gym.make("BufferAlloc-v0", actions=actions), gym.make_vec("BufferAlloc-v0", 2, actions=actions)
+    assert dg.layout(env).space.low.all()
+    assert not np.any(env.action_space.start) and not np.any(envs.single_action_space.start)
 
 
 def test_only_moves_have_masks():
