@@ -25,12 +25,12 @@ docs: install
 test: lint docs
 	$(BIN)/pytest -q -n 2
 
-# The tests again, with every dependency at the lowest version that pyproject.toml allows.
+# The tests again, with all that users install at the lowest version that pyproject.toml allows.
 test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/pytest -q -n 2
 
 .venv-oldest/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv-oldest
-	grep -oE '"[][a-z0-9-]+>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > .venv-oldest/floors.txt
+	sed -nE '/^dependencies/,/^dev /p' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | sed 's/>=/==/' > .venv-oldest/floors.txt
 	.venv-oldest/bin/pip install --quiet --constraint constraints.txt --constraint .venv-oldest/floors.txt --editable ".[rl,cluster,dev]"
 	touch $@
