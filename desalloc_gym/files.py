@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all."""
+"""Users' files: writing one whole or not at all, and refusing one of an unknown format."""
 
 import contextlib
 import errno
@@ -45,6 +45,11 @@ def check_folder(folder: Path) -> None:
     """Make the folder, or say why files could not be written in it."""
     with _explained(folder):
         _try_folder(folder)
+
+
+def check_format(path: Path, found: object, known: int) -> None:
+    if found != known:
+        raise ValueError(f"{path} has format {found!r}, and this version reads format {known}; upgrade desalloc-gym")
 
 
 def _try_folder(folder: Path) -> None:

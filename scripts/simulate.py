@@ -5,14 +5,13 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich.table import Table
 
 import desalloc_gym as dg
 from desalloc_gym.bench.offers import FORMS
 from desalloc_gym.envs.rendering.captions import printable
 from desalloc_gym.files import check_file
 from desalloc_gym.model import Scenario
-from desalloc_gym.scripts.console import AsJson, TaskArgument, err, numbers, out, print_json, run
+from desalloc_gym.scripts.console import AsJson, TaskArgument, err, numbers, out, plain_table, print_json, run
 
 FIGURES = ("arrivals", "losses", "departures", "wait", "contents")
 PLOT = Path("episode.png")
@@ -96,7 +95,7 @@ def _show(scenario: Scenario, report: dict[str, Any]) -> None:
     units: list[list[str]] = [[] for _ in layout.stations]
     for station, held in zip(layout.entry_station, report["allocation"].values(), strict=True):
         units[station].append(f"{held:g}")
-    table = Table("station", box=None, pad_edge=False)
+    table = plain_table("station")
     for heading in (layout.resource + (" at the end" if agent else ""), *FIGURES[:3], "mean wait", "mean contents"):
         table.add_column(heading, justify="right")
     for own, (name, row) in zip(units, report["stations"].items(), strict=True):

@@ -4,10 +4,9 @@ from enum import StrEnum
 from typing import Annotated
 
 import typer
-from rich.table import Table
 
 from desalloc_gym import limits
-from desalloc_gym.scripts.console import AsJson, out, print_json, progress, run
+from desalloc_gym.scripts.console import AsJson, out, plain_table, print_json, progress, run
 from desalloc_gym.tasks import suite
 
 
@@ -49,7 +48,7 @@ def command(
     if as_json:
         print_json({"study": study, "rows": rows})
     elif rows:
-        table = Table(*rows[0], box=None, pad_edge=False)
+        table = plain_table(*rows[0])
         for row in rows:
             table.add_row(*map(_cell, row.values()))
         out.print(table)

@@ -6,8 +6,10 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
 
+from desalloc_gym.files import check_format
 from desalloc_gym.model.errors import suggest
 
+FORMAT = 1
 SHIPPED = Path(__file__).with_name("settings.toml")
 
 
@@ -77,8 +79,7 @@ def _tables(file: Path) -> dict[str, Any]:
         tables = tomllib.loads(file.read_text(encoding="utf-8-sig"))
     except ValueError as error:
         raise ValueError(f"{file} is not TOML: {error}") from None
-    if (number := tables.pop("format", 1)) != 1:
-        raise ValueError(f"{file} has format {number!r}, and this version reads format 1; upgrade desalloc-gym")
+    check_format(file, tables.pop("format", FORMAT), FORMAT)
     for name, table in tables.items():
         if name not in ("all", *METHODS) or not isinstance(table, dict):
             raise ValueError(f"{file}: {name} is not an agent's table; put settings under [all] or, say, [ppo]")

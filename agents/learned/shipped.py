@@ -8,7 +8,7 @@ import gymnasium as gym
 from desalloc_gym.agents.learned.policy import Policy, PolicyAgent, load_policy
 from desalloc_gym.bench.registry import NotApplicable
 from desalloc_gym.model import Scenario, load_scenario
-from desalloc_gym.model.errors import suggest
+from desalloc_gym.model.errors import refuse_unknown, suggest
 from desalloc_gym.tasks import TASKS
 
 WEIGHTS = Path(__file__).with_name("weights")  # TASK/AGENT/seed-N.npz
@@ -32,8 +32,7 @@ class Shipped:
     @classmethod
     def runs(cls, scenario: Scenario, **options: Any) -> list[Policy]:
         """One factory for each training seed."""
-        for option in options.keys() - {"trained_on", "run"}:
-            raise ValueError(f"{cls.name} has no option {option!r}; {suggest(option, ['trained_on', 'run'])}")
+        refuse_unknown(cls.name, options, ["trained_on", "run"])
         return cls(**options).policies(scenario)
 
     @classmethod

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from desalloc_gym.files import drafted
+from desalloc_gym.files import check_format, drafted
 
 FORMAT = 1
 DAMAGE = (ValueError, KeyError, TypeError, AttributeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
@@ -28,6 +28,5 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         number = about.pop("format")
     except DAMAGE:
         raise ValueError(f"{path} is damaged, or was not written by desalloc train; train it again") from None
-    if number != FORMAT:
-        raise ValueError(f"{path} has format {number}, and this version reads format {FORMAT}; upgrade desalloc-gym")
+    check_format(path, number, FORMAT)
     return about, arrays

@@ -1,7 +1,9 @@
 """One training run: an SB3 algorithm on one task with one seed."""
 
 import contextlib
+import json
 import math
+import shlex
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -19,7 +21,7 @@ from desalloc_gym.agents.learned.policy import Policy, shape_of
 from desalloc_gym.agents.learned.practice import Practice, normalised
 from desalloc_gym.agents.learned.settings import METHODS, Settings
 from desalloc_gym.bench.episode import EpisodeFailed, run_episode
-from desalloc_gym.files import check_folder
+from desalloc_gym.files import check_folder, drafted
 from desalloc_gym.model import Scenario
 
 CURVE_DOUBLINGS = 8  # the curve has a point each time the steps double, up to this many before its last
@@ -92,7 +94,8 @@ class Run(BaseCallback):
         storage.write(self.file.with_suffix(".checkpoint.npz"), self.identity, state)
         storage.write(self.file, policy.about, policy.arrays)
         rows = "".join(f"{steps},{objective}\n" for steps, objective in policy.curve)
-        self.file.with_suffix(".csv").write_text(f"steps,objective\n{rows}")
+        with drafted(self.file.with_suffix(".csv")) as draft:
+            draft.write_text(f"steps,objective\n{rows}")
         self._saved = time.monotonic()
         return policy
 
@@ -104,7 +107,10 @@ class Run(BaseCallback):
             return
         earlier, arrays = storage.read(checkpoint)
         if changed := [key for key in earlier | self.identity if earlier.get(key) != self.identity.get(key)]:
-            raise ValueError(f"{checkpoint} is of a run with another {changed[0]}; choose another --out")
+            settable = all(key in earlier and key not in ("agent", "scenario", "seed") for key in changed)
+            back = shlex.join(word for key in changed for word in ("--set", f"{key}={json.dumps(earlier.get(key))}"))
+            remedy = f"go on with {back}, or choose" if settable else "choose"
+            raise ValueError(f"{checkpoint} is of a run with another {changed[0]}; {remedy} another --out")
         checkpoints.restore(self.model, arrays)
         self.curve = [(int(steps), objective) for steps, objective in arrays["curve"].tolist()]
         self._tested = self.curve[-1][0] if self.curve else 0

@@ -17,7 +17,7 @@ import pandas as pd
 from desalloc_gym.agents.live.mirror import Interval, Mirror
 from desalloc_gym.agents.live.sightings import JOB, merged, on_clock, read_jobs
 from desalloc_gym.bench.entrants import env_options_of, factories, named_options
-from desalloc_gym.files import drafted
+from desalloc_gym.files import check_format, drafted
 from desalloc_gym.model import Allocation, Task, load_scenario
 from desalloc_gym.model.errors import whole_number
 
@@ -156,10 +156,15 @@ def _read(path: Path) -> tuple[dict[str, Any], list[Interval]]:
     try:
         stored = np.load(content, allow_pickle=False)
         about = json.loads(stored["about"].item())
-        if about["format"] == FORMAT:
-            pieces = np.split(stored["jobs"].astype(JOB), np.cumsum([row[3] for row in about["intervals"]], dtype=int))
-            rows = zip(about["intervals"], pieces, strict=False)
-            return about, [Interval(start, end, np.array(units), jobs) for (start, end, units, _), jobs in rows]
+        intervals = _intervals(about["intervals"], stored["jobs"]) if about["format"] == FORMAT else []
     except Exception:  # the readers of archives raise almost any exception on a damaged one
         raise ValueError(f"{path}: is damaged, or was not written by Live.save") from None
-    raise ValueError(f"{path}: has format {about['format']!r}, but this version reads {FORMAT}; upgrade desalloc-gym")
+    check_format(path, about["format"], FORMAT)
+    return about, intervals
+
+
+def _intervals(rows: list[Any], jobs: Any) -> list[Interval]:
+    pieces = np.split(jobs.astype(JOB), np.cumsum([count for *_, count in rows], dtype=int))
+    return [
+        Interval(start, end, np.array(units), own) for (start, end, units, _), own in zip(rows, pieces, strict=False)
+    ]

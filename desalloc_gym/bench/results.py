@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from desalloc_gym.bench.store import FORMAT, read_episode
+from desalloc_gym.files import check_format
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 class Results(NamedTuple):
@@ -28,9 +29,10 @@ def load_results(folder: str | PathLike[str]) -> Results:
     episodes = []
     for path in sorted(folder.glob("episodes/*/*.json")):
         if (stored := read_episode(path)) is None:
-            log.warning("%s is damaged, and is left out", path)
+            logger.warning("%s is damaged, and is left out", path)
         else:
-            episodes.append(_of_known_format(stored, path))
+            check_format(path, stored.get("format"), FORMAT)
+            episodes.append(stored)
     return Results(report, episodes)
 
 
@@ -43,10 +45,5 @@ def _report(path: Path) -> dict[str, Any] | None:
         stored = None
     if not isinstance(stored, dict) or "format" not in stored:
         raise ValueError(f"{path} is damaged, or is not from a leaderboard; repeat the command that wrote it")
-    return _of_known_format(stored, path)
-
-
-def _of_known_format(stored: dict[str, Any], path: Path) -> dict[str, Any]:
-    if (number := stored.get("format")) != FORMAT:
-        raise ValueError(f"{path} has format {number}, and this version reads format {FORMAT}; upgrade desalloc-gym")
+    check_format(path, stored["format"], FORMAT)
     return stored

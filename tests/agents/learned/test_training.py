@@ -125,9 +125,9 @@ def test_an_interrupted_run_leaves_a_checkpoint(tmp_path, monkeypatch):
 
 def test_a_checkpoint_of_other_settings_or_another_task_is_not_overwritten(tmp_path):
     Run("ppo", BUFFER, small("ppo"), 0, tmp_path).learn()
-    with pytest.raises(ValueError, match="another gamma"):
+    with pytest.raises(ValueError, match=r"another gamma; go on with --set gamma=0\.3, or"):
         Run("ppo", BUFFER, small("ppo", gamma=0.123), 0, tmp_path)
-    with pytest.raises(ValueError, match="another scenario"):
+    with pytest.raises(ValueError, match="another scenario; choose"):
         Run("ppo", KANBAN, small("ppo"), 0, tmp_path)
 
 
