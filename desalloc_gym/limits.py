@@ -11,5 +11,6 @@ RESUMED_PATHS = 20_000  # kept in memory between intervals
 RECORDED_EVENTS = 50_000_000  # in one interval
 SEEDS = 100_000  # of one evaluation, or of one estimate in a search
 COPIES = 100_000  # in a vector environment
+LAYER_WIDTH = 4_096  # of a policy's network
 FRAMES = 1_000  # of an animation
 MOVES = 1_000_000  # actions of the form "move"

@@ -28,7 +28,7 @@ def action_space(space: AllocationSpace, form: str) -> spaces.Space[Any]:
     if form == "shares":
         return spaces.Box(-1.0, 1.0, (len(space),), np.float32)
     if move_count(space) > limits.MOVES:
-        raise ValueError(f'actions="move" is limited to {limits.MOVES:,} moves; use "allocation" or "shares"')
+        raise ValueError(f'actions="move" is limited to {limits.MOVES:,} moves; use "shares", as ppo does')
     return spaces.Discrete(move_count(space))
 
 

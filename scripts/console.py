@@ -71,7 +71,7 @@ def run_app(app: typer.Typer) -> None:
 def _explained(error: Exception) -> str:
     """The system's own errors name no remedy."""
     if isinstance(error, MemoryError):
-        return "there is not enough memory; use a smaller task or log, or a machine with more"
+        return "there is not enough memory; use a smaller task, log or setting, or a machine with more"
     if isinstance(error, OSError) and error.strerror:
         where = f"{error.filename}: " if error.filename else ""
         return f"{where}{error.strerror}; check the path, its permissions and the room on the disk"

@@ -12,6 +12,7 @@ from desalloc_gym.bench.episode import EpisodeFailed, run_episode
 from desalloc_gym.bench.isolation import isolated, seed_globals
 from desalloc_gym.bench.jobs import failure
 from desalloc_gym.bench.offers import BadOffer, parse_offer
+from desalloc_gym.bench.registry import NotApplicable
 from desalloc_gym.envs.rendering.film import Film
 from desalloc_gym.envs.rendering.history import History
 from desalloc_gym.envs.rendering.plot import save_plot
@@ -72,7 +73,10 @@ def offered(text: str, scenario: Scenario, seed: int) -> Iterator[Factory]:
         except Exception as error:  # such as a slip in the user's file
             raise BadOffer(f"--agent {text}: {failure(error, offer).reason}") from None
         seed_globals(seed)
-        yield factory
+        try:
+            yield factory
+        except NotApplicable as error:
+            raise BadOffer(f"--agent {text} does not apply: {error}; choose another, such as adaptive") from None
 
 
 def watch(

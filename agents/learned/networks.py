@@ -13,10 +13,11 @@ from stable_baselines3.common.vec_env import VecNormalize
 from torch import nn
 
 from desalloc_gym.agents.learned.settings import Method, Settings
-from desalloc_gym.model.errors import suggest
+from desalloc_gym.model.errors import suggest, whole_number
 
 ALGORITHMS: dict[str, Any] = {"PPO": PPO, "MaskablePPO": MaskablePPO, "DQN": DQN, "SAC": SAC}
 _OURS = {"policy", "env", "policy_kwargs", "seed", "device", "_init_setup_model"}
+_COUNTS = {"n_steps", "n_epochs", "batch_size", "buffer_size", "train_freq", "target_update_interval"}
 
 
 class StationNetwork(nn.Module):
@@ -77,12 +78,12 @@ def new_model(method: Method, settings: Settings, env: VecNormalize, seed: int) 
             device="cpu",
             **arguments,
         )
-    except (AssertionError, TypeError) as error:
+    except (AssertionError, TypeError, ValueError) as error:
         raise ValueError(f"{method.algorithm} refuses these settings: {error}") from None
 
 
 def _check_arguments(algorithm: Any, arguments: dict[str, Any]) -> None:
-    """SB3 would meet a value of the wrong type only in the middle of training."""
+    """SB3 would meet a value of the wrong type, or a count of 0, only in the middle of training."""
     known = {name: p.annotation for name, p in inspect.signature(algorithm).parameters.items() if name not in _OURS}
     for name, value in arguments.items():
         if name not in known:
@@ -92,6 +93,8 @@ def _check_arguments(algorithm: Any, arguments: dict[str, Any]) -> None:
             TypeAdapter(known[name], config={"arbitrary_types_allowed": True}).validate_python(value, strict=True)
         except ValidationError as error:
             raise ValueError(f"{name}: {error.errors()[0]['msg'].lower()}, not {value!r}") from None
+        if name in _COUNTS:
+            whole_number(name, value)
 
 
 def exported(model: Any) -> dict[str, Any]:

@@ -1,13 +1,18 @@
 """The settings of a training run, from `settings.toml` and the user's changes to it."""
 
-import tomllib
+import logging
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
 
+from desalloc_gym import limits
 from desalloc_gym.files import check_format
 from desalloc_gym.model.errors import suggest
+from desalloc_gym.model.toml import parse_toml
+from desalloc_gym.tasks import TASKS
+
+logger = logging.getLogger(__name__)
 
 FORMAT = 1
 SHIPPED = Path(__file__).with_name("settings.toml")
@@ -39,7 +44,7 @@ class Settings(BaseModel):
     group: PositiveInt
     baseline: Literal["peers", "static", "none"]
     memory: list[Annotated[float, Field(ge=1)]]
-    network: Annotated[list[PositiveInt], Field(min_length=1)]
+    network: Annotated[list[Annotated[int, Field(ge=1, le=limits.LAYER_WIDTH)]], Field(min_length=1)]
     shared: bool
     step: PositiveFloat
     reach: PositiveFloat
@@ -50,15 +55,16 @@ class Settings(BaseModel):
 
 
 def load_settings(agent: str, task: str = "", file: Path | None = None, /, **changes: Any) -> Settings:
-    """Later ones win: the shipped [all], [AGENT] and [AGENT.TASK], the same tables of `file`, and then `changes`."""
+    """Later ones win: the shipped [all], [AGENT] and [AGENT.TASK], the same tables of `file`, and then `changes`.
+
+    The table of a scenario file is named by its path, or by its name without folder and suffix.
+    """
     if agent not in METHODS:
         raise ValueError(f"there is no learned agent {agent!r}; {suggest(agent, METHODS)}")
     values: dict[str, Any] = {}
     for tables in map(_tables, filter(None, (SHIPPED, file))):
         for name in ("all", *(["ppo"] if agent == "ppo-whatif" else []), agent):
-            table = tables.get(name, {})
-            values |= {key: value for key, value in table.items() if not isinstance(value, dict)}
-            values |= table[task] if isinstance(table.get(task), dict) else {}
+            values |= _for_task(tables.get(name, {}), name, task)
     where = f"{file}: " if file else ""
     try:
         settings = Settings(**values | changes)
@@ -74,11 +80,23 @@ def load_settings(agent: str, task: str = "", file: Path | None = None, /, **cha
     return settings
 
 
+def _for_task(table: dict[str, Any], agent: str, task: str) -> dict[str, Any]:
+    values = {key: value for key, value in table.items() if not isinstance(value, dict)}
+    for name in [key for key in table if key not in values]:
+        if name in (task, Path(task).stem):
+            values |= table[name]
+        elif name not in TASKS:  # which may be a slip, or meant for another scenario file
+            logger.warning(
+                "[%s.%s] is not used, since this task's table is [%s.%s]", agent, name, agent, Path(task).stem
+            )
+    return values
+
+
 def _tables(file: Path) -> dict[str, Any]:
     try:
-        tables = tomllib.loads(file.read_text(encoding="utf-8-sig"))
+        tables = parse_toml(file.read_bytes())
     except ValueError as error:
-        raise ValueError(f"{file} is not TOML: {error}") from None
+        raise ValueError(f"{file}: {error}") from None
     check_format(file, tables.pop("format", FORMAT), FORMAT)
     for name, table in tables.items():
         if name not in ("all", *METHODS) or not isinstance(table, dict):

@@ -26,6 +26,7 @@ from desalloc_gym.model import Scenario
 
 CURVE_DOUBLINGS = 8  # the curve has a point each time the steps double, up to this many before its last
 CHECKPOINT_SECONDS = 30.0
+RUINED = 1e6  # no weight of a working policy comes near this
 
 
 class Run(BaseCallback):
@@ -65,8 +66,13 @@ class Run(BaseCallback):
         try:
             if left > 0:
                 self.model.learn(left, self, log_interval=None, reset_num_timesteps=False)
+        except ValueError as error:
+            if "to satisfy the constraint" in str(error):  # PyTorch's words for a NaN, before a page of tensors
+                raise self._diverged() from None
+            raise
         finally:
             torch.set_num_threads(threads)
+        self._check_weights()
         if self.steps > self._tested:
             self._test()
         return self.save()
@@ -124,10 +130,20 @@ class Run(BaseCallback):
             if objectives := [run_episode(policy, self.scenario, seed).objective for seed in policy.curve_seeds]:
                 self.curve.append((self.steps, float(np.mean(objectives))))
 
+    def _check_weights(self) -> None:
+        """Before each test and each checkpoint, so that a ruined policy replaces no good one."""
+        if not all(weights.abs().max() < RUINED for weights in self.model.policy.parameters()):
+            raise self._diverged()
+
+    def _diverged(self) -> ValueError:
+        remedy = f"lower learning_rate from {self.settings.learning_rate:g}, and choose another --out"
+        return ValueError(f"training diverged within {self.steps:,} steps; {remedy}")
+
     def _on_step(self) -> bool:
         return True
 
     def _on_rollout_start(self) -> None:
+        self._check_weights()
         if self.steps >= max(2 * self._tested, self.settings.steps / 2**CURVE_DOUBLINGS):
             self._test()
         if time.monotonic() - self._saved > CHECKPOINT_SECONDS:

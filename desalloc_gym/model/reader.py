@@ -1,12 +1,8 @@
 """Reading scenario files."""
 
-import codecs
 import functools
 import logging
 import os
-import re
-import tomllib
-import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +13,7 @@ from desalloc_gym.model.objective import Objective
 from desalloc_gym.model.scenario import Scenario
 from desalloc_gym.model.schema import FORMAT, Document
 from desalloc_gym.model.timetable import timetable
+from desalloc_gym.model.toml import parse_toml
 from desalloc_gym.model.traces import read_trace
 from desalloc_gym.model.traffic import Directory, Traffic
 from desalloc_gym.model.wiring import Wiring
@@ -69,34 +66,11 @@ def _load(path: Path) -> Scenario:
         raise ScenarioError(f"{path}: cannot be read ({error.strerror}); check the path") from None
     if len(content) > limits.SCENARIO_BYTES:
         raise ScenarioError(f"{path}: is larger than the limit of {limits.SCENARIO_BYTES // 2**20} MB")
-    text = ""
     try:
-        tables = tomllib.loads(text := _decode(content))
-    except (ValueError, RecursionError) as error:
-        raise ScenarioError(f"{path}: is not valid TOML: {error}{_faulty_line(text, error)}") from None
+        tables = parse_toml(content)
+    except ValueError as error:
+        raise ScenarioError(f"{path}: {error}") from None
     return parse_scenario(tables, origin=str(path), folder=path.parent)
-
-
-def _faulty_line(text: str, error: Exception) -> str:
-    """The line that the error names, and the character there if it is one that pasting brings and editors hide."""
-    place = re.search(r"at line (\d+), column (\d+)", str(error))
-    if not place:
-        return ""
-    line, column = text.split("\n")[int(place[1]) - 1], int(place[2])
-    character = line[column - 1 : column]
-    odd = "" if character.isascii() else f"; retype the {unicodedata.name(character, 'character').lower()} there"
-    return f" in {line[:80]!r}{odd}"
-
-
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = content.decode("utf-16")
-    else:
-        try:
-            text = content.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = content.decode("cp1252")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _build(tables: dict[str, Any], origin: str, folder: Path) -> Scenario:

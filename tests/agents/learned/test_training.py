@@ -123,6 +123,13 @@ def test_an_interrupted_run_leaves_a_checkpoint(tmp_path, monkeypatch):
     assert Run("ppo", BUFFER, small("ppo"), 0, tmp_path).steps == 64
 
 
+@pytest.mark.parametrize("agent", METHODS)
+def test_a_run_that_diverges_says_so_and_stores_no_policy(agent, tmp_path):
+    with pytest.raises(ValueError, match=r"diverged.*lower learning_rate"):
+        Run(agent, BUFFER, small(agent, learning_rate=1e30, steps=1024), 0, tmp_path).learn()
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_checkpoint_of_other_settings_or_another_task_is_not_overwritten(tmp_path):
     Run("ppo", BUFFER, small("ppo"), 0, tmp_path).learn()
     with pytest.raises(ValueError, match=r"another gamma; go on with --set gamma=0\.3, or"):
@@ -159,6 +166,9 @@ def test_the_command_trains_on_a_scenario_file_and_records_itself(tmp_path):
         (["--set", "gamma"], "NAME=VALUE"),
         (["--set", "copies=7"], "multiple of group"),
         (["--set", "n_epochs=many"], "n_epochs"),
+        (["--set", "n_epochs=0"], "n_epochs must be a whole number from 1"),
+        (["--set", "network=[1000000]"], "network: input should be less than or equal to 4096"),
+        (["--agent", "sac", "--set", "ent_coef=some"], "SAC refuses these settings"),
         (["--agent", "sac", "--set", "shared=true"], "only ppo"),
         (["--steps", "0"], "steps: input should be greater than 0"),
         (["--seed", "-1"], "seed must be from 0"),

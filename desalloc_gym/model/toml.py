@@ -1,0 +1,38 @@
+"""TOML as editors save it and people paste it."""
+
+import codecs
+import re
+import tomllib
+import unicodedata
+from typing import Any
+
+
+def parse_toml(content: bytes) -> dict[str, Any]:
+    """The tables of a file. A `ValueError` quotes the line at fault, and leaves the file's name to the caller."""
+    text = ""
+    try:
+        return tomllib.loads(text := _decode(content))
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"is not valid TOML: {error}{_faulty_line(text, error)}") from None
+
+
+def _decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = content.decode("utf-16")
+    else:
+        try:
+            text = content.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = content.decode("cp1252")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _faulty_line(text: str, error: Exception) -> str:
+    """The line that the error names, and the character there if it is one that pasting brings and editors hide."""
+    place = re.search(r"at line (\d+), column (\d+)", str(error))
+    if not place:
+        return ""
+    line, column = text.split("\n")[int(place[1]) - 1], int(place[2])
+    character = line[column - 1 : column]
+    odd = "" if character.isascii() else f"; retype the {unicodedata.name(character, 'character').lower()} there"
+    return f" in {line[:80]!r}{odd}"
