@@ -48,6 +48,8 @@ def check_folder(folder: Path) -> None:
 
 
 def check_format(path: Path, found: object, known: int) -> None:
+    if isinstance(found, str):
+        raise ValueError(f"{path} has its format as text; write the number without quotes, as in format = {known}")
     if found != known:
         raise ValueError(f"{path} has format {found!r}, and this version reads format {known}; upgrade desalloc-gym")
 

@@ -66,7 +66,8 @@ class Search:
         excesses = self._excesses()
         if question.each_station:
             met = [np.max(station, axis=0) <= 0 for station in zip(*excesses, strict=True)]
-            return self.low + [row.argmax() for row in met] if all(row.any() for row in met) else None
+            fewest = np.array([row.argmax() for row in met], np.int64)
+            return self.low + fewest if all(row.any() for row in met) else None
         return self._smallest(excesses[0], excesses[-1])
 
     def _best_split(self, budget: int) -> Allocation:

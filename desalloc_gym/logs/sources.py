@@ -69,7 +69,7 @@ def _select(table: Table, reading: Reading) -> dict[str, Column]:
         for i, column in cells.items():
             repeat &= mask(pc.equal(column, header[i])) if column.type == TEXT else False
         keep = ~(empty | repeat)
-        reading.check_size(count := count + keep.sum())
+        reading.check_size(count := count + int(keep.sum()))
         numbers.append(batch.rows[keep])
         repeats.append(batch.rows[repeat])
         for i, column in cells.items():
