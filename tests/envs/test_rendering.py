@@ -213,11 +213,12 @@ def test_the_window_shows_each_step_until_it_is_closed(monkeypatch):
     monkeypatch.setattr(FigureManagerBase, "show", lambda manager: None)
     env, frame = stepped("BufferAlloc-v0", mode="human"), stepped("BufferAlloc-v0").render()
     canvas = plt.gcf().canvas
-    assert np.array_equal(np.asarray(canvas.buffer_rgba())[..., :3], frame)
+    shown = np.array(canvas.buffer_rgba())
+    assert np.abs(shown[..., :3].astype(int) - frame).max() <= 1  # Matplotlib 3.9 rounds some colours down
     assert pickle.loads(pickle.dumps(env)).unwrapped.episode_objective == env.unwrapped.episode_objective
     canvas.callbacks.process("close_event", CloseEvent("close_event", canvas))
     env.step([4, 4, 4, 4])
-    assert np.array_equal(np.asarray(canvas.buffer_rgba())[..., :3], frame)
+    assert np.array_equal(canvas.buffer_rgba(), shown)
     env.close()
     assert not plt.fignum_exists(canvas.figure.number)
 

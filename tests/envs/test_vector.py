@@ -103,7 +103,10 @@ def test_one_bad_action_changes_no_copy():
 
 def test_gymnasiums_vector_wrappers_work():
     envs = gym.wrappers.vector.RecordEpisodeStatistics(gym.make_vec("BufferAlloc-v0", 2, horizon=500))
-    envs = gym.wrappers.vector.DictInfoToList(gym.wrappers.vector.NormalizeObservation(envs))
+    envs = gym.wrappers.vector.NormalizeObservation(envs)
     envs.reset(seed=0)
     (_, first, *_), (_, second, _, _, infos) = (envs.step([[4] * 4] * 2) for _ in range(2))
-    assert [info["episode"]["r"] for info in infos] == pytest.approx(first + second)
+    assert infos["episode"]["r"] == pytest.approx(first + second)
+    listed = gym.wrappers.vector.DictInfoToList(envs.unwrapped)  # in Gymnasium 1.1 it cannot list those statistics
+    listed.reset(seed=0)
+    assert [info["time"] for info in listed.step([[4] * 4] * 2)[4]] == [250, 250]

@@ -49,10 +49,8 @@ def test_an_unknown_experiment_is_refused_before_any_is_run(desalloc, tmp_path):
 
 
 def test_an_experiment_with_no_quick_form_says_so(desalloc, tmp_path):
-    assert desalloc("reproduce", "sizing-scenarios", "--out", tmp_path)[1:] == (
-        "",
-        "sizing-scenarios: runs only with --full\n",
-    )
+    _, printed, notes = desalloc("reproduce", "sizing-scenarios", "--out", tmp_path)
+    assert (printed, notes.strip()) == ("", "sizing-scenarios: runs only with --full")
 
 
 def test_every_listed_experiment_can_be_loaded():
