@@ -9,8 +9,9 @@ import desalloc_gym as dg
 from desalloc_gym.agents.learned import storage
 from desalloc_gym.agents.learned.features import Features
 from desalloc_gym.agents.learned.settings import load_settings
-from desalloc_gym.agents.learned.shipped import WEIGHTS, Ppo
+from desalloc_gym.agents.learned.shipped import WEIGHTS, Ppo, PpoWhatIf
 from desalloc_gym.bench.episode import run_episode
+from desalloc_gym.tasks import suite
 
 FOLDERS = sorted(WEIGHTS.glob("*/*"))
 BUFFER = dg.load_scenario("BufferAlloc-v0")
@@ -115,3 +116,24 @@ def test_a_users_settings_override_the_shipped_ones(tmp_path):
     file.write_text("gamma = 0.1")
     with pytest.raises(ValueError, match=r"mine\.toml: gamma is not an agent's table"):
         load_settings("ppo", "", file)
+    file.write_text('format = "1"')
+    with pytest.raises(ValueError, match="without quotes"):
+        load_settings("ppo", "", file)
+
+
+def test_settings_for_a_scenario_file_are_found_and_a_misspelt_task_is_reported(tmp_path, caplog):
+    file = tmp_path / "mine.toml"
+    file.write_text("[ppo.shop]\r\ngamma = 0.1\r\n[ppo.KanbanLine-v0]\r\ngamma = 0.2", "utf-16")
+    assert load_settings("ppo", "models/shop.toml", file).gamma == 0.1
+    assert not caplog.text
+    assert load_settings("ppo", "shops.toml", file) == load_settings("ppo")
+    assert "[ppo.shop] is not used, since this task's table is [ppo.shops]" in caplog.text
+
+
+def test_the_two_ppo_agents_have_the_same_settings_except_in_the_city():
+    differ = [task for task in Ppo.tasks() if load_settings("ppo", task) != load_settings("ppo-whatif", task)]
+    assert differ == ["OverflowNetworkCity-v0"]
+
+
+def test_both_ppo_agents_are_shipped_for_every_headline_and_challenge_task():
+    assert Ppo.tasks() == PpoWhatIf.tasks() == [*suite("headline"), *suite("challenge")]
