@@ -33,7 +33,7 @@ def test_a_stronger_rival_takes_more_steps_to_pass(desalloc, monkeypatch):
 
 
 def test_the_control_differs_from_ppo_whatif_only_in_what_it_observes(tmp_path, monkeypatch):
-    settings = load_settings("ppo-whatif", steps=256, curve_seeds=0)
+    settings = load_settings("ppo-whatif", steps=512, copies=16, batch_size=64, learning_rate=0.02, curve_seeds=0)
     told, blind = (Run(agent, SHORT, settings, 7, tmp_path / agent).learn() for agent in ("ppo-whatif", "ppo"))
     monkeypatch.setattr(PpoWhatIf, "runs", lambda scenario: [told])
     (row,) = learning.what_if([SHORT], 3)
