@@ -5,7 +5,7 @@ import json
 import math
 import shlex
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +45,8 @@ class Run(BaseCallback):
         self.identity = {"agent": agent, "scenario": scenario.fingerprint, "seed": seed, **settings.model_dump()}
         del self.identity["steps"]  # a run may be made longer
         self.practice = Practice(scenario, self.method, settings)
-        self.model = new_model(self.method, settings, normalised(self.practice), seed)
+        with _one_thread():
+            self.model = new_model(self.method, settings, normalised(self.practice), seed)
         self.model.set_logger(Logger(None, []))
         self.curve: list[tuple[int, float]] = []
         self._tested = 0  # the steps at the last test
@@ -61,17 +62,14 @@ class Run(BaseCallback):
         check_folder(self.file.parent)
         self._show, self._saved = show, time.monotonic()
         left = math.ceil((self.settings.steps - self.steps) / self.practice.simulated) * self.settings.copies
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)  # faster for networks this small, and the result then depends on no core count
         try:
             if left > 0:
-                self.model.learn(left, self, log_interval=None, reset_num_timesteps=False)
+                with _one_thread():
+                    self.model.learn(left, self, log_interval=None, reset_num_timesteps=False)
         except ValueError as error:
             if "to satisfy the constraint" in str(error):  # PyTorch's words for a NaN, before a page of tensors
                 raise self._diverged() from None
             raise
-        finally:
-            torch.set_num_threads(threads)
         self._check_weights()
         if self.steps > self._tested:
             self._test()
@@ -149,3 +147,14 @@ class Run(BaseCallback):
         if time.monotonic() - self._saved > CHECKPOINT_SECONDS:
             self.save()
         self._show(self)
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """Faster for networks this small. The first weights and the updates then depend on no core count."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

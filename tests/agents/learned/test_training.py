@@ -79,6 +79,15 @@ def test_one_seed_gives_one_policy_and_another_seed_another(tmp_path):
     assert runs[0].fingerprint == runs[1].fingerprint != runs[2].fingerprint
 
 
+def test_the_first_weights_do_not_depend_on_the_number_of_threads(tmp_path):
+    torch, found = pytest.importorskip("torch"), set()
+    usual = torch.get_num_threads()
+    for threads in (1, 2, usual):
+        torch.set_num_threads(threads)
+        found.add(Run("ppo", KANBAN, small("ppo", network=[64, 64]), 1, tmp_path).policy().fingerprint)
+    assert len(found) == 1
+
+
 def test_training_never_meets_an_evaluation_seed(tmp_path, monkeypatch):
     seeds, reset = [], Episodes.reset
     monkeypatch.setattr(Episodes, "reset", lambda self, copy, seed: (seeds.append(seed), reset(self, copy, seed)))
