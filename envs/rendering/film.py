@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image
 
 from desalloc_gym import limits
-from desalloc_gym.envs.rendering.history import History
+from desalloc_gym.envs.rendering.history import Followed, History
 from desalloc_gym.envs.rendering.renderer import FPS
 from desalloc_gym.extras import require
 from desalloc_gym.files import drafted
@@ -36,10 +36,9 @@ class Film:
         self._frames: list[bytes] = []  # as PNG, which takes a thirtieth of the memory
 
     def follow(self, env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
-        return _Filmed(env, self)
+        return Followed(env, self.add)
 
-    def add(self, env: gym.Env[Any, Any], *, last: bool) -> None:
-        """Call after every step."""
+    def add(self, env: gym.Env[Any, Any], last: bool) -> None:
         part = int(self._history.progress * self._parts + 1e-9)
         if last or self._part < part < self._parts:
             frame: Any = env.render()
@@ -94,14 +93,3 @@ def _palette(pictures: Iterator[Image.Image]) -> tuple[list[int], Any]:
     nearest = np.zeros((256, 256, 256), np.uint8)
     nearest[tuple(colours.T)] = np.argmin(distances[1:], axis=0)
     return np.ravel(chosen).tolist(), nearest
-
-
-class _Filmed(gym.Wrapper[Any, Any, Any, Any]):
-    def __init__(self, env: gym.Env[Any, Any], film: Film) -> None:
-        super().__init__(env)
-        self._film = film
-
-    def step(self, action: Any) -> Any:
-        result = self.env.step(action)
-        self._film.add(self.env, last=result[3])
-        return result

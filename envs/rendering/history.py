@@ -1,5 +1,6 @@
 """What is kept of an episode to tell its story afterwards. Memory does not grow with its length."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -44,10 +45,10 @@ class History:
         self._totals: dict[int, Totals] = {}
 
     def follow(self, env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
-        return _Followed(env, self)
+        return Followed(env, self.add)
 
-    def add(self, episodes: Episodes) -> None:
-        """Call after every step."""
+    def add(self, env: Any, last: bool) -> None:
+        episodes: Episodes = env.unwrapped._episodes
         episode, tallies = episodes.desk.episodes[0], episodes.batch.state.tallies[0]
         time, objective = float(episode["time"]), float(episode["episode_objective"])
         tallies = added(self.counts.tallies, tallies) if self._totals else tallies.copy()
@@ -88,12 +89,14 @@ class History:
         return [Spell(edges[n], edges[n + 1], self._numbers.get(id(phase.regime))) for n, phase in enumerate(phases)]
 
 
-class _Followed(gym.Wrapper[Any, Any, Any, Any]):
-    def __init__(self, env: gym.Env[Any, Any], history: History) -> None:
+class Followed(gym.Wrapper[Any, Any, Any, Any]):
+    """After every step, calls `add` with the environment and whether that step was the last."""
+
+    def __init__(self, env: gym.Env[Any, Any], add: Callable[[gym.Env[Any, Any], bool], None]) -> None:
         super().__init__(env)
-        self._history = history
+        self._add = add
 
     def step(self, action: Any) -> Any:
         result = self.env.step(action)
-        self._history.add(self.unwrapped._episodes)  # type: ignore[attr-defined]
+        self._add(self.env, result[3])
         return result
