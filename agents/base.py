@@ -1,5 +1,6 @@
 """What the controllers share."""
 
+import math
 from typing import Any, ClassVar, Self
 
 import gymnasium as gym
@@ -16,6 +17,7 @@ class Controller:
     name: ClassVar[str]
     needs_record: ClassVar[bool] = True
     randomised: ClassVar[bool] = False  # whether its seed matters
+    watches: ClassVar[float] = math.inf  # the last intervals of a lead-in from which it can learn
 
     def __init__(self, layout: EnvLayout) -> None:
         self.layout = layout
@@ -39,7 +41,8 @@ class Controller:
     def choose(self, current: Allocation, info: dict[str, Any]) -> Allocation:
         if "record" not in info:
             raise ValueError(f'{type(self).__name__} needs info["record"]; make the environment with record=True')
-        return current if info["record"].empty else self.decide(current, info["record"])
+        idle = info["record"].empty or info.get("lead_in", 0) > self.watches
+        return current if idle else self.decide(current, info["record"])
 
     def decide(self, current: Allocation, record: Record) -> Allocation:
         """The allocation for the next interval."""

@@ -1,4 +1,4 @@
-"""The references of the sequential suite. Both are told what no real controller could know."""
+"""The references of the sequential and real suites. Both are told what no real controller could know."""
 
 from typing import Any
 
@@ -36,5 +36,7 @@ class Hindsight(Informed):
 
     def choose(self, current: Allocation, info: dict[str, Any]) -> Allocation:
         scenario = self.env.scenario
-        plan = hindsight_plan(scenario, self.env.true_state().seed)
-        return np.array(plan[round(info["time"] / scenario.interval.amount)])
+        if info.get("lead_in"):
+            return current
+        plan = hindsight_plan(scenario, seed := self.env.true_state().seed)
+        return np.array(plan[round((info["time"] - scenario.window(seed).scored_from) / scenario.interval.amount)])

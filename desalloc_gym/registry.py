@@ -33,10 +33,13 @@ SUITES = {  # a shipped task is the file envs/scenarios/SUITE/ID.toml
         "KanbanLineHidden-v0", "KanbanLineLong-v0", "LossNetworkDaily-v0", "OverflowNetworkCity-v0",
     ],
     "sequential": ["ServerPool-v0", "BufferAllocReactive-v0", "KanbanLineReactive-v0", "ServiceChain-v0"],
+    "real": ["RealInference-v0", "RealWeb-v0", "RealCalls-v0", "RealBikes-v0", "RealCluster-v0"],
 }
 # fmt: on
-OPTIONS = {task: {"observe": "state"} for task in SUITES["sequential"]}  # of the environment, besides the scenario
-REFERENCES = dict.fromkeys(SUITES["sequential"], "hindsight") | {"ServerPool-v0": "optimal"}  # elsewhere the oracle
+PUBLIC_LOGS = {task: task.removeprefix("Real").partition("-")[0].lower() for task in SUITES["real"]}  # that they replay
+_REACTIVE = [*SUITES["sequential"], *SUITES["real"]]
+OPTIONS = {task: {"observe": "state"} for task in _REACTIVE}  # of the environment, besides the scenario
+REFERENCES = dict.fromkeys(_REACTIVE, "hindsight") | {"ServerPool-v0": "optimal"}  # elsewhere the oracle
 SHIPPED_SUITES = tuple(SUITES)
 SHIPPED_TASKS = {task: FOLDERS["envs"] / f"scenarios/{s}/{task}.toml" for s in SUITES for task in SUITES[s]}
 

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
-from desalloc_gym.envs.episodes import Episodes, as_json, configured, unseeded
+from desalloc_gym.envs.episodes import TASK_OPTIONS, Episodes, as_json, configured, unseeded
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.envs.rendering.renderer import METADATA, NO_MODE, Renderer
 from desalloc_gym.model import Regime, Scenario, Task
@@ -42,7 +42,7 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
     was `serving`, `waiting` and `blocked`. With `observe="what-if"`, also each entry's estimated `gain` from one unit
     more and `loss` from one less, in [-1, 1]. `layout(env).observations` names them.
 
-    `observe="state"`, the default of the sequential suite, adds the jobs now `queued` and `busy` on a server, the `age`
+    `observe="state"`, the default of the sequential and real suites, adds the jobs now `queued` and `busy` on a server, the `age`
     in intervals of the oldest service, the units `starting` and the places `vacant`. These five and `arrivals` are then
     ln(1 + x) / 4, at most 4, so no scale comes from a hidden rate. With a calendar, the place in the day and the week
     follows.
@@ -56,6 +56,9 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
 
     An empty network with the scenario's allocation. One seed gives every agent the same random draws.
     `reset(options={"scenario": task})` goes on with another scenario that fits the same spaces.
+
+    Where a log has windows, the seed also picks the window, and `info["time"]` is the log's clock. The episode opens
+    with a lead-in, in which actions are ignored and rewards are 0. `info["lead_in"]` counts its steps still to come.
 
     ## Episode end
 
@@ -73,6 +76,8 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
     - `scenario`: for `Allocation-v0`, an id, the path of a scenario file or a loaded scenario.
     - `interval`, `horizon`: a number in the scenario's unit, or such as `{"events": 166}`.
     - `objective`: the name of one, such as `"loss-sum"`, in place of the scenario's.
+    - `split`: with windows, `"train"` (the default), `"validation"` or `"test"`.
+    - `lead_in`: with windows, `False` for none, or a time in place of the scenario's.
     - `actions`, `observe`: as above.
     - `record`: `False` leaves out `info["record"]`, which is faster.
     - `render_mode`: `"rgb_array"`, `"human"` for a window that follows every step, or `"ansi"` for a table of text.
@@ -89,6 +94,8 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         interval: Any = None,
         horizon: Any = None,
         objective: str | None = None,
+        split: str | None = None,
+        lead_in: Any = None,
         actions: str = "allocation",
         observe: str = "traffic",
         record: bool = True,
@@ -98,8 +105,8 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         if unknown:
             refuse_unknown("the environment", unknown, [*inspect.signature(AllocationEnv).parameters][:-1])
         self.render_mode = render_mode
-        self._task_options = interval, horizon, objective
-        self._episodes = Episodes(configured(scenario, *self._task_options), 1, actions, observe, record)
+        self._task_options = dict(zip(TASK_OPTIONS, (interval, horizon, objective, split, lead_in), strict=True))
+        self._episodes = Episodes(configured(scenario, self._task_options), 1, actions, observe, record)
         self._renderer = None if render_mode is None else Renderer(self._episodes, render_mode)
         self.action_space = self._episodes.action_space
         self.observation_space = self._episodes.observation_space
@@ -136,8 +143,7 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
 
     @property
     def reached_horizon(self) -> bool:
-        horizon = self.scenario.horizon
-        return self._episodes.batch.clock(0, horizon.unit) >= horizon.amount
+        return bool(self._episodes.progress()[0] == 1)
 
     def coming_regime(self, later: float = 0.0) -> Regime:
         """What the oracle is told, and no controller may use: the regime of the next interval, or `later` in time."""
@@ -153,10 +159,7 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         options = options or {}
         if options.keys() - {"scenario"}:
             gym.logger.warn("reset takes no option but scenario, and ignores the others; give them to make")
-        if (
-            "scenario" in options
-            and (task := configured(options["scenario"], *self._task_options)) is not self.scenario
-        ):
+        if "scenario" in options and (task := configured(options["scenario"], self._task_options)) is not self.scenario:
             self._episodes, self._running = self._episodes.like(task, 1), False
             if self._renderer:
                 self._renderer.watch(self._episodes)
@@ -167,7 +170,8 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         if self._renderer:
             self._renderer.camera.restart(0)
             self._renderer.show(self.metadata["render_fps"])
-        return self._episodes.buffers.observations[0].copy(), self._episodes.info(0, 0.0, 0.0, 0.0)
+        buffers = self._episodes.buffers
+        return buffers.observations[0].copy(), self._episodes.info(0, 0.0, 0.0, float(buffers.episodes["time"][0]))
 
     def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
         if not self._running:

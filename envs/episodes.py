@@ -15,6 +15,7 @@ from desalloc_gym.envs.stepping import READY, WATCHING, Episode, Rules, StepBuff
 from desalloc_gym.model import Regime, Scenario, ScenarioError, Task, load_scenario
 from desalloc_gym.model.recipe import Recipe
 from desalloc_gym.model.span import CLOCKS
+from desalloc_gym.model.windows import whole_times
 from desalloc_gym.sim import Record
 from desalloc_gym.sim.batch import Batch
 from desalloc_gym.sim.deadlock import deadlock
@@ -24,14 +25,15 @@ from desalloc_gym.util import limits
 from desalloc_gym.util.tables import rows
 from desalloc_gym.util.threads import in_background
 
+TASK_OPTIONS = ("interval", "horizon", "objective", "split", "lead_in")  # those that change the scenario
 STANDSTILL_PENALTY = 100.0  # per interval left, so that ending an episode early never pays
 
 
-def configured(scenario: Task | None, interval: Any, horizon: Any, objective: str | None) -> Scenario:
-    """The scenario that an environment's options describe."""
+def configured(scenario: Task | None, options: dict[str, Any]) -> Scenario:
+    """The scenario that an environment's `TASK_OPTIONS` describe."""
     if scenario is None:
         raise ScenarioError('Allocation-v0 needs a scenario, as in gym.make("Allocation-v0", scenario="shop.toml")')
-    return load_scenario(scenario).with_options(interval=interval, horizon=horizon, objective=objective)
+    return load_scenario(scenario).with_options(**options)
 
 
 def as_json(options: dict[str, Any]) -> dict[str, Any]:
@@ -117,6 +119,12 @@ class Episodes:
         buffers.episodes[copy] = buffers.counts[:, copy] = buffers.waits[copy] = 0
         buffers.allocations[copy], buffers.observations[copy] = self._start, self._first_observation
         self.records[copy], self.reasons[copy] = self._blank, ""
+        if self.scenario.windows:
+            window, episode = self.scenario.window(seed), buffers.episodes[copy]
+            episode["begins"], episode["lead_in"], episode["scored_from"] = window
+            episode["time"] = window.begins
+            self.records[copy] = Record.blank(self.scenario.layout, self.scenario.layout.start, window.begins)
+            buffers.observations[copy] = observation_of(self.records[copy], self.observe, self.scales)
 
     def step(self, resting: Any = None) -> None:
         """Apply the actions, and run one interval of every copy but those marked as `resting`."""
@@ -174,6 +182,9 @@ class Episodes:
             tallies = self.batch.state.tallies[copy]
             firsts = np.searchsorted(self.scenario.layout.stop_station, np.arange(counts.shape[-1]))
             info |= {name: np.add.reduceat(tallies[name], firsts, axis=-1) for name in ("abandoned", "late")}
+        if self.scenario.windows:
+            left = np.maximum(buffers.episodes["lead_in"][copy] - buffers.episodes["steps"][copy], 0)
+            info["lead_in"] = int(left) if one else left
         if self.record:
             info["record"] = self.records[copy] if one else self.records[copy].copy()
         if self.form == "move":
@@ -183,12 +194,19 @@ class Episodes:
     def most_steps(self) -> int | None:
         """Of an episode; None if the interval and the horizon go by different clocks."""
         interval, horizon = self.scenario.interval, self.scenario.horizon
-        return math.ceil(horizon.amount * (1 - 1e-14) / interval.amount) if interval.unit == horizon.unit else None
+        if interval.unit != horizon.unit:
+            return None
+        lead_in = whole_times(self.scenario.windows.lead_in, interval.amount) if self.scenario.windows else 0
+        return lead_in + math.ceil(horizon.amount * (1 - 1e-14) / interval.amount)
 
     def progress(self) -> Any:
         """For each copy, the share of the horizon that has gone."""
         horizon = self.scenario.horizon
-        return np.minimum(self.batch.state.run["now" if horizon.unit == "time" else horizon.unit] / horizon.amount, 1.0)
+        clock, start = (
+            self.batch.state.run["now" if horizon.unit == "time" else horizon.unit],
+            self.buffers.episodes["scored_from"],
+        )
+        return np.where(clock >= start + horizon.amount, 1.0, np.maximum(clock - start, 0.0) / horizon.amount)
 
     def coming_regime(self, copy: int, later: float) -> Regime:
         """The regime in the middle of the next interval or, where changes go by another clock, at its start."""
@@ -211,8 +229,7 @@ class Episodes:
         return step_copies(state, journal, departure_times[0], self.buffers, self._work_queue, 0)
 
     def _halt(self, copy: int, reason: str) -> None:
-        horizon, episode = self.scenario.horizon, self.buffers.episodes[copy]
-        left = self.scales.intervals * (1 - self.batch.clock(copy, horizon.unit) / horizon.amount)
+        episode, left = self.buffers.episodes[copy], self.scales.intervals * (1 - self.progress()[copy])
         episode["reward"] = -STANDSTILL_PENALTY * max(left, 1.0)
         episode["truncated"] = True
         self.reasons[copy], self._has_reasons = reason, True

@@ -49,6 +49,9 @@ class Rules(Row):
 
 
 class Episode(Account):
+    begins: float  # these three place it on a log's clock, and are 0 without windows
+    lead_in: int64
+    scored_from: float
     steps: int64
     status: int64  # READY to begin a step, DONE with it, or why it was interrupted
     begun: bool
@@ -123,20 +126,25 @@ def _step(s: State, journal: Journal, times: DepartureTimes, buffers: StepBuffer
     if not episode.begun:
         if not can_allocate(s):
             return OUT_OF_SPACE
-        decode(rules.form, buffers.actions[copy], buffers.bounds, run.budget, buffers.allocations[copy])
+        if episode.steps >= episode.lead_in:
+            decode(rules.form, buffers.actions[copy], buffers.bounds, run.budget, buffers.allocations[copy])
         open_interval(s)
         allocate(s, buffers.allocations[copy])
         episode.steps += 1
         episode.begun = True
-        _set_goal(s, rules, episode.steps)
+        _set_goal(s, rules, episode)
     status = advance(s, journal, times)
     if status != DONE:
         return status
 
     amount, base = close_interval(s)
     clock = (run.now, float(run.events), float(run.departures))[rules.horizon_clock]
-    episode.begun, episode.time, episode.truncated = False, run.now, clock >= rules.horizon
-    pay(buffers.payment[0], episode, amount, base, run.now - run.opened, min(clock / rules.horizon, 1.0))
+    episode.begun, episode.time, episode.truncated = False, run.now, clock >= episode.scored_from + rules.horizon
+    if episode.steps > episode.lead_in:
+        progress = min((clock - episode.scored_from) / rules.horizon, 1.0)
+        pay(buffers.payment[0], episode, amount, base, run.now - run.opened, progress)
+    else:
+        episode.objective = ratio(amount, base)
     observe(s, buffers.bounds[1], rules.rate, buffers.observations[copy])
     if math.isnan(rules.rate):
         observe_present(s, rules.calendar, buffers.observations[copy])
@@ -145,18 +153,18 @@ def _step(s: State, journal: Journal, times: DepartureTimes, buffers: StepBuffer
 
 
 @inlined
-def _set_goal(s: State, rules: Rules, steps: int) -> None:
-    run = s.run
+def _set_goal(s: State, rules: Rules, episode: Episode) -> None:
+    run, end = s.run, episode.scored_from + rules.horizon
     time, events, departures = math.inf, NEVER, NEVER
     if rules.interval_clock == TIME:
-        time = steps * rules.interval  # a product, so that rounding does not build up
+        time = episode.begins + episode.steps * rules.interval  # a product, so that rounding does not build up
         time = decimal_sum(0.0, time) if run.decimal_times else time
     elif rules.interval_clock == EVENTS:
         events = run.events + int(rules.interval)
     else:
         departures = run.departures + int(rules.interval)
     if rules.horizon_clock == TIME:
-        time = time if time < rules.horizon * (1 - 1e-14) else rules.horizon
+        time = time if time < end * (1 - 1e-14) else end
     elif rules.horizon_clock == EVENTS:
         events = min(events, int(rules.horizon))
     else:

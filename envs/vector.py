@@ -11,7 +11,7 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from desalloc_gym.envs.episodes import Episodes, configured, unseeded
+from desalloc_gym.envs.episodes import TASK_OPTIONS, Episodes, configured, unseeded
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.envs.mixed import MixedEpisodes
 from desalloc_gym.envs.rendering.renderer import METADATA, NO_MODE, Renderer
@@ -49,6 +49,8 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         interval: Any = None,
         horizon: Any = None,
         objective: str | None = None,
+        split: str | None = None,
+        lead_in: Any = None,
         actions: str = "allocation",
         observe: str = "traffic",
         record: bool = False,
@@ -69,8 +71,8 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         modes = [mode.value for mode in AutoresetMode]
         if not isinstance(autoreset_mode, AutoresetMode) and autoreset_mode not in modes:
             raise ValueError(f"there is no autoreset_mode {autoreset_mode!r}; {suggest(str(autoreset_mode), modes)}")
-        self._task_options = interval, horizon, objective
-        task = configured(scenario, *self._task_options)
+        self._task_options = dict(zip(TASK_OPTIONS, (interval, horizon, objective, split, lead_in), strict=True))
+        task = configured(scenario, self._task_options)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}  # type: ignore[misc]
         episodes = Episodes(task, self.num_envs, actions, observe, record, thread_count(threads))
@@ -187,10 +189,10 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
     def _switch(self, tasks: Any, copies: list[int]) -> None:
         """Give these copies their new scenarios, or raise and change nothing."""
         if not isinstance(tasks, list | tuple):
-            tasks = [configured(tasks, *self._task_options)] * self.num_envs
+            tasks = [configured(tasks, self._task_options)] * self.num_envs
         elif len(tasks) == self.num_envs:
             reset = set(copies)
-            tasks = [configured(task, *self._task_options) if i in reset else task for i, task in enumerate(tasks)]
+            tasks = [configured(task, self._task_options) if i in reset else task for i, task in enumerate(tasks)]
         else:
             raise ValueError(f"a list of scenarios needs one for each of the {self.num_envs} copies, not {len(tasks)}")
         episodes = MixedEpisodes.switched(self._episodes, {copy: tasks[copy] for copy in copies})

@@ -44,6 +44,8 @@ class MarkingBasic(Controller):
 class MarkingGlobal(Controller):
     """Take the allocation that would have done best in the last interval (Algorithm 4)."""
 
+    watches = 0
+
     def __init__(self, layout: EnvLayout) -> None:
         super().__init__(layout)
         self.search = ExhaustiveSearch(layout)
@@ -57,6 +59,8 @@ class MarkingLocal(Controller):
 
     Where more than `neighbours` moves could be possible, it tries only those between the most promising entries.
     """
+
+    watches = 0
 
     def __init__(self, layout: EnvLayout, neighbours: int = 400) -> None:
         super().__init__(layout)

@@ -13,6 +13,8 @@ from desalloc_gym.whatif.records import joined
 class OrdinalDescent(Controller):
     """Make one comparison per window. The k-th window has k × `step` events, up to `longest`, in whole intervals."""
 
+    watches = 0
+
     def __init__(self, layout: EnvLayout, step: int = 3_000, longest: int = 2_000_000) -> None:
         super().__init__(layout)
         self.step, self.longest = whole_number("step", step), whole_number("longest", longest)

@@ -19,6 +19,8 @@ class TwaDescent(Controller):
     Without a budget, a move adds or removes a unit.
     """
 
+    watches = 0
+
     def __init__(self, layout: EnvLayout, moves: int = 1) -> None:
         super().__init__(layout)
         self.moves = whole_number("moves", moves)
@@ -40,6 +42,8 @@ class TwaDescent(Controller):
 
 class TwaExhaustive(Controller):
     """Take the allocation that would have done best in the last interval."""
+
+    watches = 0
 
     def __init__(self, layout: EnvLayout) -> None:
         super().__init__(layout)

@@ -11,9 +11,11 @@ import numpy as np
 from desalloc_gym.agents.base import Controller
 from desalloc_gym.agents.baselines import ahead_of_startup, best_for
 from desalloc_gym.agents.factories import Factory
+from desalloc_gym.agents.rules.base import one_of
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.model.schedule import Cycle
+from desalloc_gym.search import log_timetable
 from desalloc_gym.search.oracle import best_static
 from desalloc_gym.util.errors import NotApplicable
 
@@ -32,10 +34,21 @@ def follows_the_clock(scenario: Scenario) -> bool:
     return schedule.start is not None if isinstance(schedule, Cycle) else not schedule.seeded
 
 
+def table_from_log(scenario: Scenario, cycle: str) -> Table:
+    """From the training stretch. One that holds under two cycles gives its best fixed allocation."""
+    if not scenario.windows:
+        raise NotApplicable("a log without windows has no training stretch to make a timetable from")
+    (first, last), period = scenario.windows.train, log_timetable.CYCLES.get(cycle, math.inf)
+    if last - first < 2 * period:
+        fixed = Table([best_static(scenario.with_options(split="train")).allocation])
+        return table_from_log(scenario, "day") if cycle == "week" else fixed
+    allocations = log_timetable.timetable(scenario, cycle)
+    moments = log_timetable.row_length(scenario) * np.arange(1, len(allocations))
+    return Table(list(allocations), moments.tolist(), "time", period, -first, scenario.interval.amount / 2)
+
+
 def table_of(scenario: Scenario) -> Table:
     """What endless training episodes would give. Where the clock says nothing, that is the best fixed allocation."""
-    if scenario.traces:
-        raise NotApplicable("a log has no training episodes to make a timetable from")
     if not follows_the_clock(scenario):
         return Table([best_static(scenario).allocation])
     schedule, interval = scenario.schedule, scenario.interval
@@ -51,19 +64,23 @@ def table_of(scenario: Scenario) -> Table:
 
 
 class Timetable(Controller):
-    """Hold the allocation that is best at this point of the episode, or of the cycle. It reads only the clock."""
+    """Hold the allocation that is best at this point of the episode, or of the cycle. It reads only the clock.
+
+    On a log, the `cycle` is the "week", the "day" or "none".
+    """
 
     name = "timetable"
 
-    def __init__(self, layout: EnvLayout, table: Table) -> None:
+    def __init__(self, layout: EnvLayout, table: Table, cycle: str = "week") -> None:
         super().__init__(layout)
         self.table = table
 
     @classmethod
-    def runs(cls, scenario: Scenario | None) -> list[Factory]:
+    def runs(cls, scenario: Scenario | None, cycle: str = "week") -> list[Factory]:
         if scenario is None:
             raise NotApplicable("it needs an environment of desalloc-gym")
-        table = table_of(scenario)
+        one_of("cycle", cycle, "week", "day", "none")
+        table = table_from_log(scenario, cycle) if scenario.traces else table_of(scenario)
         return [Factory(functools.partial(cls.for_env, table=table), {"record": table.unit != "time"})]
 
     def reset(self, seed: int | None = None) -> None:

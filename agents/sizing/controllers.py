@@ -16,6 +16,7 @@ class SizingController(Controller):
     """A subclass's `name` is that of its method."""
 
     randomised = True
+    watches = 0  # a trial that is not carried out would mislead it
 
     def __init__(self, layout: EnvLayout) -> None:
         self._configure(layout)
@@ -49,6 +50,7 @@ class FunctionalFormAgent(SizingController):
     """Refit the loss fractions and step toward the best capacities under that fit (Patch et al., Algorithm 1)."""
 
     name = "functional-form"
+    watches = 24
 
     def __init__(self, layout: EnvLayout, *, safeguards: bool = True, step: float = 0.5) -> None:
         self._configure(layout, safeguards=safeguards, step=step)

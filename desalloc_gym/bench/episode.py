@@ -45,9 +45,7 @@ def run_episode(
     env = make_env(scenario, **factory.env_options | (env_options or {}))
     inner: Any = env.unwrapped
     if inner.scenario != scenario:
-        raise ValueError(
-            "an agent's env_options must not change the task; pass interval, horizon or objective to evaluate"
-        )
+        raise ValueError("an agent's env_options must not change the task; give such options to evaluate itself")
     for wrapper in wrappers:
         env = wrapper(env)
     view = View(env, seed)

@@ -1,5 +1,6 @@
 """Scoring an agent on a task, against the baselines on the same seeds."""
 
+import contextlib
 import functools
 import logging
 from collections.abc import Iterable, Sequence
@@ -14,10 +15,13 @@ from desalloc_gym.agents.factories import Factory, factories, named_options
 from desalloc_gym.agents.rules.timetable import follows_the_clock
 from desalloc_gym.bench.episode import Episode, run_episode
 from desalloc_gym.bench.scores import score
+from desalloc_gym.envs.episodes import TASK_OPTIONS
 from desalloc_gym.model import Scenario, Task, load_scenario, shipped_id
 from desalloc_gym.registry import REFERENCES, SHIPPED_TASKS
+from desalloc_gym.search.hindsight import check_searchable
 from desalloc_gym.search.oracle import needs_search
 from desalloc_gym.util import limits
+from desalloc_gym.util.errors import NotApplicable
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
 
 INFORMED = ("oracle", "best-static", "optimal", "hindsight")  # the references, which are told the traffic by design
@@ -47,12 +51,13 @@ def evaluate(
 
     `seeds=20` means the first 20 evaluation seeds. A list is used as given. `reference=None` gives the objective
     and no score, which spares the search for the reference. It may also name the agent that is to score 1.
+    On a log with windows, each seed is one window of the test stretch.
     """
     if reference not in ("auto", None, *INFORMED):
         raise ValueError(f'reference must be "auto", None or one of {", ".join(INFORMED)}, not {reference!r:.60}')
     options = named_options("env_options", env_options)
-    of_task = {name: options.pop(name) for name in ("interval", "horizon", "objective") if name in options}
-    scenario = load_scenario(task).with_options(**of_task)
+    of_task = {name: options.pop(name) for name in TASK_OPTIONS if name in options}
+    scenario = load_scenario(task).with_options(**of_task).for_evaluation()
     runs = factories(agent, scenario, named_options("agent_options", agent_options))
     chosen = seeds_for(scenario, runs, seeds)
     episodes = [
@@ -71,19 +76,31 @@ def evaluate(
         )
     zero, one = (np.array([_baseline(each, scenario, seed).objective for seed in chosen]) for each in ("static", name))
     headroom = name == reference_of(scenario) and has_headroom(scenario)
-    result = score(own.reshape(-1, len(zero)), zero, one, scenario.layout.objective.sign, name, headroom)
+    sign = scenario.layout.objective.sign
+    result = score(own.reshape(-1, len(zero)), zero, one, sign, name, headroom, in_a_row(scenario))
     return Evaluation(result.value, result.interval, float(own.mean()), name, result.reason, tuple(episodes), informed)
 
 
 @functools.lru_cache(maxsize=64)
 def has_headroom(scenario: Scenario) -> bool:
     """Whether the reference is known to beat `static`, as it does on every shipped task."""
-    return any(task.name == scenario.name and task == scenario for task in map(load_scenario, SHIPPED_TASKS))
+    task = shipped_id(scenario, SHIPPED_TASKS)
+    return bool(task) and load_scenario(task).for_evaluation() == scenario
+
+
+def in_a_row(scenario: Scenario) -> bool:
+    """Whether the episodes of successive seeds are neighbours in time, and so may be correlated."""
+    return bool(scenario.windows and scenario.windows.tiled)
 
 
 def reference_of(scenario: Scenario) -> str:
     """A log has no regimes, and so no oracle."""
-    return REFERENCES.get(shipped_id(scenario, REFERENCES), "best-static" if scenario.traces else "oracle")
+    usual = "best-static" if scenario.traces else "oracle"
+    if scenario.windows:
+        with contextlib.suppress(NotApplicable):
+            check_searchable(scenario)
+            usual = "hindsight"
+    return REFERENCES.get(shipped_id(scenario, REFERENCES), usual)
 
 
 def searched_by(agent: str, scenario: Scenario) -> list[Scenario]:
@@ -92,11 +109,11 @@ def searched_by(agent: str, scenario: Scenario) -> list[Scenario]:
         agent = "oracle" if follows_the_clock(scenario) else "best-static"
     if agent == "oracle" and not scenario.traces:
         return [scenario.held(regime) for regime in scenario.regimes]
-    return [scenario] if agent == "best-static" else []
+    return [scenario.stretch] if agent == "best-static" else []
 
 
 def seeds_for(scenario: Scenario, runs: Sequence[Factory], seeds: int | Iterable[int]) -> list[int]:
-    """The seeds to run. A deterministic run is made once."""
+    """The seeds to run. A deterministic run is made once, and so is each window of a log."""
     asked = range(FIRST_EVALUATION_SEED, FIRST_EVALUATION_SEED + int(seeds)) if isinstance(seeds, Integral) else seeds
     chosen = list(islice(asked, limits.SEEDS + 1)) if isinstance(asked, Iterable) else []
     if len(chosen) > limits.SEEDS:
@@ -109,6 +126,10 @@ def seeds_for(scenario: Scenario, runs: Sequence[Factory], seeds: int | Iterable
         raise ValueError(
             f"seeds must be a count from 1, or a list of different whole numbers from 0; got {seeds!r:.60}"
         )
+    if (windows := scenario.windows) and windows.tiled:
+        count, by_window = windows.count(scenario.horizon.amount), {windows.number(s): s for s in reversed(chosen)}
+        if not (chosen := [by_window[number] for number in sorted(by_window) if number < count]):
+            raise ValueError(f"the {windows.split} stretch has {count} windows, and none of these seeds is one of them")
     once = scenario.deterministic and not any(factory.randomised for factory in runs)
     return [int(seed) for seed in chosen[: 1 if once else None]]
 

@@ -16,7 +16,7 @@ from desalloc_gym.bench.runner.store import Store
 from desalloc_gym.bench.runner.versions import source_hash, versions
 from desalloc_gym.bench.runner.workers import Outcomes, Worker, on_cores
 from desalloc_gym.bench.suite import SuiteRanking, rank_suite
-from desalloc_gym.bench.tuning import GRIDS, tune
+from desalloc_gym.bench.tuning import has_options, tune
 from desalloc_gym.model import Scenario
 from desalloc_gym.registry import AGENTS, load_plugins
 from desalloc_gym.util.errors import NotApplicable
@@ -70,6 +70,7 @@ def run_leaderboard(
     If `guarded`, users' agents are kept out of this process even where `processes` is 1. If `tuned`, the options of
     the rules and the published controllers are first chosen on each task's training seeds.
     """
+    tasks = {task: scenario.for_evaluation() for task, scenario in tasks.items()}
     for scenario in tasks.values():
         seeds_for(scenario, [], seeds)
     with contextlib.nullcontext() if scheduler is None else connected(scheduler) as client:
@@ -97,7 +98,7 @@ def _prepare(
     pairings, child = {}, Worker()
     try:
         for done, ((task, agent), spec) in enumerate(pairs.items()):
-            if tuned and spec.form == "name" and spec.target in GRIDS:
+            if tuned and spec.form == "name" and has_options(spec.target, tasks[task]):
                 progress(f"Tuning {agent} on {task}", done, len(pairs))
                 spec = _tuned(spec, task, tasks[task])
             progress("Compiling, searching and trying the agents", done, len(pairs))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from desalloc_gym.bench.curves import Points, as_scores
-from desalloc_gym.bench.evaluation import INFORMED, has_headroom, reference_of
+from desalloc_gym.bench.evaluation import INFORMED, has_headroom, in_a_row, reference_of
 from desalloc_gym.bench.runner.episode_requests import Failure, Pairing, Result
 from desalloc_gym.bench.scores import Floats, Interval, Score, ranks, score, told_apart
 from desalloc_gym.model import Scenario
@@ -89,7 +89,8 @@ def rank_task(task: str, scenario: Scenario, agents: dict[str, Finished | Failur
     unranked = [agent for agent in done if done[agent].informed and agent not in INFORMED]
     order = [agent for agent in done if agent not in unranked]
     order.sort(key=lambda agent: (-sign * done[agent].objectives.mean(), agent != reference))
-    apart = [[told_apart(done[a].objectives, done[b].objectives, scenario.deterministic) for b in order] for a in order]
+    kind = scenario.deterministic, in_a_row(scenario)
+    apart = [[told_apart(done[a].objectives, done[b].objectives, *kind) for b in order] for a in order]
     rows = []
     for agent, rank, told in zip(order, ranks(apart), apart, strict=True):
         tied = [other for other, differs in zip(order, told, strict=True) if not differs and other != agent]
@@ -110,7 +111,7 @@ def _score(done: dict[str, Finished], agent: str, scenario: Scenario) -> Score:
         if baseline not in done:
             return Score(None, None, f"{baseline} did not finish")
     static, best = done["static"].objectives[0], done[reference].objectives[0]
-    return score(done[agent].objectives, static, best, sign, reference, has_headroom(scenario))
+    return score(done[agent].objectives, static, best, sign, reference, has_headroom(scenario), in_a_row(scenario))
 
 
 def _figures(found: Finished) -> dict[str, Any]:

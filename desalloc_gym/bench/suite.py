@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from desalloc_gym.bench.evaluation import in_a_row
 from desalloc_gym.bench.ranking import TaskRanking
-from desalloc_gym.bench.scores import Floats, Interval, percentiles, ranks, shares
+from desalloc_gym.bench.scores import Floats, Interval, block_length, percentiles, ranks, shares
 from desalloc_gym.registry import SUITES
 
 RESAMPLES = 2_000
@@ -132,11 +133,18 @@ def interquartile_mean(values: Floats, weights: Floats) -> Floats:
     return np.asarray((values * kept).sum(axis=-1) * 2 + 0.0)
 
 
+def _seed_draws(ranking: TaskRanking, series: Floats) -> Floats:
+    """The windows of a log are its own, and go in blocks that suit this figure of each."""
+    if in_a_row(ranking.scenario):
+        return _draws(len(series), ranking.task, None, block_length(series))
+    return _draws(len(series))
+
+
 @functools.lru_cache(maxsize=256)
-def _draws(count: int, task: str = "", agent: str | None = None) -> Floats:
+def _draws(count: int, task: str = "", agent: str | None = None, block: int = 1) -> Floats:
     """The shares of the seeds, or of an agent's runs on a task. The first row is the sample itself."""
     stream = [zlib.crc32(name.encode(errors="replace")) for name in (task, agent) if name is not None]
-    return np.vstack([np.full(count, 1 / count), shares(count, RESAMPLES, *stream)])
+    return np.vstack([np.full(count, 1 / count), shares(count, RESAMPLES, *stream, block=block)])
 
 
 def _resampled_iqm(rankings: list[TaskRanking], agent: str) -> _Resampled:
@@ -144,7 +152,7 @@ def _resampled_iqm(rankings: list[TaskRanking], agent: str) -> _Resampled:
     values, weights, scores = [], [], []
     for ranking in rankings:
         own, static, reference = (ranking.finished[name].objectives for name in (agent, "static", ranking.reference))
-        of_seeds, of_runs = _draws(own.shape[1]), _draws(len(own), ranking.task, agent)
+        of_seeds, of_runs = _seed_draws(ranking, (reference - static)[0]), _draws(len(own), ranking.task, agent)
         room = (of_seeds * (reference - static)).sum(axis=1, keepdims=True)
         with np.errstate(divide="ignore", invalid="ignore"):
             values.append((own - static).ravel() / room)
@@ -167,7 +175,7 @@ def _compare(rankings: list[TaskRanking], agent: str, other: str) -> Comparison 
         first, second = (ranking.finished[name].objectives for name in (agent, other))
         wins = (1 + ranking.scenario.layout.objective.sign * np.sign(first[:, None] - second)) / 2  # (run, run, seed)
         draws = _draws(len(first), ranking.task, agent), _draws(len(second), ranking.task, other)
-        chances.append(np.einsum("ra,rb,rs,abs->r", *draws, _draws(wins.shape[2]), wins))
+        chances.append(np.einsum("ra,rb,rs,abs->r", *draws, _seed_draws(ranking, wins.mean(axis=(0, 1))), wins))
         by_seed.append(wins.mean(axis=(0, 1)))
         by_run += [wins.mean(axis=(1, 2)), wins.mean(axis=(0, 2))]
     chance = _Resampled(np.mean(chances, axis=0).round(12), by_seed, by_run)

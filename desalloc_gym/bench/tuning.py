@@ -15,10 +15,9 @@ from desalloc_gym.bench.episode import EpisodeFailed, run_episode
 from desalloc_gym.bench.runner.versions import versions
 from desalloc_gym.model import Scenario, Task, load_scenario
 from desalloc_gym.model.fingerprint import fingerprint
-from desalloc_gym.search.oracle_cache import cache_folder
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import NotApplicable, suggest
-from desalloc_gym.util.files import drafted
+from desalloc_gym.util.files import cache_folder, drafted
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
 
 Options = dict[str, Any]
@@ -53,22 +52,30 @@ GRIDS: dict[str, list[Axis]] = {
     + _DAMPING,
     "hpa": _axes(target=_TARGET, window=(20, 1, 2, 5, 10, 40), metric=("utilisation", "concurrency"), spare=_SPARE),
     "kpa": _axes(target=_TARGET, window=(30, 1, 2, 4, 8, 15, 60), panic=(2.0, 1.5, 3.0, 10.0), spare=_SPARE),
+    "timetable": _axes(cycle=("week", "day", "none")),
     "twa-descent": _axes(moves=(1, 2, 4, 16, 64)),
     "ordinal-descent": [[{"step": step, "longest": longest} for step, longest in _WINDOWS]],
     "functional-form": _axes(step=(0.5, 0.05, 0.15, 0.3, 0.8)),
 }
 
 
+def has_options(agent: str, scenario: Scenario) -> bool:
+    return agent in GRIDS and (agent != "timetable" or scenario.windows is not None)
+
+
 def tune(agent: str, task: Task, *, seeds: int | Iterable[int] = SEEDS, fixed: Options | None = None) -> Options:
     """The options with which a rule or a published controller does best on training seeds, to give as `agent_options`.
 
-    `seeds=4` means 0 to 3. The options in `fixed` are not searched. The answer is cached on disk.
+    `seeds=4` means 0 to 3. The options in `fixed` are not searched. The answer is cached on disk. On a log with
+    windows, the validation stretch chooses among the options that led at some point of the search.
     """
     if agent not in GRIDS:
         raise ValueError(f"{agent!r} has no options to tune; {suggest(str(agent), GRIDS)}")
     scenario, chosen, fixed = load_scenario(task), _training_seeds(seeds), dict(fixed or {})
-    if scenario.traces:
-        raise NotApplicable("a log has no training episodes, and tuning on the scored one would flatter the agent")
+    if scenario.traces and not scenario.windows:
+        raise NotApplicable(
+            "a log without windows has no training episodes, and the scored one would flatter the agent"
+        )
     path = cache_folder() / "tuned" / f"{fingerprint([versions(), scenario.fingerprint, agent, chosen, fixed])}.json"
     with contextlib.suppress(OSError, ValueError, TypeError):
         return dict(json.loads(path.read_text()))
@@ -83,14 +90,18 @@ def tune(agent: str, task: Task, *, seeds: int | Iterable[int] = SEEDS, fixed: O
 
 def search_options(agent: str, scenario: Scenario, seeds: Sequence[int], fixed: Options) -> Options:
     """From the best of the defaults and of a few random points of the grid, try one axis at a time."""
+    if not has_options(agent, scenario):
+        raise NotApplicable("it has options only on a log with windows")
     idle = {"spare"} if scenario.layout.budget is None else {"scale"}
+    validation = scenario.with_options(split="validation") if scenario.windows else None
+    scenario = scenario.with_options(split="train") if scenario.windows else scenario
     axes = [axis for axis in GRIDS[agent] if not axis[0].keys() & (idle | fixed.keys())]
 
     @functools.cache
-    def gain(options: tuple[tuple[str, Any], ...] | None, seed: int) -> float:
+    def gain(options: tuple[tuple[str, Any], ...] | None, seed: int, task: Scenario = scenario) -> float:
         try:
             runs = "static" if options is None else Named(agent, dict(options))
-            return scenario.layout.objective.sign * run_episode(runs, scenario, seed).objective
+            return scenario.layout.objective.sign * run_episode(runs, task, seed).objective
         except EpisodeFailed:
             return -1e300
 
@@ -110,10 +121,15 @@ def search_options(agent: str, scenario: Scenario, seeds: Sequence[int], fixed: 
     others = [
         point(axis[int(rng.random() * len(axis))] for axis in axes) for _ in range(RANDOM_STARTS * (len(axes) > 1))
     ]
-    best = functools.reduce(better, others, point(axis[0] for axis in axes))
+    leaders = [point(axis[0] for axis in axes)]
+    leaders.append(functools.reduce(better, others, leaders[0]))
     for axis in axes * SWEEPS:
-        best = functools.reduce(better, [best | choice for choice in axis], best)
-    return best
+        leaders.append(functools.reduce(better, [leaders[-1] | choice for choice in axis], leaders[-1]))
+    if not (validation and validation.windows):
+        return leaders[-1]
+    windows = range(validation.windows.count(validation.horizon.amount))
+    finalists = leaders[::-1] if len(axes) != 1 else [point([choice]) for choice in axes[0]]
+    return max(finalists, key=lambda options: sum(gain(tuple(options.items()), w, validation) for w in windows))
 
 
 def _training_seeds(seeds: int | Iterable[int]) -> list[int]:

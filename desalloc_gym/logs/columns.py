@@ -62,6 +62,7 @@ _FALLBACK = {
 }
 _DATES = {role: {word + "date" for word in words.split()} for role, words in _EVENTS.items()}
 _ANY_DATE = {"date", "day"}
+_ROLES = (*_USUAL, "date", "job", "count")
 
 
 def names_arrival(name: str) -> bool:
@@ -74,7 +75,7 @@ def names_job(name: str) -> bool:
 
 def find_header(rows: Sequence[Sequence[str]], context: ReadContext) -> tuple[tuple[int, int], int]:
     """How much the best of these rows looks like a header, and its index."""
-    named = {split_header(name)[0] for role in _USUAL if (name := getattr(context.options, role))}
+    named = {split_header(name)[0] for role in (*_USUAL, "count") if (name := getattr(context.options, role))}
     named = {name for name in named if not name.isdecimal()}
     groups = [named, _ANY_DATE, *(_USUAL[r] | _FALLBACK.get(r, set()) | _DATES.get(r, set()) for r in _USUAL)]
 
@@ -109,7 +110,7 @@ class _Choice:
     def __init__(self, header: Sequence[str], sample: Callable[[int], pa.Array], context: ReadContext) -> None:
         self.header, self.sample, self.context = header, sample, context
         self.keys = [split_header(name)[0] for name in header]
-        self.given = {r: name for r in (*_USUAL, "date", "job") if (name := getattr(context.options, r)) is not None}
+        self.given = {r: name for r in _ROLES if (name := getattr(context.options, r)) is not None}
         self.chosen = {role: _named(header, role, context) for role, name in self.given.items() if name}
 
     def free(self, names: set[str]) -> list[int]:
@@ -170,6 +171,14 @@ def choose_columns(
         elif role not in given and not overruled and name in header and header.index(name) not in chosen.values():
             chosen[role] = header.index(name)
     stated = set(chosen)
+    if "count" in chosen:
+        if others := stated & {"duration", "start", "end", "rejected"}:
+            raise context.error(
+                f"a row of counts is not a job, so {spell(min(others))} cannot go with {spell('count')}."
+            )
+        given |= dict.fromkeys(("duration", "start", "end", "rejected", "job"), "")
+    elif context.options.bin:
+        raise context.error(f"{spell('bin')} needs the column of counts. Name it with {spell('count')}.")
     for role, names in _USUAL.items():
         if {"duration": "end", "end": "duration"}.get(role) not in stated:
             choice.seek(role, names)
@@ -194,7 +203,7 @@ def choose_columns(
     known = f"The columns are {quoted(filter(None, header))}."
     if "arrival" not in chosen and not {"end", "duration"} <= chosen.keys():
         raise context.error(f"no column of arrival times was found. Name it with {spell('arrival')}. {known}")
-    if "duration" not in chosen and "end" not in chosen:
+    if chosen.keys().isdisjoint(("duration", "end", "count")):
         raise context.error(
             f"durations are missing. Name their column with {spell('duration')} (and, if it counts something other "
             f"than time, the seconds for each with {spell('duration_scale')}), or a column of end times with "

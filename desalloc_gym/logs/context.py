@@ -116,7 +116,7 @@ def _unmet_requirement(option: str, value: object) -> str | None:
     """What an option has to be, if it is not."""
     if option in ("day_first", "skip_bad_rows"):
         return None if isinstance(value, bool) else "true or false"
-    if option == "duration_scale":
+    if option in ("duration_scale", "bin"):
         return None if isinstance(value, Real) and 0 < float(value) < math.inf else "a positive number"
     if not isinstance(value, str):
         return "text"

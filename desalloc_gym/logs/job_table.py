@@ -10,6 +10,7 @@ import pandas as pd
 
 from desalloc_gym.logs.columns import INCLUDES_WAITING
 from desalloc_gym.logs.context import Column, ReadContext
+from desalloc_gym.logs.counts import counted_jobs
 from desalloc_gym.logs.doubts import check_reading
 from desalloc_gym.logs.event_logs import refuse_repeats
 from desalloc_gym.logs.files import read_columns
@@ -34,6 +35,8 @@ def read_jobs(source: str | PathLike[str] | pd.DataFrame, options: LogOptions, s
     arrival = read_times(columns[first], columns.get(f"{first} date"), context)
     remedy = "Write it like 2024-03-31 14:05:00 or as a number"
     context.bad_cells(arrival.column, ~arrival.valid, "is not a time", remedy)
+    if "count" in columns:
+        return counted_jobs(columns, arrival, context)
     rejected = read_rejected(columns["rejected"], context) if "rejected" in columns else np.zeros(len(rows), bool)
     times = {first: arrival}
     if "start" in columns:

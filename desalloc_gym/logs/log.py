@@ -32,6 +32,8 @@ class LogOptions:
     sheet: str | None = None
     skip_bad_rows: bool = False
     job: str | None = None  # the column of job ids. A log in which one repeats is an event log
+    count: str | None = None  # the column of counts, where a row is a bin of time and not a job
+    bin: float | None = None  # the width of such a bin
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,7 @@ class Log:
     arrival: NDArray[np.float64]  # dated logs count from the first arrival; plain numbers keep their zero
     station: NDArray[np.int32]  # index into `stations`
     stations: tuple[str, ...]  # sorted by name, with q2 before q10
-    duration: NDArray[np.float64]  # NaN for a rejected job that has none
+    duration: NDArray[np.float64]  # NaN for a rejected job that has none, and in a log of counts
     rejected: NDArray[np.bool_]
     start: NDArray[np.float64] | None  # of service, on the clock of `arrival`; NaN for a rejected job that has none
     columns: dict[str, str]  # role -> the column that was used

@@ -39,8 +39,12 @@ def _describe(value: Any) -> Any:
         return hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
     if isinstance(value, BaseModel):
         return {type(value).__name__: value.model_dump(exclude_defaults=True)}
+    return getattr(value, "description", None) or fields_of(value)
+
+
+def fields_of(value: Any) -> dict[str, Any]:
     return {
-        name: content
+        name: _describe(content) if isinstance(content, np.ndarray) else content
         for name, default in _defaults(value.__class__)
         if isinstance(content := getattr(value, name), np.ndarray) or content != default
     }

@@ -19,7 +19,9 @@ class Recipe(dict[str, Any]):
         spans = {
             name: {span.unit: span.amount} for name in ("interval", "horizon") if (span := getattr(scenario, name))
         }
-        options = spans | {"objective": str(scenario.layout.objective)}
+        options: dict[str, Any] = spans | {"objective": str(scenario.layout.objective)}
+        if windows := scenario.windows:
+            options |= {"split": windows.split, "lead_in": windows.lead_in}
         recipe = cls(json.loads(scenario.source), options=options, fingerprint=scenario.fingerprint)
         recipe.scenario = scenario
         return recipe

@@ -1,15 +1,17 @@
 """The traffic of a network while nothing changes: its distributions and probabilities."""
 
+import math
 import operator
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from desalloc_gym.model.distributions import Distribution
-from desalloc_gym.model.fingerprint import Fingerprinted
+from desalloc_gym.model.fingerprint import Fingerprinted, fields_of
 from desalloc_gym.model.layout import Layout
 from desalloc_gym.model.read_only import ReadOnlyArrays
 from desalloc_gym.model.validation import PositiveTime, Table
@@ -34,8 +36,9 @@ class Trace(ReadOnlyArrays):
     """The jobs of a log, in order of arrival."""
 
     times: NDArray[np.float64]
-    durations: NDArray[np.float64]
+    durations: NDArray[np.float64] | None  # None in a log of counts, whose jobs draw theirs from the stations
     stops: NDArray[np.int64] | None  # None where the source's `next` routes them
+    training: tuple[float, float] | None = None  # the only stretch from which anything may be estimated
 
     def __post_init__(self) -> None:
         self._protect()
@@ -43,7 +46,25 @@ class Trace(ReadOnlyArrays):
     @property
     def mean(self) -> float:
         """The mean gap between arrivals."""
-        return float(self.times[-1] or 1.0) / len(self.times)
+        if self.training is None:
+            return float(self.times[-1] or 1.0) / len(self.times) if len(self.times) else math.inf
+        return (self.training[1] - self.training[0]) / len(self.times[self.rows(*self.training)])
+
+    def rows(self, start: float, end: float = math.inf) -> slice:
+        """Those of the jobs in (start, end], or from the first if `start` is 0."""
+        first, last = np.searchsorted(self.times, (start, end), "right").tolist()
+        return slice(first if start else 0, last)
+
+    def cut(self, start: float, end: float) -> "Trace":
+        """Those jobs, on a clock that begins at `start`."""
+        rows = self.rows(start, end)
+        durations, stops = (None if column is None else column[rows] for column in (self.durations, self.stops))
+        return Trace(np.round(self.times[rows] - start, 9), durations, stops)  # type: ignore[arg-type]
+
+    @cached_property
+    def description(self) -> dict[str, Any]:
+        """For fingerprints, which would otherwise hash a long log again for each scenario that holds it."""
+        return fields_of(self)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from desalloc_gym.model.objective import Objective
 from desalloc_gym.model.regime import Regime, Trace
 from desalloc_gym.model.schedule import Schedule
 from desalloc_gym.model.span import Span
+from desalloc_gym.model.windows import SPLITS, Window, Windows
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import suggest
 
@@ -30,6 +31,8 @@ class Scenario(Fingerprinted):
     interval: Span
     stated_horizon: Span | None  # None: to the end of the log
     source: str = "{}"  # in JSON, the arguments of `parse_scenario` that gave it
+    windows: Windows | None = None  # where episodes are cut from a log
+    public_logs: frozenset[str] = frozenset()  # the names of those that it replays
 
     def __repr__(self) -> str:
         return f"<Scenario {self.name!r}: {len(self.layout.stations)} stations, {self.layout.objective}>"
@@ -37,7 +40,8 @@ class Scenario(Fingerprinted):
     @cached_property
     def fingerprint(self) -> str:
         """A hash of everything but the name, including the contents of any log."""
-        return fingerprint([self.layout.fingerprint, self.schedule, self.interval, self.horizon])
+        windows = [self.windows] if self.windows else []
+        return fingerprint([self.layout.fingerprint, self.schedule, self.interval, self.horizon, *windows])
 
     @property
     def regimes(self) -> tuple[Regime, ...]:
@@ -63,10 +67,28 @@ class Scenario(Fingerprinted):
         intervals = max(1, math.ceil(last / self.interval.amount))
         return Span("time", max(last, intervals * self.interval.amount))
 
+    def window(self, seed: int) -> Window:
+        """Where the episode with this seed lies."""
+        return self.windows.window(seed, self.interval.amount, self.horizon.amount) if self.windows else Window()
+
+    @cached_property
+    def stretch(self) -> "Scenario":
+        """With windows, the whole stretch of the split as one episode from time 0. Otherwise the scenario itself."""
+        if not self.windows:
+            return self
+        (first, last), regime = self.windows.stretch, self.regimes[0]
+        arrivals = tuple(gaps.cut(first, last) if isinstance(gaps, Trace) else gaps for gaps in regime.arrivals)
+        schedule = Schedule((replace(regime, arrivals=arrivals),))
+        return replace(self, schedule=schedule, stated_horizon=Span("time", last - first), windows=None)
+
     @cached_property
     def deterministic(self) -> bool:
         """Whether every seed gives the same inputs."""
-        if self.schedule.seeded or any(station.schedule == "random" for station in self.layout.stations):
+        if (
+            self.windows
+            or self.schedule.seeded
+            or any(station.schedule == "random" for station in self.layout.stations)
+        ):
             return False
         for regime in self.regimes:
             logged = [isinstance(arrivals, Trace) and arrivals.stops is not None for arrivals in regime.arrivals]
@@ -106,6 +128,15 @@ class Scenario(Fingerprinted):
         if self.traces and fed.isdisjoint(layout.stops[stop].job_class for stop in np.flatnonzero(weighed)):
             raise ValueError(f"{objective} needs {objective.needs}, and no source sends one; give the log's a mix")
 
+    def check_windows(self) -> None:
+        if not self.windows:
+            return
+        if {self.interval.unit, self.horizon.unit} != {"time"}:
+            raise ValueError("a log is cut into windows by time, so the interval and the horizon must be in time")
+        for split in SPLITS:
+            if not replace(self.windows, split=split).count(self.horizon.amount):
+                raise ValueError(f"a window of {self.horizon} is longer than the stretch {split}; shorten it")
+
     def check_length(self, span: Span, what: str) -> None:
         """Refuse to begin a run that would take hours. A log ends by itself."""
         if not self.traces and (events := 2 * self.job_rate * self.duration(span)) > limits.SIMULATED_EVENTS:
@@ -115,10 +146,10 @@ class Scenario(Fingerprinted):
             )
 
     def same_system(self, other: "Scenario") -> bool:
-        """Whether the two differ at most in their interval and horizon."""
+        """Whether the two differ at most in their interval, their horizon and how a log is cut into episodes."""
         return (
             self.layout == other.layout
-            and replace(self, interval=other.interval, stated_horizon=other.horizon) == other
+            and replace(self, interval=other.interval, stated_horizon=other.horizon, windows=other.windows) == other
         )
 
     def regime(self, regime: int | Regime) -> Regime:
@@ -135,7 +166,15 @@ class Scenario(Fingerprinted):
         """The same network under one regime that never changes."""
         return replace(self, schedule=Schedule((self.regime(regime),)))
 
-    def with_options(self, *, interval: Any = None, horizon: Any = None, objective: str | None = None) -> "Scenario":
+    def with_options(
+        self,
+        *,
+        interval: Any = None,
+        horizon: Any = None,
+        objective: str | None = None,
+        split: str | None = None,
+        lead_in: Any = None,
+    ) -> "Scenario":
         """A copy with these in place of the file's. A plain number is in the unit that the file uses."""
         changes: dict[str, Any] = {}
         if interval is not None:
@@ -147,7 +186,19 @@ class Scenario(Fingerprinted):
                 raise ValueError(f"there is no objective {objective!r}; {suggest(str(objective), map(str, Objective))}")
             changes["layout"] = replace(self.layout, objective=Objective(objective))
             replace(self, **changes).check_objective()
-        return replace(self, **changes) if changes else self
+        if split is not None and not self.windows:
+            raise ValueError(f"{self.name} has no splits; they need a log and a [windows] table")
+        if self.windows and (windows := self.windows.with_options(split, lead_in)) != self.windows:
+            changes["windows"] = windows
+        elif not (self.windows or lead_in in (None, True, False)):
+            raise ValueError(f"{self.name} has no lead-in; that needs a log and a [windows] table")
+        scenario = replace(self, **changes) if changes else self
+        scenario.check_windows()
+        return scenario
+
+    def for_evaluation(self) -> "Scenario":
+        """With the test split, unless another was chosen."""
+        return self.with_options(split="test") if self.windows and not self.windows.split else self
 
 
 def _shape(regime: Regime) -> tuple[object, ...]:

@@ -1,6 +1,8 @@
 """Times and rates that carry units, such as "30min" and "100/h". They become seconds, and amounts per second."""
 
+import contextlib
 import re
+from datetime import date, datetime
 from typing import Any
 
 from desalloc_gym.logs.units import SECOND, UNIT_NAMES, nanoseconds
@@ -38,3 +40,19 @@ def time_of_week(value: Any) -> float:
     if not (match and days):
         raise ValueError(f'must be a weekday and a time, such as "Monday 08:00", not {value!r:.60}')
     return 86_400.0 * days[0] + 3600 * int(match[2] or 0) + 60 * int(match[3] or 0)
+
+
+def seconds_into_week(moment: datetime, later: float = 0.0) -> float:
+    """From the start of Monday to `later` seconds after a moment, on its own clock."""
+    midnight = moment.replace(hour=0, minute=0, second=0, microsecond=0)
+    return round(86_400.0 * moment.weekday() + (moment - midnight).total_seconds() + later, 6) % 604_800
+
+
+def time_or_date(value: Any) -> float | datetime:
+    """A number, a time such as "14d", or a date with or without a time of day."""
+    with contextlib.suppress(ValueError):
+        if isinstance(value, date) or (isinstance(value, str) and "-" in value[1:]):
+            return datetime.fromisoformat(str(value))
+        if isinstance(amount := seconds(value), int | float) and not isinstance(amount, bool) and 0 <= amount < 1e18:
+            return float(amount)
+    raise ValueError(f'must be a date such as 2025-03-31, or a time from the start such as "14d", not {value!r:.60}')

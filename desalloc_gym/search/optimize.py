@@ -74,7 +74,7 @@ def optimize(
     `clock`. `progress` is told how many are done, and of how many.
     """
     kind = None if method == "auto" else search_class(method)
-    scenario = load_scenario(task).held(regime)
+    scenario = load_scenario(task).stretch.held(regime)
     if budget is not None:
         scenario = _with_budget(scenario, whole_number("budget", budget, least=0))
     layout = scenario.layout

@@ -12,6 +12,7 @@ from desalloc_gym.analytic import reduced_load
 from desalloc_gym.analytic.flows import NoExactAnswer
 from desalloc_gym.model import Allocation, Regime, Scenario, Span, Task, load_scenario
 from desalloc_gym.model.fingerprint import fingerprint
+from desalloc_gym.model.windows import SPLITS
 from desalloc_gym.search import oracle_cache as store
 from desalloc_gym.search.best import Best
 from desalloc_gym.search.exact_search import ExactValues, OverBudget, by_enumeration, by_formula, by_part
@@ -38,8 +39,8 @@ def best_allocation(task: Task, regime: int | Regime = 0) -> Best:
 
 
 def best_static(task: Task) -> Best:
-    """The best allocation to hold for a whole episode."""
-    scenario = load_scenario(task)
+    """The best allocation to hold for a whole episode or, with windows, for the whole stretch of the split."""
+    scenario = load_scenario(task).stretch
     mixture = Mixture(scenario)
     if quick := at_once(mixture):
         return _qualified(scenario, quick)
@@ -62,7 +63,7 @@ def stays_unstable(scenario: Scenario, regime: Regime, allocation: Allocation) -
 
 def needs_search(scenario: Scenario) -> bool:
     """Whether `best_static` would take more than a moment."""
-    return not (at_once(mixture := Mixture(scenario)) or store.recall(key(mixture), scenario.layout.space))
+    return not (at_once(mixture := Mixture(scenario.stretch)) or store.recall(key(mixture), scenario.layout.space))
 
 
 def _qualified(scenario: Scenario, best: Best) -> Best:
@@ -81,9 +82,10 @@ def _qualified(scenario: Scenario, best: Best) -> Best:
 def ship(task: str, effort: float = SHIPPED_EFFORT) -> Path | None:
     """Search afresh for all that a shipped task needs, and store it in the package. Closed forms need no file."""
     scenario = load_scenario(task)
+    splits = {split: scenario.with_options(split=split).stretch for split in SPLITS if scenario.windows}
     wanted = {number: scenario.held(number) for number in range(len(scenario.regimes)) if not scenario.traces}
     rows = {}
-    for regime, case in (*wanted.items(), ("throughout", scenario)):
+    for regime, case in (*wanted.items(), *(splits or {"throughout": scenario}).items()):
         mixture = Mixture(case)
         if not at_once(mixture) and key(mixture) not in rows:
             rows[key(mixture)] = {

@@ -3,26 +3,17 @@
 import functools
 import json
 import logging
-import os
-import sys
 from pathlib import Path
 from typing import Any
 
 from desalloc_gym.model import AllocationSpace
 from desalloc_gym.search.best import Best
-from desalloc_gym.util.files import drafted
+from desalloc_gym.util.files import cache_folder, drafted
 
 logger = logging.getLogger("desalloc_gym.analytic")  # the name that the manual gives users
 
 FORMAT = 1  # raise it when the search changes, so that cached results are found anew
 SHIPPED = Path(__file__).with_name("oracles")  # holds one file for each task
-
-
-def cache_folder() -> Path:
-    if folder := os.environ.get("DESALLOC_CACHE"):
-        return Path(folder)
-    usual = {"win32": "AppData/Local", "darwin": "Library/Caches"}.get(sys.platform, ".cache")
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / usual) / "desalloc-gym"
 
 
 def recall(key: str, space: AllocationSpace) -> Best | None:

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from desalloc_gym.search.oracle_cache import cache_folder
-from desalloc_gym.util.files import drafted
+from desalloc_gym.util.files import cache_folder, drafted
 
 FORMAT = 1  # raise it when a search changes, so that cached results are found anew
 SHIPPED = Path(__file__).with_name("plans")  # holds one file for each task

@@ -40,7 +40,8 @@ class Batch:
         self, scenario: Scenario, copies: int, *, recording: bool = False, tuned: bool = True, threads: int = 1
     ) -> None:
         self.scenario, layout = scenario, scenario.layout
-        logged = tuple(i for i, gaps in enumerate(scenario.regimes[0].arrivals) if isinstance(gaps, Trace))
+        arrivals = enumerate(scenario.regimes[0].arrivals)
+        logged = tuple(i for i, gaps in arrivals if isinstance(gaps, Trace) and gaps.durations is not None)
         state = new_state(layout, copies, logged=logged)
         self._inputs = Inputs(scenario, state)
         odds = self._inputs.tables(scenario.regimes[0]).odds
@@ -54,17 +55,19 @@ class Batch:
         self._unlimited = [number for number, queue in enumerate(layout.queues) if queue.slots == UNLIMITED]
         self.state.run["longest_queue"] = max(limits.WAITING_JOBS // (copies * len(self._unlimited) or 1), 500)
         self.staffing: list[list[tuple[float, int, int]]] = [[] for _ in range(copies)]  # the changes, if recording
-        self._seeds = [0] * copies
+        self._seeds, self._from_the_first = [0] * copies, np.zeros(state.streams.shape[1], np.int64)
         self._phases = [scenario.schedule.phase(0)] * copies
         self._idle = [(-1.0, 0)] * copies  # the horizon's clock, and for how many intervals it has stood there
         for copy in range(copies):
             self.restart(copy, 0, layout.start.astype(np.float64))
 
     def restart(self, copy: int, seed: int, units: Any) -> None:
-        """Empty one copy, and give it these capacities, as floats, at time 0."""
+        """Empty one copy, and give it these capacities, as floats, at the start of the seed's episode."""
         self._seeds[copy], self._idle[copy] = seed, (-1.0, 0)
         phase = self.scenario.schedule.phase(seed)
-        restart(self.state, copy, np.uint64(seed % 2**64), *self._inputs.tables(phase.regime), units)
+        now = self.scenario.window(seed).begins
+        positions = self._inputs.positions(now) if now else self._from_the_first
+        restart(self.state, copy, np.uint64(seed % 2**64), *self._inputs.tables(phase.regime), units, now, positions)
         if self._shape != k.GENERAL:
             self.state.run["shape"][copy] = k.GENERAL if (units % 1).any() else self._shape
         self._enter(copy, phase)

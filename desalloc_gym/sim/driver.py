@@ -32,7 +32,7 @@ from desalloc_gym.sim.kernel.state import (
 )
 from desalloc_gym.sim.kernel.streams import skip
 from desalloc_gym.sim.kernel.tallies import close_interval, open_interval
-from desalloc_gym.util.tables import Floats, Rows
+from desalloc_gym.util.tables import Floats, Integers, Rows
 
 
 @macro
@@ -98,14 +98,22 @@ def start_source(s: State, number: int) -> None:
 
 @entry
 def restart(
-    batch: State, i: int, seed: Any, distributions: Rows[DistributionRow], odds: Rows[Branch], units: Floats
+    batch: State,
+    i: int,
+    seed: Any,
+    distributions: Rows[DistributionRow],
+    odds: Rows[Branch],
+    units: Floats,
+    now: float,
+    positions: Integers,
 ) -> None:
-    """Begin an episode, with the network empty. `units` may be fractional."""
+    """Begin an episode, with the network empty and each stream at its position. `units` may be fractional."""
     s = copy_at(batch, i)
-    empty(s, 0.0)
+    empty(s, now)
     for number in range(len(s.streams)):
         s.streams[number].key = random_bits(random_bits(seed, 0) ^ s.streams[number].name, 0)
         s.distributions[number] = distributions[number]
+        skip(s.streams[number], positions[number])
     for number in range(len(odds)):
         s.odds[number] = odds[number]
     for number in range(len(s.entries)):

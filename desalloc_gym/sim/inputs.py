@@ -1,5 +1,7 @@
 """Stating a regime as the distributions of the kernel's streams."""
 
+import functools
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -21,7 +23,7 @@ from desalloc_gym.model.regime import Odds
 from desalloc_gym.sim.kernel import state as k
 from desalloc_gym.sim.kernel.state import State
 from desalloc_gym.sim.kernel.streams import SCALED_DISTRIBUTIONS
-from desalloc_gym.util.tables import Rows
+from desalloc_gym.util.tables import Floats, Integers, Rows
 
 Listed = Empirical | Modulated | Normal | Trace | Triangular  # whose numbers go into `data`
 Parameters = tuple[int, float, float, int, int]  # the first fields of a DistributionRow
@@ -42,17 +44,15 @@ class Inputs:
         self._stops = state.stops[0][["durations", "routing"]].tolist()
         self._patience = state.stops[0]["patience"].tolist()
         self._scheduling = state.stations[0][["scheduling", "first_stop", "end_stop"]].tolist()
-        self._offsets: dict[Distribution | Trace, int] = {}
-        pieces, size = [np.zeros(0)], 0
-        for regime in scenario.regimes:
-            for distribution in (*regime.arrivals, *regime.service, *regime.patience):
-                if isinstance(distribution, Quantiles):
-                    continue
-                if isinstance(distribution, Listed) and distribution not in self._offsets:
-                    self._offsets[distribution] = size
-                    pieces.append(_numbers(distribution))
-                    size += len(pieces[-1])
-        self.data = np.concatenate(pieces)
+        listed = tuple(
+            dict.fromkeys(
+                each
+                for regime in scenario.regimes
+                for each in (*regime.arrivals, *regime.service, *regime.patience)
+                if isinstance(each, Listed) and not isinstance(each, Quantiles)
+            )
+        )
+        self._offsets, self.data = (_shared_data if scenario.traces else _data)(listed)
         self._regimes = scenario.regimes
         self._listed: dict[int, Tables | None] = {}  # by the id of a regime, since hashing one is slow
         self._quantile_rows = max(sum(len(table.values) for table in _quantiles(regime)) for regime in self._regimes)
@@ -63,6 +63,14 @@ class Inputs:
             return self._state(regime)
         tables = self._listed[id(regime)] = self._listed[id(regime)] or self._state(regime)
         return tables
+
+    def positions(self, moment: float) -> Integers:
+        """For each stream, the values that come before an episode that begins at this moment of its logs."""
+        positions = np.zeros(self._streams + 1, np.int64)  # NONE is the last
+        for streams, trace in zip(self._sources, self._regimes[0].arrivals, strict=True):
+            if isinstance(trace, Trace):
+                positions[list(streams)] = trace.rows(moment).start
+        return positions
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_listed": {}}
@@ -102,7 +110,7 @@ class Inputs:
                 put(arrivals, (k.MOMENTS, 0.0, 0.0, first, jobs))
                 put(durations, (k.RECORDED, 0.0, 0.0, first + jobs, jobs))
                 if distribution.stops is not None:
-                    put(routing, (k.RECORDED, 0.0, 0.0, first + 2 * jobs, jobs))
+                    put(routing, (k.RECORDED, 0.0, 0.0, first + (1 + (durations != k.NONE)) * jobs, jobs))
             elif distribution is not None:
                 put(arrivals, row(distribution))
         for (durations, routing), stop, service, chances in zip(
@@ -143,6 +151,15 @@ def _quantiles(regime: Regime) -> list[Quantiles]:
     )
 
 
+def _data(listed: tuple[Listed, ...]) -> tuple[dict[Distribution | Trace, int], Floats]:
+    """Where each one's numbers begin, and all of them end to end."""
+    pieces = [np.zeros(0), *map(_numbers, listed)]
+    return dict(zip(listed, itertools.accumulate(map(len, pieces)), strict=False)), np.concatenate(pieces)
+
+
+_shared_data = functools.lru_cache(maxsize=4)(_data)  # so that the environments of a process hold one copy of a log
+
+
 def _numbers(distribution: Listed) -> Any:
     if isinstance(distribution, Empirical):
         return np.array(distribution.values, dtype=float)
@@ -154,6 +171,5 @@ def _numbers(distribution: Listed) -> Any:
             .cumsum(axis=1)
             .ravel()
         )
-    return np.concatenate(
-        [distribution.times, distribution.durations, [] if distribution.stops is None else distribution.stops]
-    )
+    columns = (distribution.times, distribution.durations, distribution.stops)
+    return np.concatenate([column for column in columns if column is not None])

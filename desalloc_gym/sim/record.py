@@ -138,11 +138,11 @@ class Record(ReadOnlyArrays):
         return np.bincount(stops[stops >= 0], minlength=len(self.layout.stops))
 
     @classmethod
-    def blank(cls, layout: Layout, allocation: Allocation) -> "Record":
+    def blank(cls, layout: Layout, allocation: Allocation, now: float = 0.0) -> "Record":
         contents, arrivals, services, routes, grants = map(rows, (Content, Arrival, Service, Route, Grant))
         counts = Counts(layout, 0.0, 0.0, rows(Tally, len(layout.stops)))
         return cls(
-            layout, allocation.copy(), 0.0, 0.0, contents, arrivals, services, routes, allocation.copy(), grants, counts
+            layout, allocation.copy(), now, now, contents, arrivals, services, routes, allocation.copy(), grants, counts
         )
 
     def _value(self) -> tuple[Any, ...]:

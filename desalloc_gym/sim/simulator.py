@@ -29,7 +29,7 @@ class Simulator:
         self._blocking = any(station.blocks for station in scenario.layout.stations)
 
     def reset(self, seed: int = 0, allocation: ArrayLike | None = None) -> None:
-        """Empty the network at time 0. The allocation need not meet the budget, and may be fractional."""
+        """Empty the network. The allocation need not meet the budget, and may be fractional."""
         layout = self.scenario.layout
         seed = whole_number("seed", seed, least=0)
         units = layout.space.one(layout.start if allocation is None else allocation, fractional=True)
@@ -99,9 +99,9 @@ def simulate(
     """Hold one allocation, by default the starting one, for the task's horizon or for `time`.
 
     The first `warmup` of that time is left out of the counts. With `regime`, that regime holds throughout.
-    `replications` runs are made, on the seeds from `seed` up.
+    `replications` runs are made, on the seeds from `seed` up. With windows, a run is the whole stretch of the split.
     """
-    scenario = load_scenario(task)
+    scenario = load_scenario(task).stretch
     scenario = scenario if regime is None else scenario.held(regime)
     horizon = scenario.horizon if time is None else Span.of_option("time", time)
     scenario.check_length(horizon, "a run")

@@ -29,6 +29,7 @@ from desalloc_gym.util.package import VERSION
 
 CURVE_DOUBLINGS = 8  # the curve has a point each time the steps double, up to this many before its last
 CHECKPOINT_SECONDS = 30.0
+CHOSEN = "chosen."  # in a checkpoint, before the names of those weights
 DIVERGED = 1e6  # no weight of a working policy comes near this
 
 
@@ -61,6 +62,7 @@ class Run(BaseCallback):
             configure(str(Path(logs, f"{agent}-seed-{seed}")), ["tensorboard"]) if logs else Logger(None, [])
         )
         self.curve: list[tuple[int, float]] = []
+        self._chosen: dict[str, Any] = {}  # on a log, the weights that did best on its validation stretch
         self._evaluated_at = 0  # the steps at the curve's last point
         self._resume()
 
@@ -110,7 +112,9 @@ class Run(BaseCallback):
 
     def save(self) -> Policy:
         policy = self.policy()
+        policy = Policy(policy.about, self._chosen or policy.arrays)
         state = checkpoints.snapshot(self.model) | {"curve": np.array(self.curve).reshape(-1, 2)}
+        state |= {CHOSEN + name: array for name, array in self._chosen.items()}
         storage.write(self.file.with_suffix(".checkpoint.npz"), self.identity, state)
         storage.write(self.file, policy.about, policy.arrays)
         rows = "".join(f"{steps},{objective}\n" for steps, objective in policy.curve)
@@ -131,6 +135,7 @@ class Run(BaseCallback):
             back = shlex.join(word for key in changed for word in ("--set", f"{key}={json.dumps(earlier.get(key))}"))
             remedy = f"go on with {back}, or choose" if settable else "choose"
             raise ValueError(f"{checkpoint} is of a run with another {changed[0]}; {remedy} another --out")
+        self._chosen = {name.removeprefix(CHOSEN): arrays.pop(name) for name in list(arrays) if name.startswith(CHOSEN)}
         checkpoints.restore(self.model, arrays)
         self.curve = [(int(steps), objective) for steps, objective in arrays["curve"].tolist()]
         self._evaluated_at = self.curve[-1][0] if self.curve else 0
@@ -140,9 +145,15 @@ class Run(BaseCallback):
     def _evaluate(self) -> None:
         """Add a point to the curve: what the policy would achieve if training ended now. Nothing is learned from it."""
         policy, self._evaluated_at = self.policy(), self.steps
+        scenario = self.scenario.with_options(split="validation") if self.scenario.windows else self.scenario
         with contextlib.suppress(EpisodeFailed):  # an early policy may bring the network to a standstill
-            if objectives := [run_episode(policy, self.scenario, seed).objective for seed in policy.curve_seeds]:
+            if objectives := [run_episode(policy, scenario, seed).objective for seed in policy.curve_seeds]:
                 self.curve.append((self.steps, float(np.mean(objectives))))
+                if (
+                    scenario.windows
+                    and scenario.layout.objective.argbest([o for _, o in self.curve]) == len(self.curve) - 1
+                ):
+                    self._chosen = policy.arrays
                 self.model.logger.record("eval/objective", self.curve[-1][1])
 
     def _check_weights(self) -> None:
@@ -159,7 +170,10 @@ class Run(BaseCallback):
 
     def _on_rollout_start(self) -> None:
         self._check_weights()
-        if self.steps >= max(2 * self._evaluated_at, self.settings.steps / 2**CURVE_DOUBLINGS):
+        due = min(
+            2 * self._evaluated_at, self._evaluated_at + self.settings.steps / 8 if self.scenario.windows else math.inf
+        )
+        if self.steps >= max(due, self.settings.steps / 2**CURVE_DOUBLINGS):
             self._evaluate()
         if time.monotonic() - self._saved > CHECKPOINT_SECONDS:
             self.save()

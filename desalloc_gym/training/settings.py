@@ -54,6 +54,7 @@ class Settings(BaseModel):
     curve_seeds: Annotated[int, Field(ge=0, le=100)]
     actions: Literal["shares", "relative", "move"] | None = None
     observe: Literal["traffic", "state"] | None = None
+    lead_in: Annotated[int, Field(ge=0)] | None = None
 
     def method(self, agent: str) -> Method:
         """The agent's own, with these choices where its algorithm allows them. ppo-whatif keeps its observation."""

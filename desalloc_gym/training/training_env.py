@@ -33,6 +33,8 @@ class TrainingEnv(VecEnvWrapper):
         self.simulated = self._groups * self._size  # intervals per step
         self._learners = np.flatnonzero(np.arange(self.simulated) % self._size < settings.group)
         options: dict[str, Any] = {"actions": self._form, "observe": method.observe, "threads": threads}
+        if scenario.windows:
+            options |= {"split": "train", "lead_in": (settings.lead_in or 0) * scenario.interval.amount}
         self._env = make_sb3_env(scenario, self.simulated, wrappers=[partial(Memory, spans=settings.memory)], **options)
         self._layout = layout = self._env.native.layout
         self._intervals = Scales.of(scenario).intervals

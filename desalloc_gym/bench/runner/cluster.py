@@ -6,10 +6,12 @@ import multiprocessing
 import pickle
 import threading
 import uuid
+import warnings
 from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
+from desalloc_gym.bench.runner import shared_logs
 from desalloc_gym.bench.runner.episode_requests import EpisodeRequest, Failure, OtherVersions, Pairing, Result, perform
 from desalloc_gym.bench.runner.workers import Outcomes, Worker
 from desalloc_gym.util.extras import require
@@ -46,13 +48,19 @@ def on_cluster(requests: Iterable[EpisodeRequest], client: Any) -> Outcomes:
     if not client.nthreads():
         logger.warning("The scheduler has no worker yet; waiting for one (dask worker %s)", client.scheduler.address)
     name = uuid.uuid4().hex
-    pairings: dict[Pairing, Any] = {}
+    pairings: dict[Pairing, tuple[Any, dict[str, Any]]] = {}
+    logs: dict[str, Any] = {}
     sent: dict[Any, EpisodeRequest] = {}
     for request in requests:
         pairing, run, seed = request
         if pairing not in pairings:  # sent once, and as a task: scattered data would die with its worker
-            pairings[pairing] = client.submit(bytes, pickle.dumps(pairing), key=f"pairing-{name}-{len(pairings)}")
-        sent[client.submit(_perform, pairings[pairing], run, seed, key=f"episode-{name}-{len(sent)}")] = request
+            pickled, own = shared_logs.dumps(pairing)
+            for log in own.keys() - logs.keys():
+                with warnings.catch_warnings(action="ignore"):  # that it is large
+                    logs[log] = client.submit(pickle.loads, pickle.dumps(own[log]), key=f"log-{name}-{log}")
+            future = client.submit(bytes, pickled, key=f"pairing-{name}-{len(pairings)}")
+            pairings[pairing] = future, {log: logs[log] for log in own}
+        sent[client.submit(_perform, *pairings[pairing], run, seed, key=f"episode-{name}-{len(sent)}")] = request
     for future in as_completed(sent, loop=client.loop):
         request = sent[future]
         try:
@@ -68,9 +76,9 @@ def on_cluster(requests: Iterable[EpisodeRequest], client: Any) -> Outcomes:
         yield request, outcome
 
 
-def _perform(pairing: bytes, run: int, seed: int) -> Result | Failure:
+def _perform(pairing: bytes, logs: dict[str, Any], run: int, seed: int) -> Result | Failure:
     """In a child process, because Dask's own threads draw from the global generator that an agent may use."""
     multiprocessing.current_process().daemon = False  # Dask's nanny starts a daemon, which may have no children
     child = _children.setdefault(threading.get_ident(), Worker())
-    child.begin(perform, EpisodeRequest(pickle.loads(pairing), run, seed))
+    child.begin(perform, EpisodeRequest(shared_logs.loads(pairing, logs), run, seed))
     return child.outcome(f"seed {seed}")

@@ -112,7 +112,7 @@ def perform(request: EpisodeRequest) -> Result | Failure:
     _check_versions(pairing)
     read: dict[str, str | None] = {}
     drawn = (run, seed) == (0, FIRST_EVALUATION_SEED)
-    timeline = Timeline(by_time=pairing.scenario.horizon.unit == "time") if drawn else None
+    timeline = Timeline(pairing.scenario.horizon.unit == "time", pairing.scenario.window(seed)) if drawn else None
     try:
         with isolated():
             _warm_up(pairing)

@@ -11,6 +11,7 @@ from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any, cast
 
+from desalloc_gym.bench.runner import shared_logs
 from desalloc_gym.bench.runner.agent_specs import BadAgent
 from desalloc_gym.bench.runner.episode_requests import EpisodeRequest, Failure, OtherVersions, Result, perform
 from desalloc_gym.registry import TASKS, add_tasks, load_plugins
@@ -30,9 +31,11 @@ class Worker:
             process = context.Process(target=_serve, args=(theirs, TASKS), daemon=True)
             process.start()
             theirs.close()
-            self._process = process
+            self._process, self._has = process, set[str]()  # the logs that it was sent
+        call, logs = shared_logs.dumps((function, arguments))
         with contextlib.suppress(OSError):  # a death shows when the outcome is awaited
-            self.pipe.send((function, arguments))
+            self.pipe.send((call, {name: log for name, log in logs.items() if name not in self._has}))
+        self._has.update(logs)
 
     def outcome(self, where: str) -> Any:
         """What the call returned, or a `Failure` that says `where` the process died."""
@@ -83,10 +86,13 @@ def _serve(pipe: Connection, tasks: dict[str, Path]) -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     load_plugins()
     add_tasks(tasks)
+    logs: dict[str, Any] = {}
     with contextlib.suppress(EOFError, ConnectionError):
         while True:
             try:
-                function, arguments = pipe.recv()
+                call, new = pipe.recv()
+                logs |= new
+                function, arguments = shared_logs.loads(call, logs)
                 pipe.send(function(*arguments))
             except (OtherVersions, BadAgent) as error:
                 pipe.send(error)

@@ -14,7 +14,8 @@ from desalloc_gym.util import limits
 from desalloc_gym.util.errors import FieldError
 
 
-def build_layout(topology: Topology, regimes: Sequence[Traffic]) -> Layout:
+def build_layout(topology: Topology, regimes: Sequence[Traffic], calendar: float | None) -> Layout:
+    """`calendar` is that of the logs' dates, and holds unless the file states one."""
     control = topology.index.document.control
     if control.shrink == "wait" and (control.budget is None or control.startup):
         raise FieldError("control.shrink", '"wait" needs a budget, and cannot be combined with startup')
@@ -51,7 +52,7 @@ def build_layout(topology: Topology, regimes: Sequence[Traffic]) -> Layout:
         startup=float(control.startup),
         decimal_times=bool(topology.traces) or any(map(_has_decimals, regimes)),
         jobs_per_unit=control.jobs_per_unit,
-        calendar=calendar.start if (calendar := topology.index.document.calendar) else None,
+        calendar=stated.start if (stated := topology.index.document.calendar) else calendar,
     )
 
 

@@ -5,21 +5,24 @@ import json
 import logging
 import os
 from collections.abc import Iterable
+from datetime import date
 from pathlib import Path
 from typing import Any
 
 from desalloc_gym.model.reader.build_layout import build_layout
 from desalloc_gym.model.reader.build_schedule import build_schedule
+from desalloc_gym.model.reader.build_windows import doubts_of_windows, place_windows
 from desalloc_gym.model.reader.checks import check_changes, check_saturated_sources, doubts
 from desalloc_gym.model.reader.schema import FORMAT, Document
 from desalloc_gym.model.reader.timetables import with_timetables
 from desalloc_gym.model.reader.toml import parse_toml
 from desalloc_gym.model.reader.topology import Topology
-from desalloc_gym.model.reader.traces import read_trace
+from desalloc_gym.model.reader.traces import log_keys, read_source, trace_of
 from desalloc_gym.model.reader.traffic import NameIndex, Traffic
 from desalloc_gym.model.recipe import Recipe
 from desalloc_gym.model.scenario import Scenario
-from desalloc_gym.registry import ANY_TASK, SHIPPED_TASKS, TASKS, task_file
+from desalloc_gym.model.span import Span
+from desalloc_gym.registry import ANY_TASK, PUBLIC_LOGS, SHIPPED_TASKS, TASKS, task_file
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import FieldError, ScenarioError, suggest
 
@@ -50,8 +53,9 @@ def load_scenario(task: Task) -> Scenario:
 
 
 def shipped_id(scenario: Scenario, among: Iterable[str]) -> str:
-    """The one of these ids whose scenario is this one, under any interval and horizon; empty if there is none."""
-    return next((task for task in among if _shipped(task).same_system(scenario)), "")
+    """The one of these ids whose scenario is this one, under any interval, horizon and split; empty if there is none."""
+    at_hand = (task for task in among if task not in PUBLIC_LOGS or PUBLIC_LOGS[task] in scenario.public_logs)
+    return next((task for task in at_hand if _shipped(task).same_system(scenario)), "")
 
 
 def parse_scenario(tables: dict[str, Any], *, origin: str = "scenario", folder: str | Path = ".") -> Scenario:
@@ -73,7 +77,7 @@ def _made_again(recipe: dict[str, Any]) -> Scenario:
     if "tables" in recipe:
         whole = parse_scenario(recipe["tables"], origin=recipe["origin"], folder=recipe["folder"])
         whole = whole.with_options(**recipe["options"])
-        for scenario in (whole, *map(whole.held, whole.regimes)):
+        for scenario in (whole, whole.stretch, *map(whole.held, whole.regimes)):
             if scenario.fingerprint == recipe["fingerprint"]:
                 return scenario
     raise ScenarioError("the spec's scenario has changed since, or was built from Python objects; use a scenario file")
@@ -108,31 +112,56 @@ def _build(tables: dict[str, Any], origin: str, folder: Path) -> Scenario:
         regimes.append(regimes[-1].changed(index, change, f"changes[{number}]"))
         if number > 1 and change.at is not None and change.at == document.changes[number - 2].at:
             del regimes[-2]  # entries with one moment make one change
-    traces = {
-        source: read_trace(table, f"sources.{name}", index.stations, folder)
-        for source, (name, table) in enumerate(document.sources.items())
+    logged = {
+        i: (table, f"sources.{name}")
+        for i, (name, table) in enumerate(document.sources.items())
         if table.log is not None
     }
-    if document.control.horizon is None and not traces:
+    logs = {source: read_source(*each, folder) for source, each in logged.items()}
+    windows, offsets, calendar = place_windows(document, logs) or (None, {}, None)
+    training = windows.train if windows else None
+    traces = {
+        source: trace_of(logs[source], *each, index, offsets.get(source), training) for source, each in logged.items()
+    }
+    control = document.control
+    if control.horizon is None and not traces:
         raise FieldError("control.horizon", "is missing; give one, such as { time = 10_000 }")
     topology = Topology(index, regimes, traces)
-    layout = build_layout(topology, regimes)
+    layout = build_layout(topology, regimes, calendar)
     schedule = build_schedule(index, layout, tuple(topology.regime(traffic) for traffic in regimes))
-    control = document.control
     try:
-        source = json.dumps({"tables": tables, "origin": origin, "folder": str(folder.absolute())})
+        source = json.dumps({"tables": tables, "origin": origin, "folder": str(folder.absolute())}, default=_iso_date)
     except TypeError:  # such as a SciPy distribution
         source = "{}"
-    scenario = Scenario(document.name or Path(origin).stem, layout, schedule, control.interval, control.horizon, source)
+    scenario = Scenario(
+        document.name or Path(origin).stem,
+        layout,
+        schedule,
+        control.interval,
+        Span("time", float(document.windows.length)) if document.windows else control.horizon,
+        source,
+        windows,
+        frozenset(log_keys(table)["data"] for table, _ in logged.values() if "data" in log_keys(table)),
+    )
+    try:
+        scenario.check_windows()
+    except ValueError as error:
+        raise FieldError("windows", str(error)) from None
     try:
         scenario.check_objective()
     except ValueError as error:
         raise FieldError("control.objective", str(error)) from None
     check_changes(scenario)
     check_saturated_sources(scenario)
-    for note in (*topology.keys_without_effect(), *doubts(scenario)):
+    for note in (*topology.keys_without_effect(), *doubts(scenario), *doubts_of_windows(scenario)):
         logger.warning("%s: %s", origin, note)
     return scenario
+
+
+def _iso_date(value: Any) -> str:
+    if not isinstance(value, date):
+        raise TypeError
+    return value.isoformat()
 
 
 def _check_format_and_size(tables: dict[str, Any]) -> None:

@@ -9,7 +9,7 @@ from desalloc_gym.model.layout import UNLIMITED
 from desalloc_gym.model.objective import Objective
 from desalloc_gym.model.regime import Breakdowns
 from desalloc_gym.model.span import Span
-from desalloc_gym.model.times import time_of_week
+from desalloc_gym.model.times import time_of_week, time_or_date
 from desalloc_gym.model.validation import (
     LARGEST,
     AnyCase,
@@ -39,6 +39,7 @@ Rewards = Annotated[
 Slots = Annotated[
     Units, WrapValidator(lambda n, check: UNLIMITED if str(n).strip().lower() == "unlimited" else check(n))
 ]
+Bounds = Annotated[list[Annotated[Any, PlainValidator(time_or_date)]], Field(min_length=2, max_length=2)]
 DistributionTable = Any  # read by `parse_distribution`, which needs the distribution that a change overrides
 
 
@@ -59,6 +60,14 @@ class Control(Table):
 
 class Calendar(Table):
     start: Annotated[float, PlainValidator(time_of_week)]
+
+
+class WindowsTable(Table):
+    length: PositiveTime
+    lead_in: Time = 0.0
+    train: Bounds
+    validation: Bounds
+    test: Bounds
 
 
 class ArrivalTimetable(Table):
@@ -194,6 +203,7 @@ class Document(Table):
     name: str = ""
     control: Control
     calendar: Calendar | None = None
+    windows: WindowsTable | None = None
     defaults: StationTable = Field(default_factory=StationTable)
     sources: Annotated[dict[str, SourceTable], Field(min_length=1)]
     classes: dict[str, ClassTable] = Field(default_factory=dict)

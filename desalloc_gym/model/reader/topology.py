@@ -1,12 +1,14 @@
 """Finding the stops (pairs of a station and a class) that jobs can reach, and the routing between them."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from desalloc_gym.model.layout import DEPART
 from desalloc_gym.model.reader.schema import ClassTable, StationTable, StopTable
+from desalloc_gym.model.reader.traces import log_keys
 from desalloc_gym.model.reader.traffic import ANY_CLASS, NameIndex, Place, Routing, Traffic
 from desalloc_gym.model.regime import Odds, Regime, Trace, total
 from desalloc_gym.util import limits
@@ -16,7 +18,7 @@ from desalloc_gym.util.errors import FieldError
 class Topology:
     """The links of a network, which are those that any of its regimes states.
 
-    `traces` hold the jobs of the sources that replay a log, with stations in place of stops.
+    `traces` hold the jobs of the sources that replay a log, with stations or classes in place of stops.
     """
 
     def __init__(self, index: NameIndex, regimes: Sequence[Traffic], traces: dict[int, Trace]) -> None:
@@ -40,7 +42,8 @@ class Topology:
             if self.classes[job_class].visit == "all"
             for station, following in pairwise(path)
         }
-        self._logged = {source: _shares(trace) for source, trace in traces.items() if trace.stops is not None}
+        labelled = {s: (trace, self._first_places(s)) for s, trace in traces.items() if trace.stops is not None}
+        self._logged = {source: _shares(*labels) for source, labels in labelled.items()}
 
         self.source_targets = [
             sorted({place for traffic in regimes for place in self._entry(traffic, source)})
@@ -49,10 +52,9 @@ class Topology:
         self.targets = self._explore(regimes)
         self.places = sorted(self.targets)
         self.stop_of = {place: stop for stop, place in enumerate(self.places)}
-        plain = np.array([self.stop_of.get((station, ANY_CLASS), -1) for station in range(len(self.stations))])
-        self.traces = {
-            source: Trace(trace.times, trace.durations, None if trace.stops is None else plain[trace.stops])
-            for source, trace in traces.items()
+        self.traces = traces | {
+            source: replace(trace, stops=np.array([self.stop_of.get(place, -1) for place in places])[trace.stops])
+            for source, (trace, places) in labelled.items()
         }
         self.last = regimes[-1]  # which has every patience and staffing that an earlier one has
         self._check_service(regimes[0])
@@ -90,6 +92,15 @@ class Topology:
             {path[0]: 1.0} if path else self.index.routing(table.next or {}, f"{where}.next", may_leave=False)
         )
 
+    def _first_places(self, source: int) -> list[Place]:
+        """Where the jobs of a log enter, by the number of the station or the class that it names."""
+        name = self.index.sources.names[source]
+        if "class" not in log_keys(self.index.document.sources[name]):
+            return [(station, ANY_CLASS) for station in range(len(self.stations))]
+        if any(len(first) > 1 for first in self._class_first):
+            raise FieldError(f"sources.{name}.log.class", "needs each class to begin at one station")
+        return [(*first, job_class) for job_class, first in enumerate(self._class_first)]  # type: ignore[misc]
+
     def _entry(self, traffic: Traffic, source: int) -> dict[Place, float]:
         if source in traffic.mix:
             return {
@@ -97,8 +108,7 @@ class Topology:
                 for job_class, weight in traffic.mix[source].items()
                 for station, chance in self._class_first[job_class].items()
             }
-        first = self._logged.get(source) or traffic.first[source]
-        return {(station, ANY_CLASS): chance for station, chance in first.items()}
+        return self._logged.get(source) or {(station, ANY_CLASS): p for station, p in traffic.first[source].items()}
 
     def _onward(self, traffic: Traffic, place: Place) -> dict[Place, float]:
         job_class = place[1]
@@ -138,9 +148,16 @@ class Topology:
                         yield f'stations.{name}.classes.{job_class}.{key} has no effect without schedule = "{schedule}"'
 
     def _check_service(self, traffic: Traffic) -> None:
-        drawn = {place for s, places in enumerate(self.source_targets) if s not in self.traces for place in places}
+        brought = {source for source, trace in self.traces.items() if trace.durations is not None}
+        drawn = {place for s, places in enumerate(self.source_targets) if s not in brought for place in places}
+        fed = {job_class for _, job_class in drawn}  # a job that overflows takes the duration from its log along
         drawn |= {target for place in self._reachable for target in self.targets[place] if target[0] >= 0}
-        drawn |= {(station, job_class) for job_class, path in enumerate(self.paths) for station in path[1:]}
+        drawn |= {
+            (station, job_class)
+            for job_class, path in enumerate(self.paths)
+            for station in path[1:]
+            if job_class in fed or not brought or self.classes[job_class].visit == "all"
+        }
         for place in sorted(drawn):
             if traffic.distribution_at(place) is None:
                 where = f"stations.{self.index.stations.names[place[0]]}.service"
@@ -161,9 +178,12 @@ def _with_defaults(table: StationTable, defaults: StationTable) -> StationTable:
     return table.model_copy(update={key: getattr(defaults, key) for key in left_out})
 
 
-def _shares(trace: Trace) -> Routing:
+def _shares(trace: Trace, places: list[Place]) -> dict[Place, float]:
+    """With windows every place is a target, so that the layout does not show where later jobs will go."""
     assert trace.stops is not None
-    return {station: n / len(trace.stops) for station, n in enumerate(np.bincount(trace.stops).tolist()) if n}
+    labels = trace.stops[trace.rows(*trace.training)] if trace.training else trace.stops
+    counts = np.bincount(labels, minlength=len(places)).tolist()
+    return {place: n / len(labels) for place, n in zip(places, counts, strict=True) if n or trace.training}
 
 
 def _odds(chances: dict[Place, float], targets: list[Place]) -> Odds:
