@@ -42,10 +42,10 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
     was `serving`, `waiting` and `blocked`. With `observe="what-if"`, also each entry's estimated `gain` from one unit
     more and `loss` from one less, in [-1, 1]. `layout(env).observations` names them.
 
-    `observe="state"`, the default of the sequential and real suites, adds the jobs now `queued` and `busy` on a server, the `age`
-    in intervals of the oldest service, the units `starting` and the places `vacant`. These five and `arrivals` are then
-    ln(1 + x) / 4, at most 4, so no scale comes from a hidden rate. With a calendar, the place in the day and the week
-    follows.
+    `observe="state"`, the default of the sequential and real suites, adds the jobs now `queued` and `busy` on a server,
+    the `age` in intervals of the oldest service, the units `starting` and the places `vacant`. These five and
+    `arrivals` are then ln(1 + x) / 4, at most 4, so no scale comes from a hidden rate. With a calendar, the place in
+    the day and the week follows.
 
     ## Reward
 

@@ -30,8 +30,8 @@ class Bursts:
         self._beliefs, self._scores = joint / evidence, 0.998 * self._scores + np.log(evidence).sum(axis=(1, 2))
         self._visits += self._beliefs[-2]  # which has forgotten enough to show a short burst
 
-    def sample(self, futures: int, intervals: int, rng: np.random.Generator) -> Any:
-        """Counts by (future, interval, stream). The first levels are stratified, so that a few futures cover them."""
+    def rates(self, futures: int, intervals: int, rng: np.random.Generator) -> Any:
+        """Mean counts by (future, interval, stream). The first levels are stratified, so a few futures cover them."""
         models, streams = rng.choice(len(HAZARDS), futures, p=softmax(self._scores)), len(self._visits)
         spread = (
             rng.permuted(np.tile(np.arange(futures), (streams, 1)), axis=1).T + rng.random((futures, streams))
@@ -41,7 +41,7 @@ class Bursts:
         jumped = np.arange(intervals)[:, None] >= rng.exponential(
             1 / HAZARDS[models, None, None], (futures, 1, streams)
         )
-        return rng.poisson(LEVELS[np.minimum(np.where(jumped, later[:, None], first[:, None]), len(LEVELS) - 1)])
+        return LEVELS[np.minimum(np.where(jumped, later[:, None], first[:, None]), len(LEVELS) - 1)]
 
     def _usual(self) -> Any:
         """For each stream, the chance of each level after a jump. It borrows a little from the other streams."""

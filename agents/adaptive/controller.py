@@ -1,24 +1,32 @@
-"""The controller: track the traffic, then plan for it."""
+"""The controller, which gives each interval to the way of planning that suits the network and its traffic."""
 
-import math
+from typing import Any
 
-import numpy as np
-
-from desalloc_gym.agents.adaptive.evidence import Traffic, Unknowns
+from desalloc_gym.agents.adaptive.blend import Blend
 from desalloc_gym.agents.adaptive.lookahead import Lookahead
-from desalloc_gym.agents.adaptive.planners import Outlook, planner_for
-from desalloc_gym.agents.adaptive.seasons import Seasons
-from desalloc_gym.agents.adaptive.tracker import Tracker
+from desalloc_gym.agents.adaptive.planners import planner_for
+from desalloc_gym.agents.adaptive.regimes import Regimes
 from desalloc_gym.agents.base import Controller
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.model import Allocation
 from desalloc_gym.sim import Record
 
-INGREDIENTS = ("pooling", "detection", "recognition", "caution", "anticipation", "lookahead")
+INGREDIENTS = (
+    "blending",
+    "trust",
+    "formula",
+    "seasons",
+    "anticipation",
+    "caution",
+    "lookahead",
+    "pooling",
+    "detection",
+)
+DROPPED = ("recognition",)  # these added nothing that could be measured, and their names are still accepted
 
 
 class Adaptive(Controller):
-    """Pool evidence while the traffic is steady, start afresh at a change, and move when the gain covers the cost.
+    """Blend forecasts by how well what-if paths show them to have done, and elsewhere follow the traffic's regime.
 
     It has no settings to tune. `without` leaves out one of `INGREDIENTS`, to measure what that adds.
     """
@@ -26,55 +34,31 @@ class Adaptive(Controller):
     name = "adaptive"
 
     def __init__(self, layout: EnvLayout, without: str | None = None) -> None:
-        if without not in (None, *INGREDIENTS):
+        if without not in (None, *INGREDIENTS, *DROPPED):
             raise ValueError(f"without must be one of {', '.join(INGREDIENTS)}, not {without!r}")
         super().__init__(layout)
-        self.without, self.unknowns, self._planner_type = without, Unknowns(layout), planner_for(layout)
+        planner_for(layout)  # refuses now if it has no model of the network
+        self.without, self._in_lead_in = without, False
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
-        uses = {name: self.without != name for name in INGREDIENTS}
-        self.tracker = Tracker(
-            self.unknowns, pool=uses["pooling"], detect=uses["detection"], recognise=uses["recognition"]
-        )
-        self.seasons = Seasons() if self.layout.startup and uses["anticipation"] else None
-        self.planner = self._planner_type(self.layout, np.random.default_rng(0))  # the same evidence, the same plan
-        self.lookahead = Lookahead(self.layout) if uses["lookahead"] and Lookahead.suits(self.layout) else None
+        layout, without = self.layout, self.without
+        self.regimes = Regimes(layout, without)
+        self.lookahead = Lookahead(layout) if without != "lookahead" and Lookahead.suits(layout) else None
+        self.blend: Blend | None = None  # until the length of an interval is known
+        self._blends = without != "blending" and Blend.suits(layout)
+
+    def choose(self, current: Allocation, info: dict[str, Any]) -> Allocation:
+        self._in_lead_in = bool(info.get("lead_in"))
+        return super().choose(current, info)
 
     def decide(self, current: Allocation, record: Record) -> Allocation:
-        if self.lookahead and self.lookahead.observe(record):
-            return self.lookahead.plan(record, current)
-        evidence = self.unknowns.read(record)
-        traffic = self.tracker.observe(evidence)
-        self.planner.check(record, traffic)
-        if self.seasons is None:
-            return self._plan(traffic, current, record)
-        self.seasons.observe(evidence, record.counts.tallies["offered"])
-        if not (period := self.seasons.period()):
-            return self._plan(traffic, current, record)
-
-        # Units ordered now arrive `lead` intervals on, and those given up now are missed until then.
-        lead = min(math.ceil(self.layout.startup / max(record.end - record.start, 1e-300) - 1e-9), period - 1)
-        usual = self.tracker.traffic_from(self.seasons.recall(period, 0)).inflow.sum()
-        plans = []
-        for ahead in sorted({1, 1 + lead // 2, 1 + lead}):
-            expected = self.tracker.traffic_from(self.seasons.recall(period, ahead))
-            today = (traffic.inflow.sum() / usual) ** (0.6**ahead)  # a busy day stays busy for a while
-            plans.append(
-                self._plan(
-                    expected._replace(rates=expected.rates * today, inflow=expected.inflow * today), current, record
-                )
-            )
-        return np.asarray(np.max(plans, axis=0) if self.layout.budget is None else plans[-1])
-
-    def _plan(self, traffic: Traffic, current: Allocation, record: Record) -> Allocation:
-        tracker, length = self.tracker, record.end - record.start
-        age = tracker.intervals - tracker.start
-        if self.without == "caution":
-            return self.planner.plan(
-                Outlook(traffic._replace(doubt=0 * traffic.doubt), tracker.start, age, 0, 0), current
-            )
-        # A move pays over the rest of the regime. On young evidence it may have to be undone, and so costs more.
-        per_interval = traffic.rates.sum() * length if self.layout.objective.per_job else length
-        price = self.layout.move_cost * (1 + 1 / age) * tracker.hazard / max(per_interval, 1e-300)
-        return self.planner.plan(Outlook(traffic, tracker.start, age, tracker.hazard, price), current)
+        layout = self.layout
+        if self._blends and not self.blend and record.end > record.start:
+            self.blend = Blend(layout, record.end - record.start, self.without)
+        blend = self.blend if self.blend and self.blend.observe(record) else None
+        # A unit that is moved with a start-up time serves neither station meanwhile, so when to move it matters most.
+        timing = layout.startup and layout.budget is not None
+        if self.lookahead and (timing or not blend) and self.lookahead.observe(record):
+            return current if self._in_lead_in else self.lookahead.plan(record, current)
+        return blend.plan(record, current, self._in_lead_in) if blend else self.regimes.plan(record, current)

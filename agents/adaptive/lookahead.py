@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from desalloc_gym.agents.adaptive.bursts import Bursts
+from desalloc_gym.agents.adaptive.orders import Orders, orders_after
 from desalloc_gym.model import Allocation, Layout
 from desalloc_gym.sim import Record
 from desalloc_gym.sim.futures import SUPPORTS, Belief, Futures
@@ -35,7 +36,7 @@ class Lookahead:
         choices = [source.targets for source in layout.sources] + [stop.targets for stop in layout.stops]
         self._choices = [np.array(targets, np.float64) for targets in choices]
         self._patience = np.zeros((2, len(layout.stops)))  # jobs that abandoned, and the time that all waited
-        self._orders: list[tuple[float, int]] = []  # for each unit on its way, when it is due and its entry
+        self._orders: Orders = []
         self._totals = np.zeros(5)  # intervals, time, events, jobs offered, and jobs present at their ends
 
     @staticmethod
@@ -47,7 +48,7 @@ class Lookahead:
         length, queued = record.end - record.start, record.queued.sum()
         self._totals += 1, length, record.events, record.counts.offered, queued + record.busy.sum()
         intervals, time, events, offered, present = self._totals
-        self._follow_orders(record)
+        self._orders = orders_after(record, self._orders)
         if events > MOST_EVENTS * intervals or not length:
             return False
         arrivals, routes, services = record.arrivals, record.routes, record.services
@@ -102,18 +103,8 @@ class Lookahead:
         guesses = usual * np.array([0.15, 0.5, 1.0, 2.35])
         durations = [np.sort(own if len(own) >= 8 else np.append(own, guesses)) for own in self._durations]
         saturated = np.array([self.layout.sources[source].saturated for source, _ in self._ways])
-        arrivals = self._bursts.sample(futures, intervals, self._rng) * ~saturated
+        arrivals = self._rng.poisson(self._bursts.rates(futures, intervals, self._rng)) * ~saturated
         return Belief(arrivals, durations, self._choices, (self._patience[0] + 0.1) / (self._patience[1] + usual))
-
-    def _follow_orders(self, record: Record) -> None:
-        """Units are delivered oldest first, and cancelled newest first."""
-        if self.layout.startup:
-            orders = []
-            for entry, coming in enumerate(record.starting.tolist()):
-                own = [time for time, to in self._orders if to == entry and time > record.end][:coming]
-                newest = max(record.start + self.layout.startup, record.end)
-                orders += [(time, entry) for time in own + [newest] * (coming - len(own))]
-            self._orders = sorted(orders)
 
 
 def _keep(pools: list[Any], owners: Any, values: Any) -> None:

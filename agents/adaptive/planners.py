@@ -4,7 +4,7 @@ import math
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy.special import exprel
+from scipy.special import exprel, gammaincc, gammaln
 
 from desalloc_gym.agents.adaptive.evidence import Traffic
 from desalloc_gym.analytic import reduced_load
@@ -144,13 +144,35 @@ class QueuePlanner(Planner):
 
 
 class LossPlanner(Planner):
-    """Networks in which no job waits, by the reduced-load approximation."""
+    """Networks in which no job waits, by the reduced-load approximation.
+
+    Arrivals from outside get the peakedness with which Hayward's rule would have given the losses seen so far, at the
+    stations that have no other arrivals.
+    """
 
     supports = reduced_load.SUPPORTS
+    PEAKEDNESS = 2.0 ** np.arange(0, 5.5, 0.5)
+
+    def __init__(self, layout: Layout, rng: np.random.Generator) -> None:
+        super().__init__(layout, rng)
+        self._lost, self._predicted = 10.0, 10.0 * self.PEAKEDNESS  # as if Poisson arrivals had already been seen
+
+    def check(self, record: Record, traffic: Traffic) -> None:
+        counts, stations = record.counts, self.layout.stop_station
+        servers = self.layout.capacities(record.usable)[0]
+        loads = np.bincount(stations, counts.stop_arrivals * traffic.means) / (counts.time or math.inf)
+        plain = (np.bincount(stations, counts.tallies["offered"]) == counts.arrivals) & (loads * servers > 0)
+        plain[self.layout.entry_station[record.usable != record.allocation]] = False
+        load, size = (column[plain, None] / self.PEAKEDNESS for column in (loads, servers))
+        erlang = np.exp(size * np.log(load) - load - gammaln(size + 1)) / np.maximum(gammaincc(size + 1, load), 1e-300)
+        self._lost += counts.losses[plain].sum()
+        self._predicted += counts.arrivals[plain] @ np.maximum(erlang, 1 - size / load)
 
     def plan(self, outlook: Outlook, current: Allocation) -> Allocation:
         traffic, space = outlook.traffic, self.layout.space
-        model = reduced_load.ReducedLoad(self.layout, traffic.inflow, traffic.means, np.concatenate(traffic.routes))
+        peakedness = float(np.interp(self._lost, self._predicted, self.PEAKEDNESS))
+        chances = np.concatenate(traffic.routes)
+        model = reduced_load.ReducedLoad(self.layout, traffic.inflow, traffic.means, chances, peakedness)
         # A station's servers are worth little while the next on its path has none, so a climb alone could stay shut.
         starts = [current, model.ample()] if outlook.age <= 2 or space.budget is None else [current]
         rounds = max(2, min(30, 400 // len(space)) * (2 if outlook.age <= 2 else 1) // 2)

@@ -1,4 +1,4 @@
-"""Following the traffic: when it last changed, what it is now, and whether it has been like this before.
+"""Following the traffic: when it last changed, and what it is now.
 
 This is Bayesian online change-point detection (Adams and MacKay 2007). It keeps a few guesses at the interval in which
 the regime began, and weighs each by how well the evidence since then has predicted the next interval.
@@ -10,23 +10,21 @@ import numpy as np
 from scipy.special import softmax
 
 from desalloc_gym.agents.adaptive.evidence import COUNT, EXPOSURE, RATE, SERVICE, Traffic, Unknowns, variability
-from desalloc_gym.agents.adaptive.prior import Posterior, Prior, log_likelihood
+from desalloc_gym.agents.adaptive.prior import Posterior, Prior
 
 MOST_GUESSES = 6
-MOST_REGIMES = 30
 SURE = 0.9  # the weight at which a change is taken as a fact
 
 
 class Tracker:
-    def __init__(self, unknowns: Unknowns, *, pool: bool = True, detect: bool = True, recognise: bool = True) -> None:
-        self.unknowns, self.pool, self.detect, self.recognise = unknowns, pool, detect, recognise
+    def __init__(self, unknowns: Unknowns, *, pool: bool = True, detect: bool = True) -> None:
+        self.unknowns, self.pool, self.detect = unknowns, pool, detect
         self.prior = Prior(unknowns.kinds)
         self.total = np.zeros((4, len(unknowns.kinds)))
-        self.intervals = self.changes = self.returns = 0
+        self.intervals = self.changes = 0
         self.starts = np.zeros(1, np.int64)  # per guess, the interval in which the regime began
         self.pasts = self.total[None].copy()  # the evidence from before that
         self.weights = np.ones(1)
-        self.known: list[Any] = []  # the evidence on each regime that has ended
         self._settled = (0, self.total)  # the last start that is a fact, and its past
         self._last: Any = None
         self._burstiness = np.full((2, (unknowns.kinds == RATE).sum()), 5.0)  # a sum of ratios, and their number
@@ -57,12 +55,6 @@ class Tracker:
         self.starts, self.pasts, self.weights = self.starts[kept], self.pasts[kept], weights[kept] / weights[kept].sum()
         means, squares, best = now.mean[kept], now.square[kept], self.weights.argmax()
         current = self.total - self.pasts[best]
-        chance, match = self._match(current, now.likelihood[kept[best]])
-        if chance > 0.02:
-            together = self._posterior(current + self.known[match], self.pasts[best])
-            means[best] += chance * (together.mean - means[best])
-            squares[best] += chance * (together.square - squares[best])
-            current = current + chance * self.known[match]
         traffic = self._traffic(self.weights @ means, self.weights @ squares, current)
         self._settle(int(best))
         return traffic
@@ -96,33 +88,15 @@ class Tracker:
         self._dispersion[kinds == RATE] = np.maximum(self._burstiness[0] / self._burstiness[1], 1)
         self._typical = self.unknowns.typical(self.total)
 
-    def _match(self, evidence: Any, likelihood_if_new: float) -> tuple[float, int]:
-        """The chance that this evidence comes from a known regime, and the likeliest one."""
-        if not (self.known and self.recognise):
-            return 0.0, 0
-        known = np.array(self.known) / self._dispersion
-        shape, rate = known[:, COUNT] + 0.7, known[:, EXPOSURE] + 0.7 / self._typical
-        count, exposure = evidence[COUNT] / self._dispersion, evidence[EXPOSURE] / self._dispersion
-        returning = (self.returns + 1) / (self.changes + 3)
-        likelihoods = log_likelihood(count, exposure, shape, rate).sum(axis=1) + np.log(returning / len(known))
-        chances = softmax(np.append(likelihoods, likelihood_if_new + np.log1p(-returning)))[:-1]
-        return float(chances.max()), int(chances.argmax())
-
     def _settle(self, best: int) -> None:
-        """Once a change is sure, file the regime before it."""
+        """Once a change is sure, learn from the regime before it."""
         start, past = self._settled
         if self.starts[best] <= start or self.weights[best:].sum() < SURE or self.intervals - self.starts[best] < 2:
             return
         ended = self.pasts[best] - past
         if self.starts[best] - start > 1:  # a single interval is most likely part one regime and part the next
-            posterior = self._posterior(ended, past)
-            chance, match = self._match(ended, posterior.likelihood)
-            self.prior.learn(posterior.blame * (start > 0))
+            self.prior.learn(self._posterior(ended, past).blame * (start > 0))
             self.changes += 1
-            self.returns += chance > 0.5
-            if chance > 0.5:
-                ended = ended + self.known.pop(match)
-            self.known = [*self.known[1 - MOST_REGIMES :], ended]
         self._settled = int(self.starts[best]), self.pasts[best]
         self.starts, self.pasts = self.starts[best:], self.pasts[best:]
         self.weights = self.weights[best:] / self.weights[best:].sum()

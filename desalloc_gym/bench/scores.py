@@ -56,7 +56,7 @@ def score(
 
 
 def block_length(series: Floats) -> int:
-    """1 unless neighbours are positively correlated. Then it is Carlstein's (1986) rule, but leaves 4 blocks or more."""
+    """1 unless neighbours are positively correlated. Then Carlstein's (1986) rule, but with 4 blocks or more."""
     count, centred = len(series), series - series.mean()
     if count < 8 or not centred.any():
         return 1

@@ -9,9 +9,11 @@ import numpy as np
 from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.search import plan_cache
 from desalloc_gym.search.plan_beam import by_beam
+from desalloc_gym.search.plan_flow import by_flow
 from desalloc_gym.search.plan_window import ample_plan, by_window
 from desalloc_gym.util.errors import NotApplicable
 
+POLISH = 0.25  # of the usual effort, for a plan that is good to begin with
 MOST_JOBS = 10**6  # of an episode, times the entries of an allocation: a search of about an hour
 
 
@@ -45,9 +47,13 @@ def search_plan(scenario: Scenario, seed: int, effort: float = 1.0) -> tuple[All
     check_searchable(scenario)
     layout, interval, horizon = scenario.layout, scenario.interval.amount, scenario.horizon.amount
     ends = np.append(np.arange(1, math.ceil(horizon * (1 - 1e-14) / interval)) * interval, horizon)
-    problem = scenario, seed, ends, effort
+    problem = scenario, seed, scenario.window(seed).scored_from + ends, effort
     if layout.budget is None:
         found = [by_window(*problem, ample_plan(scenario, seed, len(ends)))]
+    elif scenario.windows and layout.move_cost:
+        found = [by_window(*problem[:-1], effort * POLISH, by_flow(scenario, seed))]
+    elif scenario.windows:
+        found = [by_window(*problem)]
     elif layout.startup:  # each of these two is much the better in some episodes
         found = [by_window(*problem), by_window(*problem, np.tile(layout.start, (len(ends), 1)))]
     else:

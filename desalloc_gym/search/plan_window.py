@@ -13,7 +13,7 @@ import numpy as np
 
 from desalloc_gym.jit.by_reference import by_reference
 from desalloc_gym.jit.decorators import entry, inlined
-from desalloc_gym.model import Allocation, Scenario
+from desalloc_gym.model import Allocation, Scenario, Span
 from desalloc_gym.sim import Simulator
 from desalloc_gym.sim.batch import Batch
 from desalloc_gym.sim.interface import (
@@ -44,6 +44,7 @@ class Search(NamedTuple):
     costs: Floats  # of each interval under `plan`
     lead: int  # the whole intervals of the start-up time
     patience: int
+    stride: float  # the most units that one change moves, where that may be more than two
 
 
 def by_window(
@@ -55,8 +56,12 @@ def by_window(
     window = min(WINDOW + lead + TAIL, steps)
     batch = Batch(scenario, window + 2, tuned=False)  # a ring of checkpoints, and one for trials
     batch.restart(0, seed, layout.start.astype(np.float64))
+    if scenario.window(seed).lead_in:
+        batch.run(0, {"time": scenario.window(seed).scored_from})
     plan, bounds = np.tile(layout.start, (steps + 1, 1)), np.array([layout.space.low, layout.space.high])
-    search = Search(bounds, ends, plan, plan.copy(), np.zeros(steps), lead, patience)
+    search = Search(
+        bounds, ends, plan, plan.copy(), np.zeros(steps), lead, patience, layout.start.mean() * bool(scenario.windows)
+    )
     phases, rng, known = batch.phases(0, ends[-1]), np.random.default_rng([seed, 2]), 0
     words = as_words(batch.state)
     for step in range(steps):
@@ -76,6 +81,8 @@ def ample_plan(scenario: Scenario, seed: int, steps: int) -> Allocation:
     layout, simulator = scenario.layout, Simulator(scenario)
     lead = math.ceil(layout.startup / scenario.interval.amount)
     simulator.reset(seed, layout.space.high)
+    if (window := scenario.window(seed)).lead_in:
+        simulator.run(Span("time", window.scored_from - window.begins))
     jobs = np.array([simulator.run(scenario.interval).contents[layout.entry_station] for _ in range(steps + lead)])
     units = np.ceil((jobs + np.sqrt(jobs) / 2) / layout.jobs_per_unit).astype(np.int64)
     return np.clip(
@@ -138,6 +145,8 @@ def _mutate(search: Search, budgeted: bool, step: int, frozen: int, u: Floats) -
     start, taker = step + int(u[0] * (frozen - step)), int(u[3] * entries)
     giver = (taker + 1 + int(u[4] * (entries - 1))) % entries
     units = (1 if budgeted or u[4] < 0.5 else -1) * (2 if u[5] > 0.9 else 1)
+    if search.stride > 4.0 and u[5] > 0.65:
+        units = int(math.copysign(search.stride ** ((u[5] - 0.65) / 0.35) + 1.0, units))
     length = int((frozen - step + 1) ** (u[2] ** 2)) + (search.lead if units > 0 and u[5] >= 0.3 else 0)
     end, first = frozen if u[1] < 0.15 else min(start + length, frozen), NONE
     for row in range(start + 1, end + 1):

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from desalloc_gym.model import Allocation, Regime, Scenario, Trace
+from desalloc_gym.model import Allocation, Regime, Scenario
 from desalloc_gym.model.layout import UNLIMITED
 from desalloc_gym.model.schedule import Phase
 from desalloc_gym.sim.arrays import new_journal, new_state, widened, with_pool, with_room
 from desalloc_gym.sim.deadlock import can_depart, standstill
-from desalloc_gym.sim.driver import change_regime, restart, set_servers
+from desalloc_gym.sim.driver import change_regime, restart, run_copy, set_servers
 from desalloc_gym.sim.fast.selection import MOST_UNITS, new_departure_times, shape_of
-from desalloc_gym.sim.inputs import Inputs
+from desalloc_gym.sim.inputs import Inputs, bringing_durations
 from desalloc_gym.sim.kernel import state as k
 from desalloc_gym.sim.kernel.tallies import PAUSE_EVENTS
 from desalloc_gym.sim.rollouts import Phases
@@ -40,9 +40,7 @@ class Batch:
         self, scenario: Scenario, copies: int, *, recording: bool = False, tuned: bool = True, threads: int = 1
     ) -> None:
         self.scenario, layout = scenario, scenario.layout
-        arrivals = enumerate(scenario.regimes[0].arrivals)
-        logged = tuple(i for i, gaps in arrivals if isinstance(gaps, Trace) and gaps.durations is not None)
-        state = new_state(layout, copies, logged=logged)
+        state = new_state(layout, copies, logged=bringing_durations(scenario))
         self._inputs = Inputs(scenario, state)
         odds = self._inputs.tables(scenario.regimes[0]).odds
         self.state = state._replace(odds=rows(k.Branch, (copies, len(odds))), data=self._inputs.data)
@@ -71,6 +69,17 @@ class Batch:
         if self._shape != k.GENERAL:
             self.state.run["shape"][copy] = k.GENERAL if (units % 1).any() else self._shape
         self._enter(copy, phase)
+
+    def run(self, copy: int, goals: dict[str, float]) -> tuple[float, float, str]:
+        """Go on until a clock reaches its goal. Gives both sides of the objective, and why it stopped early."""
+        for unit, goal in goals.items():
+            self.state.run[f"goal_{unit}"][copy] = goal
+        reason, opening = "", True
+        while True:
+            status, amount, base = run_copy(self.state, self.journal, self.departure_times[0], copy, opening)
+            if status == k.DONE:
+                return amount, base, reason
+            reason, opening = self.attend({copy: status}).get(copy, reason), False
 
     def open_staffing(self, copy: int) -> None:
         """Begin a record's staffing, with that in force."""

@@ -34,6 +34,19 @@ class Tables(NamedTuple):
     odds: Rows[k.Branch]
 
 
+def bringing_durations(scenario: Scenario) -> tuple[int, ...]:
+    """The sources whose jobs come with a duration, as those of a log do.
+
+    A log of counts has none. Where one distribution serves throughout, its jobs draw theirs on arrival all the same,
+    so that each job has the same duration under every agent.
+    """
+    regime = scenario.regimes[0]
+    alike = len(scenario.regimes) == 1 and not scenario.schedule.seeded and not any(regime.breakdowns)
+    alike = alike and all(service == regime.service[0] for service in regime.service)
+    logs = ((number, each) for number, each in enumerate(regime.arrivals) if isinstance(each, Trace))
+    return tuple(number for number, trace in logs if alike or trace.durations is not None)
+
+
 class Inputs:
     """The distributions of a scenario's streams in each regime, and the `data` that they refer to."""
 
@@ -108,9 +121,13 @@ class Inputs:
             if isinstance(distribution, Trace):
                 first, jobs = self._offsets[distribution], len(distribution.times)
                 put(arrivals, (k.MOMENTS, 0.0, 0.0, first, jobs))
-                put(durations, (k.RECORDED, 0.0, 0.0, first + jobs, jobs))
+                if distribution.durations is not None:
+                    first += jobs
+                    put(durations, (k.RECORDED, 0.0, 0.0, first, jobs))
+                elif service := regime.service[source.targets[0]]:
+                    put(durations, row(service))
                 if distribution.stops is not None:
-                    put(routing, (k.RECORDED, 0.0, 0.0, first + (1 + (durations != k.NONE)) * jobs, jobs))
+                    put(routing, (k.RECORDED, 0.0, 0.0, first + jobs, jobs))
             elif distribution is not None:
                 put(arrivals, row(distribution))
         for (durations, routing), stop, service, chances in zip(

@@ -13,9 +13,8 @@ from desalloc_gym.model import Regime, Scenario, Span, Task, load_scenario
 from desalloc_gym.sim.batch import Batch
 from desalloc_gym.sim.counts import Counts, added
 from desalloc_gym.sim.deadlock import deadlock
-from desalloc_gym.sim.driver import run_copy
 from desalloc_gym.sim.figures import Figures
-from desalloc_gym.sim.kernel.state import DONE, NEVER
+from desalloc_gym.sim.kernel.state import NEVER
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import whole_number
 
@@ -61,13 +60,8 @@ class Simulator:
         goals[span.unit] = self.clock(span.unit) + span.amount
         if stop_at is not None:
             goals[stop_at.unit] = min(goals[stop_at.unit], stop_at.amount)
-        for unit, goal in goals.items():
-            batch.state.run[f"goal_{unit}"] = goal
-        start, reason = self.clock("time"), ""
-        status, amount, base = run_copy(batch.state, batch.journal, batch.departure_times[0], 0, True)
-        while status != DONE:
-            reason = batch.attend({0: status}).get(0, reason)
-            status, amount, base = run_copy(batch.state, batch.journal, batch.departure_times[0], 0, False)
+        start = self.clock("time")
+        amount, base, reason = batch.run(0, goals)
         if not reason and self.scenario.layout.can_deadlock:
             reason = deadlock(self.scenario.layout, batch.state, 0)
         objective = amount / base if base else 0.0

@@ -53,7 +53,7 @@ def load_scenario(task: Task) -> Scenario:
 
 
 def shipped_id(scenario: Scenario, among: Iterable[str]) -> str:
-    """The one of these ids whose scenario is this one, under any interval, horizon and split; empty if there is none."""
+    """The one of these ids whose scenario is this one, under any interval, horizon and split; or empty."""
     at_hand = (task for task in among if task not in PUBLIC_LOGS or PUBLIC_LOGS[task] in scenario.public_logs)
     return next((task for task in at_hand if _shipped(task).same_system(scenario)), "")
 
