@@ -10,6 +10,7 @@ from desalloc_gym.scripts.console import run_app
 COMMANDS = (
     "advise",
     "collect",
+    "data",
     "leaderboard",
     "optimize",
     "oracle",

@@ -1,8 +1,13 @@
 """`desalloc tasks`."""
 
+import tomllib
+from typing import Any
+
 from desalloc_gym.model import load_scenario
-from desalloc_gym.registry import SUITES, TASKS
+from desalloc_gym.registry import PUBLIC_LOGS, SUITES, TASKS
 from desalloc_gym.scripts.console import AsJson, out, plain_table, print_json, run
+
+KEYS = ("resource", "budget", "objective")
 
 
 def command(as_json: AsJson = False) -> None:
@@ -10,22 +15,11 @@ def command(as_json: AsJson = False) -> None:
 
     Example: desalloc tasks
     """
-    rows = []
-    for task, file in TASKS.items():
-        scenario = load_scenario(task)
-        layout = scenario.layout
-        rows.append(
-            {
-                "id": task,
-                "suite": next((name for name, tasks in SUITES.items() if task in tasks), None),
-                "name": scenario.name,
-                "stations": len(layout.stations),
-                "resource": layout.resource,
-                "budget": layout.budget,
-                "objective": layout.objective,
-                "file": str(file.resolve()),
-            }
-        )
+    suites = {task: name for name, tasks in reversed(SUITES.items()) for task in tasks}
+    rows = [
+        {"id": task, "suite": suites.get(task), **_facts(task), "file": str(file.resolve())}
+        for task, file in TASKS.items()
+    ]
     if as_json:
         print_json({"tasks": rows})
         return
@@ -37,6 +31,20 @@ def command(as_json: AsJson = False) -> None:
         table.add_row(str(row["id"]), str(row["suite"] or ""), units, str(row["objective"]), str(row["name"]))
     out.print(table)
     out.print("\nAllocation-v0 takes a scenario file of your own, as scenario=.")
+
+
+def _facts(task: str) -> dict[str, Any]:
+    if task in PUBLIC_LOGS:  # loading it would fetch its log
+        tables = tomllib.loads(TASKS[task].read_text(encoding="utf-8"))
+        name, stations, control = tables["name"], tables["stations"], tables["control"]
+    else:
+        scenario = load_scenario(task)
+        name, stations, control = (
+            scenario.name,
+            scenario.layout.stations,
+            {k: getattr(scenario.layout, k) for k in KEYS},
+        )
+    return {"name": name, "stations": len(stations), **{key: control.get(key) for key in KEYS}}
 
 
 if __name__ == "__main__":

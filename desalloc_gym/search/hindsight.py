@@ -13,7 +13,7 @@ from desalloc_gym.search.plan_flow import by_flow
 from desalloc_gym.search.plan_window import ample_plan, by_window
 from desalloc_gym.util.errors import NotApplicable
 
-POLISH = 0.25  # of the usual effort, for a plan that is good to begin with
+POLISH = 0.5  # of the usual effort, for a plan that is good to begin with
 MOST_JOBS = 10**6  # of an episode, times the entries of an allocation: a search of about an hour
 
 

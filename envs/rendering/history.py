@@ -34,7 +34,10 @@ class Period(NamedTuple):
 
 
 class History:
-    """Pass `follow` an environment of `scenario`, and run one episode with this seed. `regime` is held throughout."""
+    """Pass `follow` an environment of `scenario`, and run one episode with this seed. `regime` is held throughout.
+
+    A lead-in is left out, and time counts from its end.
+    """
 
     def __init__(self, scenario: Scenario, seed: int, regime: int | None = None) -> None:
         self.scenario, self.seed = scenario if regime is None else scenario.held(regime), seed
@@ -68,7 +71,11 @@ class History:
     def add(self, env: Any, last: bool) -> None:
         episodes: Episodes = env.unwrapped._episodes
         episode, tallies = episodes.buffers.episodes[0], episodes.batch.state.tallies[0]
-        time, objective = float(episode["time"]), float(episode["episode_objective"])
+        if episode["steps"] <= episode["lead_in"]:
+            if self._gather:
+                self._gather()[:] = 0.0
+            return
+        time, objective = float(episode["time"] - episode["scored_from"]), float(episode["episode_objective"])
         tallies = added(self.counts.tallies, tallies) if self._totals else tallies.copy()
         self.counts = Counts(self.scenario.layout, time, objective, tallies, episodes.reasons[0])
         before, self.allocation = self.allocation, episodes.buffers.allocations[0].copy()

@@ -72,7 +72,10 @@ def standing_table(standing: Standing) -> Table:
 def footnotes(leaderboard: Leaderboard) -> list[str]:
     notes = ["Agents that share a rank (=) cannot be told apart from the first of them."]
     if not all(task.scenario.deterministic for task in leaderboard.tasks):
-        notes.insert(0, f"Evaluation seeds: {leaderboard.seeds}.")
+        fewer = ", or a log's windows if it has fewer" * any(
+            task.scenario.windows is not None for task in leaderboard.tasks
+        )
+        notes.insert(0, f"Evaluation seeds: {leaderboard.seeds}{fewer}.")
     elif several := dict.fromkeys(row.agent for task in leaderboard.tasks for row in task.rows if row.seeds > 1):
         notes.insert(0, f"Evaluation seeds: {leaderboard.seeds}, for {', '.join(several)} only.")
     if leaderboard.left_out:
@@ -119,6 +122,9 @@ def _notes(ranking: TaskRanking) -> list[str]:
         notes.append(f"No scores: {ranking.rows[0].reason}. The objective ranks.")
     if ranking.scenario.deterministic:
         notes.append("The task has no randomness, so an agent with none of its own is run once and has no interval.")
+    if windows := ranking.scenario.windows:
+        count = max(row.seeds for row in ranking.rows)
+        notes.append(f"An episode is one of {count} windows in the log's {windows.split} stretch.")
     for row in ranking.rows:
         if row.agent in ranking.informed:
             figures = f"{ranking.scenario.layout.objective} {row.objective:.4g}"

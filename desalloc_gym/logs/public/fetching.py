@@ -29,6 +29,10 @@ def prepared_file(name: str) -> Path:
     return cache_folder() / "data" / f"{name}-{data_set(name).jobs_hash[:12]}.npz"
 
 
+def address(file: File) -> str:
+    return f"{os.environ.get('DESALLOC_MIRROR', GITHUB).rstrip('/')}/{file.folder}/{file.name}"
+
+
 def public_log(name: str) -> Log:
     """The jobs of a public log, which is fetched and prepared on first use. Times count from its `origin`."""
     arrays = _stored(name) or _fetched(name)
@@ -120,8 +124,7 @@ def _download(file: File, folder: Path) -> Path:
     import pooch
     import requests
 
-    url = f"{os.environ.get('DESALLOC_MIRROR', GITHUB).rstrip('/')}/{file.folder}/{file.name}"
-    logger.warning("Downloading %s", url)
+    logger.warning("Downloading %s", url := address(file))
     pooch.get_logger().setLevel(logging.WARNING)
     try:
         downloader = pooch.HTTPDownloader(timeout=TIMEOUT)
