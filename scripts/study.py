@@ -28,18 +28,18 @@ def command(
     """Rerun a measurement behind the manual's findings.
 
     tuning finds the best options of the rules and the published controllers on every suite but the papers'. On the
-    challenge suite, ablation measures each ingredient of adaptive. unseen tries adaptive on random scenarios. On the
-    headline and challenge suites, price finds the training steps that a learned agent needs to pass each rival, and
-    what-if trains PPO without the what-if estimates.
+    challenge and real suites, ablation measures each ingredient of adaptive. unseen tries adaptive on random scenarios.
+    On the headline and challenge suites, price finds the training steps that a learned agent needs to pass each rival,
+    and what-if trains PPO without the what-if estimates.
 
     Example: desalloc study ablation --task BufferAllocCostly-v0
     """
     from desalloc_gym.research.studies import ablation, generalisation, learning, tuning
 
-    challenge, both = task or suite("challenge"), task or [*suite("headline"), *suite("challenge")]
+    both = task or [*suite("headline"), *suite("challenge")]
     pending = {  # generators, so only one runs
-        Study.TUNING: tuning.tuning(task or [*both, *suite("sequential")], seeds),
-        Study.ABLATION: ablation.ablation(challenge, seeds),
+        Study.TUNING: tuning.tuning(task or [*both, *suite("sequential"), *suite("real")], seeds),
+        Study.ABLATION: ablation.ablation(task or [*suite("challenge"), *suite("real")], seeds),
         Study.UNSEEN: generalisation.unseen(scenarios, seeds),
         Study.PRICE: learning.price(both),
         Study.WHAT_IF: learning.what_if(both, seeds),

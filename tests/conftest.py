@@ -6,6 +6,8 @@ import gymnasium as gym
 import pytest
 from hypothesis import settings
 
+from support import REAL_LOGS
+
 os.environ["MPLBACKEND"] = "agg"  # no test opens a window
 
 # No deadline: the first example pays for compilation.
@@ -15,8 +17,15 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="session")
 def private_cache(tmp_path_factory):
+    """Only the prepared logs are shared between the processes of a run. None is ever downloaded."""
+    cache = tmp_path_factory.mktemp("cache")
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        (logs := tmp_path_factory.getbasetemp().parent / "data").mkdir(exist_ok=True)
+        (cache / "data").symlink_to(logs)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("DESALLOC_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("DESALLOC_CACHE", str(cache))
+        patch.setenv("DESALLOC_DATA", str(REAL_LOGS))
+        patch.setenv("DESALLOC_MIRROR", "nowhere:")
         yield
 
 

@@ -13,11 +13,14 @@ import interface
 import numpy as np
 
 import desalloc_gym as dg
-from desalloc_gym.registry import TASKS
+from desalloc_gym.logs.public.catalogue import DATA_SETS
+from desalloc_gym.logs.public.fetching import public_log
+from desalloc_gym.registry import PUBLIC_LOGS, TASKS
 
 PINNED = Path(__file__).parent / "pinned"
 TRAJECTORIES, SCENARIOS = PINNED / "trajectories", PINNED / "scenarios"
 INTERFACE = PINNED / "interface.txt"
+REAL = PINNED / "real"  # only hashes and totals, since the logs are not ours
 ADD = "run `python tests/pins.py`, and commit what it adds"
 STEPS = 3  # pinned one by one; of the rest, only the end
 LONGEST = 36  # numbers of an array
@@ -28,6 +31,7 @@ VARIANTS = {
     "KanbanLine-v0.shares": {"actions": "shares", "observe": "what-if"},
     "LossNetwork-v0.relative": {"actions": "relative", "observe": "state"},
     "ServerPool-v0.relative": {"actions": "relative", "observe": "traffic"},
+    "Allocation-v0.windows-test": {"scenario": "windows.toml", "split": "test", "observe": "state"},
     "LossNetwork-v0.move": {"actions": "move", "record": False},
     "OverflowNetwork-v0.shares": {"actions": "shares", "observe": "what-if", "horizon": 100},
 }
@@ -36,7 +40,7 @@ VARIANTS = {
 def cases():
     """The options of each trajectory, by its name, which begins with the id."""
     stored = {f"Allocation-v0.{path.stem}": {"scenario": path.name} for path in sorted(SCENARIOS.glob("*.toml"))}
-    return {task: {} for task in TASKS} | VARIANTS | stored
+    return {task: {} for task in TASKS if task not in PUBLIC_LOGS} | VARIANTS | stored
 
 
 def make(name, options):
@@ -98,6 +102,18 @@ def _new_trajectory(name, options):
     return given | play(env, 7, actions)
 
 
+def hashes_and_totals(task):
+    scenario = dg.load_scenario(task)
+    log, test = public_log(PUBLIC_LOGS[task]), dg.evaluate("static", task, seeds=2, reference=None)
+    return {
+        "fingerprint": scenario.fingerprint,
+        "jobs_hash": DATA_SETS[PUBLIC_LOGS[task]].jobs_hash,
+        "jobs": len(log.arrival),
+        "work": float(np.nansum(log.duration)),
+        "objective": test.objective,
+    }
+
+
 def _write(path, table):
     """One key to a line, with numbers to nine digits."""
     table = json.loads(json.dumps(table), parse_float=lambda text: float(f"{float(text):.9g}"))
@@ -121,4 +137,7 @@ if __name__ == "__main__":
     for name, options in cases().items():
         if not (TRAJECTORIES / f"{name}.json").exists():
             _write(TRAJECTORIES / f"{name}.json", _new_trajectory(name, options))
+    for task in PUBLIC_LOGS:
+        if not (REAL / f"{task}.json").exists():
+            _write(REAL / f"{task}.json", hashes_and_totals(task))
     _add_facts()

@@ -4,7 +4,23 @@ from pathlib import Path
 
 import pytest
 
+from desalloc_gym.registry import PUBLIC_LOGS, TASKS
+
 ROOT = Path(__file__).parent.parent
+REAL_LOGS = ROOT.parent / "shared" / "data" / "real"
+
+needs_real_logs = pytest.mark.skipif(
+    not REAL_LOGS.is_dir(), reason="the public logs are not part of the project, and were not found in ../shared"
+)
+INVENTED_TASKS = [task for task in TASKS if task not in PUBLIC_LOGS]
+
+
+def marked(task, *others, **options):
+    """A test's parameters, which are skipped if the task's log is absent."""
+    return pytest.param(task, *others, marks=[needs_real_logs] * (task in PUBLIC_LOGS), **options)
+
+
+EVERY_TASK = [marked(task) for task in TASKS]
 
 
 def shared(name):

@@ -13,7 +13,8 @@ import desalloc_gym as dg
 from desalloc_gym.model import distributions
 from desalloc_gym.model.reader import schema
 from desalloc_gym.model.validation import Table
-from desalloc_gym.registry import TASKS
+from desalloc_gym.registry import PUBLIC_LOGS, TASKS
+from support import INVENTED_TASKS, needs_real_logs
 
 STORED = {path.stem: pins.read(path) for path in sorted(pins.TRAJECTORIES.glob("*.json"))}
 
@@ -26,6 +27,7 @@ def close_to(value, key):
 
 def test_every_id_and_every_stored_scenario_has_a_pinned_trajectory():
     ids = {name for name, spec in gym.registry.items() if str(spec.entry_point).startswith("desalloc_gym.")}
+    ids -= {path.stem for path in pins.REAL.glob("*.json")}
     missing = (ids - {name.split(".")[0] for name in STORED}) | (pins.cases().keys() - STORED.keys())
     assert not missing, f"{', '.join(sorted(missing))}: {pins.ADD}"
 
@@ -39,12 +41,18 @@ def test_a_seed_gives_the_pinned_episode(name):
             assert shown[moment][key] == (value if key == "reason" else close_to(value, key)), f"{key} at {moment}"
 
 
+@needs_real_logs
+@pytest.mark.parametrize("task", PUBLIC_LOGS)
+def test_a_real_task_keeps_its_hashes_and_totals(task):
+    assert pins.hashes_and_totals(task) == close_to(pins.read(pins.REAL / f"{task}.json"), "totals")
+
+
 @pytest.mark.parametrize("name", [name for name, pin in STORED.items() if pin["fingerprint"]])
 def test_a_scenario_keeps_its_fingerprint(name):
     assert pins.fingerprint(name, STORED[name]["options"]) == STORED[name]["fingerprint"]
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", INVENTED_TASKS)
 def test_a_fingerprint_does_not_depend_on_how_python_sums_floats(task, monkeypatch):
     """From 3.12 on, `sum` makes up for rounding, nearly as `fsum` does."""
     expected, plain = dg.load_scenario(task).fingerprint, sum

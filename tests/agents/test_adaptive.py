@@ -28,16 +28,16 @@ def test_it_holds_the_optimum_and_follows_each_change_one_interval_late():
     agent, allocations = run("BufferAlloc-v0")
     assert [np.argmax(allocations[step]) for step in (200, 201, 400, 401, 601)] == [0, 1, 1, 2, 3]
     assert sum(max(allocation) == 13 for allocation in allocations) > 700
-    assert (agent.tracker.changes, agent.tracker.start) == (3, 600)
+    assert (agent.regimes.tracker.changes, agent.regimes.tracker.start) == (3, 600)
 
 
-def test_it_recognises_the_regimes_of_a_pool():
-    tracker = run("BufferAllocBursty-v0", interval=100, horizon=40_000)[0].tracker
-    assert tracker.returns > tracker.changes / 2 > 8
+@pytest.mark.parametrize("name", ["recognition", "pooling", "detection", "caution", "anticipation", "lookahead"])
+def test_every_ingredient_that_a_release_had_can_still_be_named(name):
+    assert dg.make_agent("adaptive", dg.make_env("BufferAlloc-v0"), without=name).without == name
 
 
 def test_it_finds_the_length_of_the_day():
-    assert run("LossNetworkDaily-v0", steps=100)[0].seasons.period() == 48
+    assert run("LossNetworkDaily-v0", steps=100)[0].regimes.seasons.period() == 48
 
 
 def test_it_moves_less_when_moves_cost():

@@ -31,10 +31,10 @@ def test_the_filter_notices_a_burst_within_a_few_intervals_and_expects_it_to_end
     rng, bursts = np.random.default_rng(0), Bursts(1)
     for rate in [1.0] * 40 + ([6.0] * 10 + [1.0] * 40) * 6:
         bursts.observe(rng.poisson([rate]), 1.0)
-    assert bursts.sample(2000, 1, rng).mean() == pytest.approx(1, abs=0.5)
+    assert bursts.rates(2000, 1, rng).mean() == pytest.approx(1, abs=0.5)
     for _ in range(3):
         bursts.observe(np.array([6]), 1.0)
-    soon, later = bursts.sample(2000, 60, rng).mean(axis=(0, 2))[[0, -1]]
+    soon, later = bursts.rates(2000, 60, rng).mean(axis=(0, 2))[[0, -1]]
     assert soon > 4.5 > 3.5 > later
 
 

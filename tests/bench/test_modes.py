@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 
+import dated_logs
 import pytest
 from bench.samples import in_a_script, rank, row, untimed, write_hold, write_restless
 
@@ -82,6 +83,11 @@ def test_dask_gives_the_same_results_and_a_killed_worker_or_scheduler_loses_no_e
     assert (workers[0].poll(), workers[1].wait(60) != 0) == (None, True)
     assert row(leaderboard, agents[0]).status == "ok"
     assert untimed(leaderboard) == untimed(alone)
+
+    log = {"log": dg.load_scenario(dated_logs.write(tmp_path / "log"))}
+    here = rank(log, ["hpa"], tmp_path / "here", seeds=2)
+    shutil.rmtree(tmp_path / "log")
+    assert untimed(rank(log, ["hpa"], tmp_path / "there", seeds=2, scheduler=address)) == untimed(here)
 
     def stop_scheduler(what, done, total):
         if what == "Running episodes" and done == 2:

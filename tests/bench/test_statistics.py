@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
-from scipy import stats
+from scipy import signal, stats
 
 from desalloc_gym import registry as tasks
 from desalloc_gym.bench import scores, suite
@@ -17,7 +17,9 @@ def made_up(task, sign=1, **objectives):
         task=task,
         reference="oracle",
         rows=[SimpleNamespace(score=1.0)],
-        scenario=SimpleNamespace(deterministic=False, layout=SimpleNamespace(objective=SimpleNamespace(sign=sign))),
+        scenario=SimpleNamespace(
+            deterministic=False, windows=None, layout=SimpleNamespace(objective=SimpleNamespace(sign=sign))
+        ),
         finished={name: SimpleNamespace(objectives=np.atleast_2d(values)) for name, values in objectives.items()},
     )
 
@@ -32,6 +34,21 @@ def test_the_interval_covers_the_true_score_95_times_in_100(seeds, monkeypatch):
         low, high = score([agent], static, oracle, 1, "oracle").interval
         covered += low <= 0.7 <= high
     assert covered / trials == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / trials))
+
+
+@pytest.mark.parametrize(("correlation", "least"), [(0.0, 0.95), (0.6, 0.85)])
+def test_blocks_make_up_for_most_of_the_correlation_of_neighbouring_windows(correlation, least, monkeypatch):
+    monkeypatch.setattr(scores, "RESAMPLES", 499)
+    rng, trials, zeros = np.random.default_rng(0), 400, np.zeros(14)
+    gains = 0.7 + 0.1 * signal.lfilter([1], [1, -correlation], rng.normal(size=(trials, 54)))[:, 40:]
+    plain, blocks = (
+        np.mean([low <= 0.7 <= high for low, high in intervals])
+        for in_a_row in (False, True)
+        for intervals in [[score([own], zeros, zeros + 1, 1, "hindsight", True, in_a_row).interval for own in gains]]
+    )
+    assert blocks > least - 3 * np.sqrt(least * (1 - least) / trials) > (plain if correlation else 0)
+    apart = np.mean([told_apart(own[None], 0.7 + zeros[None], in_a_row=True) for own in gains])
+    assert apart == pytest.approx(1 - blocks, abs=0.03)
 
 
 def test_the_interval_allows_for_three_training_runs_that_differ_more_than_the_seeds_do(monkeypatch):

@@ -13,6 +13,7 @@ from networks import constant, exponential, one_station, random_network
 import desalloc_gym as dg
 from desalloc_gym.envs.actions import FORMS
 from desalloc_gym.registry import TASKS, suite
+from support import EVERY_TASK
 
 
 def episode(env, seed, steps=10**9):
@@ -25,7 +26,7 @@ def episode(env, seed, steps=10**9):
 
 
 @pytest.mark.parametrize("actions", FORMS)
-@pytest.mark.parametrize("task", [*TASKS, "Allocation-v0"])
+@pytest.mark.parametrize("task", [*EVERY_TASK, "Allocation-v0"])
 def test_every_id_passes_both_checkers_with_no_warning(task, actions):
     from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
@@ -36,7 +37,7 @@ def test_every_id_passes_both_checkers_with_no_warning(task, actions):
         check_for_sb3(gym.make(task, actions=actions, **options))
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", EVERY_TASK)
 def test_one_seed_gives_one_episode_and_another_seed_another(task):
     first, again, other = (episode(gym.make(task), seed, 3) for seed in (5, 5, 6))
     assert data_equivalence(first, again, exact=True)

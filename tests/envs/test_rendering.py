@@ -21,8 +21,8 @@ from desalloc_gym.envs.rendering.frame import CANVAS, HEIGHT, WIDTH
 from desalloc_gym.envs.rendering.links import Traffic, connections
 from desalloc_gym.envs.rendering.placement import place
 from desalloc_gym.envs.rendering.snapshot import BINS, CONGESTION, possible_congestion, sum_by_station
-from desalloc_gym.registry import TASKS, suite
-from support import ROOT
+from desalloc_gym.registry import suite
+from support import EVERY_TASK, ROOT
 
 NAMES = ["ward " * 60 + "1", "ward " * 60 + "2", "急诊室", "$x^{2$", "\x1b[31mred\nline", "Приёмная 🚑"]
 
@@ -51,7 +51,7 @@ def patches(frame, colour):
     return ndimage.label(ndimage.binary_erosion((canvas == ImageColor.getrgb(colour)).all(axis=2)))[1]
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", EVERY_TASK)
 def test_every_id_gives_a_frame_and_a_text_that_follow_the_episode(task):
     for mode in ("rgb_array", "ansi"):
         env = stepped(task, 0, mode, record=False)
@@ -63,7 +63,7 @@ def test_every_id_gives_a_frame_and_a_text_that_follow_the_episode(task):
     assert env.unwrapped.scenario.name in before
 
 
-@pytest.mark.parametrize("task", [*TASKS, *map(random_network, range(8))])
+@pytest.mark.parametrize("task", [*EVERY_TASK, *map(random_network, range(8))])
 def test_cards_lie_on_the_canvas_and_apart(task):
     layout = dg.load_scenario(task).layout
     boxes = place(layout, CANVAS)

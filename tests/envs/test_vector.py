@@ -3,6 +3,7 @@
 import copy
 import pickle
 
+import dated_logs
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from networks import random_network
 
 import desalloc_gym as dg
 from desalloc_gym.envs.vector import AllocationVectorEnv
-from desalloc_gym.registry import TASKS
+from support import EVERY_TASK
 
 
 def assert_same(ours, reference):
@@ -46,9 +47,16 @@ def assert_agree(task, steps, copies=3, mode=AutoresetMode.NEXT_STEP, threads=2,
     assert ended > 0
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", EVERY_TASK)
 def test_copy_i_equals_a_single_environment_seeded_with_s_plus_i(task):
     assert_agree(task, 7, max_episode_steps=3)
+
+
+@pytest.mark.parametrize("shape", dated_logs.SHAPES)
+@pytest.mark.parametrize("split", ["train", "test"])
+def test_each_copy_has_its_own_window_of_a_log(tmp_path, shape, split):
+    options = {"split": split, "observe": "state", "record": split == "test"}
+    assert_agree("Allocation-v0", 40, scenario=dated_logs.write(tmp_path, shape), **options)
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)

@@ -8,7 +8,7 @@ from hypothesis import given, settings, strategies as st
 
 import desalloc_gym as dg
 from desalloc_gym.registry import TASKS
-from support import ROOT, shared
+from support import INVENTED_TASKS, ROOT, shared
 
 BUFFER, KANBAN, TANDEM = (TASKS[f"{name}-v0"].read_text() for name in ("BufferAlloc", "KanbanLine", "LossTandem"))
 
@@ -20,7 +20,7 @@ def load(tmp_path, content):
 
 
 def test_every_shared_scenario_loads_as_it_is():
-    shipped = [dg.load_scenario(task) for task in TASKS]
+    shipped = [dg.load_scenario(task) for task in INVENTED_TASKS]
     for path in shared("scenarios").glob("*.toml"):
         scenario = dg.load_scenario(path)
         assert scenario.traces or scenario in shipped

@@ -53,5 +53,5 @@ def test_tuning_reports_the_best_of_its_grid_and_skips_what_does_not_apply(monke
 
 def test_an_ablation_leaves_out_an_ingredient_that_the_task_cannot_use():
     (row,) = ablation.ablation([SHORT], 3)
-    assert row.pop("no anticipation") is None
-    assert len({score for name, score in row.items() if name != "task"}) > 1
+    assert row["no anticipation"] is None
+    assert row["no pooling"] != row["whole"] == pytest.approx(dg.evaluate("adaptive", SHORT, seeds=range(3)).score)

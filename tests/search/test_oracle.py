@@ -7,14 +7,13 @@ from networks import exponential, line, scenario
 
 from desalloc_gym.analytic import NoExactAnswer, exact
 from desalloc_gym.model import load_scenario
-from desalloc_gym.registry import TASKS
 from desalloc_gym.search import exact_search as proofs, oracle, oracle_cache as store
 from desalloc_gym.search.oracle import best_allocation, best_static
 from desalloc_gym.search.regime_mixture import Mixture
 from desalloc_gym.search.simulation_search import Search
 from desalloc_gym.search.trials import SteadyTrials
 from desalloc_gym.sim import simulate
-from support import shared
+from support import EVERY_TASK, shared
 
 
 @pytest.fixture(autouse=True)
@@ -45,11 +44,13 @@ def parallel(arrivals, changes=(), **control):
     return scenario(sources, stations, classes=classes, changes=changes, **spans | control)
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", EVERY_TASK)
 def test_every_shipped_task_is_answered_without_a_search(task, monkeypatch):
     forbid_searching(monkeypatch)
     loaded = load_scenario(task)
-    for best in (best_static(task), *(best_allocation(task, regime) for regime in loaded.regimes)):
+    regimes = () if loaded.windows else loaded.regimes
+    wholes = {loaded, loaded.for_evaluation()}
+    for best in (*map(best_static, wholes), *(best_allocation(task, regime) for regime in regimes)):
         assert best.allocation in loaded.layout.space
 
 

@@ -10,12 +10,14 @@ from networks import exponential, random_network
 
 import desalloc_gym as dg
 from desalloc_gym.bench.episode import run_episode
+from desalloc_gym.bench.evaluation import seeds_for
 from desalloc_gym.model import Span
 from desalloc_gym.registry import REFERENCES
 from desalloc_gym.search import plan_cache
 from desalloc_gym.search.dynamic_programme import optimal_policy
 from desalloc_gym.search.hindsight import key, search_plan
 from desalloc_gym.search.shipping import SEEDS
+from support import marked
 
 
 def pool(horizon=400, shifts=True, **control):
@@ -115,12 +117,14 @@ def test_a_plan_does_in_the_environment_what_its_search_expected(seed):
     assert info["episode_objective"] * base == pytest.approx(amount) or not base
 
 
-@pytest.mark.parametrize("task", [task for task, name in REFERENCES.items() if name == "hindsight"])
+@pytest.mark.parametrize("task", [marked(task) for task, name in REFERENCES.items() if name == "hindsight"])
 def test_hindsight_is_shipped_for_every_evaluation_seed_and_beats_ppo(task):
-    assert all(plan_cache.recall(key(dg.load_scenario(task), seed)) is not None for seed in SEEDS)
+    scenario = dg.load_scenario(task).for_evaluation()
+    seeds = seeds_for(scenario, [], 20) if scenario.windows else SEEDS
+    assert all(plan_cache.recall(key(scenario, seed)) is not None for seed in seeds)
     result = dg.evaluate("ppo", task, seeds=2, agent_options={"run": 0})
     assert result.reference == "hindsight"
-    assert 0 < result.score < 1
+    assert (-1 if scenario.windows else 0) < result.score < 1
 
 
 def test_a_damaged_plan_is_searched_again(tmp_path, monkeypatch):

@@ -2,19 +2,42 @@
 
 from collections.abc import Iterator, Sequence
 
-from desalloc_gym.agents.adaptive.controller import INGREDIENTS
-from desalloc_gym.bench.evaluation import evaluate
-from desalloc_gym.model import load_scenario
+import numpy as np
+
+from desalloc_gym.agents.adaptive.controller import DROPPED, INGREDIENTS
+from desalloc_gym.agents.factories import Named
+from desalloc_gym.bench.episode import run_episode
+from desalloc_gym.bench.evaluation import in_a_row, reference_of
+from desalloc_gym.bench.scores import told_apart
+from desalloc_gym.model import Scenario, load_scenario
 from desalloc_gym.research.studies import Row
+from desalloc_gym.util.tables import Floats
 
 
 def ablation(tasks: Sequence[str], seeds: int) -> Iterator[Row]:
+    """Scores on training seeds. A log uses its validation windows, and there the whole controller scores 1.
+
+    An ingredient that changes nothing in the first episode has no score.
+    """
     for task in tasks:
-        row: Row = {"task": task, "whole": evaluate("adaptive", task, seeds=range(seeds)).score}
-        for ingredient in INGREDIENTS:
-            idle = ingredient == "anticipation" and not load_scenario(task).layout.startup
-            options = {"without": ingredient}
-            row[f"no {ingredient}"] = (
-                None if idle else evaluate("adaptive", task, seeds=range(seeds), agent_options=options).score
-            )
-        yield row
+        scenario = load_scenario(task)
+        scenario = scenario.with_options(split="validation") if scenario.windows else scenario
+        count = scenario.windows.count(scenario.horizon.amount) if scenario.windows else seeds
+        static, whole = (_objectives(agent, scenario, range(count)) for agent in ("static", "adaptive"))
+        room = (
+            (whole if scenario.windows else _objectives(reference_of(scenario), scenario, range(count))) - static
+        ).mean()
+        row: Row = {"task": task, "whole": float((whole - static).mean() / room)}
+        row |= {f"no {name}": None for name in (*INGREDIENTS, *DROPPED)}
+        apart = []
+        for name in INGREDIENTS:
+            agent = Named("adaptive", {"without": name})
+            if (first := _objectives(agent, scenario, range(1))) != whole[0, 0]:
+                own = np.hstack([first, _objectives(agent, scenario, range(1, count))])
+                row[f"no {name}"] = float((own - static).mean() / room)
+                apart += [name] * told_apart(own, whole, in_a_row=in_a_row(scenario))
+        yield row | {"told apart": ", ".join(apart)}
+
+
+def _objectives(agent: str | Named, scenario: Scenario, seeds: range) -> Floats:
+    return np.array([[run_episode(agent, scenario, seed).objective for seed in seeds]])

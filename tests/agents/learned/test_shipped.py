@@ -12,15 +12,15 @@ from desalloc_gym.agents.learned.shipped import WEIGHTS, Ppo, PpoWhatIf
 from desalloc_gym.bench.episode import run_episode
 from desalloc_gym.registry import suite
 from desalloc_gym.training.settings import load_settings
+from support import marked
 
 FOLDERS = sorted(WEIGHTS.glob("*/*"))
 BUFFER = dg.load_scenario("BufferAlloc-v0")
 
 
-@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: f"{folder.parent.name}-{folder.name}")
-def test_shipped_weights_are_three_runs_of_todays_task_and_settings(folder):
-    task, agent = folder.parent.name, folder.name
-    policies = dg.load_policy(folder)
+@pytest.mark.parametrize(("task", "agent"), [marked(folder.parent.name, folder.name) for folder in FOLDERS])
+def test_shipped_weights_are_three_runs_of_todays_task_and_settings(task, agent):
+    policies = dg.load_policy(WEIGHTS / task / agent)
     assert len({policy.fingerprint for policy in policies}) == 3
     for seed, policy in enumerate(policies):
         assert policy.about["command"] == f"desalloc train {task} --agent {agent} --seed {seed}"
@@ -127,4 +127,4 @@ def test_the_two_ppo_agents_have_the_same_settings_except_in_the_city():
 
 def test_ppo_is_shipped_for_every_task_whose_traffic_shifts():
     assert PpoWhatIf.tasks() == [*suite("headline"), *suite("challenge")]
-    assert Ppo.tasks() == [*PpoWhatIf.tasks(), *suite("sequential")]
+    assert Ppo.tasks() == [*PpoWhatIf.tasks(), *suite("sequential"), *suite("real")]
