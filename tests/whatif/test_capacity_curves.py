@@ -36,10 +36,12 @@ def test_a_repeated_interval_costs_what_the_event_loop_counts(tmp_path_factory, 
     )
     task = scenario({"jobs": {"log": {"file": str(file)}}}, {"a": station}, resource="servers")
     runs = [dg.simulate(task, [servers]) for servers in LEVELS[0]]
-    counted = {"lost": "losses", "abandoned": "abandoned", "late": "late", "waiting": "waiting_time"}
-    for term, tally in counted.items():
-        ours = curves(moments, 0.07, repeat(), patience, slots=slots, within=0.02, **{term: 1.0})[0]
-        assert ours == pytest.approx([run.tallies[tally][0] for run in runs], abs=1e-6), term
+    counted = {"losses": "lost abandoned", "abandoned": "abandoned", "late": "late", "waiting_time": "waiting"}
+    for tally, terms in counted.items():
+        ours = curves(moments, 0.07, repeat(), patience, slots=slots, within=0.02, **dict.fromkeys(terms.split(), 1.0))[
+            0
+        ]
+        assert ours == pytest.approx([run.tallies[tally][0] for run in runs], abs=1e-6), tally
 
 
 def test_poisson_futures_lose_what_erlangs_formula_says():
