@@ -22,9 +22,9 @@ lint: install
 docs: install
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
-test: lint docs
-	$(BIN)/pytest -q -n 2
-	$(MAKE) test-bounds
+test: install
+	$(MAKE) --jobs 2 test-bounds lint docs
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 # The kernel's property tests again, compiled with bounds checks. One process, since most of the time is compilation.
 test-bounds: install
