@@ -56,8 +56,11 @@ class Blend:
         ahead = min(math.ceil(3 * lead), 60) * (without != "anticipation") + 2 * bool(layout.move_cost)
         self._weights = (1 - 1 / (ahead + 2)) ** np.maximum(np.arange(1 + ahead) - math.ceil(lead), 0)
         self.forecasts = forecasts.Forecasts(self.history, self._weights, without)
-        self.trust = Trust([*self.forecasts.first_trust, 1, 1, 2], PRIOR)
+        # With a start-up time, one horizon is much like the last, so the last blend is a forecast with less noise.
+        self.trust = Trust([*self.forecasts.first_trust, 1, 1, 2, *[min(20 * lead, 10)] * bool(lead)], PRIOR)
+        self._last: Any = None
         self._rent = -layout.objective.sign * layout.objective.spend * layout.costs * length * self._weights.sum()
+        self._restart = self._rent * lead / self._weights.sum()  # what a unit that is given up costs to start again
         self._units = np.arange(space.high.max() + 1)
         reach = REACH[: np.searchsorted(REACH, (space.high - space.low).max()) + 1]
         self._steps = np.concatenate([-reach[::-1], [0], reach])
@@ -100,16 +103,21 @@ class Blend:
         futures = self.forecasts.futures(int(self._each))
         curves, lasting, work = capacity_curves(terms, layout.jobs_per_unit, levels, present, past, futures)
         self._each = float(np.clip(self._each * WORK / work, *forecasts.EACH))
-        curves = np.concatenate([curves, self._averages[:, np.arange(len(space))[:, None], levels]])
+        tried = np.arange(len(space))[:, None], levels
+        last = [[curves.mean(axis=0) if self._last is None else self._last[tried]]] if layout.startup else []
+        curves = np.concatenate([curves, self._averages[:, *tried], *last])
         self._made[-1] = Made(terms, levels, present, curves)
 
-        blend = self.trust.blend(curves) + 0.05 * curves.mean(axis=0)  # so that even unlikely needs place spare units
+        blend = self.trust.blend(curves)
+        self._last = self._filled_in(levels, blend) if layout.startup else None
+        blend += 0.05 * curves.mean(axis=0)  # so that even unlikely needs place spare units
         here = len(self._steps) // 2
         worth = max(self._rent.mean() or (blend[:, here] - blend[:, here + 1]).mean(), 0.0)
         self._worth += (worth - self._worth) / min(history.intervals, 100)
         costs = self._filled_in(levels, blend) + self._rent[:, None] * self._units
         if self._without != "caution":
             costs += layout.move_cost / (1 if space.budget is None else 2) * np.abs(self._units - current[:, None])
+            costs += self._restart[:, None] * np.maximum(current[:, None] - self._units, 0)
         if layout.shrink == "wait":  # a unit that stays occupied is of no use to another station
             costs += np.ptp(costs) * np.maximum(
                 np.floor(lasting / layout.jobs_per_unit + 0.3)[:, None] - self._units, 0

@@ -8,7 +8,8 @@ from desalloc_gym.model import Layout
 from desalloc_gym.sim import Record
 from desalloc_gym.whatif.capacity_curves import Past, Present
 
-KEPT = 400  # durations, for each station
+KEPT = 400, 4000  # the fewest and the most durations, for each station
+KEPT_INTERVALS = 20  # between those, as many as come in this many intervals like the first
 MOST_JOBS, MOST_COUNTS = 4_000_000, 2_000_000  # at either, the older half of the arrivals is forgotten
 WAITS = np.append(0.0, 2.0 ** np.arange(-14, 8, 0.5))  # in intervals: the edges of the bins of the hazard of abandoning
 HAZARDS = -np.log1p(-(np.arange(64) + 0.5) / 64)  # cumulative, at the quantiles of patience
@@ -24,7 +25,7 @@ class History:
         entry[layout.entry_station] = np.arange(stations)
         self._entry = entry[layout.stop_station]  # of each stop
         self._moments, self._ends = np.zeros(1024), np.zeros(1024, np.int64)
-        self._durations, self._served = np.zeros((stations, KEPT)), np.zeros(stations, np.int64)
+        self._durations, self._served = np.zeros((stations, KEPT[0])), np.zeros(stations, np.int64)
         self._abandoned, self._endured = np.zeros((2, stations + 1, len(WAITS) - 1))
         self._patience = np.full((stations, len(HAZARDS)), np.inf)
         self._queues = [np.zeros(0)] * stations  # when the jobs now waiting came, as far as is known
@@ -46,6 +47,8 @@ class History:
         moments = (record.arrivals["time"] - record.start) / span
         moments = np.append(moments, self._rng.random(len(entries) - len(moments)))
         counts = np.bincount(entries, minlength=stations + 1)[:-1]
+        if not self.intervals:
+            self._durations = np.zeros((stations, int(np.clip(KEPT_INTERVALS * counts.mean(), *KEPT))))
         self._append(moments := moments[np.lexsort((moments, entries))][: counts.sum()], counts)
         queued = self.by_station(record.queued).astype(np.int64)
         for station, end in enumerate(counts.cumsum().tolist() if queued.any() else ()):
@@ -58,7 +61,7 @@ class History:
         served = np.bincount(entries, minlength=stations + 1)[:-1]
         order = np.argsort(entries, kind="stable")[: served.sum()]
         places = np.arange(len(order)) + (self._served + served - served.cumsum())[entries[order]]
-        self._durations[entries[order], places % KEPT] = finished["duration"][order] / self.length
+        self._durations[entries[order], places % self._durations.shape[1]] = finished["duration"][order] / self.length
         self._served += served
         if len(waits := record.waits[record.waits["wait"] > 0]):
             self._learn_patience(waits)
@@ -70,7 +73,7 @@ class History:
         return past if self._served.any() else None
 
     def mean_durations(self) -> Any:
-        return self._durations.sum(axis=1) / np.clip(self._served, 1, KEPT)
+        return self._durations.sum(axis=1) / np.clip(self._served, 1, self._durations.shape[1])
 
     def present(self, record: Record, orders: list[tuple[float, int]]) -> Present:
         """`orders` has, for each unit on its way, when it is due and its station."""
