@@ -44,7 +44,8 @@ def test_a_seed_gives_the_pinned_episode(name):
 @needs_real_logs
 @pytest.mark.parametrize("task", PUBLIC_LOGS)
 def test_a_real_task_keeps_its_hashes_and_totals(task):
-    assert pins.hashes_and_totals(task) == close_to(pins.read(pins.REAL / f"{task}.json"), "totals")
+    pin = pins.read(pins.REAL / f"{task}.json")
+    assert pins.hashes_and_totals(task) == pin | {key: close_to(pin[key], key) for key in ("work", "objective")}
 
 
 @pytest.mark.parametrize("name", [name for name, pin in STORED.items() if pin["fingerprint"]])

@@ -39,7 +39,7 @@ def test_every_id_passes_both_checkers_with_no_warning(task, actions):
 
 @pytest.mark.parametrize("task", EVERY_TASK)
 def test_one_seed_gives_one_episode_and_another_seed_another(task):
-    first, again, other = (episode(gym.make(task), seed, 3) for seed in (5, 5, 6))
+    first, again, other = (episode(gym.make(task, lead_in=False), seed, 3) for seed in (5, 5, 6))
     assert data_equivalence(first, again, exact=True)
     assert first[-1][4]["record"] != other[-1][4]["record"]
 
