@@ -77,7 +77,8 @@ def command(
     Example: desalloc advise examples/clinic.csv --resource servers --current 4 --html advice.html
     """
     given = locals()
-    options = {name: given[name] for name in (*QUESTION, *(field.name for field in fields(LogOptions)))}
+    reading = [field.name for field in fields(LogOptions) if field.name not in ("count", "bin")]  # no durations there
+    options = {name: given[name] for name in (*QUESTION, *reading)}
     if interval is not None and (write_scenario is None or not interval > 0):
         raise ValueError("--interval is a positive time, and goes with --write-scenario")
     _check_outputs(log, html, write_scenario)
