@@ -26,6 +26,8 @@ class StationJobs:
 
     @classmethod
     def of(cls, log: Log) -> "StationJobs":
+        if "count" in log.columns:
+            raise ValueError("a log of counts has no durations to replay; describe its stations in a scenario file")
         if len(log.stations) > limits.STATIONS:
             raise ValueError(
                 f"column {log.columns['station']!r} names {len(log.stations):,} stations, and the limit is "

@@ -134,7 +134,8 @@ def test_copies_of_a_task_do_not_narrow_the_interval_across_tasks():
         name: SimpleNamespace(objectives=values)
         for name, values in (("a", own), ("static", 0 * own), ("oracle", 0 * own + 1))
     }
-    tasks = [SimpleNamespace(task=f"t{n}", finished=found, reference="oracle") for n in range(4)]
+    scenario = dg.load_scenario("BufferAlloc-v0")
+    tasks = [SimpleNamespace(task=f"t{n}", scenario=scenario, finished=found, reference="oracle") for n in range(4)]
     assert suite._resampled_iqm(tasks, "a").interval == pytest.approx(suite._resampled_iqm(tasks[:1], "a").interval)
 
 

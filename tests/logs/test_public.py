@@ -64,7 +64,11 @@ def test_the_ten_teams_are_the_busiest_of_the_training_stretch(tmp_path):
 @pytest.mark.parametrize("task", suite("real"))
 def test_a_real_task_starts_from_the_best_fixed_allocation_of_its_training_stretch(task):
     scenario = dg.load_scenario(task)
-    assert dg.best_static(task).allocation.tolist() == scenario.layout.start.tolist()
+    best = dg.best_static(task)
+    if best.method.startswith("search"):  # which may end a move away
+        assert dg.simulate(task).objective == pytest.approx(best.objective, rel=1e-3)
+    else:
+        assert best.allocation.tolist() == scenario.layout.start.tolist()
     assert 8 <= scenario.for_evaluation().windows.count(scenario.horizon.amount) <= 20
 
 

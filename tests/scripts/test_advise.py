@@ -42,7 +42,8 @@ def test_every_option_of_the_reader_is_a_flag():
     app = typer.Typer()
     app.command()(command)
     flags = {flag for parameter in typer.main.get_command(app).params for flag in parameter.opts}
-    assert {"--" + field.name.replace("_", "-") for field in fields(LogOptions)} <= flags
+    options = {"--" + field.name.replace("_", "-") for field in fields(LogOptions)}
+    assert options - flags == {"--count", "--bin"}  # advice needs durations, which a log of counts lacks
 
 
 def test_the_workbook_works_as_it_is_and_shows_its_two_plugs(advise):
