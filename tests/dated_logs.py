@@ -66,9 +66,9 @@ prices = { late = 1, lost = 2 }
 }
 
 
-def jobs(seed=0):
+def jobs():
     """Mornings are busy at a, and afternoons at b. Times are whole seconds."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     times = np.sort(rng.integers(1, DAYS * DAY, 300 * DAYS))
     where = np.where((times % DAY < DAY / 2) == (rng.random(len(times)) < 0.9), "a", "b")
     return pd.DataFrame({"time": times, "where": where, "duration": rng.integers(60, 2400, len(times))})

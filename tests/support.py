@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+import desalloc_gym as dg
 from desalloc_gym.registry import PUBLIC_LOGS, TASKS
 
 ROOT = Path(__file__).parent.parent
@@ -15,9 +16,9 @@ needs_real_logs = pytest.mark.skipif(
 INVENTED_TASKS = [task for task in TASKS if task not in PUBLIC_LOGS]
 
 
-def marked(task, *others, **options):
+def marked(task, *others):
     """A test's parameters, which are skipped if the task's log is absent."""
-    return pytest.param(task, *others, marks=[needs_real_logs] * (task in PUBLIC_LOGS), **options)
+    return pytest.param(task, *others, marks=[needs_real_logs] * (task in PUBLIC_LOGS))
 
 
 EVERY_TASK = [marked(task) for task in TASKS]
@@ -29,3 +30,15 @@ def shared(name):
     if not path.exists():
         pytest.skip(f"{name} is not part of the project, and was not found in ../shared")
     return path
+
+
+def run_adaptive(task, seed=0, steps=10**9, **options):
+    env = dg.make_env(task, **options)
+    agent, allocations = dg.make_agent("adaptive", env), []
+    obs, info = env.reset(seed=seed)
+    agent.reset(seed=seed)
+    truncated = False
+    while not truncated and len(allocations) < steps:
+        obs, _, _, truncated, info = env.step(agent.act(obs, info))
+        allocations.append(info["allocation"].tolist())
+    return agent, allocations

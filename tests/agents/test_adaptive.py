@@ -10,22 +10,11 @@ from desalloc_gym.agents.tuned import best_settings
 from desalloc_gym.bench.episode import run_episode
 from desalloc_gym.envs.generators.random_tasks import FAMILIES, random_task
 from desalloc_gym.registry import suite
-
-
-def run(task, seed=0, steps=10**9, **options):
-    env = dg.make_env(task, **options)
-    agent, allocations = dg.make_agent("adaptive", env), []
-    obs, info = env.reset(seed=seed)
-    agent.reset(seed=seed)
-    truncated = False
-    while not truncated and len(allocations) < steps:
-        obs, _, _, truncated, info = env.step(agent.act(obs, info))
-        allocations.append(info["allocation"].tolist())
-    return agent, allocations
+from support import run_adaptive
 
 
 def test_it_holds_the_optimum_and_follows_each_change_one_interval_late():
-    agent, allocations = run("BufferAlloc-v0")
+    agent, allocations = run_adaptive("BufferAlloc-v0")
     assert [np.argmax(allocations[step]) for step in (200, 201, 400, 401, 601)] == [0, 1, 1, 2, 3]
     assert sum(max(allocation) == 13 for allocation in allocations) > 700
     assert (agent.regimes.tracker.changes, agent.regimes.tracker.start) == (3, 600)
@@ -37,7 +26,7 @@ def test_every_ingredient_that_a_release_had_can_still_be_named(name):
 
 
 def test_it_finds_the_length_of_the_day():
-    assert run("LossNetworkDaily-v0", steps=100)[0].regimes.seasons.period() == 48
+    assert run_adaptive("LossNetworkDaily-v0", steps=100)[0].regimes.seasons.period() == 48
 
 
 def test_it_moves_less_when_moves_cost():
@@ -62,7 +51,7 @@ def test_its_formula_for_queues_is_mmck():
 @given(st.integers(0, 10**6))
 def test_it_runs_on_any_network(seed):
     network = random_network(seed, everything=True)
-    assert all(allocation in network.layout.space for allocation in run(network, seed, steps=2)[1])
+    assert all(allocation in network.layout.space for allocation in run_adaptive(network, seed, steps=2)[1])
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -9,17 +9,7 @@ from scipy.stats import sem
 
 import desalloc_gym as dg
 from desalloc_gym.agents.adaptive.trust import Trust
-
-
-def played(task, steps=10**9, **options):
-    env = dg.make_env(task, **options)
-    agent, allocations, truncated = dg.make_agent("adaptive", env), [], False
-    obs, info = env.reset(seed=0)
-    agent.reset(seed=0)
-    while not truncated and len(allocations) < steps:
-        obs, _, _, truncated, info = env.step(agent.act(obs, info))
-        allocations.append(info["allocation"].tolist())
-    return agent, np.array(allocations)
+from support import run_adaptive
 
 
 def episodes(task, without=None):
@@ -35,7 +25,7 @@ def test_trust_goes_to_the_forecasts_that_explain_the_outcomes():
 
 def test_it_learns_the_day_in_the_lead_in_and_moves_before_the_rush(tmp_path):
     task = dg.load_scenario(dated_logs.write(tmp_path)).with_options(lead_in="8d")
-    at_a = played(task, split="test")[1][-12:, 0]
+    at_a = np.array(run_adaptive(task, split="test")[1])[-12:, 0]
     assert at_a[:6].min() > 4 > at_a[6:].max()
     gains = [
         blind.objective - own.objective for own, blind in zip(episodes(task), episodes(task, "seasons"), strict=True)
@@ -60,7 +50,7 @@ def test_it_staffs_for_batches_that_a_poisson_model_would_miss(tmp_path):
     rows.to_csv(tmp_path / "log.csv", index=False)
     sources, stations = {"jobs": {"log": {"file": str(tmp_path / "log.csv")}}}, {n: {"servers": 4} for n in "ab"}
     task = scenario(sources, stations, resource="servers", budget=8, interval={"time": 100}, horizon={"time": 20_000})
-    assert dg.best_static(task).allocation.tolist() == np.median(played(task)[1][50:], axis=0).tolist() == [6, 2]
+    assert dg.best_static(task).allocation.tolist() == np.median(run_adaptive(task)[1][50:], axis=0).tolist() == [6, 2]
 
 
 def test_under_steady_traffic_it_holds_about_the_best_number_of_servers():
@@ -68,9 +58,9 @@ def test_under_steady_traffic_it_holds_about_the_best_number_of_servers():
     sources = {"jobs": {"arrivals": exponential(10), "next": "a"}}
     task = scenario(sources, {"a": station}, resource="servers", objective="cost", horizon={"time": 1500})
     best = min(range(30), key=lambda servers: dg.exact(task, [servers]))
-    assert played(task)[1][50:].mean() == pytest.approx(best, abs=1)
+    assert np.mean(run_adaptive(task)[1][50:]) == pytest.approx(best, abs=1)
 
 
 def test_intervals_of_uneven_length_are_not_blended():
     task = one_station(exponential(3), exponential(1), resource="servers", interval={"events": 3})
-    assert played(task, 40)[0].blend.history.intervals < 10
+    assert run_adaptive(task, steps=40)[0].blend.history.intervals < 10

@@ -58,7 +58,7 @@ def test_every_id_gives_a_frame_and_a_text_that_follow_the_episode(task):
         before = env.render()
         env.step(dg.layout(env).start)
         assert not np.array_equal(env.render(), before)
-        env.reset(seed=0)
+        env.reset(seed=0 if env.unwrapped.scenario.windows else 1)  # another window has another clock
         assert np.array_equal(env.render(), before)
     assert env.unwrapped.scenario.name in before
 
