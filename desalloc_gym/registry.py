@@ -20,6 +20,14 @@ logger = logging.getLogger(__name__)
 ANY_TASK = "Allocation-v0"  # the id that takes a scenario as an option
 ALL = ("headline", "papers", "challenge")  # the suites that "all" stands for
 
+FAMILIES = ("buffer", "line", "loss", "overflow", "service")
+TRANSFER = {  # each is the scenario that `sample_task` gives for these arguments
+    f"Transfer{family.title()}{size}{seed}-v0": (family, seed, split)
+    for split, size in (("test", ""), ("large", "Large"))
+    for family in FAMILIES
+    for seed in range(3)
+}
+
 # fmt: off
 SUITES = {  # a shipped task is the file envs/scenarios/SUITE/ID.toml
     "headline": ["BufferAlloc-v0", "KanbanLine-v0", "LossNetwork-v0", "OverflowNetwork-v0"],
@@ -34,6 +42,7 @@ SUITES = {  # a shipped task is the file envs/scenarios/SUITE/ID.toml
     ],
     "sequential": ["ServerPool-v0", "BufferAllocReactive-v0", "KanbanLineReactive-v0", "ServiceChain-v0"],
     "real": ["RealInference-v0", "RealWeb-v0", "RealCalls-v0", "RealBikes-v0", "RealCluster-v0"],
+    "transfer": list(TRANSFER),
 }
 # fmt: on
 PUBLIC_LOGS = {task: task.removeprefix("Real").partition("-")[0].lower() for task in SUITES["real"]}  # that they replay

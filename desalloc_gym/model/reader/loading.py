@@ -4,6 +4,7 @@ import functools
 import json
 import logging
 import os
+import re
 from collections.abc import Iterable
 from datetime import date
 from pathlib import Path
@@ -22,7 +23,7 @@ from desalloc_gym.model.reader.traffic import NameIndex, Traffic
 from desalloc_gym.model.recipe import Recipe
 from desalloc_gym.model.scenario import Scenario
 from desalloc_gym.model.span import Span
-from desalloc_gym.registry import ANY_TASK, PUBLIC_LOGS, SHIPPED_TASKS, TASKS, task_file
+from desalloc_gym.registry import ANY_TASK, FAMILIES, PUBLIC_LOGS, SHIPPED_TASKS, TASKS, TRANSFER, task_file
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import FieldError, ScenarioError, suggest
 
@@ -55,7 +56,14 @@ def load_scenario(task: Task) -> Scenario:
 def shipped_id(scenario: Scenario, among: Iterable[str]) -> str:
     """The one of these ids whose scenario is this one, under any interval, horizon and split; or empty."""
     at_hand = (task for task in among if task not in PUBLIC_LOGS or PUBLIC_LOGS[task] in scenario.public_logs)
-    return next((task for task in at_hand if _shipped(task).same_system(scenario)), "")
+    named = (task for task in at_hand if task not in TRANSFER or sampled_as(scenario) == TRANSFER[task])
+    return next((task for task in named if _shipped(task).same_system(scenario)), "")
+
+
+def sampled_as(scenario: Scenario) -> tuple[str, int, str] | None:
+    """The family, seed and split of a scenario from `sample_task`, as its name gives them."""
+    found = re.fullmatch(rf"({'|'.join(FAMILIES)}) (train|test|large) (\d+)", scenario.name)
+    return (found[1], int(found[3]), found[2]) if found else None
 
 
 def parse_scenario(tables: dict[str, Any], *, origin: str = "scenario", folder: str | Path = ".") -> Scenario:
