@@ -1,0 +1,1 @@
+"""One learned policy for every network."""

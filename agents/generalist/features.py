@@ -1,0 +1,176 @@
+"""What the generalist sees of each node. No feature has a unit, or depends on the size of the network."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from desalloc_gym.agents.generalist.graph import TINY, Graph
+from desalloc_gym.model import Layout
+from desalloc_gym.model.layout import UNLIMITED
+from desalloc_gym.sim import Record
+from desalloc_gym.whatif import Estimator
+
+WINDOWS = np.array([1, 2, 4, 8, 16, 32, 128])  # the last so many intervals
+TALLIES = ("arrivals", "losses", "abandoned", "late", "departures", "serving_time", "waiting_time", "blocked_time")
+SUMS = len(TALLIES) + 7
+PROBES = 4  # entries of a linked network whose what-if estimates are taken in one interval, which keeps the time linear
+TRAFFIC, SERVICE, EVIDENCE, CONTEXT = 9, 3, 27, 24  # the numbers of features in each group
+
+
+class Features(NamedTuple):
+    """Arrays have the nodes first, or an axis of steps before them."""
+
+    traffic: Any  # (nodes, windows, TRAFFIC): the first is the arrivals in a usual service time, the second the places
+    service: Any  # (nodes, windows, SERVICE): the first is the mean, over the usual one
+    evidence: Any  # (nodes, EVIDENCE): of a change between each window and the intervals before it
+    context: Any  # (nodes, CONTEXT): the first says whether servers are allocated
+
+
+class Observer:
+    """After `observe`, `scale` has each node's worth of a unit that is never idle, per unit of time."""
+
+    def __init__(self, layout: Layout, estimates: bool) -> None:
+        self.layout, self.estimates, self.graph = layout, estimates, Graph(layout)
+        self.entries, size = np.array(layout.entries), self.graph.size
+        self.serves = layout.resource == "servers"
+        owners = np.arange(size) if self.serves else np.array([queue.station for queue in layout.queues])
+        servers, slots = layout.capacities(layout.start)
+        slots = np.bincount([queue.station for queue in layout.queues], slots) if self.serves else slots
+        self._servers, self._slots, self._owners = servers[owners].astype(float), slots.astype(float), owners
+        self._weights = layout.station_weights[owners]
+        self.costs = np.zeros(size)
+        self.costs[self.entries] = layout.costs * abs(layout.objective.spend)
+        saturated = [stop for source in layout.sources if source.saturated for stop in source.targets]
+        endless, share = slots >= UNLIMITED, (layout.budget or 0) / len(self.entries)
+        self._fixed = np.broadcast_arrays(
+            self.serves,
+            layout.budget is not None,
+            np.isin(np.arange(size), self.entries),
+            np.array([station.blocks for station in layout.stations])[owners],
+            np.isin(np.arange(size), self.graph.node[saturated]),
+            endless,
+            np.log1p(np.where(endless, 0, slots) if self.serves else np.full(size, share)) / 2,
+            np.log(np.maximum(self._servers, 1)) * (not self.serves),
+            np.log(layout.jobs_per_unit),
+        )
+        self._sums = np.zeros((WINDOWS[-1] + 1, size, SUMS))  # a ring of running totals
+        self._intervals, self._outside, self._bursts = 0, None, np.ones((2, 2))
+
+    def observe(self, record: Record) -> Features | None:
+        """None until a service has ended."""
+        ring, self._intervals = len(self._sums), self._intervals + 1
+        self._sums[self._intervals % ring] = total = self._sums[(self._intervals - 1) % ring] + self._measure(record)
+        earlier = self._sums[np.maximum(self._intervals - WINDOWS, 0) % ring]
+        sums = np.maximum(total - earlier, 0.0).T  # by (sum, node, window)
+        came, lost, abandoned, late, done, serving, waiting, blocked, time, servers, slots, _, squares, *probed = sums
+        served, busy = total[:, 4], total[:, 5]
+        if not (served.any() and busy.any() and time[0, -1]):
+            return None
+        usual = (serving[:, -1] + (busy + busy.sum() / served.sum()) / (served + 1)) / (done[:, -1] + 1)
+        time, tau = np.maximum(time, TINY * time[0, -1]), usual[:, None]
+        rents = self.costs * usual / self.layout.jobs_per_unit
+        self.flows = self.graph.observe(record, rents if rents.any() else usual)
+        lose, lateness, wait, deadline, within, spills, stake, rent = self.flows.means.T
+        worth = lose + lateness + wait * usual + TINY
+        pace = (self.layout.jobs_per_unit if self.serves else np.maximum(self._servers, 1)) / usual
+        if self.layout.objective.per_station:
+            pace = pace * self._weights * time[:, 2] / (came[:, 2] + 1)
+        self.scale = worth * pace + TINY**2
+
+        count, room = came + 0.5, servers + TINY * time
+        traffic = [
+            count / time * tau,
+            (servers if self.serves else slots) / time,
+            np.minimum(lost / count, 1.0),
+            np.minimum(late / count, 1.0),
+            waiting / (np.where(self._slots[:, None] < UNLIMITED, slots, waiting + servers) + TINY * time),
+            serving / room,
+            blocked / room,
+            np.log(count) / 4,
+            probed[0] / (probed[1] + TINY) / self.scale[:, None],
+        ]
+        traffic[4:7] = np.minimum(traffic[4:7], 1.5)
+        traffic[8] = np.clip(traffic[8], -3, 3)
+        mean, finished = (serving / tau + 2) / (done + 2), sums[11]
+        long_run = (squares[:, -1:] / tau**2 + 4) / (finished[:, -1:] + 2)
+        square = np.minimum((squares / tau**2 + 4 * long_run) / (finished + 4), 100.0)
+        bursts = np.log(self._bursts[:, 0] / self._bursts[:, 1] + 0.05)
+        spread = np.clip(long_run - 1, 0.05, 20)
+        changes = np.hstack([_surprise(came, time, np.maximum(np.exp(bursts[0]), 1) ** 0.5), _surprise(done, serving, spread)])
+        shocks = changes**2
+        evidence = np.empty((len(usual), EVIDENCE))
+        evidence[:, :12], evidence[:, 12:24] = np.log1p(shocks), np.log(shocks.mean(axis=0) + 0.2)
+        evidence[:, 24], evidence[:, 25] = np.log(count[:, 3]) / 4, bursts[0]
+        evidence[:, 26] = min(len(usual), 10) ** -0.5
+        context = np.empty((CONTEXT, len(usual)))
+        context[:9] = self._fixed
+        context[9:22] = (
+            lose / worth,
+            lateness / worth,
+            spills,
+            np.clip(stake / worth, -2, 2),
+            np.clip(rent / (worth if rents.any() else usual), -4, 4),
+            deadline,
+            np.log1p(within / usual),
+            np.log((abandoned[:, -1] + 0.01) / (waiting[:, -1] / usual + 0.5) + 0.03) / 2,
+            np.sqrt(np.minimum(self.costs / self.scale, 4)),
+            np.clip(np.log(self.scale / self.scale.mean()), -3, 3),
+            np.clip(np.log(usual / usual.mean()), -3, 3),
+            np.bincount(self.graph.origins, self.flows.downstream, len(usual)),
+            np.minimum(np.bincount(self.graph.targets, self.flows.upstream, len(usual)), 2),
+        )
+        context[22:] = bursts[:, None]
+        service = [mean, square, np.log1p(done) / 4]
+        return Features(np.stack(traffic, axis=-1), np.stack(service, axis=-1), evidence, context.T)
+
+    def _measure(self, record: Record) -> Any:
+        """By node, what this interval adds to each sum."""
+        tallies, time, graph = record.counts.tallies, record.end - record.start, self.graph
+        sums = np.zeros((graph.size, SUMS))
+        sums[:, : len(TALLIES)] = graph.gather @ np.array([tallies[name] for name in TALLIES], float).T
+        for _, station, servers in record.staffing.tolist():
+            self._servers[self._owners == station] = servers
+        (self._servers if self.serves else self._slots)[self.entries] = record.usable * self.layout.jobs_per_unit
+        sums[:, 8], sums[:, 9], sums[:, 10] = time, self._servers * time, self._slots % UNLIMITED * time
+        durations = record.services["duration"]
+        finished = np.isfinite(durations)
+        nodes = graph.node[record.services["stop"][finished]]
+        sums[:, 11] = np.bincount(nodes, minlength=graph.size)
+        sums[:, 12] = np.bincount(nodes, durations[finished] ** 2, graph.size)
+        if self.estimates:
+            nodes, benefits = self._probe(record)
+            sums[nodes, 13], sums[nodes, 14] = benefits, 1.0
+        self._gauge(record.arrivals["time"], time)
+        return sums
+
+    def _probe(self, record: Record) -> tuple[Any, Any]:
+        """The what-if estimate of one unit's benefit, for every entry or for the few whose turn it is."""
+        layout, count, time = self.layout, len(self.entries), record.end - record.start
+        chosen = np.arange(count)
+        if not layout.separable and count > PROBES:
+            chosen = (self._intervals * PROBES + chosen[:PROBES]) % count
+        less, more = Estimator(record, threads=1).differences(record.allocation, chosen)
+        change = -less if layout.startup else np.where(np.isnan(less), more, (more - less) / 2)
+        benefits = layout.objective.sign * change * record.counts.base / (time or np.inf)
+        known = np.isfinite(benefits)
+        return self.entries[chosen[known]], (benefits + self.costs[self.entries[chosen]])[known]
+
+    def _gauge(self, moments: Any, time: float) -> None:
+        """How much more than Poisson's the arrivals from outside vary: between intervals, and from gap to gap."""
+        self._bursts *= 1 - 1 / WINDOWS[-1]
+        if self._outside and time and self._outside[1]:
+            count, length = self._outside
+            ratio = (len(moments) / time - count / length) ** 2 * time * length / max(len(moments) + count, 1)
+            self._bursts[0] += min(ratio, 0.5 + 6 * self._bursts[0, 0] / self._bursts[0, 1]), 1  # a change is no noise
+        if len(moments) > 2 and moments[-1] > moments[0]:
+            gaps, weight = np.diff(moments), min(len(moments) / 20, 1)
+            self._bursts[1] += weight * min(len(gaps) * (gaps @ gaps) / gaps.sum() ** 2 - 1, 20), weight
+        self._bursts += 1e-6
+        self._outside = len(moments), time
+
+
+def _surprise(counts: Any, exposures: Any, dispersion: Any) -> Any:
+    """In standard errors, how far the rate in each window is from that in the rest of the next longer one."""
+    share = exposures[:, :-1] / np.maximum(exposures[:, 1:], 1e-300)
+    variance = (counts[:, 1:] + 1) * share * np.maximum(1 - share, 0) * dispersion
+    return (counts[:, :-1] - share * counts[:, 1:]) / np.sqrt(variance + 0.25)

@@ -1,0 +1,75 @@
+"""The generalist's neural network, written once for NumPy, which runs it, and for PyTorch, which trains it.
+
+Every node has the same weights. A first layer decides how far back each should look. The others pass messages with and
+against the flow of jobs, and give each node a curve: the benefit of one unit more, by the units that it has.
+"""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+from desalloc_gym.agents.generalist.features import CONTEXT, EVIDENCE, SERVICE, TRAFFIC, WINDOWS, Features
+
+GATE = 32  # the width of the first layer
+DERIVED = 5
+
+
+class Curves(NamedTuple):
+    """Each has a last axis of 1, to go with any number of levels."""
+
+    centre: Any  # these two turn places, which are servers or slots, into the usual measure of spare capacity
+    spread: Any
+    height: Any
+    knee: Any
+    fall: Any
+    tail: Any
+
+    def log_benefits(self, xp: ModuleType, places: Any) -> Any:
+        """Over the node's `scale`. Whatever the weights, they fall as the places rise."""
+        spare = (places - self.centre) / self.spread
+        return self.height - _softplus(xp, (spare - self.knee) * self.fall) - self.tail * xp.arcsinh(spare)
+
+
+def shapes(width: int, rounds: int) -> dict[str, tuple[int, int]]:
+    """The inputs and outputs of each layer, whose arrays are NAME.weight and NAME.bias."""
+    layers = {"look": (EVIDENCE, GATE), "windows": (GATE, 2 * len(WINDOWS))}
+    layers |= {"read": (TRAFFIC + SERVICE + DERIVED + CONTEXT, width), "embed": (width, width)}
+    for number in range(rounds):
+        layers |= {f"hear{number}": (3 * width, width), f"all{number}": (2 * width, width)}
+        layers[f"update{number}"] = (width, width)
+    return layers | {"last": (width, width), "curve": (width, 4)}
+
+
+def forward(xp: ModuleType, weights: dict[str, Any], seen: Features, downstream: Any, upstream: Any) -> Curves:
+    """`xp` is `numpy` or `torch`. The last two are matrices by (node, node that it hears), dense or sparse."""
+
+    def layer(name: str, x: Any) -> Any:
+        return x @ weights[f"{name}.weight"] + weights[f"{name}.bias"]
+
+    def mixed(scores: Any, windows: Any) -> Any:
+        shares = xp.exp(scores - xp.amax(scores, axis=-1, keepdims=True))
+        return (shares[..., None] * windows).sum(axis=-2) / shares.sum(axis=-1, keepdims=True)
+
+    scores = layer("windows", layer("look", seen.evidence).clip(min=0))
+    traffic = mixed(scores[..., : len(WINDOWS)], seen.traffic)
+    service = mixed(scores[..., len(WINDOWS) :], seen.service)
+    places, mean, serves = traffic[..., 1:2], service[..., :1], seen.context[..., :1]
+    load = traffic[..., :1] * mean + 1e-4
+    centre, spread = serves * load, xp.sqrt(load + 1)
+    use = load * xp.exp(-seen.context[..., 7:8])  # of one server, where their number is fixed
+    own = [xp.log(load) / 2, xp.arcsinh((places - centre) / spread), traffic[..., 2:-1], xp.arcsinh(20 * traffic[..., -1:])]
+    own += [xp.log(mean), xp.log((service[..., 1:2] / mean**2).clip(min=0.9) - 0.85), service[..., 2:]]
+    own += [(1 - serves) * (3 * use.clip(max=2) - 2), xp.log(traffic[..., 2:3] + 0.003) / 2 + 2]
+    own += [xp.log(traffic[..., 6:7] + 0.01) / 2 + 1.5, xp.log((1.01 - traffic[..., 5:6] - traffic[..., 6:7]).clip(min=0.01))]
+    own += [(1 - serves) * (5 * (use / xp.amax(use, axis=-2, keepdims=True)) - 4)]
+    state = layer("embed", layer("read", xp.concatenate([*own, seen.context], axis=-1)).clip(min=0))
+    for number in range(sum(name.startswith("hear") for name in weights) // 2):
+        heard = layer(f"hear{number}", xp.concatenate([state, downstream @ state, upstream @ state], axis=-1))
+        whole = xp.concatenate([state.mean(axis=-2, keepdims=True), xp.amax(state, axis=-2, keepdims=True)], axis=-1)
+        state = state + layer(f"update{number}", (heard + layer(f"all{number}", whole)).clip(min=0))
+    out = layer("curve", layer("last", state).clip(min=0))
+    height, fall = out[..., :1] - 2 * (1 - serves), xp.exp(out[..., 2:3].clip(min=-5, max=3))
+    return Curves(centre, spread, height, out[..., 1:2], fall, _softplus(xp, out[..., 3:] - 2 * serves))
+
+
+def _softplus(xp: ModuleType, x: Any) -> Any:
+    return x.clip(min=0) + xp.log1p(xp.exp(-abs(x)))
