@@ -19,11 +19,12 @@ _PUBLIC = {  # by module
     "agents.base": ["Controller"],
     "agents.factories": ["make_agent"],
     "agents.learned.adapter": ["sb3_agent"],
-    "agents.learned.policy": ["load_policy"],
+    "agents.learned.loading": ["load_policy"],
     "analytic": ["NoExactAnswer", "exact"],
     "bench.evaluation": ["evaluate"],
     "bench.results": ["load_results"],
     "bench.tuning": ["tune"],
+    "envs.generators.families": ["sample_task"],
     "envs.generators.topologies": ["large_scenario", "random_scenario"],
     "envs.interface": ["layout"],
     "envs.make": ["make_env"],
@@ -48,11 +49,12 @@ if TYPE_CHECKING:  # the same names, for type checkers and editors
     from desalloc_gym.agents.base import Controller as Controller
     from desalloc_gym.agents.factories import make_agent as make_agent
     from desalloc_gym.agents.learned.adapter import sb3_agent as sb3_agent
-    from desalloc_gym.agents.learned.policy import load_policy as load_policy
+    from desalloc_gym.agents.learned.loading import load_policy as load_policy
     from desalloc_gym.analytic import NoExactAnswer as NoExactAnswer, exact as exact
     from desalloc_gym.bench.evaluation import evaluate as evaluate
     from desalloc_gym.bench.results import load_results as load_results
     from desalloc_gym.bench.tuning import tune as tune
+    from desalloc_gym.envs.generators.families import sample_task as sample_task
     from desalloc_gym.envs.generators.topologies import (
         large_scenario as large_scenario,
         random_scenario as random_scenario,

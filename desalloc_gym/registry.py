@@ -18,6 +18,7 @@ from desalloc_gym.util.package import FOLDERS
 logger = logging.getLogger(__name__)
 
 ANY_TASK = "Allocation-v0"  # the id that takes a scenario as an option
+ANY_NETWORK = "AllocationFamily-v0"  # the id that draws a network at each reset
 ALL = ("headline", "papers", "challenge")  # the suites that "all" stands for
 
 FAMILIES = ("buffer", "line", "loss", "overflow", "service")
@@ -58,6 +59,7 @@ SHIPPED_AGENTS = {  # under desalloc_gym.agents
     "best-static": "baselines:BestStatic",
     "dqn": "learned.shipped:Dqn",
     "functional-form": "sizing.controllers:FunctionalFormAgent",
+    "generalist": "generalist.policy:Generalist",
     "hindsight": "references:Hindsight",
     "hpa": "rules.hpa:Hpa",
     "kpa": "rules.kpa:Kpa",

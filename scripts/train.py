@@ -1,7 +1,9 @@
 """`desalloc train`."""
 
+import functools
 import shlex
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,13 +11,20 @@ import typer
 
 import desalloc_gym as dg
 from desalloc_gym.envs.sb3 import require_rl
-from desalloc_gym.scripts.console import AsJson, TaskArgument, err, out, print_json, progress, run
+from desalloc_gym.registry import ANY_NETWORK, FAMILIES
+from desalloc_gym.scripts.console import AsJson, err, out, print_json, progress, run
+from desalloc_gym.training.generalist.settings import generalist_settings
 from desalloc_gym.training.settings import METHODS, load_settings
+
+TASKS = f"Environment ids, scenario files or families ({', '.join(FAMILIES)}); {ANY_NETWORK} stands for all five."
+AGENT = f"One of {', '.join(METHODS)} or generalist. By default ppo for one task, and otherwise generalist."
+START = "Fine-tune: generalist, or what an earlier run of it wrote."
 
 
 def command(
-    task: TaskArgument,
-    agent: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = "ppo",
+    tasks: Annotated[list[str], typer.Argument(metavar="TASK...", help=TASKS, show_default=False)],
+    agent: Annotated[str | None, typer.Option(help=AGENT)] = None,
+    start: Annotated[str | None, typer.Option("--from", help=START)] = None,
     seeds: Annotated[list[int] | None, typer.Option("--seed", help="A run's seed; repeat it for several runs.")] = None,
     steps: Annotated[int | None, typer.Option(help="Intervals to train on; by default as the settings say.")] = None,
     file: Annotated[Path | None, typer.Option("--settings", help="A TOML file of changes to the settings.")] = None,
@@ -23,35 +32,74 @@ def command(
     folder: Annotated[Path | None, typer.Option("--out", help="Where to write; by default runs/TASK/AGENT.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Train a policy with Stable-Baselines3. The same command goes on from the last checkpoint.
+    """Train a policy for one task, or the generalist on many. The same command goes on from the last checkpoint.
 
     Example: desalloc train BufferAlloc-v0 --agent ppo --seed 0 --seed 1 --seed 2
     """
-    scenario, task = dg.load_scenario(task), task.removeprefix("desalloc_gym:")
+    tasks = [task.removeprefix("desalloc_gym:") for task in tasks]
+    names = [name for task in tasks for name in (FAMILIES if task == ANY_NETWORK else [task])]
+    drawn = [name in FAMILIES and not Path(name).is_file() for name in names]
+    loaded = [name if family else dg.load_scenario(name) for name, family in zip(names, drawn, strict=True)]
+    single = drawn == [False]
+    agent = agent or ("ppo" if single and start is None else "generalist")
     changes = [*(changes or []), *([] if steps is None else [f"steps={steps}"])]
-    settings = load_settings(agent, task, file, **dict(map(_setting, changes)))
-    folder = folder or Path("runs", Path(task).stem, agent)
-    require_rl()
-    from desalloc_gym.training.run import Run
+    values, runs = dict(map(_setting, changes)), dict.fromkeys(seeds or [0])
+    if agent == "generalist":
+        new_run = _generalist(loaded, start, file, values)
+    else:
+        settings = load_settings(agent, tasks[0], file, **values)
+        if start is not None or not single:
+            why = "--from fine-tunes only the generalist" if single else f"{agent} learns one network"
+            raise ValueError(f"{why}; use --agent generalist")
+        require_rl()
+        from desalloc_gym.training.run import Run
 
-    options = [*(["--settings", str(file)] if file else []), *(word for text in changes for word in ("--set", text))]
+        new_run = functools.partial(Run, agent, loaded[0], settings)  # type: ignore[arg-type]
+    stems = [Path(task).stem for task in tasks]
+    place = "+".join(stems) if len(stems) <= 5 else f"{stems[0]}+{len(stems) - 1}-more"
+    folder = folder or Path("runs", place, agent if start is None else "fine-tuned")
+
+    options = [*(["--from", start] if start else []), *(["--settings", str(file)] if file else [])]
+    options += [word for text in changes for word in ("--set", text)]
     results = []
-    for seed in dict.fromkeys(seeds or [0]):
-        line = shlex.join(["desalloc", "train", task, "--agent", agent, "--seed", str(seed), *options])
-        training = Run(agent, scenario, settings, seed, folder, line)
+    for seed in runs:
+        line = shlex.join(["desalloc", "train", *tasks, "--agent", agent, "--seed", str(seed), *options])
+        training = new_run(seed, folder, line)
         if training.steps:
-            err.print(f"Seed {seed} goes on from its checkpoint at {training.steps:,} of {settings.steps:,} steps.")
+            total = training.settings.steps
+            err.print(f"Seed {seed} goes on from its checkpoint at {training.steps:,} of {total:,} steps.")
         policy = _learn(training, f"{agent}, seed {seed}")
         results.append(
             {"seed": seed, "steps": policy.training_steps, "file": str(training.file), "curve": policy.curve}
         )
         if not as_json:
-            last = f"; {scenario.layout.objective} {policy.curve[-1][1]:.5g}" if policy.curve else ""
+            last = f"; {training.scenario.layout.objective} {policy.curve[-1][1]:.5g}" if policy.curve else ""
             out.print(f"{training.file}: {policy.training_steps:,} steps{last}")
     if as_json:
-        print_json({"task": task, "agent": agent, "folder": str(folder), "runs": results})
+        print_json({"task": " ".join(tasks), "agent": agent, "folder": str(folder), "runs": results})
     else:
-        out.print(f"To rank it: {shlex.join(['desalloc', 'leaderboard', '--task', task, '--agent', str(folder)])}")
+        where = ["--suite", "transfer"] if any(drawn) else [word for task in tasks for word in ("--task", task)]
+        out.print(f"To rank it: {shlex.join(['desalloc', 'leaderboard', *where, '--agent', str(folder)])}")
+
+
+def _generalist(tasks: list[Any], start: str | None, file: Path | None, values: dict[str, Any]) -> Callable[..., Any]:
+    """Seed N fine-tunes the N-th of the runs that `start` names, counting round."""
+    from desalloc_gym.agents.generalist.policy import Generalist, GeneralistPolicy
+
+    firsts: list[Any] = [None]
+    if start is not None:
+        firsts = Generalist.runs(None) if start == "generalist" else dg.load_policy(start)
+        if not all(isinstance(first, GeneralistPolicy) for first in firsts):
+            raise ValueError(f"--from {start}: it knows one network; only runs of the generalist can be fine-tuned")
+    families = any(isinstance(task, str) for task in tasks)
+    settings = [generalist_settings(values, file, families, first and first.about["settings"]) for first in firsts]
+    require_rl()
+    from desalloc_gym.training.generalist.run import GeneralistRun
+
+    def new_run(seed: int, folder: Path, line: str) -> GeneralistRun:
+        return GeneralistRun(tasks, settings[seed % len(firsts)], seed, folder, line, firsts[seed % len(firsts)])
+
+    return new_run
 
 
 def _learn(training: Any, title: str) -> Any:

@@ -34,7 +34,8 @@ class GeneralistAgent(Controller):
         self._links = _Links(graph.origins, graph.targets, graph.size), _Links(graph.targets, graph.origins, graph.size)
 
     def decide(self, current: Allocation, record: Record) -> Allocation:
-        self.seen = self.observer.observe(record)
+        self.observer.add(record)
+        self.seen = self.observer.features()
         if self.seen is None or record.end == record.start:
             return current
         flows = self.observer.flows

@@ -27,7 +27,7 @@ class Features(NamedTuple):
 
 
 class Observer:
-    """After `observe`, `scale` has each node's worth of a unit that is never idle, per unit of time."""
+    """After `features`, `scale` has each node's worth of a unit that is never idle, per unit of time."""
 
     def __init__(self, layout: Layout, estimates: bool) -> None:
         self.layout, self.estimates, self.graph = layout, estimates, Graph(layout)
@@ -56,11 +56,15 @@ class Observer:
         self._sums = np.zeros((WINDOWS[-1] + 1, size, SUMS))  # a ring of running totals
         self._intervals, self._outside, self._bursts = 0, None, np.ones((2, 2))
 
-    def observe(self, record: Record) -> Features | None:
-        """None until a service has ended."""
+    def add(self, record: Record) -> None:
         ring, self._intervals = len(self._sums), self._intervals + 1
-        self._sums[self._intervals % ring] = total = self._sums[(self._intervals - 1) % ring] + self._measure(record)
-        earlier = self._sums[np.maximum(self._intervals - WINDOWS, 0) % ring]
+        self._sums[self._intervals % ring] = self._sums[(self._intervals - 1) % ring] + self._measure(record)
+        self.graph.add(record)
+
+    def features(self) -> Features | None:
+        """None until a service has ended."""
+        total = self._sums[self._intervals % len(self._sums)]
+        earlier = self._sums[np.maximum(self._intervals - WINDOWS, 0) % len(self._sums)]
         sums = np.maximum(total - earlier, 0.0).T  # by (sum, node, window)
         came, lost, abandoned, late, done, serving, waiting, blocked, time, servers, slots, _, squares, *probed = sums
         served, busy = total[:, 4], total[:, 5]
@@ -69,7 +73,7 @@ class Observer:
         usual = (serving[:, -1] + (busy + busy.sum() / served.sum()) / (served + 1)) / (done[:, -1] + 1)
         time, tau = np.maximum(time, TINY * time[0, -1]), usual[:, None]
         rents = self.costs * usual / self.layout.jobs_per_unit
-        self.flows = self.graph.observe(record, rents if rents.any() else usual)
+        self.flows = self.graph.flows(rents if rents.any() else usual)
         lose, lateness, wait, deadline, within, spills, stake, rent = self.flows.means.T
         worth = lose + lateness + wait * usual + TINY
         pace = (self.layout.jobs_per_unit if self.serves else np.maximum(self._servers, 1)) / usual
@@ -96,7 +100,9 @@ class Observer:
         square = np.minimum((squares / tau**2 + 4 * long_run) / (finished + 4), 100.0)
         bursts = np.log(self._bursts[:, 0] / self._bursts[:, 1] + 0.05)
         spread = np.clip(long_run - 1, 0.05, 20)
-        changes = np.hstack([_surprise(came, time, np.maximum(np.exp(bursts[0]), 1) ** 0.5), _surprise(done, serving, spread)])
+        changes = np.hstack(
+            [_surprise(came, time, np.maximum(np.exp(bursts[0]), 1) ** 0.5), _surprise(done, serving, spread)]
+        )
         shocks = changes**2
         evidence = np.empty((len(usual), EVIDENCE))
         evidence[:, :12], evidence[:, 12:24] = np.log1p(shocks), np.log(shocks.mean(axis=0) + 0.2)

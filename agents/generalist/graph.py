@@ -53,16 +53,19 @@ class Graph:
         self._came, self._refused = np.zeros((2, len(stops)))
         self._chosen = np.zeros(len(self._targets))
 
-    def observe(self, record: Record, rents: Any) -> Flows:
-        """`rents` has, by node, what the units that serve one job cost. A step costs time linear in the links."""
+    def add(self, record: Record) -> None:
         tallies, routes, keep = record.counts.tallies, record.routes, 1 - 1 / MEMORY
-        self._came = came = keep * self._came + tallies["arrivals"] + 0.01
+        self._came = keep * self._came + tallies["arrivals"] + 0.01
         self._refused = keep * self._refused + tallies["losses"]
         self._chosen *= keep
         if len(routes):
-            keys = routes["stop"].astype(np.int64) * (len(came) + 2) + routes["target"]
+            keys = routes["stop"].astype(np.int64) * (len(self._came) + 2) + routes["target"]
             links = self._by_key[np.searchsorted(self._keys, keys, sorter=self._by_key)]
             self._chosen += np.bincount(links, minlength=len(self._keys))
+
+    def flows(self, rents: Any) -> Flows:
+        """`rents` has, by node, what the units that serve one job cost."""
+        came = self._came
         chances = (self._chosen + 0.1) / np.add.reduceat(self._chosen + 0.1, self._firsts)[self._origins]
         full = np.minimum(self._refused / came, 1.0)
         stakes = self._stakes(chances, full, rents[self.node])
@@ -77,9 +80,9 @@ class Graph:
     def _stakes(self, chances: Any, full: Any, rents: Any) -> Any:
         """By stop, what serving a job adds over turning it away: to its worth, and to the rent that it takes elsewhere.
 
-        The prospects of a job that comes to each stop are passed two stops further back in every interval.
+        The prospects of a job that comes to each stop are passed three stops further back at every call.
         """
-        for _ in range(2):
+        for _ in range(3):
             ahead = np.append(self._prospects, np.zeros((3, 2)), axis=0)  # the last three are for the ways out
             served = np.add.reduceat(chances[:, None] * ahead[self._targets], self._firsts)
             served[:, 0] += self._entering + np.add.reduceat(chances * self._exit, self._firsts)

@@ -56,10 +56,18 @@ def forward(xp: ModuleType, weights: dict[str, Any], seen: Features, downstream:
     load = traffic[..., :1] * mean + 1e-4
     centre, spread = serves * load, xp.sqrt(load + 1)
     use = load * xp.exp(-seen.context[..., 7:8])  # of one server, where their number is fixed
-    own = [xp.log(load) / 2, xp.arcsinh((places - centre) / spread), traffic[..., 2:-1], xp.arcsinh(20 * traffic[..., -1:])]
+    own = [
+        xp.log(load) / 2,
+        xp.arcsinh((places - centre) / spread),
+        traffic[..., 2:-1],
+        xp.arcsinh(20 * traffic[..., -1:]),
+    ]
     own += [xp.log(mean), xp.log((service[..., 1:2] / mean**2).clip(min=0.9) - 0.85), service[..., 2:]]
     own += [(1 - serves) * (3 * use.clip(max=2) - 2), xp.log(traffic[..., 2:3] + 0.003) / 2 + 2]
-    own += [xp.log(traffic[..., 6:7] + 0.01) / 2 + 1.5, xp.log((1.01 - traffic[..., 5:6] - traffic[..., 6:7]).clip(min=0.01))]
+    own += [
+        xp.log(traffic[..., 6:7] + 0.01) / 2 + 1.5,
+        xp.log((1.01 - traffic[..., 5:6] - traffic[..., 6:7]).clip(min=0.01)),
+    ]
     own += [(1 - serves) * (5 * (use / xp.amax(use, axis=-2, keepdims=True)) - 4)]
     state = layer("embed", layer("read", xp.concatenate([*own, seen.context], axis=-1)).clip(min=0))
     for number in range(sum(name.startswith("hear") for name in weights) // 2):

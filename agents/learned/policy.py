@@ -2,11 +2,8 @@
 
 import functools
 import logging
-import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -27,17 +24,11 @@ CLIP = 5.0  # of scaled features, in standard deviations
 ACTING_KEYS = ("actions", "observe", "memory", "shared", "step", "reach", "carry", "head")  # of `about`
 
 
-@dataclass(frozen=True, eq=False)
-class Policy:
-    """One training run's result, and the factory of its agents. The manual describes both dictionaries."""
-
-    about: dict[str, Any] = field(repr=False)
-    arrays: dict[str, Any] = field(repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
+class Policy(storage.Trained):
+    """The factory of its agents."""
 
     record = False
-
-    def __repr__(self) -> str:
-        return f"<Policy of {self.about['command']!r}>"
 
     def __call__(self, env: gym.Env[Any, Any]) -> "PolicyAgent":
         return PolicyAgent(self, layout(env))
@@ -50,28 +41,10 @@ class Policy:
     def observe(self) -> str:
         return str(self.about["observe"])
 
-    @property
-    def training_steps(self) -> int:
-        return int(self.about["steps"])
-
-    @property
-    def curve(self) -> list[tuple[int, float]]:
-        """Steps, and the mean objective over `curve_seeds` of the policy as it was then, without exploration."""
-        return [(steps, objective) for steps, objective in self.about["curve"]]
-
-    @property
-    def curve_seeds(self) -> range:
-        return range(self.about["settings"]["curve_seeds"])
-
     @cached_property
     def fingerprint(self) -> str:
         """A hash of all that decides its actions."""
         return fingerprint([[self.about[key] for key in (*ACTING_KEYS, "scales") if key in self.about], self.arrays])
-
-    @property
-    def curve_scenario(self) -> str:
-        """The fingerprint of the scenario on which it was trained."""
-        return str(self.about["scenario"])
 
     def check(self, target: Layout) -> None:
         """Raise `NotApplicable` unless the network has the shape of the one on which it was trained."""
@@ -142,20 +115,3 @@ def shape_of(layout: Layout) -> str:
         f"{'linked' if layout.links else 'parallel'} queues {'without' if layout.budget is None else 'with'} a budget"
     )
     return f"{layout.resource} at {len(layout.space)} of {len(layout.queues)} {kind}"
-
-
-def load_policy(path: str | PathLike[str]) -> list[Policy]:
-    """A factory of agents for each training run in a folder that `desalloc train` wrote, or for one of its files."""
-    path = Path(path)
-    runs = {int(m[1]): file for file in path.glob("seed-*.npz") if (m := re.fullmatch(r"seed-(\d+)\.npz", file.name))}
-    files = [path] if path.is_file() else [runs[seed] for seed in sorted(runs)]
-    if not files:
-        raise ValueError(f"{path} holds no policy, such as seed-0.npz; give a folder written by desalloc train")
-    return [_read(file) for file in files]
-
-
-def _read(file: Path) -> Policy:
-    about, arrays = storage.read(file)
-    if "weight0" not in arrays or not about.keys() >= {*ACTING_KEYS, "shape"}:
-        raise ValueError(f"{file} is not a policy; give the folder, or a file such as seed-0.npz")
-    return Policy(about, arrays)

@@ -3,7 +3,9 @@
 from pathlib import Path
 from typing import Any, ClassVar
 
-from desalloc_gym.agents.learned.policy import Policy, load_policy
+from desalloc_gym.agents.learned.loading import load_policy
+from desalloc_gym.agents.learned.policy import Policy
+from desalloc_gym.agents.learned.storage import chosen
 from desalloc_gym.model import Scenario, shipped_id
 from desalloc_gym.registry import SHIPPED_TASKS
 from desalloc_gym.util.errors import NotApplicable, suggest
@@ -40,9 +42,7 @@ class Shipped:
             raise NotApplicable(f"it has no weights for this task; make some with desalloc train --agent {self.name}")
         policies = load_policy(WEIGHTS / task / self.name)
         policies[0].check(scenario.layout)
-        if self.run not in (None, *range(len(policies))):
-            raise ValueError(f"run must be from 0 to {len(policies) - 1}, not {self.run!r}")
-        return policies if self.run is None else [policies[int(self.run)]]
+        return chosen(policies, self.run)
 
 
 class Ppo(Shipped):

@@ -3,7 +3,7 @@
 # ruff: noqa: F401
 from desalloc_gym.model.layout import DEPART, LOST, SCRAP, Layout
 from desalloc_gym.model.objective import Objective
-from desalloc_gym.model.reader.loading import Task, load_scenario, parse_scenario, shipped_id
+from desalloc_gym.model.reader.loading import Task, load_scenario, parse_scenario, sampled_as, shipped_id
 from desalloc_gym.model.regime import Regime, Trace
 from desalloc_gym.model.scenario import Scenario
 from desalloc_gym.model.space import Allocation, AllocationSpace

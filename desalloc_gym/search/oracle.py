@@ -15,12 +15,13 @@ from desalloc_gym.model.fingerprint import fingerprint
 from desalloc_gym.model.windows import SPLITS
 from desalloc_gym.search import oracle_cache as store
 from desalloc_gym.search.best import Best
-from desalloc_gym.search.exact_search import ExactValues, OverBudget, by_enumeration, by_formula, by_part
+from desalloc_gym.search.exact_search import ExactValues, OverBudget, additive, by_enumeration, by_formula, by_part
 from desalloc_gym.search.hill_climbing import climb
 from desalloc_gym.search.log_search import Replays, by_replay
 from desalloc_gym.search.open_stations import leap_and_climb
 from desalloc_gym.search.regime_mixture import Mixture
-from desalloc_gym.search.simulation_search import FEW, Search
+from desalloc_gym.search.simulated_parts import best_by_curves
+from desalloc_gym.search.simulation_search import FEW, MOST_EVENTS, Search
 from desalloc_gym.search.trials import SteadyTrials
 from desalloc_gym.sim import Simulator
 
@@ -126,13 +127,15 @@ def find(mixture: Mixture, effort: float = 1.0, seed: int = 0) -> Best:
         with contextlib.suppress(NoExactAnswer, OverBudget):
             if best := route(mixture):
                 return best
-    allocation, objective = Search(SteadyTrials(mixture), effort, _guess(mixture), seed).run()
+    allocation, objective = Search(SteadyTrials(mixture), effort, _guess(mixture, effort), seed).run()
     return _polish(mixture, Best(allocation, objective, False, "search by simulation"))
 
 
-def _guess(mixture: Mixture) -> Allocation | None:
-    """For a loss network, the best allocation by the reduced-load approximation."""
+def _guess(mixture: Mixture, effort: float) -> Allocation | None:
+    """For many separate stations, by their own curves. For a loss network, by the reduced-load approximation."""
     layout = mixture.layout
+    if additive(layout) and mixture.fixed and len(layout.space) > FEW:
+        return best_by_curves(mixture, effort * MOST_EVENTS)
     if not (reduced_load.SUPPORTS.covers(layout, *mixture.scenario.regimes) and mixture.fixed):
         return None
     shares = mixture.fixed_shares

@@ -1,36 +1,32 @@
 """One training run: an SB3 algorithm on one task with one seed."""
 
 import contextlib
-import json
 import math
-import shlex
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, configure
 
-from desalloc_gym.agents.learned import storage
 from desalloc_gym.agents.learned.policy import Policy, shape_of
 from desalloc_gym.bench.episode import EpisodeFailed, run_episode
 from desalloc_gym.envs.scales import Scales
 from desalloc_gym.model import Scenario
 from desalloc_gym.training import checkpoints
 from desalloc_gym.training.networks import exported, new_model
+from desalloc_gym.training.run_files import DIVERGED, RunFiles, diverged, one_thread
 from desalloc_gym.training.settings import Settings
 from desalloc_gym.training.training_env import TrainingEnv, normalised
 from desalloc_gym.util.extras import require
-from desalloc_gym.util.files import check_folder, drafted
+from desalloc_gym.util.files import check_folder
 from desalloc_gym.util.package import VERSION
 
 CURVE_DOUBLINGS = 8  # the curve has a point each time the steps double, up to this many before its last
 CHECKPOINT_SECONDS = 30.0
 CHOSEN = "chosen."  # in a checkpoint, before the names of those weights
-DIVERGED = 1e6  # no weight of a working policy comes near this
 
 
 class Run(BaseCallback):
@@ -42,19 +38,12 @@ class Run(BaseCallback):
         self, agent: str, scenario: Scenario, settings: Settings, seed: int, folder: Path, command: str = ""
     ) -> None:
         super().__init__()
-        if not 0 <= seed < 2**32:
-            raise ValueError(f"a training seed must be from 0 to {2**32 - 1}, not {seed}")
         self.method, self.scenario, self.settings, self.command = settings.method(agent), scenario, settings, command
-        self.file = folder / f"seed-{seed}.npz"
-        self.identity = {
-            "agent": agent,
-            "scenario": scenario.fingerprint,
-            "seed": seed,
-            **settings.model_dump(exclude_none=True),
-        }
-        del self.identity["steps"]  # a run may be made longer
+        chosen = settings.model_dump(exclude_none=True, exclude={"steps"})  # a run may be made longer
+        self.files = RunFiles(folder, {"agent": agent, "scenario": scenario.fingerprint, "seed": seed, **chosen})
+        self.file, self.seed = self.files.policy, seed
         self.env = TrainingEnv(scenario, self.method, settings)
-        with _one_thread():
+        with one_thread():
             self.model = new_model(self.method, settings, normalised(self.env), seed)
         if logs := self.model.tensorboard_log:
             require("rl", ["tensorboard"], "tensorboard_log needs TensorBoard")
@@ -78,13 +67,13 @@ class Run(BaseCallback):
         left = math.ceil((self.settings.steps - self.steps) / self.env.simulated) * self.settings.copies
         try:
             if left > 0:
-                with _one_thread():
+                with one_thread():
                     logged = 1 if self.model.tensorboard_log else None
                     self.model.learn(left, self, log_interval=logged, reset_num_timesteps=False)
                     self.model.logger.dump(self.model.num_timesteps)
         except ValueError as error:
             if "to satisfy the constraint" in str(error):  # PyTorch's words for a NaN, before a page of tensors
-                raise self._diverged() from None
+                raise diverged(self.steps, self.settings.learning_rate) from None
             raise
         self._check_weights()
         if self.steps > self._evaluated_at:
@@ -101,7 +90,7 @@ class Run(BaseCallback):
             "scales": [scales.rate, scales.objective(self.scenario.layout)],
             "interval": {interval.unit: interval.amount},
             "command": self.command,
-            "seed": self.identity["seed"],
+            "seed": self.seed,
             "steps": self.steps,
             "settings": settings.model_dump(exclude_none=True),
             "scenario": self.scenario.fingerprint,
@@ -115,32 +104,19 @@ class Run(BaseCallback):
         policy = Policy(policy.about, self._chosen or policy.arrays)
         state = checkpoints.snapshot(self.model) | {"curve": np.array(self.curve).reshape(-1, 2)}
         state |= {CHOSEN + name: array for name, array in self._chosen.items()}
-        storage.write(self.file.with_suffix(".checkpoint.npz"), self.identity, state)
-        storage.write(self.file, policy.about, policy.arrays)
-        rows = "".join(f"{steps},{objective}\n" for steps, objective in policy.curve)
-        with drafted(self.file.with_suffix(".csv")) as draft:
-            draft.write_text(f"steps,objective\n{rows}")
+        self.files.write(policy, state)
         self._saved = time.monotonic()
         return policy
 
     def _resume(self) -> None:
-        checkpoint = self.file.with_suffix(".checkpoint.npz")
-        if not checkpoint.exists():
-            if self.file.exists():
-                raise ValueError(f"{self.file} exists and has no checkpoint; delete it, or choose another --out")
+        if (arrays := self.files.earlier()) is None:
             return
-        earlier, arrays = storage.read(checkpoint)
-        if changed := [key for key in earlier | self.identity if earlier.get(key) != self.identity.get(key)]:
-            settable = all(key in earlier and key not in ("agent", "scenario", "seed") for key in changed)
-            back = shlex.join(word for key in changed for word in ("--set", f"{key}={json.dumps(earlier.get(key))}"))
-            remedy = f"go on with {back}, or choose" if settable else "choose"
-            raise ValueError(f"{checkpoint} is of a run with another {changed[0]}; {remedy} another --out")
         self._chosen = {name.removeprefix(CHOSEN): arrays.pop(name) for name in list(arrays) if name.startswith(CHOSEN)}
         checkpoints.restore(self.model, arrays)
         self.curve = [(int(steps), objective) for steps, objective in arrays["curve"].tolist()]
         self._evaluated_at = self.curve[-1][0] if self.curve else 0
         # New episodes and new exploration, not those of the first part over again.
-        self.model.set_random_seed(int(np.random.default_rng([self.identity["seed"], self.steps]).integers(2**32)))
+        self.model.set_random_seed(int(np.random.default_rng([self.seed, self.steps]).integers(2**32)))
 
     def _evaluate(self) -> None:
         """Add a point to the curve: what the policy would achieve if training ended now. Nothing is learned from it."""
@@ -159,11 +135,7 @@ class Run(BaseCallback):
     def _check_weights(self) -> None:
         """Before each evaluation and checkpoint, so that a diverged policy never replaces a good one."""
         if not all(weights.abs().max() < DIVERGED for weights in self.model.policy.parameters()):
-            raise self._diverged()
-
-    def _diverged(self) -> ValueError:
-        remedy = f"lower learning_rate from {self.settings.learning_rate:g}, and choose another --out"
-        return ValueError(f"training diverged within {self.steps:,} steps; {remedy}")
+            raise diverged(self.steps, self.settings.learning_rate)
 
     def _on_step(self) -> bool:
         return True
@@ -178,14 +150,3 @@ class Run(BaseCallback):
         if time.monotonic() - self._saved > CHECKPOINT_SECONDS:
             self.save()
         self._show(self)
-
-
-@contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
-    """Faster for networks this small. The first weights and the updates then depend on no core count."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)

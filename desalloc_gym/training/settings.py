@@ -2,7 +2,7 @@
 
 import logging
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
 
@@ -13,6 +13,8 @@ from desalloc_gym.util.errors import suggest
 from desalloc_gym.util.files import check_format
 
 logger = logging.getLogger(__name__)
+
+Model = TypeVar("Model", bound=BaseModel)
 
 FORMAT = 1
 SHIPPED = Path(__file__).with_name("settings.toml")
@@ -72,18 +74,14 @@ def load_settings(agent: str, task: str = "", file: Path | None = None, /, **cha
     The table of a scenario file is named by its path, or by its name without folder and suffix.
     """
     if agent not in METHODS:
-        raise ValueError(f"there is no learned agent {agent!r}; {suggest(agent, METHODS)}")
+        raise ValueError(f"there is no learned agent {agent!r}; {suggest(agent, [*METHODS, 'generalist'])}")
     values: dict[str, Any] = {}
-    for tables in map(_tables, filter(None, (SHIPPED, file))):
+    for tables in map(read_tables, filter(None, (SHIPPED, file))):
         for name in ("all", *(["ppo"] if agent == "ppo-whatif" else []), agent):
             values |= _for_task(tables.get(name, {}), name, task)
     values = OPTIONS.get(task, {}) | values
     where = f"{file}: " if file else ""
-    try:
-        settings = Settings(**values | changes)
-    except ValidationError as error:
-        first = error.errors()[0]
-        raise ValueError(f"{where}{first['loc'][0]}: {first['msg'].lower()}, not {first['input']!r}") from None
+    settings = validated(Settings, values | changes, file)
     if settings.copies % settings.group:
         raise ValueError(f"{where}copies must be a multiple of group, which is {settings.group}")
     if settings.group == 1 and settings.baseline != "none":
@@ -91,6 +89,14 @@ def load_settings(agent: str, task: str = "", file: Path | None = None, /, **cha
     if settings.shared and METHODS[agent].algorithm != "PPO":
         raise ValueError(f"{where}only ppo and ppo-whatif can share weights between stations; set shared = false")
     return settings
+
+
+def validated(model: type[Model], values: dict[str, Any], file: Path | None) -> Model:
+    try:
+        return model(**values)
+    except ValidationError as error:
+        first, where = error.errors()[0], f"{file}: " if file else ""
+        raise ValueError(f"{where}{first['loc'][0]}: {first['msg'].lower()}, not {first['input']!r}") from None
 
 
 def _for_task(table: dict[str, Any], agent: str, task: str) -> dict[str, Any]:
@@ -105,13 +111,13 @@ def _for_task(table: dict[str, Any], agent: str, task: str) -> dict[str, Any]:
     return values
 
 
-def _tables(file: Path) -> dict[str, Any]:
+def read_tables(file: Path) -> dict[str, Any]:
     try:
         tables = parse_toml(file.read_bytes())
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None
     check_format(file, tables.pop("format", FORMAT), FORMAT)
     for name, table in tables.items():
-        if name not in ("all", *METHODS) or not isinstance(table, dict):
+        if name not in ("all", "generalist", *METHODS) or not isinstance(table, dict):
             raise ValueError(f"{file}: {name} is not an agent's table; put settings under [all] or, say, [ppo]")
     return tables

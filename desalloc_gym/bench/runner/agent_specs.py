@@ -17,7 +17,7 @@ from typing import Any, Literal
 
 from desalloc_gym.agents.factories import Named
 from desalloc_gym.agents.learned.adapter import sb3_agent
-from desalloc_gym.agents.learned.policy import load_policy
+from desalloc_gym.agents.learned.loading import load_policy
 from desalloc_gym.bench.runner.pickling import module_of, pickled
 from desalloc_gym.bench.runner.users_code import users_code
 from desalloc_gym.bench.runner.versions import file_hash

@@ -15,7 +15,7 @@ from desalloc_gym.training.generalist.labels import SEGMENTS, label, log_trial, 
 Examples = dict[str, Any]  # arrays by (step, node, ...)
 
 LONGEST = 120  # steps of an episode
-KEPT = 3  # one step in so many is an example, since neighbours say nearly the same
+KEPT = 3  # the policy decides at one step in so many, since neighbours would teach nearly the same
 LARGEST = 30.0  # of a label, over the episode's usual one
 QUICK = 5  # how many times as many jobs are simulated where that is cheap, and small differences matter
 
@@ -28,15 +28,23 @@ def experience(
     agent, layout = GeneralistAgent(env.layout, weights, estimates), scenario.layout
     _, info = env.reset(seed=unseeded(rng))
     rows, regimes, moments, events, visits, ended = [], [], [info["time"]], 0, 0, False
-    skipped = int(rng.integers(max(int(scenario.duration(scenario.horizon) / scenario.duration(scenario.interval)) - LONGEST, 0) + 1))
+    skipped = int(
+        rng.integers(
+            max(int(scenario.duration(scenario.horizon) / scenario.duration(scenario.interval)) - LONGEST, 0) + 1
+        )
+    )
     for _ in range(skipped if not scenario.schedule.seeded else 0):  # so that late regimes are met too
         info = env.step(info["allocation"])[4]
         moments = [info["time"]]
     while not ended and len(regimes) < LONGEST:
-        allocation = agent.choose(info["allocation"], info)
-        if agent.seen is not None and rng.random() * KEPT < 1:
-            links = np.stack([matrix.toarray() for matrix in agent.links], axis=1)
-            rows.append((len(regimes), agent.seen, links, agent.observer.scale, allocation))
+        allocation, record = info["allocation"], info["record"]
+        if regimes and rng.random() * KEPT < 1:
+            allocation = agent.decide(allocation, record)
+            if agent.seen is not None:
+                links = np.stack([matrix.toarray() for matrix in agent.links], axis=1)
+                rows.append((len(regimes), agent.seen, links, agent.observer.scale, allocation))
+        elif regimes:
+            agent.observer.add(record)
         regimes.append(env.coming_regime())
         *_, ended, info = env.step(allocation)
         moments.append(info["time"])

@@ -49,7 +49,10 @@ def label(trial: Trial, held: Allocation, seed: int) -> Labels:
     space, events = layout.space, 0.0
     middle = space.nearest(np.median(held, axis=0))
     step = np.maximum(np.rint(np.sqrt((middle + 1) / layout.jobs_per_unit) / 2), 1).astype(np.int64)
-    least, most = np.minimum(held.min(axis=0) - 1, middle - 2 * step), np.maximum(held.max(axis=0) + 1, middle + 2 * step)
+    least, most = (
+        np.minimum(held.min(axis=0) - 1, middle - 2 * step),
+        np.maximum(held.max(axis=0) + 1, middle + 2 * step),
+    )
     below, above = np.maximum(least, middle - 3 * step), np.minimum(most, middle + 3 * step)
     levels = np.column_stack([least, below, middle - step, middle, middle + step, above, most])
     levels = levels.clip(space.low[:, None], space.high[:, None])
