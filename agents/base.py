@@ -36,6 +36,8 @@ class Controller:
         """The action that gives the allocation decided on, in the environment's form."""
         if not isinstance(info, dict) or np.ndim(current := info["allocation"]) > 1:
             raise ValueError("a controller runs one environment; for a vector one, register it and use make_agent")
+        if len(current) != len(self.layout.space):  # it is padded, with a number for each station
+            current = current[self.layout.entry_queue]
         return self.layout.to_action(self.choose(current, info), current)
 
     def choose(self, current: Allocation, info: dict[str, Any]) -> Allocation:

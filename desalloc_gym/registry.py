@@ -84,6 +84,8 @@ SHIPPED_AGENTS = {  # under desalloc_gym.agents
     "twa-exhaustive": "ordinal.twa:TwaExhaustive",
     "two-phase": "sizing.controllers:TwoPhaseAgent",
 }
+RULES = ("hpa", "kpa", "proportional", "square-root", "timetable")
+PUBLISHED = tuple(name for name, place in SHIPPED_AGENTS.items() if place.startswith(("ordinal.", "sizing.")))
 
 TASKS: dict[str, Path] = {}  # the shipped ones, and then those that were registered
 AGENTS: dict[str, Any] = {name: f"desalloc_gym.agents.{place}" for name, place in SHIPPED_AGENTS.items()}
@@ -207,3 +209,9 @@ def _place(factory: Any) -> str:
 
 
 add_tasks(SHIPPED_TASKS)
+if ANY_NETWORK not in gym.registry:
+    gym.register(
+        ANY_NETWORK,
+        entry_point="desalloc_gym.envs.family:FamilyEnv",
+        vector_entry_point="desalloc_gym.envs.family:FamilyVectorEnv",
+    )

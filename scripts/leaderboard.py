@@ -12,8 +12,9 @@ import typer
 from desalloc_gym import registry
 from desalloc_gym.bench.leaderboard import Leaderboard, choose_agents, run_leaderboard
 from desalloc_gym.bench.reports import exports
+from desalloc_gym.bench.reports.families import family_tables
 from desalloc_gym.bench.reports.page import as_html
-from desalloc_gym.bench.reports.tables import footnotes, tables
+from desalloc_gym.bench.reports.tables import footnotes, listed, standing_tables, task_table
 from desalloc_gym.bench.runner.agent_specs import FORMS
 from desalloc_gym.bench.runner.store import REPORTS, Store
 from desalloc_gym.model import load_scenario
@@ -88,7 +89,8 @@ def _may_debug() -> bool:
 
 
 def show(leaderboard: Leaderboard) -> None:
-    for table in tables(leaderboard):
+    across = [table for _, table in standing_tables(leaderboard)]
+    for table in (*map(task_table, listed(leaderboard)), *family_tables(leaderboard), *across):
         grid = rich.table.Table(box=None, pad_edge=False, padding=(0, 1 if out.width >= WIDE else 0, 0, 1))
         for column, heading in enumerate(table.headings):
             named = column == table.name_column

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from desalloc_gym.registry import suite
+from desalloc_gym.registry import FAMILIES, suite
 from desalloc_gym.scripts.console import AsJson, out, plain_table, print_json, progress, run
 from desalloc_gym.util import limits
 
@@ -27,10 +27,10 @@ def command(
 ) -> None:
     """Rerun a measurement behind the manual's findings.
 
-    tuning finds the best options of the rules and the published controllers on every suite but the papers'. On the
-    challenge and real suites, ablation measures each ingredient of adaptive. unseen tries adaptive on random scenarios.
-    On the headline and challenge suites, price finds the training steps that a learned agent needs to pass each rival,
-    and what-if trains PPO without the what-if estimates.
+    tuning finds the best options of the rules and the published controllers on every suite but the papers', and for
+    each family. On the challenge and real suites, ablation measures each ingredient of adaptive. unseen tries adaptive
+    on the families' training tasks. On the headline and challenge suites, price finds the training steps that a learned
+    agent needs to pass each rival, and what-if trains PPO without the what-if estimates.
 
     Example: desalloc study ablation --task BufferAllocCostly-v0
     """
@@ -38,7 +38,7 @@ def command(
 
     both = task or [*suite("headline"), *suite("challenge")]
     pending = {  # generators, so only one runs
-        Study.TUNING: tuning.tuning(task or [*both, *suite("sequential"), *suite("real")], seeds),
+        Study.TUNING: tuning.tuning(task or [*both, *suite("sequential"), *suite("real"), *FAMILIES], seeds),
         Study.ABLATION: ablation.ablation(task or [*suite("challenge"), *suite("real")], seeds),
         Study.UNSEEN: generalisation.unseen(scenarios, seeds),
         Study.PRICE: learning.price(both),

@@ -26,11 +26,14 @@ def command(as_json: AsJson = False) -> None:
     table = plain_table()
     for heading in ("id", "suite", "resource", "objective", "system"):
         table.add_column(heading, no_wrap=heading != "system")
-    for row in rows:
+    for row in (row for row in rows if row["suite"] != "transfer"):
         units = f"{row['budget'] or ''} {row['resource']}".strip()
         table.add_row(str(row["id"]), str(row["suite"] or ""), units, str(row["objective"]), str(row["name"]))
     out.print(table)
-    out.print("\nAllocation-v0 takes a scenario file of your own, as scenario=.")
+    first, *_, last = SUITES["transfer"]
+    out.print(f"\nThe transfer suite has {len(SUITES['transfer'])} more, from {first} to {last}; --json lists them.")
+    out.print("Allocation-v0 takes a scenario file of your own, as scenario=.")
+    out.print("AllocationFamily-v0 draws a new network at each reset.")
 
 
 def _facts(task: str) -> dict[str, Any]:

@@ -14,7 +14,7 @@ WINDOWS = np.array([1, 2, 4, 8, 16, 32, 128])  # the last so many intervals
 TALLIES = ("arrivals", "losses", "abandoned", "late", "departures", "serving_time", "waiting_time", "blocked_time")
 SUMS = len(TALLIES) + 7
 PROBES = 4  # entries of a linked network whose what-if estimates are taken in one interval, which keeps the time linear
-TRAFFIC, SERVICE, EVIDENCE, CONTEXT = 9, 3, 27, 24  # the numbers of features in each group
+TRAFFIC, SERVICE, EVIDENCE, CONTEXT = 9, 3, 27, 25  # the numbers of features in each group
 
 
 class Features(NamedTuple):
@@ -78,7 +78,7 @@ class Observer:
         worth = lose + lateness + wait * usual + TINY
         pace = (self.layout.jobs_per_unit if self.serves else np.maximum(self._servers, 1)) / usual
         if self.layout.objective.per_station:
-            pace = pace * self._weights * time[:, 2] / (came[:, 2] + 1)
+            pace = pace * self._weights * usual  # the network divides by the arrivals in that time
         self.scale = worth * pace + TINY**2
 
         count, room = came + 0.5, servers + TINY * time
@@ -91,7 +91,10 @@ class Observer:
             serving / room,
             blocked / room,
             np.log(count) / 4,
-            probed[0] / (probed[1] + TINY) / self.scale[:, None],
+            probed[0]
+            / (probed[1] + TINY)
+            / self.scale[:, None]
+            * (count / time * tau) ** self.layout.objective.per_station,
         ]
         traffic[4:7] = np.minimum(traffic[4:7], 1.5)
         traffic[8] = np.clip(traffic[8], -3, 3)
@@ -125,7 +128,7 @@ class Observer:
             np.bincount(self.graph.origins, self.flows.downstream, len(usual)),
             np.minimum(np.bincount(self.graph.targets, self.flows.upstream, len(usual)), 2),
         )
-        context[22:] = bursts[:, None]
+        context[22:24], context[24] = bursts[:, None], self.layout.objective.per_station
         service = [mean, square, np.log1p(done) / 4]
         return Features(np.stack(traffic, axis=-1), np.stack(service, axis=-1), evidence, context.T)
 

@@ -49,7 +49,7 @@ def forward(xp: ModuleType, weights: dict[str, Any], seen: Features, downstream:
         shares = xp.exp(scores - xp.amax(scores, axis=-1, keepdims=True))
         return (shares[..., None] * windows).sum(axis=-2) / shares.sum(axis=-1, keepdims=True)
 
-    scores = layer("windows", layer("look", seen.evidence).clip(min=0))
+    scores = layer("windows", _relu(layer("look", seen.evidence)))
     traffic = mixed(scores[..., : len(WINDOWS)], seen.traffic)
     service = mixed(scores[..., len(WINDOWS) :], seen.service)
     places, mean, serves = traffic[..., 1:2], service[..., :1], seen.context[..., :1]
@@ -69,15 +69,20 @@ def forward(xp: ModuleType, weights: dict[str, Any], seen: Features, downstream:
         xp.log((1.01 - traffic[..., 5:6] - traffic[..., 6:7]).clip(min=0.01)),
     ]
     own += [(1 - serves) * (5 * (use / xp.amax(use, axis=-2, keepdims=True)) - 4)]
-    state = layer("embed", layer("read", xp.concatenate([*own, seen.context], axis=-1)).clip(min=0))
+    state = layer("embed", _relu(layer("read", xp.concatenate([*own, seen.context], axis=-1))))
     for number in range(sum(name.startswith("hear") for name in weights) // 2):
         heard = layer(f"hear{number}", xp.concatenate([state, downstream @ state, upstream @ state], axis=-1))
         whole = xp.concatenate([state.mean(axis=-2, keepdims=True), xp.amax(state, axis=-2, keepdims=True)], axis=-1)
-        state = state + layer(f"update{number}", (heard + layer(f"all{number}", whole)).clip(min=0))
-    out = layer("curve", layer("last", state).clip(min=0))
+        state = state + layer(f"update{number}", _relu(heard + layer(f"all{number}", whole)))
+    out = layer("curve", _relu(layer("last", state)))
     height, fall = out[..., :1] - 2 * (1 - serves), xp.exp(out[..., 2:3].clip(min=-5, max=3))
+    height = height - seen.context[..., -1:] * xp.log(traffic[..., :1] + 1e-4)  # where a station's own fraction counts
     return Curves(centre, spread, height, out[..., 1:2], fall, _softplus(xp, out[..., 3:] - 2 * serves))
 
 
 def _softplus(xp: ModuleType, x: Any) -> Any:
-    return x.clip(min=0) + xp.log1p(xp.exp(-abs(x)))
+    return _relu(x) + xp.log1p(xp.exp(-abs(x)))
+
+
+def _relu(x: Any) -> Any:
+    return x.relu() if hasattr(x, "relu") else x.clip(min=0)

@@ -7,7 +7,8 @@ tasks together, since one seed gives like tasks the same draws.
 import functools
 import itertools
 import zlib
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
 from statistics import fmean
 from typing import NamedTuple
 
@@ -16,9 +17,10 @@ import numpy as np
 from desalloc_gym.bench.evaluation import in_a_row
 from desalloc_gym.bench.ranking import TaskRanking
 from desalloc_gym.bench.scores import Floats, Interval, block_length, percentiles, ranks, shares
-from desalloc_gym.registry import SUITES
+from desalloc_gym.registry import PUBLISHED, RULES, SUITES, TRANSFER
 
 RESAMPLES = 2_000
+BEST_OF = {"best rule": RULES, "best published": PUBLISHED}  # stand in each family for its best agent of that kind
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Standing:
 class SuiteRanking:
     standings: list[Standing]  # on all the tasks with scores first
     beats: list[Comparison]
+    families: list[Standing] = field(default_factory=list)  # of the transfer suite, by family and size and then by size
 
     def agents_by_wins(self) -> list[str]:
         """The agents, by their mean probability of beating another."""
@@ -87,7 +90,7 @@ def by_suite(rankings: list[TaskRanking]) -> dict[str | None, list[TaskRanking]]
             found[suite] = [by_task.pop(task) for task in tasks]
     if not by_task:
         return found
-    return found | {"other": list(by_task.values())} if len(found) > 1 else {None: rankings}
+    return found | {"other": list(by_task.values())} if len(found) > 1 or "transfer" in found else {None: rankings}
 
 
 def rank_suite(rankings: list[TaskRanking]) -> SuiteRanking | None:
@@ -96,12 +99,35 @@ def rank_suite(rankings: list[TaskRanking]) -> SuiteRanking | None:
         return None
     agents = list(dict.fromkeys(agent for ranking in rankings for agent in ranking.finished))
     suites = by_suite(rankings)
+    families = _families(suites["transfer"], agents) if "transfer" in suites else []
     sets: list[tuple[str | None, list[TaskRanking]]] = []
     if len(suites) > 1:
         sets += [(None, tasks) for tasks in _task_sets(rankings, ["static"])]
-    sets += [(suite, tasks) for suite, own in suites.items() for tasks in _task_sets(own, agents)]
+    sets += [
+        (suite, tasks)
+        for suite, own in suites.items()
+        for tasks in _task_sets(own, ["static"] if suite == "transfer" else agents)
+    ]
     beats = [found for pair in itertools.permutations(agents, 2) if (found := _compare(rankings, *pair))]
-    return SuiteRanking([_standing(suite, tasks, agents) for suite, tasks in sets], beats)
+    return SuiteRanking([_standing(suite, tasks, agents) for suite, tasks in sets], beats, families)
+
+
+def _families(rankings: list[TaskRanking], agents: list[str]) -> list[Standing]:
+    """A standing's `suite` is its family and split, such as "line, test", or "all, test"."""
+    groups: dict[tuple[str, str], list[TaskRanking]] = {}
+    for ranking in rankings:
+        if ranking.rows[0].score is not None:
+            groups.setdefault(TRANSFER[ranking.task][::2], []).append(ranking)
+    standings, splits = [], defaultdict(list)
+    for (family, split), own in groups.items():
+        standings.append(standing := _standing(f"{family}, {split}", own, agents))
+        leaders = {name: [row.agent for row in standing.rows if row.agent in kind] for name, kind in BEST_OF.items()}
+        for ranking in own:
+            best = {name: ranking.finished[found[0]] for name, found in leaders.items() if found}
+            splits[split].append(replace(ranking, finished=ranking.finished | best))
+    # A kind with a single agent here would only repeat it.
+    kinds = [name for name, kind in BEST_OF.items() if len(set(kind) & set(agents)) > 1]
+    return standings + [_standing(f"all, {split}", own, [*agents, *kinds]) for split, own in splits.items()]
 
 
 def _task_sets(rankings: list[TaskRanking], agents: list[str]) -> list[list[TaskRanking]]:

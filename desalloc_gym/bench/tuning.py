@@ -5,7 +5,7 @@ import functools
 import json
 import logging
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral
 from statistics import fmean
 from typing import Any
@@ -13,8 +13,12 @@ from typing import Any
 from desalloc_gym.agents.factories import Named
 from desalloc_gym.bench.episode import EpisodeFailed, run_episode
 from desalloc_gym.bench.runner.versions import versions
+from desalloc_gym.envs.generators.families import sample_task
 from desalloc_gym.model import Scenario, Task, load_scenario
 from desalloc_gym.model.fingerprint import fingerprint
+from desalloc_gym.search.regime_mixture import Mixture
+from desalloc_gym.search.simulation_search import Search
+from desalloc_gym.search.trials import SteadyTrials
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import NotApplicable, suggest
 from desalloc_gym.util.files import cache_folder, drafted
@@ -23,7 +27,10 @@ from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
 Options = dict[str, Any]
 Axis = list[Options]  # choices that exclude each other. The first is the default, and wins a tie
 
+Chosen = tuple[tuple[str, Any], ...] | None  # options, or None for `static`
+
 SEEDS = 4
+DRAWS = 8  # of a family
 RANDOM_STARTS = 12
 SWEEPS = 3
 
@@ -89,26 +96,64 @@ def tune(agent: str, task: Task, *, seeds: int | Iterable[int] = SEEDS, fixed: O
 
 
 def search_options(agent: str, scenario: Scenario, seeds: Sequence[int], fixed: Options) -> Options:
-    """From the best of the defaults and of a few random points of the grid, try one axis at a time."""
     if not has_options(agent, scenario):
         raise NotApplicable("it has options only on a log with windows")
     idle = {"spare"} if scenario.layout.budget is None else {"scale"}
     validation = scenario.with_options(split="validation") if scenario.windows else None
     scenario = scenario.with_options(split="train") if scenario.windows else scenario
     axes = [axis for axis in GRIDS[agent] if not axis[0].keys() & (idle | fixed.keys())]
+    leaders = _leaders(axes, fixed, seeds, functools.partial(_gain, agent, scenario), patience=0.1)
+    if not (validation and validation.windows):
+        return leaders[-1]
+    windows = range(validation.windows.count(validation.horizon.amount))
+    finalists = leaders[::-1] if len(axes) != 1 else [choice | fixed for choice in axes[0]]
+    return max(finalists, key=lambda each: sum(_gain(agent, validation, tuple(each.items()), w) for w in windows))
 
-    @functools.cache
-    def gain(options: tuple[tuple[str, Any], ...] | None, seed: int, task: Scenario = scenario) -> float:
-        try:
-            runs = "static" if options is None else Named(agent, dict(options))
-            return scenario.layout.objective.sign * run_episode(runs, task, seed).objective
-        except EpisodeFailed:
-            return -1e300
+
+def family_options(agent: str, family: str, draws: int = DRAWS) -> Options:
+    """One setting for a whole family: the best by its mean score in one episode of each of the first training tasks."""
+    tasks = [sample_task(family, seed) for seed in range(draws)]
+    if not has_options(agent, tasks[0]):
+        raise NotApplicable("it has options only on a log with windows")
+
+    static = [_gain(agent, task, None, seed) for seed, task in enumerate(tasks)]
+
+    def score(options: Chosen, seed: int) -> float:
+        gain = _gain(agent, tasks[seed], options, seed) - static[seed]
+        return min(max(gain / _headroom(tasks[seed]), -1.0), 1.5)  # so that no one task decides
+
+    return _leaders(GRIDS[agent], {}, range(draws), score, patience=0.5)[-1]
+
+
+def _gain(agent: str, scenario: Scenario, options: Chosen, seed: int) -> float:
+    try:
+        runs = "static" if options is None else Named(agent, dict(options))
+        return scenario.layout.objective.sign * run_episode(runs, scenario, seed).objective
+    except EpisodeFailed:
+        return -1e300
+
+
+@functools.lru_cache(maxsize=64)
+def _headroom(scenario: Scenario) -> float:
+    """What the oracle gains over `static`, roughly, by a brief search."""
+    gains = []
+    for regime in scenario.regimes:
+        search = Search(SteadyTrials(Mixture(scenario.held(regime))), effort=0.01)
+        best, start = search.gains([search.run()[0], scenario.layout.start], 500_000)
+        gains.append(best - start)
+    return max(fmean(gains), 1e-9)
+
+
+def _leaders(
+    axes: list[Axis], fixed: Options, seeds: Sequence[int], outcome: Callable[[Chosen, int], float], patience: float
+) -> list[Options]:
+    """From the best of the defaults and of a few random points of the grid, try one axis at a time. The last is best."""
+    gain = functools.cache(outcome)
 
     def better(best: Options, rival: Options) -> Options:
-        """A rival is given up once it trails by a tenth of what the best so far gains over `static` in an episode."""
+        """A rival is given up once it trails by `patience` times what the best so far gains over `static` in an episode."""
         ours, theirs, lead = tuple(best.items()), tuple(rival.items()), 0.0
-        margin = 0.1 * abs(fmean(gain(ours, seed) - gain(None, seed) for seed in seeds))
+        margin = patience * abs(fmean(gain(ours, seed) - gain(None, seed) for seed in seeds))
         for seed in seeds:
             if (lead := lead + gain(theirs, seed) - gain(ours, seed)) < -margin:
                 break
@@ -125,11 +170,7 @@ def search_options(agent: str, scenario: Scenario, seeds: Sequence[int], fixed: 
     leaders.append(functools.reduce(better, others, leaders[0]))
     for axis in axes * SWEEPS:
         leaders.append(functools.reduce(better, [leaders[-1] | choice for choice in axis], leaders[-1]))
-    if not (validation and validation.windows):
-        return leaders[-1]
-    windows = range(validation.windows.count(validation.horizon.amount))
-    finalists = leaders[::-1] if len(axes) != 1 else [point([choice]) for choice in axes[0]]
-    return max(finalists, key=lambda options: sum(gain(tuple(options.items()), w, validation) for w in windows))
+    return leaders
 
 
 def _training_seeds(seeds: int | Iterable[int]) -> list[int]:

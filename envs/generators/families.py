@@ -11,6 +11,8 @@ from desalloc_gym.model import Scenario, parse_scenario
 from desalloc_gym.util.errors import suggest, whole_number
 
 SPLITS = ("train", "test", "large")
+MOST_STATIONS = 10  # outside the split "large"
+MOST_UNITS = 20  # times the most stations, a bound on what one of them can hold
 
 
 def sample_task(family: str, seed: int, split: str = "train") -> Scenario:

@@ -52,20 +52,10 @@ class PerStation(EitherWrapper):
         if size > limits.GRAPH_ROWS:
             raise ValueError(f"PerStation is limited to {limits.GRAPH_ROWS:,} rows, since its links are a matrix")
         self._shape = layout.observe, space.shape[0], size
-        features = _graph(layout, *self._shape)["stations"].shape
-        self._space = spaces.Dict(
-            stations=spaces.Box(min(space.low.min(), 0), max(space.high.max(), 0), features, np.float32),
-            links=spaces.MultiBinary((size, size)),
-            mask=spaces.MultiBinary(size),
-            controlled=spaces.MultiBinary(size),
-        )
+        self._space = graph_space(space, graph_of(layout, *self._shape)["stations"].shape)
 
     def _shown(self, obs: Any, layout: Layout) -> dict[str, Any]:
-        graph = _graph(layout, *self._shape)
-        return {
-            key: np.append(obs, np.float32(0))[part] if key == "stations" else part.copy()
-            for key, part in graph.items()
-        }
+        return shown(obs, graph_of(layout, *self._shape))
 
 
 class SinglePerStation(PerStation, gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -95,7 +85,7 @@ class VectorPerStation(PerStation, VectorWrapper):
         inner = self.env.unwrapped
         own = hasattr(inner, "scenarios")
         self._layouts = [each.layout for each in inner.scenarios] if own else list(inner.get_attr("layout"))
-        graphs = [_graph(layout, *self._shape) for layout in self._layouts]
+        graphs = [graph_of(layout, *self._shape) for layout in self._layouts]
         self._graphs = {key: np.stack([graph[key] for graph in graphs]) for key in graphs[0]}
         return self._batch(observations), info
 
@@ -112,8 +102,24 @@ class VectorPerStation(PerStation, VectorWrapper):
         return {key: padded[copies, part] if key == "stations" else part.copy() for key, part in self._graphs.items()}
 
 
+def graph_space(flat: spaces.Box, shape: tuple[int, ...]) -> spaces.Dict:
+    """`shape` is that of the stations' features, which come from observations in `flat`."""
+    size = shape[0]
+    return spaces.Dict(
+        stations=spaces.Box(min(flat.low.min(), 0), max(flat.high.max(), 0), shape, np.float32),
+        links=spaces.MultiBinary((size, size)),
+        mask=spaces.MultiBinary(size),
+        controlled=spaces.MultiBinary(size),
+    )
+
+
+def shown(obs: Any, graph: dict[str, Any]) -> dict[str, Any]:
+    padded = np.append(obs, np.float32(0))
+    return {key: padded[part] if key == "stations" else part.copy() for key, part in graph.items()}
+
+
 @functools.lru_cache(maxsize=256)
-def _graph(layout: Layout, kind: str, width: int, size: int) -> dict[str, Any]:
+def graph_of(layout: Layout, kind: str, width: int, size: int) -> dict[str, Any]:
     """As an observation, but with the position of each feature in place of its value."""
     rows, spare = np.arange(size), size - len(layout.queues)
     return {

@@ -11,7 +11,7 @@ from typing import Any
 from desalloc_gym.bench.leaderboard import Leaderboard
 from desalloc_gym.bench.ranking import TaskRanking
 from desalloc_gym.bench.reports.overview import KEY, head_to_head, overview
-from desalloc_gym.bench.reports.tables import Table, footnotes, task_table
+from desalloc_gym.bench.reports.tables import Table, footnotes, listed, task_table
 from desalloc_gym.bench.runner.store import FORMAT
 
 COLUMNS = ("task", "agent", "run", "seed", "objective", "moves", "decisions", "seconds", "informed")
@@ -57,14 +57,15 @@ def as_markdown(leaderboard: Leaderboard) -> str:
         blocks += ["Made by:", textwrap.indent(leaderboard.command, "    ", lambda line: True)]
     if leaderboard.suite:
         tables = [*overview(leaderboard), head_to_head(leaderboard.suite)]
-        blocks += ["## At a glance", KEY, *map(_markdown_table, tables), "## Task by task"]
-    return "\n\n".join([*blocks, *(_markdown_table(task_table(task)) for task in leaderboard.tasks)]) + "\n"
+        blocks += ["## At a glance", KEY, *map(_markdown_table, tables)]
+        blocks += ["## Task by task"] if listed(leaderboard) else []
+    return "\n\n".join([*blocks, *(_markdown_table(task_table(task)) for task in listed(leaderboard))]) + "\n"
 
 
 def as_latex(leaderboard: Leaderboard) -> str:
     comments = [r"Needs \usepackage{booktabs,graphicx}.", *map(_latex, footnotes(leaderboard))]
     tables = [replace(table, caption=f"{table.caption} {KEY}") for table in overview(leaderboard)]
-    tables += [*([head_to_head(leaderboard.suite)] if leaderboard.suite else []), *map(task_table, leaderboard.tasks)]
+    tables += [*([head_to_head(leaderboard.suite)] if leaderboard.suite else []), *map(task_table, listed(leaderboard))]
     header = "\n".join(f"% {comment}" for comment in comments)
     return "\n\n".join([header, *map(_latex_table, tables)]) + "\n"
 

@@ -8,6 +8,7 @@ from string import ascii_lowercase
 
 from desalloc_gym.bench.leaderboard import Leaderboard
 from desalloc_gym.bench.ranking import TaskRanking
+from desalloc_gym.bench.reports.families import family_tables
 from desalloc_gym.bench.reports.tables import Cell, Table, number, places
 from desalloc_gym.bench.scores import Interval
 from desalloc_gym.bench.suite import Standing, SuiteRanking, by_suite
@@ -25,6 +26,9 @@ def overview(leaderboard: Leaderboard) -> list[Table]:
     suites, standings = by_suite(leaderboard.tasks), leaderboard.suite.standings
     found = []
     for suite, tasks in suites.items():
+        if suite == "transfer":
+            found += family_tables(leaderboard)
+            continue
         found += _scores(suite, tasks)
         found += _means(suite, tasks, [standing for standing in standings if standing.suite == suite])
     if len(suites) > 1:

@@ -9,7 +9,7 @@ from desalloc_gym.bench.leaderboard import Leaderboard
 from desalloc_gym.bench.ranking import TaskRanking
 from desalloc_gym.bench.reports.overview import KEY, overview
 from desalloc_gym.bench.reports.plots import Dot, allocation_charts, learning_chart, score_plot
-from desalloc_gym.bench.reports.tables import footnotes, standing_table, task_table
+from desalloc_gym.bench.reports.tables import footnotes, listed, standing_tables, task_table
 from desalloc_gym.bench.suite import SuiteRanking
 
 
@@ -23,19 +23,19 @@ def as_html(leaderboard: Leaderboard) -> str:
     )
     return templates.get_template("page.html").render(
         leaderboard=leaderboard,
-        suite=_suite(leaderboard.suite) if leaderboard.suite else None,
-        tasks=[_task(task) for task in leaderboard.tasks],
+        suite=_suite(leaderboard, leaderboard.suite) if leaderboard.suite else None,
+        tasks=[_task(task) for task in listed(leaderboard)],
         footnotes=footnotes(leaderboard),
         overview=overview(leaderboard),
         key=KEY,
     )
 
 
-def _suite(suite: SuiteRanking) -> dict[str, Any]:
+def _suite(leaderboard: Leaderboard, suite: SuiteRanking) -> dict[str, Any]:
     return {
         "standings": [
-            (standing_table(standing), score_plot([Dot(r.agent, r.iqm, r.iqm_interval) for r in standing.rows]))
-            for standing in suite.standings
+            (table, score_plot([Dot(r.agent, r.iqm, r.iqm_interval) for r in standing.rows]))
+            for standing, table in standing_tables(leaderboard)
         ],
         "agents": suite.agents_by_wins(),
         "beats": {(comparison.agent, comparison.other): comparison for comparison in suite.beats},

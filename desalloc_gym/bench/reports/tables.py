@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from desalloc_gym.bench.leaderboard import Leaderboard
 from desalloc_gym.bench.ranking import Row, TaskRanking
 from desalloc_gym.bench.scores import Interval
-from desalloc_gym.bench.suite import Standing
+from desalloc_gym.bench.suite import BEST_OF, Standing
+from desalloc_gym.registry import TRANSFER
 
 NAMED_TASKS = 4  # in a title
 UNREACHABLE = {
@@ -32,9 +33,23 @@ class Table:
     name_column: int = 1  # the only one that is not a number
 
 
-def tables(leaderboard: Leaderboard) -> list[Table]:
-    standings = leaderboard.suite.standings if leaderboard.suite else []
-    return [*map(task_table, leaderboard.tasks), *map(standing_table, standings)]
+def listed(leaderboard: Leaderboard) -> list[TaskRanking]:
+    """The tasks that get a table each. The whole transfer suite is shown by family instead."""
+    by_family = leaderboard.suite and leaderboard.suite.families
+    return [task for task in leaderboard.tasks if not (by_family and task.task in TRANSFER)]
+
+
+def standing_tables(leaderboard: Leaderboard) -> list[tuple[Standing, Table]]:
+    if not (suite := leaderboard.suite):
+        return []
+    found = [(each, standing_table(each)) for each in suite.standings if each.suite != "transfer"]
+    for standing in suite.families:
+        if (split := str(standing.suite).removeprefix("all, ")) != standing.suite:
+            title = f"Across the {len(standing.tasks)} {split} networks of the transfer suite"
+            picked = [row.agent for row in standing.rows if row.agent in BEST_OF]
+            notes = [f"{', '.join(picked)}: in each family, the best of that kind, picked after the fact."]
+            found.append((standing, replace(standing_table(standing), title=title, notes=notes if picked else [])))
+    return found
 
 
 def task_table(ranking: TaskRanking) -> Table:

@@ -23,7 +23,16 @@ from desalloc_gym.model.reader.traffic import NameIndex, Traffic
 from desalloc_gym.model.recipe import Recipe
 from desalloc_gym.model.scenario import Scenario
 from desalloc_gym.model.span import Span
-from desalloc_gym.registry import ANY_TASK, FAMILIES, PUBLIC_LOGS, SHIPPED_TASKS, TASKS, TRANSFER, task_file
+from desalloc_gym.registry import (
+    ANY_NETWORK,
+    ANY_TASK,
+    FAMILIES,
+    PUBLIC_LOGS,
+    SHIPPED_TASKS,
+    TASKS,
+    TRANSFER,
+    task_file,
+)
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import FieldError, ScenarioError, suggest
 
@@ -47,6 +56,8 @@ def load_scenario(task: Task) -> Scenario:
         return _shipped(name) if name in SHIPPED_TASKS else _load(file)
     if name == ANY_TASK:
         raise ScenarioError("Allocation-v0 stands for a scenario of your own; give the path of its file instead")
+    if name == ANY_NETWORK:
+        raise ScenarioError(f"{name} is many tasks; for one, use sample_task, or to be ranked, the suite transfer")
     if not Path(name).suffix and not os.path.lexists(name):
         remedy = f"did you mean {name}.toml?" if os.path.lexists(f"{name}.toml") else suggest(name, TASKS)
         raise ScenarioError(f"{name or 'an empty name'} is neither an environment id nor a file; {remedy}")

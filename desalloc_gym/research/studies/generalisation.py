@@ -7,7 +7,7 @@ import numpy as np
 from desalloc_gym.agents.factories import Named
 from desalloc_gym.bench.episode import run_episode
 from desalloc_gym.bench.tuning import GRIDS
-from desalloc_gym.envs.generators.random_tasks import FAMILIES, random_task
+from desalloc_gym.envs.generators.families import FAMILIES, sample_task
 from desalloc_gym.model import Scenario
 from desalloc_gym.research.studies import Row
 from desalloc_gym.util.errors import NotApplicable
@@ -22,7 +22,7 @@ def unseen(scenarios: int, seeds: int) -> Iterator[Row]:
     """Gains are over `static`, in the objective's units. The best rival is picked in hindsight, which favours it."""
     for number in range(scenarios):
         for family in FAMILIES:
-            scenario = random_task(family, number)
+            scenario = sample_task(family, number)
             static = _gain(Named("static"), scenario, seeds)
             gains = [_gain(rival, scenario, seeds) - static for rival in RIVALS]
             ours, best = _gain(Named("adaptive"), scenario, seeds) - static, int(np.argmax(gains))

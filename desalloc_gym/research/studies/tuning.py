@@ -1,10 +1,11 @@
-"""The best options of each rule and published controller on each task."""
+"""The best options of each rule and published controller on each task or family."""
 
 import json
 from collections.abc import Iterator, Sequence
 
-from desalloc_gym.bench.tuning import GRIDS, search_options
+from desalloc_gym.bench.tuning import GRIDS, family_options, search_options
 from desalloc_gym.model import load_scenario
+from desalloc_gym.registry import FAMILIES
 from desalloc_gym.research.studies import Row
 from desalloc_gym.util.errors import NotApplicable
 
@@ -13,7 +14,10 @@ def tuning(tasks: Sequence[str], seeds: int) -> Iterator[Row]:
     for task in tasks:
         for agent in GRIDS:
             try:
-                best = search_options(agent, load_scenario(task), range(seeds), {})
+                if task in FAMILIES:
+                    best = family_options(agent, task)
+                else:
+                    best = search_options(agent, load_scenario(task), range(seeds), {})
             except NotApplicable:
                 continue
             options = ", ".join(f"{name} = {json.dumps(value)}" for name, value in best.items())

@@ -17,6 +17,7 @@ Examples = dict[str, Any]  # arrays by (step, node, ...)
 LONGEST = 120  # steps of an episode
 KEPT = 3  # the policy decides at one step in so many, since neighbours would teach nearly the same
 LARGEST = 30.0  # of a label, over the episode's usual one
+LINES = 3.0  # the weight of an example from a network that blocks, where the entries' benefits differ least
 QUICK = 5  # how many times as many jobs are simulated where that is cheap, and small differences matter
 
 
@@ -80,7 +81,7 @@ def experience(
         "places": levels * layout.jobs_per_unit,
         "benefits": (benefits / usual).clip(-LARGEST, LARGEST),
         "log_scales": np.log(scales / usual),
-        "weights": overlap.clip(min=0) / (2 * near) / len(entries),
+        "weights": overlap.clip(min=0) / (2 * near) / len(entries) * (LINES if "blocking" in scenario.features else 1),
     }
     examples = dict(zip(Features._fields, map(np.array, zip(*seen, strict=True)), strict=True), links=np.array(links))
     for name, values in targets.items():

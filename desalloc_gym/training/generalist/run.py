@@ -22,7 +22,7 @@ from desalloc_gym.util.files import check_folder
 from desalloc_gym.util.package import VERSION
 
 FIRST_TASK_SEED = 10**6  # those below are left for choosing among runs
-CHECKPOINT_SECONDS = 120.0
+CHECKPOINT_SECONDS = 180.0
 WARM_UP = 100  # updates, over which the learning rate rises
 MOMENTS = ("step", "exp_avg", "exp_avg_sq")
 

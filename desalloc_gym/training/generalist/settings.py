@@ -16,8 +16,8 @@ FEW_TASKS = {"steps": 36_000}
 class GeneralistSettings(BaseModel):
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
 
-    steps: PositiveInt = 240_000  # intervals that the policy runs for
-    width: Annotated[int, Field(ge=1, le=1024)] = 64  # of each node's state
+    steps: PositiveInt = 120_000  # intervals that the policy runs for
+    width: Annotated[int, Field(ge=1, le=1024)] = 48  # of each node's state
     rounds: Annotated[int, Field(ge=0, le=32)] = 3  # of messages
     estimates: bool = False  # whether it also sees what-if estimates
     jobs: Annotated[int, Field(ge=10, le=10**6)] = 1000  # at an average station, in each run behind a label
