@@ -15,7 +15,7 @@ import numpy as np
 import desalloc_gym as dg
 from desalloc_gym.logs.public.catalogue import DATA_SETS
 from desalloc_gym.logs.public.fetching import public_log
-from desalloc_gym.registry import PUBLIC_LOGS, TASKS
+from desalloc_gym.registry import ANY_NETWORK, PUBLIC_LOGS, TASKS
 
 PINNED = Path(__file__).parent / "pinned"
 TRAJECTORIES, SCENARIOS = PINNED / "trajectories", PINNED / "scenarios"
@@ -32,6 +32,8 @@ VARIANTS = {
     "LossNetwork-v0.relative": {"actions": "relative", "observe": "state"},
     "ServerPool-v0.relative": {"actions": "relative", "observe": "traffic"},
     "Allocation-v0.windows-test": {"scenario": "windows.toml", "split": "test", "observe": "state"},
+    "AllocationFamily-v0": {},
+    "AllocationFamily-v0.large": {"family": "service", "split": "large", "actions": "shares", "record": False},
     "LossNetwork-v0.move": {"actions": "move", "record": False},
     "OverflowNetwork-v0.shares": {"actions": "shares", "observe": "what-if", "horizon": 100},
 }
@@ -50,6 +52,8 @@ def make(name, options):
 
 def fingerprint(name, options):
     """What stored policies and results know the scenario by. None for a pool, whose last bits are SciPy's to choose."""
+    if name.startswith(ANY_NETWORK):
+        return None
     file = SCENARIOS / options["scenario"] if "scenario" in options else TASKS[name.split(".")[0]]
     pooled = "pool" in tomllib.loads(file.read_text(encoding="utf-8")).get("shifts", {})
     return None if pooled else make(name, options).unwrapped.scenario.fingerprint
@@ -69,6 +73,7 @@ def play(env, seed, actions):
 
 
 def _figures(obs, info):
+    obs = np.concatenate([obs[key] for key in sorted(obs)], axis=None) if isinstance(obs, dict) else obs
     figures = {"observation": obs} | {key: value for key, value in info.items() if key != "record"}
     if record := info.get("record"):
         figures["record"] = [

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import desalloc_gym as dg
-from desalloc_gym.registry import PUBLIC_LOGS, TASKS
+from desalloc_gym.registry import PUBLIC_LOGS, TASKS, TRANSFER
 
 ROOT = Path(__file__).parent.parent
 REAL_LOGS = ROOT.parent / "shared" / "data" / "real"
@@ -21,7 +21,8 @@ def marked(task, *others):
     return pytest.param(task, *others, marks=[needs_real_logs] * (task in PUBLIC_LOGS))
 
 
-EVERY_TASK = [marked(task) for task in TASKS]
+# The transfer tasks all come from one sampler, so one of each family stands for them.
+EVERY_TASK = [marked(task) for task in TASKS if TRANSFER.get(task, (0, 0, "test"))[1:] == (0, "test")]
 
 
 def shared(name):

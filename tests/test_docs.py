@@ -9,7 +9,7 @@ import pytest
 import desalloc_gym as dg
 import manual
 from desalloc_gym.model.distributions import DISTRIBUTIONS
-from desalloc_gym.registry import AGENTS, TASKS
+from desalloc_gym.registry import AGENTS, ANY_NETWORK, ANY_TASK, TASKS, TRANSFER
 from desalloc_gym.scripts.cli import COMMANDS
 from support import ROOT
 
@@ -44,7 +44,8 @@ def test_a_wrong_example_is_caught(page, complaint, tmp_path, monkeypatch):
 
 
 def test_the_manual_names_every_id_and_no_other():
-    assert set(re.findall(r"\b[A-Z]\w+-v0", " ".join(PAGES.values()))) == {*TASKS, "Allocation-v0"}
+    named, ids = set(re.findall(r"\b[A-Z]\w+-v0", " ".join(PAGES.values()))), {*TASKS, ANY_TASK, ANY_NETWORK}
+    assert ids - TRANSFER.keys() <= named <= ids  # it gives the transfer ids by their pattern
 
 
 @pytest.mark.parametrize(

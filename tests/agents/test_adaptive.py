@@ -8,8 +8,7 @@ from desalloc_gym.agents.adaptive.planners import QueuePlanner
 from desalloc_gym.agents.factories import Named
 from desalloc_gym.agents.tuned import best_settings
 from desalloc_gym.bench.episode import run_episode
-from desalloc_gym.envs.generators.random_tasks import FAMILIES, random_task
-from desalloc_gym.registry import suite
+from desalloc_gym.registry import FAMILIES, suite
 from support import run_adaptive
 
 
@@ -56,7 +55,7 @@ def test_it_runs_on_any_network(seed):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_it_beats_the_start_on_a_generated_task(family):
-    task = random_task(family, 100)
+    task = dg.sample_task(family, 100)
     task = task.with_options(horizon=30 * task.interval.amount)
     gains = [
         run_episode(Named("adaptive"), task, seed).objective - dg.simulate(task, seed=seed).objective

@@ -7,13 +7,14 @@ from networks import exponential, line, scenario
 
 from desalloc_gym.analytic import NoExactAnswer, exact
 from desalloc_gym.model import load_scenario
+from desalloc_gym.registry import TASKS
 from desalloc_gym.search import exact_search as proofs, oracle, oracle_cache as store
 from desalloc_gym.search.oracle import best_allocation, best_static
 from desalloc_gym.search.regime_mixture import Mixture
 from desalloc_gym.search.simulation_search import Search
 from desalloc_gym.search.trials import SteadyTrials
 from desalloc_gym.sim import simulate
-from support import EVERY_TASK, shared
+from support import marked, shared
 
 
 @pytest.fixture(autouse=True)
@@ -44,7 +45,7 @@ def parallel(arrivals, changes=(), **control):
     return scenario(sources, stations, classes=classes, changes=changes, **spans | control)
 
 
-@pytest.mark.parametrize("task", EVERY_TASK)
+@pytest.mark.parametrize("task", map(marked, TASKS))
 def test_every_shipped_task_is_answered_without_a_search(task, monkeypatch):
     forbid_searching(monkeypatch)
     loaded = load_scenario(task)
