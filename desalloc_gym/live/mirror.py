@@ -1,7 +1,7 @@
 """An environment that simulates nothing: each step shows what a live system did."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 
@@ -11,23 +11,10 @@ from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.envs.observations import observation_of, observation_space
 from desalloc_gym.envs.rewards import Account, pay_for, payment
 from desalloc_gym.envs.scales import Scales
-from desalloc_gym.live.observed_jobs import tables
+from desalloc_gym.live.recording import Interval, Recorder
 from desalloc_gym.model import Allocation, Scenario
-from desalloc_gym.model.features import ANY_OBJECTIVE, UNITS, Supports
-from desalloc_gym.sim import Counts, Record
+from desalloc_gym.sim import Record
 from desalloc_gym.util.tables import rows
-
-SUPPORTS = Supports(
-    "outside arrivals, several sources, blocking, priorities, random scheduling, move costs, decimal times",
-    *(UNITS, "random routing, scrap, unlimited queues, several jobs per unit", ANY_OBJECTIVE),
-)
-
-
-class Interval(NamedTuple):
-    start: float
-    end: float
-    allocation: Allocation  # the one that was in force
-    jobs: Any  # JOB: all that were there at some time in it
 
 
 class Mirror(gym.Env[Any, Any]):
@@ -37,8 +24,6 @@ class Mirror(gym.Env[Any, Any]):
 
     def __init__(self, scenario: Scenario, actions: str = "allocation", observe: str = "traffic") -> None:
         layout = scenario.layout
-        if lacking := "classes" if layout.classes else SUPPORTS.lacking(layout):
-            raise ValueError(f"{scenario.name}: a live system must be parallel stations, and cannot have {lacking}")
         self.scenario, self.allocation = scenario, layout.start
         self._actions, self._scales = ActionReader(layout.space, actions), Scales.of(scenario)
         self.action_space, self.observation_space = self._actions.space, observation_space(layout, observe)
@@ -49,6 +34,7 @@ class Mirror(gym.Env[Any, Any]):
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
         self.allocation, self.account[0], self.clock = self.layout.start, 0, 0.0
+        self._recorder = Recorder(self.scenario.layout)
         return observation_of(self._blank, self.layout.observe, self._scales), self._info(self._blank)
 
     def action_masks(self) -> Any:
@@ -59,12 +45,11 @@ class Mirror(gym.Env[Any, Any]):
         return allocation_after(self.layout.space, self.layout.actions, action, self.allocation)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        (start, end, units, jobs), layout = self.coming, self.scenario.layout
-        contents, arrivals, services, tallies = tables(jobs, layout, start, end)
-        counts, moves = Counts(layout, end - start, 0.0, tallies), int(layout.space.moved(self.allocation, units))
+        record, units = self._recorder.record(self.coming), self.coming.allocation
+        counts, moves = record.counts, int(self.layout.space.moved(self.allocation, units))
         horizon, before = self.scenario.horizon, self.clock
-        done = int(tallies["departures"].sum())
-        self.clock = {"time": end, "events": before + counts.offered + done, "departures": before + done}[horizon.unit]
+        clocks = {"time": record.end, "events": before + record.events, "departures": before + counts.departed}
+        self.clock = clocks[horizon.unit]
         progress = self.clock / horizon.amount  # it goes on past 1, since a live system does not stop there
         pay_for(
             counts,
@@ -75,16 +60,7 @@ class Mirror(gym.Env[Any, Any]):
             self.account,
         )
         reward, objective, *_ = self.account.item()
-        seen = {"contents": contents, "arrivals": arrivals, "services": services}
-        record = replace(
-            self._blank,
-            allocation=units.copy(),
-            usable=units.copy(),
-            start=start,
-            end=end,
-            counts=replace(counts, objective=objective),
-            **seen,
-        )
+        record = replace(record, counts=replace(counts, objective=objective))
         self.allocation = units
         return observation_of(record, self.layout.observe, self._scales), reward, False, False, self._info(record)
 
@@ -96,6 +72,7 @@ class Mirror(gym.Env[Any, Any]):
             "time": record.end,
             **{name: getattr(record.counts, name) for name in ("arrivals", "losses", "departures", "wait")},
             "reason": "",
+            **{name: getattr(record.counts, name) for name in ("abandoned", "late") if self.layout.timed},
             "record": record,
         }
         return info | {"action_mask": self.action_masks()} if self.layout.actions == "move" else info

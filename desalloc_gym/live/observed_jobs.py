@@ -1,4 +1,4 @@
-"""A live system's jobs as its user reports them, and the record that they make."""
+"""A live system's jobs as its user reports them: a row for each visit to a station."""
 
 from collections import Counter, defaultdict
 from typing import Any
@@ -7,58 +7,140 @@ import numpy as np
 import pandas as pd
 
 from desalloc_gym.logs.cells import as_text
-from desalloc_gym.model import Layout
-from desalloc_gym.sim import SERVING, WAITING
-from desalloc_gym.sim.record import NONE, Arrival, Content, Service, Tally
+from desalloc_gym.model import DEPART, SCRAP, Layout
+from desalloc_gym.sim import BLOCKED, SERVING, WAITING
+from desalloc_gym.sim.record import NONE
+from desalloc_gym.util import limits
 from desalloc_gym.util.errors import Names, suggest
-from desalloc_gym.util.tables import rows as table_of
 
-NEW = 0  # besides WAITING and SERVING, what a job was when the interval began
-JOB = np.dtype([
-    ("id", "u8"),  # a hash of the user's, or of the station and the arrival time
-    ("station", "i8"), ("arrival", "f8"), ("start", "f8"), ("end", "f8"), ("duration", "f8"),  # NaN until known
-    ("rejected", "?"), ("was", "i8"),
+NEW = 0  # besides WAITING, SERVING and BLOCKED, what a job was when the interval began
+UNKNOWN = -4  # a target, until the job's service has ended
+TIMES = ("start", "end", "duration", "left", "abandoned")  # NaN until known
+VISIT = np.dtype([
+    ("id", "u8"), ("job", "u8"),  # hashes: the first tells visits apart, and the second joins those of one job
+    ("stop", "i4"), ("target", "i4"), ("source", "i4"), ("arrival", "f8"), *((name, "f8") for name in TIMES),
+    ("rejected", "?"), ("missed", "?"), ("was", "i1"),  # `missed`: it had been late, upstream or in an earlier interval
 ])  # fmt: skip
-COLUMNS = ("id", "station", "arrival", "start", "end", "duration", "rejected")
+COLUMNS = ("id", "station", "class", "source", "arrival", *TIMES, "next", "rejected")
+EXITS = {"depart": DEPART, "scrap": SCRAP}
+
+
+def blank_visits(count: int) -> Any:
+    rows = np.zeros(count, VISIT)
+    rows["target"], rows["source"], rows[list(TIMES)] = UNKNOWN, NONE, np.nan
+    return rows
 
 
 def read_jobs(jobs: Any, layout: Layout, origin: Any, now: float) -> Any:
-    """The user's rows as a table of JOB, with times counted from `origin`."""
-    try:
-        frame = pd.DataFrame(jobs).reset_index(drop=True)
-    except (TypeError, ValueError):
-        raise ValueError(f"jobs must be a DataFrame, or a list with a dict for each job; got {jobs!r:.60}") from None
-    rows = np.zeros(len(frame), JOB)
+    """The user's rows as a table of VISIT, with times counted from `origin`."""
+    frame = _frame(jobs, "jobs", COLUMNS, ("arrival", "station")[: len(layout.stations)])
+    rows = blank_visits(len(frame))
     if not len(frame):
         return rows
-    for column in frame.columns:
-        if column not in COLUMNS:
-            raise ValueError(f"jobs have no column {column!r}; {suggest(str(column), COLUMNS)}")
-    for column in frame.columns[frame.columns.duplicated()]:
-        raise ValueError(f"jobs have two columns named {column!r}; keep one")
-    for column in ("arrival", "station")[: len(layout.stations)]:
-        if column not in frame:
-            raise ValueError(f"jobs need a column {column!r}")
-    if "station" in frame:
-        names = Names("station", (station.name for station in layout.stations))
-        codes, labels = pd.factorize(frame["station"].map(as_text))
-        rows["station"] = np.array([names.find(label, "jobs") for label in labels])[codes]
-    for column in ("arrival", "start", "end", "duration"):
-        since = None if column == "duration" else origin
-        rows[column] = on_clock(frame[column], since, f"column {column!r}") if column in frame else np.nan
+    stations = _numbered(frame, "station", Names("station", (each.name for each in layout.stations)), 0)
+    rows["stop"] = _stops(stations, _numbered(frame, "class", Names("class", (c.name for c in layout.classes))), layout)
+    rows["source"] = _numbered(frame, "source", Names("source", (each.name for each in layout.sources)))
+    if "next" in frame:
+        rows["target"] = _targets(rows["stop"], frame["next"], layout)
+    for column in frame.columns.intersection(["arrival", *TIMES]):
+        rows[column] = on_clock(frame[column], None if column == "duration" else origin, f"column {column!r}")
     if "rejected" in frame:
         flags = frame["rejected"].astype(object).where(frame["rejected"].notna(), False)
         _refuse(~flags.isin([True, False]).to_numpy(), "must have True or False for rejected")
         rows["rejected"] = flags.astype(bool)
+    rows["id"] = pd.util.hash_array(rows["arrival"] + 0.0) + stations.astype(np.uint64)
     if "id" in frame:
-        _refuse(frame["id"].isna().to_numpy() | frame["id"].duplicated().to_numpy(), "needs an id of its own")
-        rows["id"] = pd.util.hash_array(frame["id"].map(as_text).to_numpy(object))  # 7.0 is 7
-    else:
-        rows["id"] = pd.util.hash_array(rows["arrival"] + 0.0) + rows["station"].astype(np.uint64)
+        rows["job"] = pd.util.hash_array(frame["id"].map(as_text).to_numpy(object))  # 7.0 is 7
+        rows["id"] = rows["job"] + rows["id"] * np.uint64(bool(layout.links))
+        _refuse(frame["id"].isna().to_numpy() | pd.Index(rows["id"]).duplicated(), "needs an id of its own")
+    elif layout.links:
+        raise ValueError("jobs need a column 'id', which joins a job's visits to the stations of a network")
     _complete(rows, layout, "start" in frame)
     _refuse(~(rows["arrival"] <= now), "needs an arrival time that is not after now")
-    _refuse((rows["start"] < rows["arrival"]) | (rows["duration"] < 0), "must arrive, start and end in that order")
+    backward = (rows["start"] < rows["arrival"]) | (rows["duration"] < 0) | (rows["left"] < rows["end"])
+    _refuse(backward | (rows["abandoned"] < rows["arrival"]), "must arrive, start and end in that order")
+    impatient = np.array([stop.impatient for stop in layout.stops])[rows["stop"]]
+    _refuse(~np.isnan(rows["abandoned"]) & ~impatient, "abandoned a station to which the task gives no patience")
+    _refuse(~np.isnan(rows["abandoned"] + rows["start"]), "cannot both start and abandon")
+    _refuse(~np.isnan(rows["left"]) & np.isnan(rows["end"]), "left, so it needs its end")
+    fed = {(number, stop) for number, source in enumerate(layout.sources) for stop in source.targets}
+    strays = [source != NONE and (source, stop) not in fed for source, stop in rows[["source", "stop"]].tolist()]
+    _refuse(np.array(strays), "is at a station that its source does not feed")
     return rows
+
+
+def read_staffing(changes: Any, layout: Layout, origin: Any, start: float, now: float) -> list[Any]:
+    """The time, station and servers of each change, in order."""
+    frame = _frame(changes, "staffing", *[("time", "station", "servers")] * 2)
+    if not len(frame):
+        return []
+    stations = _numbered(frame, "station", Names("station", (each.name for each in layout.stations)))
+    times, servers = on_clock(frame["time"], origin, "column 'time'"), pd.to_numeric(frame["servers"], errors="coerce")
+    _refuse(~np.isin(stations, layout.restaffed), "is of a station whose staffing the task never changes", "staffing")
+    _refuse(~((start <= times) & (times <= now)), "needs a time between the last call and now", "staffing")
+    _refuse(~((servers % 1 == 0) & servers.between(0, limits.UNITS)).to_numpy(), "needs whole servers", "staffing")
+    return sorted(zip(times.tolist(), stations.tolist(), map(int, servers), strict=True), key=lambda row: row[0])
+
+
+def deadlines(visits: Any, layout: Layout) -> Any:
+    due = visits["arrival"] + np.array([stop.within for stop in layout.stops])[visits["stop"]]
+    return due.round(9) if layout.decimal_times else due
+
+
+def is_late(visits: Any, layout: Layout, now: float) -> Any:
+    """Whether each was still waiting after its deadline."""
+    due = deadlines(visits, layout)
+    return (due <= now) & ~(np.fmin(visits["start"], visits["abandoned"]) <= due) & ~visits["rejected"]
+
+
+def _frame(given: Any, what: str, known: tuple[str, ...], needed: tuple[str, ...]) -> pd.DataFrame:
+    try:
+        frame = pd.DataFrame(given).reset_index(drop=True)
+    except (TypeError, ValueError):
+        each = "job" if what == "jobs" else "change"
+        raise ValueError(
+            f"{what} must be a DataFrame, or a list with a dict for each {each}; got {given!r:.60}"
+        ) from None
+    for column in frame.columns if len(frame) else ():
+        if column not in known:
+            raise ValueError(f"{what}: there is no column {column!r}; {suggest(str(column), known)}")
+    for column in frame.columns[frame.columns.duplicated()] if len(frame) else ():
+        raise ValueError(f"{what}: there are two columns named {column!r}; keep one")
+    for column in needed if len(frame) else ():
+        if column not in frame:
+            raise ValueError(f"{what}: the column {column!r} is missing")
+    return frame
+
+
+def _numbered(frame: pd.DataFrame, column: str, names: Names, absent: int = NONE) -> Any:
+    if column not in frame:
+        return np.full(len(frame), absent)
+    codes, labels = pd.factorize(frame[column].map(as_text, na_action=None if column == "station" else "ignore"))
+    return np.array([*(names.find(label, "jobs") for label in labels), NONE])[codes]
+
+
+def _stops(stations: Any, classes: Any, layout: Layout) -> Any:
+    """A job needs its class only at a station that serves several."""
+    table = np.full((len(layout.stations), len(layout.classes) + 1), NONE)
+    alone = np.bincount(layout.stop_station) == 1
+    for number, stop in reversed(list(enumerate(layout.stops))):
+        table[stop.station, [stop.job_class, *[NONE] * int(alone[stop.station])]] = number
+    _refuse(table[stations, classes] == NONE, "needs a class that its station serves")
+    return table[stations, classes]
+
+
+def _targets(stops: Any, named: pd.Series, layout: Layout) -> Any:
+    names, targets = Names("station", (each.name for each in layout.stations)), np.full(len(stops), UNKNOWN)
+    for row, label in named.dropna().map(as_text).items():
+        options = layout.stops[stops[row]].targets
+        if label.lower() in EXITS and label not in names.names:
+            found = [target for target in options if target == EXITS[label.lower()]]
+        else:
+            found = [t for t in options if t >= 0 and layout.stops[t].station == names.find(label, "jobs")]
+        if not found:
+            raise ValueError(f"jobs: the one at position {row} goes on to {label!r}, and the task has no such link")
+        targets[row] = found[0]
+    return targets
 
 
 def on_clock(values: Any, origin: Any, what: str) -> Any:
@@ -84,10 +166,10 @@ def on_clock(values: Any, origin: Any, what: str) -> Any:
 def _complete(rows: Any, layout: Layout, has_starts: bool) -> None:
     """Any two of start, end and duration give the third. Where no job can wait, each starts on arrival."""
     arrival, start, end, duration = (rows[name] for name in ("arrival", "start", "end", "duration"))
-    for column in (start, end, duration):
-        column[rows["rejected"]] = np.nan
+    for name in TIMES:
+        rows[name][rows["rejected"]] = np.nan
     if not has_starts and layout.resource == "servers":
-        slotless = np.array([queue.slots == 0 for queue in layout.queues])[rows["station"]]
+        slotless = np.array([queue.slots == 0 for queue in layout.queues])[layout.stop_queue[rows["stop"]]]
         np.copyto(start, arrival, where=slotless & ~rows["rejected"])
     derived = np.isnan(start)
     np.copyto(start, end - duration, where=derived)
@@ -97,19 +179,20 @@ def _complete(rows: Any, layout: Layout, has_starts: bool) -> None:
     np.copyto(end, start + duration, where=np.isnan(end))
 
 
-def _refuse(faulty: Any, problem: str) -> None:
+def _refuse(faulty: Any, problem: str, what: str = "jobs") -> None:
     if faulty.any():
-        raise ValueError(f"jobs: the one at position {faulty.argmax()} {problem}")
+        raise ValueError(f"{what}: the one at position {faulty.argmax()} {problem}")
 
 
-def merged(earlier: Any, reported: Any, start: float) -> tuple[Any, int]:
+def merged(earlier: Any, reported: Any, layout: Layout, start: float) -> tuple[Any, int]:
     """Those of the last interval's jobs that were still present, brought up to date, and the new ones, by arrival.
 
     Also the number that came late: they arrived before `start`, when nothing was said of them.
     """
-    gone = earlier["rejected"] | (earlier["end"] <= start)
+    gone = earlier["rejected"] | (np.fmin(earlier["left"], earlier["abandoned"]) <= start)
     jobs, new, places = earlier[~gone], np.ones(len(reported), bool), defaultdict(list)
-    jobs["was"] = np.where(jobs["start"] <= start, SERVING, WAITING)
+    jobs["was"] = np.select([jobs["end"] <= start, jobs["start"] <= start], [BLOCKED, SERVING], WAITING)
+    jobs["missed"] |= is_late(jobs, layout, start)
     for place, key in enumerate(jobs["id"].tolist()):
         places[key].append(place)
     for row in np.flatnonzero(np.isin(reported["id"], jobs["id"])).tolist():
@@ -118,17 +201,19 @@ def merged(earlier: Any, reported: Any, start: float) -> tuple[Any, int]:
         job, news = jobs[candidates.pop(0)], reported[row]
         if news["rejected"]:
             raise ValueError(
-                f"jobs: the one at position {row} was admitted earlier; if it left, give its start and end"
+                f"jobs: the one at position {row} was admitted earlier; if it left, give its end or abandoned"
             )
         new[row] = False
-        for name in ("start", "end", "duration"):
+        for name in TIMES:
             job[name] = job[name] if np.isnan(news[name]) else news[name]
+        job["target"] = job["target"] if news["target"] == UNKNOWN else news["target"]
     added = _unrepeated(reported[new], earlier[gone])
     late = added["arrival"] < start
     added["was"][late & ~added["rejected"]] = WAITING
     jobs = np.concatenate([jobs, added])
     jobs["was"][(jobs["was"] == WAITING) & (jobs["start"] < start)] = SERVING
-    over = (jobs["arrival"] < start) & (jobs["rejected"] | (jobs["end"] < start))
+    over = (jobs["arrival"] < start) & (jobs["rejected"] | (jobs["abandoned"] < start) | (jobs["end"] < start))
+    over &= jobs["was"] != BLOCKED
     jobs = jobs[~over]
     return jobs[np.argsort(jobs["arrival"], kind="stable")], int(late.sum())
 
@@ -143,43 +228,3 @@ def _unrepeated(reported: Any, gone: Any) -> Any:
         counted[key] -= 1
         new[row] = counted[key] < 0
     return reported[new]
-
-
-def tables(jobs: Any, layout: Layout, start: float, now: float) -> tuple[Any, Any, Any, Any]:
-    """The record's contents, arrivals and services in the kernel's order, and the tallies, as far as `now`."""
-    new, held = jobs[jobs["was"] == NEW], jobs[jobs["was"] != NEW]
-    source_of = np.zeros(len(layout.stops), np.int64)
-    for number, source in reversed(list(enumerate(layout.sources))):
-        source_of[list(source.targets)] = number
-    arrivals = table_of(Arrival, len(new), time=new["arrival"], source=source_of[new["station"]], stop=new["station"])
-
-    since = np.where(held["was"] == SERVING, held["start"], held["arrival"])
-    contents = table_of(
-        Content, len(held), activity=held["was"], stop=held["station"], target=NONE, source=NONE, since=since
-    )
-    contents = contents[_in_turn(held, since)]
-
-    begun = jobs[jobs["start"] <= now]
-    begun = begun[_in_turn(begun, begun["start"])]
-    begun = begun[np.argsort(begun["was"] != SERVING, kind="stable")]
-    durations = np.where(begun["end"] <= now, begun["duration"], np.nan)
-    services = table_of(Service, len(begun), stop=begun["station"], start=begun["start"], duration=durations)
-
-    started = (jobs["start"] <= now) & (jobs["was"] != SERVING)
-    arrival, begin, end = (np.maximum(np.fmin(jobs[name], now), start) for name in ("arrival", "start", "end"))
-    figures = {
-        **dict.fromkeys(("offered", "arrivals"), jobs["was"] == NEW),
-        **dict.fromkeys(("departures", "exits"), jobs["end"] <= now),
-        "losses": jobs["rejected"],
-        "started": started,
-        "wait": np.where(started, jobs["start"] - jobs["arrival"], 0.0),
-        "waiting_time": np.where(jobs["rejected"], 0.0, begin - arrival),
-        "serving_time": end - begin,
-    }
-    sums = {name: np.bincount(jobs["station"], values, len(layout.stops)) for name, values in figures.items()}
-    return contents, arrivals, services, table_of(Tally, len(layout.stops), **sums)
-
-
-def _in_turn(jobs: Any, moments: Any) -> Any:
-    """At one instant, jobs that have waited start before new ones come, from the last station to the first."""
-    return np.lexsort((np.where(moments > jobs["arrival"], -jobs["station"], 1), moments))

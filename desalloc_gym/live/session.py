@@ -15,13 +15,16 @@ import numpy as np
 import pandas as pd
 
 from desalloc_gym.agents.factories import factories, named_options
-from desalloc_gym.live.mirror import Interval, Mirror
-from desalloc_gym.live.observed_jobs import JOB, merged, on_clock, read_jobs
+from desalloc_gym.live.journeys import join
+from desalloc_gym.live.mirror import Mirror
+from desalloc_gym.live.observed_jobs import VISIT, blank_visits, merged, on_clock, read_jobs, read_staffing
+from desalloc_gym.live.recording import Interval
 from desalloc_gym.model import Allocation, Task, load_scenario
+from desalloc_gym.model.times import seconds_into_week
 from desalloc_gym.util.errors import whole_number
 from desalloc_gym.util.files import check_format, drafted
 
-FORMAT = 1
+FORMAT = 2
 logger = logging.getLogger(__name__)
 
 
@@ -53,17 +56,21 @@ class Live:
         self._mirror = Mirror(scenario, **{name: options[name] for name in ("actions", "observe") if options.get(name)})
         self._history: deque[Interval] = deque(maxlen=keep)
         self._begin(_origin(start), seed)
+        calendar = scenario.layout.calendar
+        if calendar is not None and not isinstance(self._origin, float) and seconds_into_week(self._origin) != calendar:
+            logger.warning("start is not the moment of the week at which the task begins, so the agent's clock is off")
 
     @property
     def allocation(self) -> dict[str, int]:
         """The agent's latest decision."""
         return dict(zip(self._mirror.layout.names, self._decided.tolist(), strict=True))
 
-    def update(self, jobs: Any, now: Any, *, allocation: Any = None) -> dict[str, int]:
+    def update(self, jobs: Any, now: Any, *, allocation: Any = None, staffing: Any = ()) -> dict[str, int]:
         """Close the interval that ends `now`, and decide the next. Bad input raises `ValueError` and changes nothing.
 
-        `jobs` is a DataFrame, or what makes one, with a row for each job that arrived, started or ended. Give
-        `allocation` if the one in force was not the last decision.
+        `jobs` is a DataFrame, or what makes one, with a row for each visit of a job to a station of which there is
+        news. Give `allocation` if the one in force was not the last decision. `staffing` has the `time`, `station` and
+        `servers` of each change at a station that the task staffs by a timetable.
         """
         layout, last = self._mirror.layout, self._history[-1] if self._history else None
         start, end = last.end if last else 0.0, float(on_clock([now], self._origin, "now")[0])
@@ -78,11 +85,13 @@ class Live:
                 raise ValueError(f"allocation must name exactly {', '.join(layout.names)}")
             allocation = [allocation[name] for name in layout.names]
         held = self._decided if allocation is None else layout.space.check(allocation)
-        earlier = last.jobs if last else np.zeros(0, JOB)
-        seen, late = merged(earlier, read_jobs(jobs, layout, self._origin, end), start)
+        earlier = last.jobs if last else blank_visits(0)
+        seen, late = merged(earlier, read_jobs(jobs, layout, self._origin, end), layout, start)
+        join(seen, layout, end)
+        changes = read_staffing(staffing, layout, self._origin, start, end)
         if late:
             logger.warning(f"{late:,} jobs were first reported after the interval of their arrival, which missed them")
-        self._step(Interval(start, end, held, seen))
+        self._step(Interval(start, end, held, seen, changes))
         return self.allocation
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -96,13 +105,13 @@ class Live:
             "decided": self._decided.tolist(),
             "totals": self._mirror.account[["amount", "base"]].item(),
             "progress": (self._mirror.clock, self._mirror.account["credit"].item()),
-            "intervals": [(start, end, units.tolist(), len(jobs)) for start, end, units, jobs in history],
+            "intervals": [(start, end, units.tolist(), len(jobs), staff) for start, end, units, jobs, staff in history],
         }
         with drafted(path) as draft, draft.open("wb") as file:
             np.savez(
                 file,
                 about=json.dumps(about).encode(),
-                jobs=np.concatenate([np.zeros(0, JOB), *(i.jobs for i in history)]),
+                jobs=np.concatenate([blank_visits(0), *(i.jobs for i in history)]),
             )
 
     def restore(self, path: str | PathLike[str]) -> None:
@@ -112,6 +121,8 @@ class Live:
             raise ValueError(f"{path}: was saved for other stations, bounds or budget; use the task that it had")
         self._begin(_origin(about["origin"]), about["seed"])
         for interval in intervals:
+            if about["format"] == 1:
+                join(interval.jobs, self._mirror.layout, interval.end)
             self._step(interval)
         if self._decided.tolist() != about["decided"]:
             logger.warning(f"{path}: the agent now decides otherwise; it is another, or recalls more than was kept")
@@ -161,15 +172,23 @@ def _read(path: Path) -> tuple[dict[str, Any], list[Interval]]:
     try:
         stored = np.load(content, allow_pickle=False)
         about = json.loads(stored["about"].item())
-        intervals = _intervals(about["intervals"], stored["jobs"]) if about["format"] == FORMAT else []
+        intervals = _intervals(about, stored["jobs"]) if about["format"] in (1, FORMAT) else []
     except Exception:  # the readers of archives raise almost any exception on a damaged one
         raise ValueError(f"{path}: is damaged, or was not written by Live.save") from None
-    check_format(path, about["format"], FORMAT)
+    if about["format"] != 1:
+        check_format(path, about["format"], FORMAT)
     return about, intervals
 
 
-def _intervals(rows: list[Any], jobs: Any) -> list[Interval]:
-    pieces = np.split(jobs.astype(JOB), np.cumsum([count for *_, count in rows], dtype=int))
+def _intervals(about: dict[str, Any], jobs: Any) -> list[Interval]:
+    rows = about["intervals"]
+    if about["format"] == 1:  # its stations were parallel, and each job left as its service ended
+        old, jobs, rows = jobs, blank_visits(len(jobs)), [(*row, []) for row in rows]
+        for name in ("id", "arrival", "start", "end", "duration", "rejected", "was"):
+            jobs[name] = old[name]
+        jobs["stop"] = old["station"]
+    pieces = np.split(jobs.astype(VISIT), np.cumsum([row[3] for row in rows], dtype=int))
     return [
-        Interval(start, end, np.array(units), own) for (start, end, units, _), own in zip(rows, pieces, strict=False)
+        Interval(start, end, np.array(units), own, staffing)
+        for (start, end, units, _, staffing), own in zip(rows, pieces, strict=False)
     ]

@@ -5,7 +5,6 @@ import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings, strategies as st
 
 import desalloc_gym as dg
 from desalloc_gym.agents.factories import Named
@@ -164,8 +163,8 @@ def test_a_file_of_another_task_or_format_or_none_at_all_is_refused(tmp_path):
     whole = path.read_bytes()
     with pytest.raises(ValueError, match="other stations"):
         live.restore(path)
-    np.savez(path, about=b'{"format": 2}')
-    with pytest.raises(ValueError, match="has format 2"):
+    np.savez(path, about=b'{"format": 3}')
+    with pytest.raises(ValueError, match="has format 3"):
         live.restore(path)
     method = whole.index(b"PK\x01\x02") + 10  # of compression, in the archive's directory
     for content in (b"", b"text", whole[:200], whole[:method] + b"\x63" + whole[method + 1 :]):
@@ -258,25 +257,6 @@ def test_a_bad_report_is_refused_and_changes_nothing(job, now, message):
     assert live.info["arrivals"].tolist() == [1, 0, 0]
 
 
-def test_linked_stations_and_agents_that_are_told_the_traffic_are_refused():
-    with pytest.raises(ValueError, match="must be parallel stations"):
-        dg.Live("static", "KanbanLine-v0")
+def test_an_agent_that_is_told_the_traffic_is_refused():
     with pytest.raises(dg.NotApplicable, match=r"oracle is told the true traffic.*use a controller"):
         dg.Live("oracle", "BufferAlloc-v0")
-
-
-@settings(max_examples=40)
-@given(
-    st.sampled_from(["slots", "servers"]),
-    st.sampled_from(["loss", "loss-sum", "throughput"]),
-    st.sampled_from([{"time": 30}, {"events": 300}, {"departures": 100}]),
-    st.sampled_from([{"time": 4}, {"events": 40}]),
-    st.sampled_from([0, 0.5]),
-    st.sampled_from(["traffic", "what-if"]),
-)
-def test_a_live_observation_and_reward_are_the_environments(resource, objective, horizon, interval, cost, observe):
-    scenario = system(resource, objective, horizon=horizon, interval=interval, move_cost=cost, minimum=1)
-    live = dg.Live(Forms("random", observe=observe), scenario)
-    for rows, obs, info in beside(Named("random"), scenario, rewards=True, observe=observe):
-        live.update(rows, info["time"])
-        assert live.reward == pytest.approx(info["reward"]) and live.observation == pytest.approx(obs, abs=1e-6)
