@@ -1,5 +1,6 @@
 """`desalloc advise`."""
 
+import itertools
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,11 +13,13 @@ from desalloc_gym.scripts.console import AsJson, err, out, plain_table, print_js
 from desalloc_gym.util.files import check_file
 
 if TYPE_CHECKING:
-    from desalloc_gym.advice.result import Advice
-    from desalloc_gym.advice.wording import Table
+    from desalloc_gym.advice.document import Section, Table
 
 EACH = "one number for all, or NAME=N,NAME=N, or a list in order of name"
-QUESTION = ("budget", "max_loss", "max_wait", "each_station", "current", "minimum", "servers", "slots", "jobs_per_unit")
+
+
+def _of(panel: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, show_default=False)
 
 
 def _column(text: str) -> Any:
@@ -26,7 +29,7 @@ def _column(text: str) -> Any:
 
 
 def _reading(text: str, *names: str) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel="Reading the log", show_default=False)
+    return _of("Reading the log", text, *names)
 
 
 def _output(text: str, *names: str) -> Any:
@@ -40,7 +43,11 @@ def command(
     resource: Annotated[str, typer.Option(help="What to size: slots (waiting places) or servers.")],
     budget: Annotated[int | None, typer.Option(help="Units to split; by default those of --current.")] = None,
     max_loss: Annotated[float | None, typer.Option(help="A target for the fraction lost, such as 0.01.")] = None,
-    max_wait: Annotated[float | None, typer.Option(help="A target for the mean wait; seconds in a dated log.")] = None,
+    max_wait: Annotated[str | None, typer.Option(help="A target for the mean wait, such as 30s.")] = None,
+    service_level: Annotated[float | None, typer.Option(help="A target: this share starts --within a time.")] = None,
+    within: Annotated[str | None, typer.Option(help="The wait past which a job is late, such as 20s.")] = None,
+    floor: Annotated[float | None, typer.Option(help="With a budget: the least service at any station.")] = None,
+    frontier: Annotated[bool, typer.Option("--frontier", help="Also the best allocation at each budget.")] = False,
     each_station: Annotated[bool, typer.Option("--each-station", help="Hold every station to the target.")] = False,
     current: Annotated[str | None, typer.Option(help=f"Units now, to compare with: {EACH}.")] = None,
     minimum: Annotated[str, typer.Option(help="The fewest units at a station, written like --current.")] = "0",
@@ -49,10 +56,26 @@ def command(
         str | None, typer.Option(help="Slots at a station when sizing servers: 0, or with --max-wait unlimited.")
     ] = None,
     jobs_per_unit: Annotated[int, typer.Option(help="How many jobs one unit holds at once.")] = 1,
+    startup: Annotated[str | None, typer.Option(help="The time before an added unit works.")] = None,
+    move_cost: Annotated[float, typer.Option(help="What a move costs, in lost jobs or else in waiting time.")] = 0.0,
+    every: Annotated[str | None, _of("A timetable", "The length of its periods, such as 30min.")] = None,
+    cycle: Annotated[str | None, _of("A timetable", "day, or by default week.")] = None,
+    each_period: Annotated[bool, _of("A timetable", "Hold every period to the target.", "--each-period")] = False,
+    saturated: Annotated[
+        bool, _of("An event log", "Work is always ready at the first station.", "--saturated")
+    ] = False,
+    when_full: Annotated[str | None, _of("An event log", "At a full station: block, the default, or lose.")] = None,
+    targets: Annotated[
+        list[str] | None, _of("An event log", 'Such as "throughput>=50/h". Repeatable.', "--target")
+    ] = None,
+    minimise: Annotated[str | None, _of("An event log", "With a target: units, the default, or wip.")] = None,
+    csv: Annotated[Path | None, _output("Write the timetable to this file.")] = None,
     curves: Annotated[bool, _output("Print each station's loss and wait at every capacity.", "--curves")] = False,
     html: Annotated[Path | None, _output("Write a report with plots to this file.")] = None,
     write_scenario: Annotated[Path | None, _output("Write a fitted scenario, and one that replays the log.")] = None,
-    interval: Annotated[float | None, _output("The time between decisions in those scenarios.")] = None,
+    interval: Annotated[
+        str | None, _output("The time between decisions, in those scenarios and for autoscalers.")
+    ] = None,
     as_json: AsJson = False,
     arrival: Annotated[str | None, _column("When each job came.")] = None,
     station: Annotated[str | None, _column("Its station; '' for one station.")] = None,
@@ -61,7 +84,10 @@ def command(
     end: Annotated[str | None, _column("When its service ended.")] = None,
     rejected: Annotated[str | None, _column("Whether it was turned away.")] = None,
     date: Annotated[str | None, _column("The date, where the others hold times of day.")] = None,
-    job: Annotated[str | None, _column("The job's id, which must not repeat; '' if the log has none.")] = None,
+    job: Annotated[
+        str | None, _column("The job's id: rows with one id are its visits. '' if the log has none.")
+    ] = None,
+    wait: Annotated[str | None, _column("How long it waited, to be served or until it gave up.")] = None,
     rejected_values: Annotated[str | None, _reading("What marks a rejected job, such as timeout,503.")] = None,
     day_first: Annotated[bool | None, _reading("How to read 01/02/2024.", "--day-first/--month-first")] = None,
     decimal: Annotated[str | None, _reading("The decimal mark: . or ,")] = None,
@@ -72,38 +98,47 @@ def command(
     sheet: Annotated[str | None, _reading("The sheet of a workbook.")] = None,
     skip_bad_rows: Annotated[bool, _reading("Leave out and list bad rows.", "--skip-bad-rows")] = False,
 ) -> None:
-    """Replay a log of jobs with every capacity, and recommend slots or servers for each station.
+    """Replay a log of jobs with every capacity, and recommend slots, servers or a timetable.
 
     Example: desalloc advise examples/clinic.csv --resource servers --current 4 --html advice.html
     """
     given = locals()
-    reading = [field.name for field in fields(LogOptions) if field.name not in ("count", "bin")]  # no durations there
-    options = {name: given[name] for name in (*QUESTION, *reading)}
-    if interval is not None and (write_scenario is None or not interval > 0):
-        raise ValueError("--interval is a positive time, and goes with --write-scenario")
-    _check_outputs(log, html, write_scenario)
+    from desalloc_gym.advice.question import Request
+
+    names = [field.name for kind in (Request, LogOptions) for field in fields(kind)]
+    options = {name: given[name] for name in names if name in given} | {"resource": resource.strip().lower()}
+    if interval is not None and write_scenario is None and startup is None:
+        raise ValueError("--interval is a positive time, and goes with --write-scenario or --startup")
+    if csv is not None and every is None:
+        raise ValueError("--csv writes a timetable, and needs --every")
+    _check_outputs(log, html, csv, write_scenario)
     with err.status("Starting") as status:
-        advice = dg.advise(log, resource.strip().lower(), **options, spell=_flag, progress=status.update)
+        advice = dg.advise(log, **options, spell=_flag, progress=status.update)
         status.update("Writing")
-        written = [] if write_scenario is None else list(advice.write_scenario(write_scenario, interval))
-        if html is not None:
-            advice.write_html(html)
-            written.append(html)
+        length = Request(**{name: options.get(name, _flag) for name in names[: len(fields(Request))]}).interval
+        written = [] if write_scenario is None else list(advice.write_scenario(write_scenario, length))
+        for path, write in ((html, "write_html"), (csv, "write_csv")):
+            if path is not None:
+                getattr(advice, write)(path)
+                written.append(path)
     if as_json:
         print_json(advice.to_dict())
     else:
-        _show(advice, curves)
+        _show(advice.sections())
+        if curves and hasattr(advice, "curves"):
+            from desalloc_gym.advice.wording import Wording
+
+            _print_table(Wording(advice).curves())
     if written:
         err.print(f"Wrote {', '.join(map(str, written))}")
     if write_scenario is not None:
-        from desalloc_gym.advice.scenarios import caveats
+        with written[0].open(encoding="utf-8") as file:
+            for comment in itertools.takewhile(lambda line: line.startswith("# "), file):
+                err.print(comment[2:].strip())
 
-        for caveat in caveats(advice):
-            err.print(f"Note: {caveat}")
 
-
-def _check_outputs(log: Path, html: Path | None, scenario: Path | None) -> None:
-    outputs = [] if html is None else [("--html", html)]
+def _check_outputs(log: Path, html: Path | None, csv: Path | None, scenario: Path | None) -> None:
+    outputs = [(option, path) for option, path in (("--html", html), ("--csv", csv)) if path is not None]
     if scenario is not None:
         from desalloc_gym.advice.scenarios import scenario_files
 
@@ -122,19 +157,11 @@ def _flag(option: str) -> str:
     return "--day-first or --month-first" if option == "day_first" else "--" + option.replace("_", "-")
 
 
-def _show(advice: "Advice", curves: bool) -> None:
-    from desalloc_gym.advice.wording import Wording
-
-    words = Wording(advice)
-    _print([f"{advice.log}: {words.reading()}", words.assumptions(), *(f"Note: {note}" for note in advice.notes)])
-    _print_table(words.stations())
-    _print(words.headline())
-    if curves:
-        _print_table(words.curves())
-    _print(words.confidence())
-    _print(words.reallocation())
-    _print_table(words.trials())
-    _print([f"Warning: {warning}" for warning in advice.warnings])
+def _show(sections: list["Section"]) -> None:
+    for section in (section for section in sections if section.printed):
+        _print(section.lines)
+        for table in section.tables:
+            _print_table(table)
 
 
 def _print(lines: list[str]) -> None:

@@ -1,5 +1,6 @@
 """The best split of a budget, and the smallest allocation that meets a target. Neither assumes convex curves."""
 
+import copy
 import math
 from typing import Any
 
@@ -10,6 +11,7 @@ from desalloc_gym.advice.question import Question
 from desalloc_gym.model import Allocation, AllocationSpace
 from desalloc_gym.search.separable import around_price, best_split
 from desalloc_gym.sim.fast.multi_server import LOST, WAIT
+from desalloc_gym.sim.fast.staffed import MISSED
 from desalloc_gym.util import limits
 
 TOTALS_TRIED = 32  # with two targets: how many totals are searched, from the least that could meet both
@@ -20,6 +22,11 @@ def recommend(curves: list[Curve], question: Question) -> Allocation:
     """The answer on the whole log. Where only some capacities were replayed, so are more, until its neighbours are."""
     while True:
         allocation = Search(curves, question).answer()
+        if allocation is None and question.floor is not None:
+            raise ValueError(
+                f"{question.budget:,} {question.resource} cannot give every station a service of {question.floor:g}; "
+                f"raise {question.spell('budget')}, or lower {question.spell('floor')}"
+            )
         if allocation is None:
             more = f"add {question.fixed_resource} with {question.spell(question.fixed_resource)}"
             raise ValueError(
@@ -58,7 +65,7 @@ class Search:
     def answer(self) -> Allocation | None:
         question = self.question
         if question.budget is not None:
-            return self._best_split(question.budget)
+            return self.best_split(question.budget)
         excesses = self._excesses()
         if question.each_station:
             met = [np.max(station, axis=0) <= 0 for station in zip(*excesses, strict=True)]
@@ -66,18 +73,30 @@ class Search:
             return self.low + fewest if all(row.any() for row in met) else None
         return self._smallest(excesses[0], excesses[-1])
 
+    def best_split(self, budget: int) -> Allocation | None:
+        """Fewest jobs late or lost and, among equals, least waiting. None if the floor needs more units."""
+        if (floor := self.question.floor) is None:
+            return self._best_split(budget)
+        met = [
+            table[MISSED] <= (1 - floor) * jobs * (1 + 1e-12)
+            for table, jobs in zip(self.tables, self.jobs, strict=True)
+        ]
+        above, raised = np.array([row.argmax() for row in met]), copy.copy(self)
+        raised.low, raised.tables = self.low + above, [t[:, n:] for t, n in zip(self.tables, above, strict=True)]
+        raised.enough = np.maximum(self.enough, raised.low)
+        return raised._best_split(budget) if all(row.any() for row in met) and raised.low.sum() <= budget else None
+
     def _best_split(self, budget: int) -> Allocation:
-        """Fewest jobs lost and, among equals, least waiting."""
         if budget >= self.enough.sum():
             shares = self.enough * budget / max(self.enough.sum(), 1)
             return evenly(self.enough, budget, shares if self.question.current is None else self.near)
-        if self.question.by_wait:
+        if self.question.by_wait and self.question.within is None:
             costs = [table[WAIT] for table in self.tables]
             # An overloaded station waits so long that rounding would hide what tells the good splits apart.
             ceiling = 2 * self._total(costs, split(self.low, costs, budget, self.near))
             return split(self.low, [np.minimum(cost, ceiling) for cost in costs], budget, self.near)
         longest = sum(table[WAIT].max() for table in self.tables) or 1.0
-        costs = [table[LOST] + table[WAIT] / (2 * longest) for table in self.tables]
+        costs = [table[MISSED] + table[WAIT] / (2 * longest) for table in self.tables]
         # One more slot can lose more, by admitting a long job. Curves are extended, so that such a slot can idle.
         harmful = sum(int((cost > np.minimum.accumulate(cost)).sum()) for cost in costs)
         room = np.minimum(harmful, limits.UNITS - self.enough).tolist()
@@ -94,6 +113,8 @@ class Search:
             waits = [table[WAIT] / max_wait if max_wait else 1.0 * (table[WAIT] > 0) for table, _ in stations]
             served = [(jobs - table[LOST]) * (max_wait > 0) for table, jobs in stations]
             excesses.append([np.minimum(a - b, everyone + 1) for a, b in zip(waits, served, strict=True)])
+        if (level := self.question.service_level) is not None:
+            excesses.append([table[MISSED] - (1 - level) * jobs * (1 + 1e-12) - 1e-9 for table, jobs in stations])
         return excesses
 
     def _smallest(self, first: list[Any], second: list[Any]) -> Allocation | None:

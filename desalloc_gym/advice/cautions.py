@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from desalloc_gym.advice.document import listed
 from desalloc_gym.advice.question import Question
 from desalloc_gym.advice.station_jobs import StationJobs
 from desalloc_gym.model import Allocation
@@ -18,13 +19,14 @@ def cautions(jobs: StationJobs, question: Question, advised: Allocation, loss: f
     caps = [_cap(jobs, rows, question, station) for station, rows in enumerate(jobs.rows)]
     if capped := [f"{name!r} at {cap}" for name, cap in zip(names, caps, strict=True) if cap]:
         yield (
-            f"The log looks capped (jobs present: {_some(capped)}) and holds no rejected jobs there. Those who found "
+            f"The log looks capped (jobs present: {listed(capped)}) and holds no rejected jobs there. Those who found "
             f"it full are missing, so demand and loss are understated. Log them, in a column named with "
             f"{spell('rejected')}."
         )
+    yield from patience_cautions(jobs, question)
     servers = question.capacity(advised)[0]
     if not servers.all():
-        closed = _some([repr(name) for name in names[servers == 0]])
+        closed = listed([repr(name) for name in names[servers == 0]])
         yield f"The advice leaves no server at {closed}, whose jobs are all lost. Prevent it with {spell('minimum')}."
     work = np.add.reduceat(jobs.duration, jobs.bounds[:-1])
     queued = (question.fixed == UNLIMITED) | (question.resource == "slots")
@@ -33,7 +35,7 @@ def cautions(jobs: StationJobs, question: Question, advised: Allocation, loss: f
         if (overloaded := queued & (work > count * jobs.span) & (np.diff(jobs.bounds) >= 30)).any():
             remedy = f"Check option {spell('servers')}." if question.resource == "slots" else "More servers are needed."
             yield (
-                f"More work comes to {_some([repr(name) for name in names[overloaded]])} than the {which}servers there "
+                f"More work comes to {listed([repr(name) for name in names[overloaded]])} than the {which}servers there "
                 f"can do. Slots only put off the loss, and waits grow with the length of the log. {remedy}"
             )
             break
@@ -41,8 +43,12 @@ def cautions(jobs: StationJobs, question: Question, advised: Allocation, loss: f
         yield f"The target counts only the wait of jobs that are served. To bound the loss, add {spell('max_loss')}."
 
 
-def _some(words: list[str]) -> str:
-    return ", ".join(words[:5]) + (f" and {len(words) - 5:,} more" if len(words) > 5 else "")
+def patience_cautions(jobs: StationJobs, question: Question) -> Iterator[str]:
+    if question.impatient and question.waits and jobs.gave_up is not None and not jobs.patience_summary():
+        yield (
+            "Some jobs abandoned, but the log does not say how long they and the others waited, so all are taken to wait "
+            f"for ever. That asks for too much. Name the column of waits with {question.spell('wait')}."
+        )
 
 
 def _cap(jobs: StationJobs, rows: slice, question: Question, station: int) -> int:

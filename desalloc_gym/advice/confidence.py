@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from desalloc_gym.advice.allocations import Search
-from desalloc_gym.advice.curves import Curve, loss_and_wait, totals_at
+from desalloc_gym.advice.curves import Curve, loss_wait_and_service, totals_at
 from desalloc_gym.advice.question import Question
 from desalloc_gym.model import Allocation
 
@@ -20,6 +20,7 @@ class Part:
     jobs: int
     loss: float  # of that allocation on this part
     wait: float
+    service_level: float
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,10 @@ class Confidence:
     wait: float
     wait_interval: tuple[float, float]
     meeting: int | None  # parts on which the target was met
-    gain: float | None  # the fall of loss (of wait, where nothing can be lost) from the current allocation
+    gain: float | None  # the fall of the share late or lost (or of wait, if none can be) from the current allocation
     gain_interval: tuple[float, float] | None
+    service_level: float
+    service_level_interval: tuple[float, float]
 
 
 def held_out(curves: list[Curve], question: Question, advised: Allocation) -> Confidence | None:
@@ -47,17 +50,20 @@ def held_out(curves: list[Curve], question: Question, advised: Allocation) -> Co
         allocation = Search(curves, question, np.arange(len(jobs)) != part).answer()
         if allocation is None:
             return None
-        whole = loss_and_wait(jobs[part], *totals_at(curves, allocation)[:, part])
+        whole = loss_wait_and_service(jobs[part], *totals_at(curves, allocation)[:, part])
         parts.append(Part(allocation.tolist(), int(jobs[part]), *whole))
         stations = zip(curves, allocation.tolist(), strict=True)
-        each = (loss_and_wait(curve.jobs[part], *curve.at(units)[:, part]) for curve, units in stations)
+        each = (loss_wait_and_service(curve.jobs[part], *curve.at(units)[:, part]) for curve, units in stations)
         meeting += all(_meets(question, *result) for result in (each if question.each_station else [whole]))
 
-    losses, waits = np.array([(part.loss, part.wait) for part in parts]).T
+    losses, waits, levels = np.array([(part.loss, part.wait, part.service_level) for part in parts]).T
     gain: Any = (None, None)
     if question.current is not None:
-        now = np.array([loss_and_wait(*row) for row in zip(jobs, *totals_at(curves, question.current), strict=True)])
-        gain = mean_and_interval(now[:, 1] - waits if question.by_wait else now[:, 0] - losses, jobs)
+        now = np.array(
+            [loss_wait_and_service(*row) for row in zip(jobs, *totals_at(curves, question.current), strict=True)]
+        )
+        by_wait = question.by_wait and question.within is None
+        gain = mean_and_interval(now[:, 1] - waits if by_wait else levels - now[:, 2], jobs)
     loss, (low, high) = mean_and_interval(losses, jobs, bounds=(0, 1))
     high = max(high, 3 / int(jobs.sum()))  # the rule of three: a log with no loss does not prove a loss of 0
     return Confidence(
@@ -68,6 +74,7 @@ def held_out(curves: list[Curve], question: Question, advised: Allocation) -> Co
         *mean_and_interval(waits, jobs * (1 - losses), bounds=(0, np.inf)),
         meeting if question.budget is None else None,
         *gain,
+        *mean_and_interval(levels, jobs, bounds=(0, 1)),
     )
 
 
@@ -79,7 +86,7 @@ def mean_and_interval(
     return mean, (float(max(mean - half, bounds[0])), float(min(mean + half, bounds[1])))
 
 
-def _meets(question: Question, loss: float, wait: float) -> bool:
-    return all(
+def _meets(question: Question, loss: float, wait: float, level: float) -> bool:
+    return level >= (question.service_level or 0.0) - 1e-12 and all(
         target is None or value <= target for value, target in ((loss, question.max_loss), (wait, question.max_wait))
     )

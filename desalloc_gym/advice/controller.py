@@ -21,12 +21,23 @@ class ControlledReplay(ParallelReplay):
     def __init__(self, jobs: StationJobs, question: Question, allocation: Allocation) -> None:
         super().__init__(jobs.bounds, jobs.arrival, jobs.duration)
         self.jobs, self.question, self.allocation, self.moves = jobs, question, allocation, 0
+        self.sampled = 1.0  # the share of an interval's jobs that an estimate covers
         # A closed station yields no durations, and so could never be reopened.
         self._low = np.maximum(question.low, (allocation > 0) & (question.resource == "servers"))
+        self._usable, self._orders = allocation, list[tuple[float, Allocation]]()  # when the units of each are due
         self._step = max(1, math.ceil(allocation.mean() / 32))
 
     def advance(self, until: float) -> None:
-        self.run(*self.question.capacity(self.allocation), until)
+        """A unit that was added works once the start-up time has passed, if its station has kept it since."""
+        self._orders = [(due, np.minimum(units, self.allocation)) for due, units in self._orders]
+        self._orders.append((self.now + (self.question.startup or 0.0), self.allocation))
+        self._usable = np.minimum(self._usable, self.allocation)
+        while self._orders and self._orders[0][0] <= until:
+            due, units = self._orders.pop(0)
+            if due > self.now:
+                self.run(*self.question.capacity(self._usable), due)
+            self._usable = units
+        self.run(*self.question.capacity(self._usable), until)
 
     def reallocate(self, first: Any, last: Any, *, foresight: bool = False) -> None:
         """Take the nearby allocation that is best for each station's jobs `first` to `last`."""
@@ -38,7 +49,8 @@ class ControlledReplay(ParallelReplay):
         seen = (self.start, math.inf if foresight else self.now)
         costs = _estimate(jobs.bounds, jobs.arrival, jobs.duration, *seen, first, last, servers, slots, down + up + 1)
         space = AllocationSpace(jobs.stations, (0,) * len(tried), tuple((down + up).tolist()), int(down.sum()))
-        measure = costs[WAIT if question.by_wait else LOST]
+        moved = step * np.abs(np.arange(2 * REACH + 1) - down[:, None])  # a move has two ends
+        measure = costs[WAIT if question.by_wait else LOST] + question.move_cost * self.sampled * moved / 2
         steps = best_split(space, [row[: most + 1] for row, most in zip(measure, space.high, strict=True)], down) - down
         self.allocation = self.allocation + step * steps
         self.moves += step * int(np.abs(steps).sum()) // 2
@@ -51,6 +63,7 @@ def run_controller(
     controlled = ControlledReplay(jobs, question, allocation)
     moments = interval * np.arange(1, math.ceil(jobs.span / interval))
     cuts, share = np.ascontiguousarray(jobs.cuts(moments).T), min(1.0, SAMPLE / len(jobs))
+    controlled.sampled = 1.0 if foresight else share
     for number, until in enumerate([*moments.tolist(), math.inf]):
         if foresight:
             controlled.reallocate(cuts[number], cuts[number + 1], foresight=True)

@@ -7,7 +7,8 @@ import numpy as np
 from desalloc_gym.advice.question import Question
 from desalloc_gym.advice.station_jobs import StationJobs
 from desalloc_gym.sim.fast.loss_station import losses_by_servers
-from desalloc_gym.sim.fast.multi_server import UNLIMITED, replay
+from desalloc_gym.sim.fast.multi_server import LOST, UNLIMITED, WAIT, replay
+from desalloc_gym.sim.fast.staffed import Callers, replay_staffed
 from desalloc_gym.util import limits
 
 PARTS = 5  # of the log, each of which is held out in turn
@@ -20,6 +21,7 @@ class Curve:
     def __init__(self, jobs: StationJobs, rows: slice, cuts: Any, question: Question, station: int) -> None:
         self._arrival, self._duration, self._cuts = jobs.arrival[rows], jobs.duration[rows], cuts
         self._question, self._station = question, station
+        self._patience = jobs.patience[rows] if question.impatient else None
         self.jobs = np.diff(cuts)  # by part
 
         _, _, most_busy, most_waiting = replay(
@@ -27,14 +29,15 @@ class Curve:
         )
         self.enough = -(-(most_waiting if question.resource == "slots" else most_busy) // question.jobs_per_unit)
         self.low = int(question.low[station])
-        spare = limits.UNITS if question.budget is None else question.budget - int(question.low.sum())
+        free = question.budget is None or question.frontier
+        spare = limits.UNITS if free else (question.budget or 0) + 1 - int(question.low.sum())  # one more is valued
         self.high = max(self.low, min(self.enough, self.low + spare, limits.UNITS))
         self.units = np.zeros(0, np.int64)  # those replayed so far, in order
-        self._totals = np.zeros((0, 2, len(self.jobs)))  # (units, lost or wait, parts)
+        self._totals = np.zeros((0, 3, len(self.jobs)))  # (units; lost, wait or missed; parts)
         if question.resource == "servers" and question.fixed[station] == 0:
             self.units = np.arange(min(self.enough, limits.UNITS) + 1)
             lost = losses_by_servers(self._arrival, self._duration, self.units * question.jobs_per_unit, cuts)
-            self._totals = np.stack([lost, np.zeros(lost.shape)], axis=1)
+            self._totals = np.stack([lost, np.zeros(lost.shape), lost], axis=1)
 
     def missing(self, units: Any) -> Any:
         return np.setdiff1d(np.clip(units, 0, self.enough), self.units)
@@ -43,11 +46,17 @@ class Curve:
         """Replay those of `units` that have not been. Returns whether there were any."""
         units = self.missing(units)
         if len(units):
-            capacity = self._question.capacity(units, self._station)
-            totals = replay(self._arrival, self._duration, *capacity, self._cuts)[0]
+            totals = self._replayed(*self._question.capacity(units, self._station))
             self.units, order = np.unique(np.concatenate([self.units, units]), return_index=True)
             self._totals = np.concatenate([self._totals, totals])[order]
         return len(units) > 0
+
+    def _replayed(self, servers: Any, slots: Any) -> Any:
+        if (within := self._question.within) is None:
+            return replay(self._arrival, self._duration, servers, slots, self._cuts)[0][:, [LOST, WAIT, LOST]]
+        jobs = Callers(self._arrival, self._duration, self._patience, np.repeat(np.arange(len(self.jobs)), self.jobs))
+        pairs = zip(servers[:, None], slots.tolist(), strict=True)
+        return np.array([replay_staffed(jobs, len(self.jobs), np.zeros(1), *pair, float(within)) for pair in pairs])
 
     def refine(self, units: int) -> bool:
         """Replay `units`, its neighbours, and halfway to the next that are known."""
@@ -56,7 +65,7 @@ class Curve:
         return self.replay(np.clip(near, self.low, self.high))
 
     def at(self, units: int) -> Any:
-        """(lost or wait, parts) with this many units."""
+        """(lost, wait or missed; parts) with this many units."""
         units = min(units, self.enough)
         place = np.searchsorted(self.units, units)
         if place == len(self.units) or self.units[place] != units:
@@ -64,7 +73,7 @@ class Curve:
         return self._totals[place]
 
     def totals(self, parts: Any) -> Any:
-        """(lost or wait, units from `low` to `high`) over these parts; interpolated where not replayed."""
+        """(lost, wait or missed; units from `low` to `high`) over these parts; interpolated where not replayed."""
         known = self._totals[:, :, parts].sum(axis=2).T
         return np.array([np.interp(np.arange(self.low, self.high + 1), self.units, row) for row in known])
 
@@ -86,10 +95,10 @@ def replay_curves(jobs: StationJobs, question: Question) -> tuple[list[Curve], b
 
 
 def totals_at(curves: list[Curve], allocation: Any) -> Any:
-    """(lost or wait, parts), over all stations."""
+    """(lost, wait or missed; parts), over all stations."""
     return sum(curve.at(units) for curve, units in zip(curves, allocation.tolist(), strict=True))
 
 
-def loss_and_wait(jobs: float, lost: float, wait: float) -> tuple[float, float]:
-    """The fraction of jobs that were lost, and the mean wait of the others."""
-    return float(lost / max(jobs, 1)), float(wait / max(jobs - lost, 1))
+def loss_wait_and_service(jobs: float, lost: float, wait: float, missed: float) -> tuple[float, float, float]:
+    """The fraction of jobs that were lost, the mean wait of the others, and the fraction neither lost nor late."""
+    return float(lost / max(jobs, 1)), float(wait / max(jobs - lost, 1)), float(1 - missed / max(jobs, 1))

@@ -24,8 +24,6 @@ class Fit:
 
 
 def fit(jobs: StationJobs) -> Fit:
-    if not jobs.span:
-        raise ValueError("all jobs arrive at one instant, so no rate can be fitted; use a longer log")
     edges = np.linspace(0, jobs.span, min(BINS, len(jobs) // 20 + 1) + 1)
     cuts = jobs.cuts(edges[1:-1])
     bounds = _regimes(jobs, cuts)
@@ -89,7 +87,7 @@ def _fit_gaps(times: Any, rate: float, values: int) -> dict[str, Any]:
     """The distribution of one regime's gaps between arrivals. Poisson, unless enough of them show otherwise."""
     if len(times) > LEAST_SAMPLE and times[-1] > times[0]:
         gaps = np.diff(times)
-        if (distribution := _distribution(gaps / (gaps.mean() * rate), values))["law"] != "exponential":
+        if (distribution := distribution_of(gaps / (gaps.mean() * rate), values))["law"] != "exponential":
             return distribution
     return {"law": "exponential", "rate": rate}
 
@@ -105,10 +103,10 @@ def _fit_services(durations: list[Any], values: int) -> list[dict[str, Any] | No
             if gap > max(SIGNIFICANT * spread * np.sqrt(1 / len(own) + 1 / count), 0.02 * own.mean()):
                 group = groups[regime] = []
         group.append(own)
-    return [_distribution(np.concatenate(groups[r]), values) if r in groups else None for r in range(len(durations))]
+    return [distribution_of(np.concatenate(groups[r]), values) if r in groups else None for r in range(len(durations))]
 
 
-def _distribution(sample: Any, values: int) -> dict[str, Any]:
+def distribution_of(sample: Any, values: int) -> dict[str, Any]:
     ordered, mean = np.sort(sample), float(sample.mean())
     if ordered[-1] - ordered[0] <= 1e-9 * mean or mean < 1e-12:
         return {"law": "deterministic", "value": max(mean, 1e-12)}

@@ -7,7 +7,7 @@ import numpy as np
 
 from desalloc_gym.advice.confidence import mean_and_interval
 from desalloc_gym.advice.controller import REACH, ControlledReplay, run_controller
-from desalloc_gym.advice.curves import loss_and_wait
+from desalloc_gym.advice.curves import loss_wait_and_service
 from desalloc_gym.advice.question import Question
 from desalloc_gym.advice.station_jobs import StationJobs
 from desalloc_gym.model import Allocation
@@ -24,7 +24,9 @@ class Trial:
     loss: float
     wait: float
     moves: int
-    gain: float  # the share of the fixed allocation's loss (or wait, where nothing can be lost) that it saves
+    gain: (
+        float  # the share of the fixed allocation's loss (or wait, where nothing can be lost) that it saves, less moves
+    )
     gain_interval: tuple[float, float]  # at 95% for all the intervals tried together
 
 
@@ -43,6 +45,9 @@ def judge_reallocation(jobs: StationJobs, question: Question, advised: Allocatio
     def untried(reason: str) -> Reallocation:
         return Reallocation(False, None, [], None, reason)
 
+    if question.within is not None:
+        needed = " and ".join(map(question.spell, ("service_level", "startup")))
+        return untried(f"with a deadline, autoscalers are tried in its place, for servers and given {needed}")
     if len(advised) == 1 or (advised == question.low).all():
         return untried("there is only one station" if len(advised) == 1 else "every station is at its minimum")
     cuts, measure = jobs.equal_parts(STRETCHES), WAIT if question.by_wait else LOST
@@ -58,9 +63,9 @@ def judge_reallocation(jobs: StationJobs, question: Question, advised: Allocatio
     def trial(interval: float, foresight: bool = False) -> Trial:
         replay = run_controller(jobs, question, advised, interval, foresight=foresight)
         totals = replay.totals(cuts)
-        gains = (fixed - totals[measure]) / fixed.mean()
+        gains = (fixed - totals[measure] - question.move_cost * replay.moves / len(fixed)) / fixed.mean()
         gain = mean_and_interval(gains, np.ones(len(gains)), level=1 - 0.05 / len(intervals))
-        return Trial(interval, *loss_and_wait(len(jobs), *totals.sum(axis=1)), replay.moves, *gain)
+        return Trial(interval, *loss_wait_and_service(len(jobs), *totals.sum(axis=1), 0)[:2], replay.moves, *gain)
 
     trials = [trial(interval) for interval in intervals]
     paying = [trial for trial in trials if trial.gain >= WORTHWHILE and trial.gain_interval[0] > 0]

@@ -1,41 +1,44 @@
-"""The advice as sentences and tables of text, for the terminal and the report alike."""
+"""Advice on a fixed allocation as sentences and tables of text, for the terminal and the report alike."""
 
-from typing import NamedTuple
-
+from desalloc_gym.advice.document import Clock, Section, Table, counted, figure, percent, reading
 from desalloc_gym.advice.findings import Findings, Outcome
+from desalloc_gym.advice.question import Question
 from desalloc_gym.advice.reallocation import WORTHWHILE
+from desalloc_gym.advice.station_jobs import StationJobs
 from desalloc_gym.sim.fast.multi_server import UNLIMITED
 
 
-class Table(NamedTuple):
-    headings: list[str]
-    rows: list[list[str]]
+def target_words(question: Question, clock: Clock) -> str:
+    targets = [] if question.max_loss is None else [f"a loss of at most {percent(question.max_loss)}"]
+    if question.max_wait is not None:
+        targets.append(f"a mean wait of at most {clock.length(question.max_wait)}")
+    if question.service_level is not None:
+        targets.append(
+            f"a start within {clock.length(question.within or 0.0)} for {percent(question.service_level)} of jobs"
+        )
+    return " and ".join(targets) + " at each station" * question.each_station + " in each period" * question.each_period
 
 
-def percent(share: float) -> str:
-    return f"{100 * share + 0.0:.3g}%" if 1e-6 <= abs(share) < 9.99 or not share else f"{100 * share:,.5f}%"
+def patience_line(jobs: StationJobs, question: Question, clock: Clock) -> list[str]:
+    if not (question.impatient and (patience := jobs.patience_summary())):
+        return []
+    return [
+        f"{(jobs.gave_up > 0).sum():,} jobs gave up waiting. Half of all would within {clock.length(patience['median'])}."
+    ]
 
 
 class Wording:
     def __init__(self, advice: Findings) -> None:
-        self.advice, self.question = advice, advice.question
-        self.measure = "wait" if advice.question.by_wait else "loss"
-        # With no slots anywhere, no job ever waits.
-        self.waits = self.question.resource == "slots" or bool(self.question.fixed.any())
+        self.advice, self.question, self.clock = advice, advice.question, Clock(advice.replayed.dated)
+        self.time, self.length, question = self.clock.time, self.clock.length, advice.question
+        self.measure = "in time" if question.within is not None else "wait" if question.by_wait else "loss"
+        self.shown = ["loss", *["wait"] * question.waits, *["in time"] * (question.within is not None)]
 
-    def time(self, time: float) -> str:
-        units = [(86_400, " d"), (3600, " h"), (60, " min"), (1, " s")] if self.advice.replayed.dated else [(1, "")]
-        size, unit = next((pair for pair in units if abs(time) >= pair[0]), units[-1])
-        return (f"{time / size:,.0f}" if abs(time / size) >= 999 else f"{time / size:.3g}") + unit
-
-    def length(self, time: float) -> str:
-        return self.time(time) + ("" if self.advice.replayed.dated else " time units")
-
-    def reading(self) -> str:
-        advice, stations = self.advice, len(self.advice.allocation)
-        columns = ", ".join(f"{role} = {name!r}" for role, name in advice.columns.items())
-        span = self.length(advice.replayed.span)
-        return f"{advice.jobs:,} jobs at {stations:,} station{'s' * (stations > 1)} over {span}. Columns: {columns}."
+    def reading(self) -> Section:
+        advice, jobs = self.advice, self.advice.replayed
+        what = f"{advice.jobs:,} jobs at {counted(len(jobs.stations), 'stations')}"
+        assumed = self.assumptions(), *patience_line(jobs, self.question, self.clock)
+        return reading(advice.log, what, self.length(jobs.span), advice.columns, advice.notes, *assumed)
 
     def assumptions(self) -> str:
         question, values = self.question, sorted(set(self.question.fixed.tolist()))
@@ -49,23 +52,21 @@ class Wording:
         advice, question = self.advice, self.question
         if question.budget is not None:
             lead = f"The best split of {self._units(advice)}"
+            lead += f" that serves {percent(question.floor)} at every station" if question.floor else ""
         else:
-            targets = [f"loss of at most {percent(question.max_loss)}"] if question.max_loss is not None else []
-            targets += (
-                [f"mean wait of at most {self.length(question.max_wait)}"] if question.max_wait is not None else []
-            )
-            where = " at each station" * question.each_station
-            lead = f"The smallest allocation with a {' and a '.join(targets)}{where} has {self._units(advice)}, and"
+            lead = f"The smallest allocation with {target_words(question, self.clock)} has {self._units(advice)}, and"
         lines = [f"{lead} {self._result(advice)}."]
         if advice.current:
             lines.append(f"The current allocation of {self._units(advice.current)} {self._result(advice.current)}.")
         enough = sum(max(c.enough, low) for c, low in zip(advice.curves.values(), question.low.tolist(), strict=True))
         if enough < sum(advice.allocation.values()):
             lines.append(f"On this log, {enough:,} would do as well.")
+        elif more := advice.one_more:
+            lines.append(f"With one more, the best split {self._result(more)}.")
         return lines
 
     def stations(self) -> Table:
-        advice, shown = self.advice, ["loss", "wait"] if self.waits else ["loss"]
+        advice, shown = self.advice, self.shown
         headings = ["station", "jobs", self.question.resource, *shown]
         headings += [f"{self.measure} with 1 less", "with 1 more", *["held-out range"] * bool(advice.confidence)]
         headings += ["current", *(f"current {measure}" for measure in shown)] if advice.current else []
@@ -74,7 +75,7 @@ class Wording:
             units = advice.allocation[name]
             row = [name, f"{curve.jobs:,}", f"{units:,}", *self._cells(*curve.at(units))]
             row += [
-                self._cells(*curve.at(n))[self.question.by_wait] if n in curve.units else ""
+                self._cells(*curve.at(n))[shown.index(self.measure)] if n in curve.units else ""
                 for n in (units - 1, units + 1)
             ]
             if advice.confidence:
@@ -88,22 +89,70 @@ class Wording:
 
     def curves(self) -> Table:
         rows = [
-            [name, f"{units:,}", f"{lost:,}", *self._cells(loss, wait)]
+            [name, f"{units:,}", f"{lost:,}", *self._cells(*curve.at(units))]
             for name, curve in self.advice.curves.items()
-            for units, lost, loss, wait in zip(curve.units, curve.lost, curve.loss, curve.wait, strict=True)
+            for units, lost in zip(curve.units, curve.lost, strict=True)
         ]
-        return Table(["station", self.question.resource, "lost", "loss", *["wait"] * self.waits], rows)
+        return Table(["station", self.question.resource, "lost", *self.shown], rows)
+
+    def frontier(self) -> Table:
+        rows = [
+            [
+                f"{sum(row.allocation.values()):,}",
+                " ".join(map(str, row.allocation.values())),
+                *self._cells(row.loss, row.wait, row.service_level),
+            ]
+            for row in self.advice.frontier
+        ]
+        return Table([self.question.resource, "allocation", *self.shown], rows)
+
+    def autoscaling(self) -> list[str]:
+        if (tried := self.advice.autoscaling) is None:
+            return []
+        winners, fixed = [agent for agent in tried.agents if agent.beats], figure(tried.fixed.units)
+        verdict = f"None of hpa, kpa and adaptive is shown to beat the fixed {fixed} on this log."
+        if winners:
+            best = min(winners, key=lambda agent: agent.units)
+            verdict = (
+                f"Yes: {best.agent} meets the target with {figure(best.units)} on average, against the fixed {fixed}."
+            )
+        method = (
+            f"Each decides every {self.length(tried.interval)}, and a new unit starts in {self.length(self.question.startup or 0.0)}. "
+            "Its setting is the most frugal that met the target on the first half of the log. The table is of the second half."
+        )
+        return [verdict, method]
+
+    def autoscalers(self) -> Table:
+        rows, tried = [], self.advice.autoscaling
+        for own in (tried.fixed, *tried.agents) if tried else ():
+            fixed = own.agent == "static"
+            ends = "" if fixed else " to ".join(map(figure, own.units_interval))
+            beats = "" if fixed else "yes" if own.beats else "no"
+            rows.append(
+                [
+                    "the advice" if fixed else own.agent,
+                    own.setting,
+                    figure(own.units),
+                    ends,
+                    percent(own.service_level),
+                    beats,
+                ]
+            )
+        return Table(["", "setting", f"mean {self.question.resource}", "95% interval", "in time", "beats it"], rows)
 
     def confidence(self) -> list[str]:
         sure = self.advice.confidence
         if sure is None:
             return ["The log is too short, or the target too close to the limit, to say how sure the advice is."]
-        parts, by_wait = len(sure.parts), self.question.by_wait
-        show = self.length if by_wait else percent
-        mean, (low, high) = (sure.wait, sure.wait_interval) if by_wait else (sure.loss, sure.loss_interval)
+        parts, by_wait, name = len(sure.parts), self.measure == "wait", self.measure.replace("in time", "service_level")
+        show, mean, (low, high) = (
+            self.length if by_wait else percent,
+            getattr(sure, name),
+            getattr(sure, f"{name}_interval"),
+        )
         lines = [
             f"Each of {parts} parts of the log was held out in turn. The rest gave the same advice {sure.agreeing} of "
-            f"{parts} times, and on the held-out parts its advice had a {self.measure} of {show(mean)} "
+            f"{parts} times, and on the held-out parts its advice had a {name.replace('_', ' ')} of {show(mean)} "
             f"(95% interval {show(low)} to {show(high)})."
         ]
         if sure.meeting is not None:
@@ -128,7 +177,7 @@ class Wording:
         cut = f"{best.gain:z.0%} ({low:z.0%} to {high:z.0%})"
         saved = f"a controller that knows only the past cut the {self.measure} by {cut}"
         if verdict.pays:
-            line = f"Reallocating {every} would pay, if moves are free and instant: {saved}."
+            line = f"Reallocating {every} would pay, {self._moves()}: {saved}."
         elif best.gain >= WORTHWHILE:
             line = f"Reallocating {every} might pay, but the gain is too uneven to be sure: {saved}."
         else:
@@ -146,13 +195,20 @@ class Wording:
         labelled += (
             [(f"{self.time(verdict.hindsight.interval)}, in hindsight", verdict.hindsight)] if verdict.hindsight else []
         )
-        rows = [[label, *self._cells(t.loss, t.wait), f"{t.gain:+z.0%}", f"{t.moves:,}"] for label, t in labelled]
-        fixed = ["never", *self._cells(advice.loss, advice.wait), "", "0"]
-        headings = ["reallocating every", "loss", *["wait"] * self.waits, f"{self.measure} saved", "units moved"]
+        rows = [[label, *self._cells(t.loss, t.wait, 0), f"{t.gain:+z.0%}", f"{t.moves:,}"] for label, t in labelled]
+        fixed = ["never", *self._cells(advice.loss, advice.wait, 0), "", "0"]
+        headings = ["reallocating every", *self.shown, f"{self.measure} saved", "units moved"]
         return Table(headings, [fixed, *rows] if rows else [])
 
-    def _cells(self, loss: float, wait: float) -> list[str]:
-        return [percent(loss), self.time(wait)] if self.waits else [percent(loss)]
+    def _moves(self) -> str:
+        startup, cost = self.question.startup, self.question.move_cost
+        terms = [f"a start-up time of {self.length(startup)}"] if startup else []
+        terms += [f"a cost of {cost:g} for each move"] if cost else []
+        return f"after {' and '.join(terms)}" if terms else "if moves are free and instant"
+
+    def _cells(self, loss: float, wait: float, level: float) -> list[str]:
+        cells = {"loss": percent(loss), "wait": self.time(wait), "in time": percent(level)}
+        return [cells[name] for name in self.shown]
 
     def _units(self, outcome: Outcome) -> str:
         total, per_unit = sum(outcome.allocation.values()), self.question.jobs_per_unit
@@ -161,5 +217,8 @@ class Wording:
         )
 
     def _result(self, outcome: Outcome) -> str:
-        wait = f", with a mean wait of {self.length(outcome.wait)}" * self.waits
+        wait = f", with a mean wait of {self.length(outcome.wait)}" * self.question.waits
+        if self.question.within is not None:
+            lost = f", and loses {percent(outcome.loss)}" * (outcome.lost > 0)
+            return f"starts {percent(outcome.service_level)} in time{wait}{lost}"
         return f"loses {outcome.lost:,} job{'s' * (outcome.lost != 1)} ({percent(outcome.loss)}){wait}"

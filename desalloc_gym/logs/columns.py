@@ -62,7 +62,7 @@ _FALLBACK = {
 }
 _DATES = {role: {word + "date" for word in words.split()} for role, words in _EVENTS.items()}
 _ANY_DATE = {"date", "day"}
-_ROLES = (*_USUAL, "date", "job", "count")
+_ROLES = (*_USUAL, "date", "job", "count", "wait")
 
 
 def names_arrival(name: str) -> bool:
@@ -185,6 +185,10 @@ def choose_columns(
     for role, names in _DATES.items():
         if role == "arrival" or not given.get("date"):
             choice.seek(role, names)
+    if given.get("job"):
+        choice.seek(
+            "station", _names("machine workstation workcentre workcenter activity step operation", "id", "name")
+        )
     for role, names in _FALLBACK.items():
         if role != "duration" or "end" not in chosen:
             choice.seek(role, *([names - STATUSES, STATUSES] if role == "rejected" else [names]))

@@ -63,6 +63,7 @@ class ReadContext:
     decimal: str | None = None  # this and the next: what one column has shown holds for the others
     day_first: bool | None = None
     assumed_seconds: bool = False  # for durations with no unit
+    lists_visits: bool = False  # whether the format says that rows with one id are a job's visits
     zero: int | None = None  # the second, counted from 1970, from which this log's nanoseconds count
 
     def __post_init__(self) -> None:

@@ -1,5 +1,6 @@
 """From a log's columns to its jobs."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
@@ -12,11 +13,11 @@ from desalloc_gym.logs.columns import INCLUDES_WAITING
 from desalloc_gym.logs.context import Column, ReadContext
 from desalloc_gym.logs.counts import counted_jobs
 from desalloc_gym.logs.doubts import check_reading
-from desalloc_gym.logs.event_logs import refuse_repeats
+from desalloc_gym.logs.event_logs import job_numbers
 from desalloc_gym.logs.files import read_columns
 from desalloc_gym.logs.log import Log, LogError, LogOptions
 from desalloc_gym.logs.numeric import read_durations
-from desalloc_gym.logs.stations import read_rejected, read_stations
+from desalloc_gym.logs.stations import gave_up, read_rejected, read_stations
 from desalloc_gym.logs.times import Times, read_times
 from desalloc_gym.logs.units import SECOND, split_header
 
@@ -42,13 +43,16 @@ def read_jobs(source: str | PathLike[str] | pd.DataFrame, options: LogOptions, s
     if "start" in columns:
         same = columns["start"] is columns[first]
         times["start"] = arrival if same else _later("start", arrival, arrival, rejected, columns, context)
+    waits = _stated_waits(columns, arrival, rejected, context) if "wait" in columns else None
     if "duration" in columns:
         duration = _stated_durations(columns, arrival, context)
     else:
         begin = times.get("start", arrival)
         times["end"] = _later("end", arrival, begin, rejected, columns, context)
         duration = np.where(begin.valid, times["end"].since(begin.values), np.nan)
-        if "start" not in columns:
+        if "start" not in columns and waits is not None:
+            duration -= waits
+        elif "start" not in columns:
             context.note("The log has end times and no start times, so any waiting is counted as service.")
     duration = duration * float(options.duration_scale or 1)
     usable = np.isfinite(duration) & (duration >= 0)
@@ -67,6 +71,7 @@ def read_jobs(source: str | PathLike[str] | pd.DataFrame, options: LogOptions, s
         if "duration" not in columns
         else split_header(stated.name)[0] in INCLUDES_WAITING
     )
+    patience = _patience(columns, times, np.where(lasted & stay, duration, 0.0), waits, rejected, context)
     duration[rejected & (~lasted | (stay and not rejected.all()))] = (
         np.nan
     )  # a stay that ends in a refusal is no service
@@ -96,9 +101,12 @@ def read_jobs(source: str | PathLike[str] | pd.DataFrame, options: LogOptions, s
         columns=_used(columns, times),
         notes=(),
         origin=arrival.moment(index[0], context),
+        gave_up=None if patience is None else patience[index],
     )
+    if waits is not None and "start" not in columns:
+        log = replace(log, start=np.where(log.rejected, np.nan, log.arrival + waits[index]))
     for role in filter(lambda role: role.startswith("job "), columns):
-        refuse_repeats(columns[role], index, log.arrival, log.duration, context)
+        log = replace(log, job=job_numbers(columns[role], index, log.arrival, log.duration, context))
     check_reading(log, lasted[index], arrival.kind == "bare numbers", context)
     return replace(log, notes=tuple(context.notes), warnings=tuple(context.warnings))
 
@@ -118,6 +126,34 @@ def _later(
     return replace(times, valid=times.valid & ~early)
 
 
+def _stated_waits(columns: dict[str, Column], arrival: Times, rejected: np.ndarray, context: ReadContext) -> np.ndarray:
+    waits = read_durations(columns["wait"], arrival.column, arrival.kind != "bare numbers", context)
+    waits = np.where(columns["wait"].filled, waits, 0.0)
+    context.bad_cells(
+        columns["wait"], ~(np.isfinite(waits) & (waits >= 0)) & ~rejected, "is not a wait of zero or more"
+    )
+    return waits
+
+
+def _patience(
+    columns: dict[str, Column], times: dict[str, Times], stays: np.ndarray, waits: np.ndarray | None,
+    rejected: np.ndarray, context: ReadContext,
+) -> np.ndarray | None:  # fmt: skip
+    """For the jobs that abandoned, their wait: as stated, or else up to their start or their end. None if none did."""
+    if not (rejected.any() and (gone := rejected & gave_up(columns["rejected"], context)).any()):
+        return None
+    arrival, end = times.get("arrival"), times.get("end")
+    if waits is None and arrival is not None:
+        if end is None and "end" in columns:
+            with contextlib.suppress(LogError):  # durations were stated, so nothing else rests on this column
+                end = read_times(columns["end"], columns.get("end date"), context, after=arrival)
+        for later in filter(None, (end, times.get("start"))):
+            passed = later.since(arrival.values)
+            stays = np.where(later.valid & (passed > 0), passed, stays)
+    known = stays if waits is None else waits
+    return np.where(gone, np.where(np.isfinite(known) & (known > 0), known, 0.0), np.nan)
+
+
 def _stated_durations(columns: dict[str, Column], arrival: Times, context: ReadContext) -> np.ndarray:
     column = columns["duration"]
     if "end" in columns and "arrival" in columns:
@@ -132,4 +168,4 @@ def _stated_durations(columns: dict[str, Column], arrival: Times, context: ReadC
 
 def _used(columns: dict[str, Column], times: dict[str, Times]) -> dict[str, str]:
     used = {role: f"{t.date.name} + {t.column.name}" if t.date else t.column.name for role, t in times.items()}
-    return used | {role: columns[role].name for role in ("station", "duration", "rejected") if role in columns}
+    return used | {role: columns[role].name for role in ("station", "duration", "rejected", "wait") if role in columns}

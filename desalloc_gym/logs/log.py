@@ -31,9 +31,10 @@ class LogOptions:
     duration_scale: float | None = None  # multiplies every duration
     sheet: str | None = None
     skip_bad_rows: bool = False
-    job: str | None = None  # the column of job ids. A log in which one repeats is an event log
+    job: str | None = None  # the column of job ids. Rows with one id are that job's visits
     count: str | None = None  # the column of counts, where a row is a bin of time and not a job
     bin: float | None = None  # the width of such a bin
+    wait: str | None = None  # the column of how long each job waited, to be served or until it gave up
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,8 @@ class Log:
     notes: tuple[str, ...]  # what was assumed or skipped, for the user to read
     origin: datetime | None  # the moment of the first arrival, in a dated log
     warnings: tuple[str, ...] = ()  # readings that may well be wrong
+    job: NDArray[np.int64] | None = None  # in an event log, a number for the job of each row
+    gave_up: NDArray[np.float64] | None = None  # the wait after which a job abandoned; NaN for others, 0 if not known
 
     def __len__(self) -> int:
         return len(self.arrival)

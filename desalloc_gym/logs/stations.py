@@ -48,6 +48,16 @@ def read_stations(column: Column, kept: np.ndarray, context: ReadContext) -> tup
     return tuple(names[key] for key in order), np.array([rank[key] for key in keys], np.int32)[codes]
 
 
+def gave_up(column: Column, context: ReadContext) -> np.ndarray:
+    """Whether each row, if it was rejected, left the queue by itself and was not turned away."""
+    labels, codes = _labels(column, np.ones(len(column.rows), bool))
+    words = np.array([re.sub("[ _-]", "", label.casefold()) for label in labels], object)
+    of_callers = re.search("abandon|missed|answered|connected|handled", split_header(column.name)[0])
+    if of_callers or context.options.wait:
+        return ~np.isin(words, _REJECTED.split())[codes]
+    return np.isin(words, [*_GAVE_UP.split(), "timeout", "timedout"])[codes]
+
+
 def read_rejected(column: Column, context: ReadContext) -> np.ndarray:
     labels, codes = _labels(column, np.ones(len(column.rows), bool))
     words = np.array([label.casefold() for label in labels], object)

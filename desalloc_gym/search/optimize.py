@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from desalloc_gym.model.layout import with_start
 from desalloc_gym.search.oracle import at_once, find
 from desalloc_gym.search.paired_gain import Gain, paired_gain
 from desalloc_gym.search.regime_mixture import Mixture
+from desalloc_gym.search.requirements import Details, Requirements
 from desalloc_gym.search.sizing.ask_tell import Search
 from desalloc_gym.search.sizing.estimates import RUNS, SimulationEstimator, default_clock
 from desalloc_gym.search.sizing.methods import search_class
@@ -45,6 +46,7 @@ class Optimized:
     gain_error: float  # its standard error
     told_apart: bool  # from the start, by a paired t test at 5%
     exact: bool  # whether exact values prove that no allocation is better
+    details: Details | None = None
 
     def __repr__(self) -> str:
         return f"<Optimized by {self.method}: {self.objective:.6g} at {self.allocation}>"
@@ -62,12 +64,22 @@ def optimize(
     runs: int = RUNS,
     clock: Any = None,
     progress: Callable[[int, int], object] | None = None,
+    targets: Sequence[str] = (),
+    minimise: str | None = None,
+    floor: float | None = None,
+    frontier: bool = False,
+    details: bool = False,
     **options: Any,
 ) -> Optimized:
     """Search for the best allocation to hold under one regime, and measure its gain over `start`.
 
     `"auto"` is exact where that is affordable, and otherwise races allocations by simulation. `budget` replaces the
     task's total of units.
+
+    With `targets`, such as `"throughput>=50/h"`, it finds the allocation that meets them with the least of `minimise`:
+    `"units"`, `"wip"` or `"cost"`. If `budget` is given too, it finds the best split that meets them. `floor` is the
+    least share of each class's jobs that must be neither late nor lost. Each of these, `frontier` and `details` fills
+    in the result's `details`.
 
     The other methods are `functional-form`, `stochastic-approximation`, `surrogate`, `bayesian` and `two-phase`, and
     `options` are their own. They make at most `evaluations` estimates, each the mean of `runs` runs that last at most
@@ -81,10 +93,21 @@ def optimize(
     span = default_clock(scenario) if clock is None else Span.of_option("clock", clock)
     first = layout.space.nearest(layout.start) if start is None else layout.space.check(start)
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
+    scenario, wanted = replace(scenario, layout=with_start(layout, first)) if kind is None else scenario, None
+    if targets or minimise or floor is not None or frontier or details:
+        if kind is not None:
+            raise ValueError(f"targets, a floor and the frontier go only with the method auto, not with {method}")
+        if minimise and budget is not None:
+            raise ValueError("give either a budget to split, or something to minimise")
+        wanted = Requirements(scenario, targets, minimise, floor)
     if kind is None:
         if options or evaluations is not None or clock is not None or runs != RUNS:
             raise ValueError("auto sets the length of its runs by itself, and takes no options; name another method")
-        return _automatic(replace(scenario, layout=with_start(layout, first)), rng)
+        if wanted is None:
+            return _automatic(scenario, rng)
+        total = layout.budget if budget is not None or not (targets or minimise) else None
+        found = _required(scenario, wanted, total, rng) if wanted.targets else _automatic(scenario, rng)
+        return replace(found, details=wanted.details(found.allocation, first, _fresh_seed(rng), frontier))
     check_options(method, options)
     if whole_number("runs", runs) > limits.SEEDS:
         raise ValueError(f"the limit is {limits.SEEDS:,} runs in one estimate, not {runs}")
@@ -115,6 +138,14 @@ def _automatic(scenario: Scenario, rng: np.random.Generator) -> Optimized:
     if found.gain < 0 and not best.exact:
         step, found = step._replace(allocation=start), paired_gain(scenario, start, start, _fresh_seed(rng))
     return _result("auto", scenario, start, [step], found, best.exact)
+
+
+def _required(scenario: Scenario, wanted: Requirements, total: int | None, rng: np.random.Generator) -> Optimized:
+    began, start = time.process_time(), scenario.layout.start
+    allocation = wanted.answer(start if total is None else _automatic(scenario, rng).allocation, total)
+    found = paired_gain(scenario, allocation, start, _fresh_seed(rng))
+    step = Step(1, time.process_time() - began, allocation, found.objective)
+    return _result("auto", scenario, start, [step], found, False)
 
 
 def _fresh_seed(rng: np.random.Generator) -> int:

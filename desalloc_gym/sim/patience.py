@@ -17,11 +17,11 @@ def drawn_patience(record: Record) -> Floats:
     order = np.argsort(pool := pools[waits["stop"]], kind="stable")
     patience = np.random.default_rng(len(waits)).exponential(size=len(waits))
     for rows in np.split(order, np.flatnonzero(np.diff(pool[order])) + 1):
-        patience[rows] = _beyond(endured[rows], watched_from[rows], waits["abandoned"][rows], patience[rows])
+        patience[rows] = beyond(endured[rows], watched_from[rows], waits["abandoned"][rows], patience[rows])
     return np.where(waits["abandoned"], endured, np.maximum(patience, endured + 1e-6 * endured + 1e-14 * record.end))
 
 
-def _beyond(endured: Floats, watched_from: Floats, abandoned: Any, hazards: Floats) -> Floats:
+def beyond(endured: Floats, watched_from: Floats, abandoned: Any, hazards: Floats) -> Floats:
     """When each job would have met this much more cumulative hazard, by the Kaplan–Meier estimate.
 
     One more job is taken to be at risk, so that some outlast the longest wait seen. Past it, the hazard is constant.

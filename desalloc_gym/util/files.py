@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -53,6 +54,11 @@ def check_folder(folder: Path) -> None:
     """Make the folder, or say why files could not be written in it."""
     with _explained(folder):
         _try_folder(folder)
+
+
+def no_formula(name: str) -> str:
+    """For a CSV file. A spreadsheet takes a cell as text after an apostrophe, and may split one at a semicolon or tab."""
+    return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])", r"\1'", name)
 
 
 def check_format(path: Path, found: object, known: int) -> None:

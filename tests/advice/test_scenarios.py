@@ -51,7 +51,7 @@ def test_the_replay_loses_what_the_advice_says_whatever_the_names(poisson_log, t
     names = {"q1": 'a "b".c\\', "q2": "süd\x7f\n<i>😀", "q3": "007"}
     frame = poisson_log([(2, 1, 3)], 200).replace(names)
     advice, fitted, replay = written(frame.assign(arrival=frame["arrival"] - 50), tmp_path, resource, 7, **options)
-    units = np.array(list(advice.allocation.values())) * options.get("jobs_per_unit", 1)
+    units = np.array(list(advice.allocation.values()))
     assert fitted.layout.names == replay.layout.names == tuple(advice.allocation)
     assert fitted.layout.space == replay.layout.space and units in replay.layout.space
     assert dg.simulate(replay, units).lost == advice.lost > 0

@@ -106,8 +106,6 @@ OFFSETS = "timestamp,tokens\n" + "".join(f"{500 * i},200\n" for i in range(9))
 REFUSED = [
     ("part_id,machine,start,end\n1,m1,0,5\n2,m1,5,9\n1,m2,5,8\n", {}, "event log.*'part_id' has '1' in rows 2 and 4.*--job"),
     ("patient,time,duration\n" + VISITS, {}, "event log"),
-    ("tag,time,duration\nx,0,1\nx,1,1\n", {"job": "tag"}, "event log"),
-    (xes(VISIT + VISIT.replace("check", "pay")), {}, "event log"),
     (xes(event("check", 10)), {}, "no duration is known"),
     ('<?xml version="1.0"?><!DOCTYPE log [<!ENTITY a "b">]><log>&a;</log>', {}, "declares an entity"),
     (xes(VISIT)[:-9], {}, "not well-formed"),
@@ -128,6 +126,25 @@ REFUSED = [
 def test_what_cannot_be_known_or_read_is_named(read, content, options, message):
     with pytest.raises(LogError, match=message):
         read(content, **options)
+
+
+def test_an_event_log_is_read_once_its_ids_are_named_or_its_format_has_them(read):
+    assert read("tag,time,duration\nx,0,1\ny,1,1\nx,2,1\n,3,1\n,4,1\n", job="tag").job.tolist() == [0, 1, 0, 5, 6]
+    assert read(xes(VISIT + VISIT.replace("check", "pay"))).job.tolist() == [0, 0]
+    assert read("tag,time,duration\nx,0,1\ny,1,1\n", job="tag").job is None
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "waits"),
+    [
+        ("arrival,start,end,status\n0,2,9,answered\n1,,4,abandoned\n2,,3,busy\n", {}, [-1, 3, -1]),
+        ("arrival,start,end,talk,status\n0,2,9,7,ok\n1,,4,,hang up\n", {"duration": "talk", "end": "end"}, [-1, 3]),
+        ("arrival,queued for,duration,status\n0,2,7,ok\n1,5,,hang\n2,0,,hang\n", {"wait": "queued for"}, [-1, 5, 0]),
+        ("arrival,duration,answered\n0,7,yes\n1,,no\n", {}, [-1, 0]),
+    ],
+)
+def test_a_job_that_gave_up_is_told_from_one_that_was_turned_away(read, content, options, waits):
+    assert [-1 if wait != wait else wait for wait in read(content, **options).gave_up.tolist()] == waits
 
 
 def test_xml_has_a_limit(read, monkeypatch):

@@ -13,6 +13,7 @@ from desalloc_gym.bench.ranking import TaskRanking
 from desalloc_gym.bench.reports.overview import KEY, head_to_head, overview
 from desalloc_gym.bench.reports.tables import Table, footnotes, listed, task_table
 from desalloc_gym.bench.runner.store import FORMAT
+from desalloc_gym.util.files import no_formula
 
 COLUMNS = ("task", "agent", "run", "seed", "objective", "moves", "decisions", "seconds", "informed")
 LATEX = {
@@ -46,7 +47,7 @@ def as_csv(leaderboard: Leaderboard) -> str:
     writer.writeheader()
     for task in leaderboard.tasks:
         for agent, found in sorted((task.finished | task.informed).items()):
-            names = {"task": _no_formula(task.task), "agent": _no_formula(agent)}
+            names = {"task": no_formula(task.task), "agent": no_formula(agent)}
             writer.writerows(names | asdict(result.episode) for result in found.results)
     return text.getvalue()
 
@@ -81,11 +82,6 @@ def _about(task: TaskRanking) -> dict[str, Any]:
         "reference": task.reference,
         "reference_exact": task.reference_exact,
     }
-
-
-def _no_formula(name: str) -> str:
-    """A spreadsheet takes a cell as text after an apostrophe. Some split cells at a semicolon or a tab too."""
-    return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])", r"\1'", name)
 
 
 def _markdown(text: str) -> str:

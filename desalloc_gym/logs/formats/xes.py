@@ -21,6 +21,7 @@ def recognises(start: bytes) -> bool:
 
 
 def read(file: IO[bytes], context: ReadContext) -> Table:
+    context.lists_visits = True
     roles = {"job": "case", "station": "activity", "arrival": "arrival", "start": "start", "end": "end"}
     return Table(HEADER, batches_of(_Parser(context).rows(file), len(HEADER), context), roles)
 

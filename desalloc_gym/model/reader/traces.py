@@ -63,6 +63,9 @@ def read_source(table: SourceTable, where: str, folder: Path) -> Log:
         ) from None
     except LogError as error:
         raise FieldError(f"{where}.log", str(error)) from None
+    if log.job is not None:
+        problem = "this is an event log, whose rows are not separate arrivals; desalloc advise can fit a scenario to it"
+        raise FieldError(f"{where}.log", f"{file}: {problem}")
     for note in log.notes:
         logger.info("%s: %s", file, note)
     for warning in log.warnings:

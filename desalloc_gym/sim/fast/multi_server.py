@@ -102,7 +102,7 @@ def _serve(
     most_waiting, most_busy = queue.most_waiting, queue.most_busy
     while head < tail and busy < servers:
         start[waiting[head]] = now
-        _heap_push(ends, busy, decimal_sum(now, duration[waiting[head]]))
+        heap_push(ends, busy, decimal_sum(now, duration[waiting[head]]))
         head, busy = head + 1, busy + 1
     while True:
         arrives = job < len(arrival) and arrival[job] <= until
@@ -110,17 +110,17 @@ def _serve(
         while busy > 0 and ends[0] <= now:
             if head < tail and busy <= servers:
                 start[waiting[head]] = ends[0]
-                _heap_replace(ends, busy, decimal_sum(ends[0], duration[waiting[head]]))
+                heap_replace(ends, busy, decimal_sum(ends[0], duration[waiting[head]]))
                 head += 1
             else:
                 busy -= 1
-                _heap_replace(ends, busy, ends[busy])
+                heap_replace(ends, busy, ends[busy])
         if not arrives:
             break
         start[job] = math.nan
         if busy < servers:
             start[job] = now
-            _heap_push(ends, busy, decimal_sum(now, duration[job]))
+            heap_push(ends, busy, decimal_sum(now, duration[job]))
             busy += 1
             most_busy = max(most_busy, busy)
         elif busy + tail - head < servers + slots:
@@ -133,7 +133,7 @@ def _serve(
 
 
 @routine
-def _heap_replace(ends: Floats, size: int, end: float) -> None:
+def heap_replace(ends: Floats, size: int, end: float) -> None:
     """Put `end` in place of the earliest."""
     place, child = 0, 1
     while child < size:
@@ -145,7 +145,7 @@ def _heap_replace(ends: Floats, size: int, end: float) -> None:
 
 
 @routine
-def _heap_push(ends: Floats, place: int, end: float) -> None:
+def heap_push(ends: Floats, place: int, end: float) -> None:
     while place > 0 and ends[(place - 1) >> 1] > end:
         ends[place], place = ends[(place - 1) >> 1], (place - 1) >> 1
     ends[place] = end

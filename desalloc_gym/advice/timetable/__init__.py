@@ -1,0 +1,1 @@
+"""Staffing by the time of day or of the week."""
