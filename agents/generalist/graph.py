@@ -45,10 +45,9 @@ class Graph:
         most = np.zeros((classes.max() + 1, 2))  # by class, the best reward and the worst penalty
         np.maximum.at(most, classes, np.column_stack([self._entering + sign * weights["exits"], -self._refusal]))
         within = np.array([stop.within for stop in stops])
-        self.terms = np.column_stack(
-            [most[classes].sum(axis=1), -sign * weights["late"], -sign * weights["waiting_time"]]
-            + [np.isfinite(within), np.nan_to_num(within, posinf=0.0), self._overflow >= 0]
-        )
+        prices = most[classes].sum(axis=1), -sign * weights["late"], -sign * weights["waiting_time"]
+        rules = np.isfinite(within), np.nan_to_num(within, posinf=0.0), self._overflow >= 0
+        self.terms = np.column_stack([*prices, *rules])
         self._prospects = np.column_stack([most[classes, 0], np.zeros(len(stops))])
         self._came, self._refused = np.zeros((2, len(stops)))
         self._chosen = np.zeros(len(self._targets))

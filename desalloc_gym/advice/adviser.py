@@ -90,6 +90,11 @@ def advise(
             ("saturated",) + ("when_full",) * (when_full == "block"),
             f"a log in which no job has several visits; name its ids with {spell('job')}",
         )
+        if "wait" in read.columns and read.gave_up is not None and 0 < (never := read.gave_up == 0).sum() < len(read):
+            about["notes"].append(
+                f"{never.sum():,} jobs gave up with a wait of 0, and so never queued. They are left out."
+            )
+            read = read.without(never)
         jobs = StationJobs.of(read)
         del read
         question = request.about(jobs.stations)

@@ -17,7 +17,7 @@ from desalloc_gym.model import Allocation
 from desalloc_gym.util import limits
 
 MOST_INTERVALS = 600, 200_000  # in the log: by default, and on request
-BLOCKS = 5  # of the second half, for the interval on its units
+BLOCKS = 5  # of the second half, for the interval on its service level
 # From frugal to generous. The first two have a target for the use of a unit, and adaptive the price of a late job, in
 # what it costs to serve one.
 SETTINGS = {
@@ -35,8 +35,8 @@ class Scaled:
     agent: str
     setting: str
     units: float  # held on average, those that are starting too
-    units_interval: tuple[float, float]
     service_level: float
+    service_level_interval: tuple[float, float]  # 95%
     beats: bool  # it meets the target, or does as well as the fixed advice, with clearly fewer units
 
 
@@ -87,12 +87,10 @@ def try_autoscalers(jobs: StationJobs, question: Question, advised: Allocation) 
 
     def judged(agent: str, setting: float, words: str, enough: float) -> Scaled:
         rows = run(agent, setting, steps)[half:]
-        blocks = np.array_split(rows[:, 0], BLOCKS)
-        units, ends = mean_and_interval(
-            np.array([*map(np.mean, blocks)]), np.array([*map(len, blocks)]), bounds=(0, np.inf)
-        )
-        beats = level(rows) >= enough and ends[1] < total and units <= (1 - WORTHWHILE) * total
-        return Scaled(agent, words, units, ends, level(rows), beats)
+        blocks, units = np.array_split(rows, BLOCKS), float(rows[:, 0].mean())
+        levels, weights = np.array([(level(block), block[:, 1].sum()) for block in blocks]).T
+        beats = level(rows) >= enough and units <= (1 - WORTHWHILE) * total
+        return Scaled(agent, words, units, level(rows), mean_and_interval(levels, weights, bounds=(0, 1))[1], beats)
 
     fixed, agents = judged("static", 0.0, "", 1.0), []
     for agent, settings in SETTINGS.items():

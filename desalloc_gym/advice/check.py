@@ -18,7 +18,9 @@ class Check:
 
     def warnings(self) -> list[str]:
         doubt = "The system does something that the replay does not, so treat the predictions as rough."
-        return [f"The replay does not match the log in its {' or its '.join(self.off)}. {doubt}"] * bool(self.off)
+        return [
+            f"The replay does not match the log in its {' and '.join(filter(None, [', '.join(self.off[:-1]), *self.off[-1:]]))}. {doubt}"
+        ] * bool(self.off)
 
 
 def check_stations(jobs: StationJobs, allocation: str, totals: Any, within: float | None) -> Check | None:
@@ -31,8 +33,8 @@ def check_stations(jobs: StationJobs, allocation: str, totals: Any, within: floa
         logged["mean wait"], replayed["mean wait"] = waits.mean(), wait / max(count - lost, 1)
         slack["mean wait"] = 0.01 * jobs.duration.mean()
         if within is not None:
-            logged["late or lost"] = 1 - (waits <= within + 1e-9).sum() / count
-            replayed["late or lost"], slack["late or lost"] = missed / count, 3 * missed**0.5 / count
+            logged["share missed"] = 1 - (waits <= within + 1e-9).sum() / count
+            replayed["share missed"], slack["share missed"] = missed / count, 3 * missed**0.5 / count
     off = [name for name in logged if abs(replayed[name] - logged[name]) > TOLERANCE * logged[name] + slack[name]]
     return Check(allocation, {name: float(value) for name, value in logged.items()}, replayed, off) if logged else None
 

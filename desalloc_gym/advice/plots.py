@@ -45,7 +45,7 @@ def _station(advice: Findings, station: int) -> Plot:
         measures += [("late or lost", 1 - np.array(curve.service_level), percent, allowed)]
     elif not question.by_wait:
         measures += [
-            ("loss", np.array(curve.loss), percent, question.floor and 1 - question.floor or question.max_loss)
+            ("loss", np.array(curve.loss), percent, (question.floor and 1 - question.floor) or question.max_loss)
         ]
     measures += [("mean wait", np.array(curve.wait), clock.time, question.max_wait)] * question.waits
     figure, (*plots, traffic) = panels(len(measures) + 1)

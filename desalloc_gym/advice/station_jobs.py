@@ -1,7 +1,7 @@
 """A log's jobs, grouped by station."""
 
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any
 
@@ -55,8 +55,8 @@ class StationJobs:
             start=None if log.start is None else log.start[order] - zero,
             borrowed=int(np.isnan(log.duration).sum()),
             span=float(last - zero),
-            origin=log.origin,
-            offset=float(zero) if log.origin is None else seconds_into_week(log.origin),
+            origin=log.origin and log.origin + timedelta(seconds=float(zero)),
+            offset=float(zero) if log.origin is None else seconds_into_week(log.origin, float(zero)),
             gave_up=None if log.gave_up is None else log.gave_up[order],
         )
 

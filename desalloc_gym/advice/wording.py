@@ -125,20 +125,10 @@ class Wording:
     def autoscalers(self) -> Table:
         rows, tried = [], self.advice.autoscaling
         for own in (tried.fixed, *tried.agents) if tried else ():
-            fixed = own.agent == "static"
-            ends = "" if fixed else " to ".join(map(figure, own.units_interval))
-            beats = "" if fixed else "yes" if own.beats else "no"
-            rows.append(
-                [
-                    "the advice" if fixed else own.agent,
-                    own.setting,
-                    figure(own.units),
-                    ends,
-                    percent(own.service_level),
-                    beats,
-                ]
-            )
-        return Table(["", "setting", f"mean {self.question.resource}", "95% interval", "in time", "beats it"], rows)
+            name, beats = ("the advice", "") if own.agent == "static" else (own.agent, "yes" if own.beats else "no")
+            ends = " to ".join(map(percent, own.service_level_interval))
+            rows.append([name, own.setting, figure(own.units), percent(own.service_level), ends, beats])
+        return Table(["", "setting", f"mean {self.question.resource}", "in time", "95% interval", "beats it"], rows)
 
     def confidence(self) -> list[str]:
         sure = self.advice.confidence

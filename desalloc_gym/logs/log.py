@@ -1,7 +1,8 @@
 """What a caller gives the reader, and what it gets back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,3 +60,13 @@ class Log:
 
     def __len__(self) -> int:
         return len(self.arrival)
+
+    def without(self, rows: NDArray[np.bool_]) -> "Log":
+        """A station that is left with no job goes too. Time 0 stays where it was."""
+        arrays = {name: value[~rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        kept, station = np.unique(arrays["station"], return_inverse=True)
+        changes: dict[str, Any] = {
+            "station": station.astype(np.int32),
+            "stations": tuple(self.stations[i] for i in kept),
+        }
+        return replace(self, **arrays | changes)

@@ -97,7 +97,7 @@ class Requirements:
         target = min(self.targets, key=lambda target: target.slack(seen).min())
         reached = target.sign * (target.sign * np.atleast_1d(seen[target.figure])).min()
         hint = " Plain numbers are in the scenario's unit of time; write 50/h for 50 an hour." * (
-            target.figure == "throughput" and target.value > 10 * reached
+            target.figure == "throughput" and target.value > 10 * float(reached)
         )
         where = "" if budget is None else f" of {budget:,} units"
         return f"no allocation{where} was found with {target}; the nearest has {reached:.4g}.{hint}"

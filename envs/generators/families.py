@@ -3,6 +3,7 @@
 Users' results depend on every draw and on their order, so a change here needs a new version of the family's ids.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -69,7 +70,7 @@ def _line(draw: Sampler) -> Tables:
     bank = names[fork : fork + width] if width > 1 else []
     stages = [[name] for name in names[:fork]] + [names[fork : fork + width]] + [[n] for n in names[fork + width :]]
     stations: Tables = {name: {"slots": 0} for name in names[:1]} | {name: {} for name in names[1:]}
-    for stage, following in zip(stages, stages[1:], strict=False):
+    for stage, following in itertools.pairwise(stages):
         for name in stage:
             stations[name]["next"] = following[0]
 

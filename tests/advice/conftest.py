@@ -26,7 +26,7 @@ def replaying(tmp_path_factory):
     """The scenario in which the event loop replays a DataFrame."""
     folder = tmp_path_factory.mktemp("replays")
 
-    def scenario(frame, resource, stations, interval=1e9, **control):
+    def scenario(frame, resource, stations, interval=1e9, /, **control):
         frame.to_parquet(folder / "log.parquet")
         control = {"resource": resource, "objective": "loss", "interval": {"time": interval}, **control}
         tables = {"control": control, "sources": {"log": {"log": {"file": "log.parquet"}}}, "stations": stations}

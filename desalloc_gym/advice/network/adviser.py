@@ -111,7 +111,7 @@ def _system(visits: Visits, request: Request, notes: list[str]) -> tuple[Plant, 
         )
     else:
         given = request.current
-        if isinstance(given, str) and "=" in given or hasattr(given, "items"):  # it may name a first station too
+        if (isinstance(given, str) and "=" in given) or hasattr(given, "items"):  # it may name a first station too
             given = dict(
                 zip(
                     visits.stations,

@@ -16,7 +16,7 @@ from desalloc_gym.advice.timetable.search import Traffic, best_timetable, excess
 from desalloc_gym.model.times import WEEKDAYS
 from desalloc_gym.util import limits
 
-SAMPLE = 300_000, 80_000  # drawn jobs: for the advice, and for that of each part held out
+SAMPLE = 10, 3  # cycles drawn for each of the log's: for the advice, and for that of each part held out
 PARTS = 4
 
 
@@ -43,9 +43,9 @@ def advise_timetable(
     if staffing is not None:
         words = "the current allocation" if question.current is not None else "the most seen at work in each period"
         check = check_stations(jobs, words, _replayed(logged, staffing).sum(axis=(0, 2, 3))[:3], question.within)
-        first = int(jobs.offset % question.cycle_length // every)
-        hours = float(np.sum([own[first : first + int(jobs.span // every) + 1].mean() for own in staffing]))
-        hours *= question.cycle_length / 3600
+        covered = np.arange(int(jobs.span // every) + 1) + int(jobs.offset % question.cycle_length // every)
+        periods = covered % question.periods
+        hours = float((np.sum(staffing, axis=0)[covered] / np.bincount(periods)[periods]).sum() * every / 3600)
 
     notes, warnings = list(about["notes"]), [*about["warnings"], *patience_cautions(jobs, question)]
     if not jobs.dated:

@@ -21,6 +21,7 @@ from desalloc_gym.util import limits
 FLOOR = 0.5  # the share of any period's jobs that may miss
 MONTH = 28 * DAY  # over which the target is to hold
 SURE = 1.645  # standard errors of a month's result that are kept in hand
+JOBS = 30_000  # of a log, beyond which no more are drawn
 PRICES = 9  # steps of the bisection
 SWEEPS = 12  # at one price
 
@@ -73,8 +74,9 @@ def under_floor(totals: Any, question: Question) -> Any:
 
 
 def best_timetable(jobs: StationJobs, question: Question, sample: int, kept: Any = slice(None)) -> Any:
-    """By (station, period), from the `kept` cycles of the log and about `sample` drawn jobs."""
-    cycles = int(np.clip(sample * max(jobs.span / question.cycle_length, 1) / len(jobs), 2, 400))
+    """By (station, period), from the `kept` cycles of the log. It draws `sample` times as many, if that is quick."""
+    logged = max(jobs.span / question.cycle_length, 1)
+    cycles = int(np.clip(sample * min(max(logged, 3), JOBS * logged / len(jobs)), 2, 400))
     plans = [_Plan(jobs, own, cycles, kept) for own in logged_traffic(jobs, question)]
     for group in [[plan] for plan in plans] if question.each_station else [plans]:
         _meet(group, question)
