@@ -59,7 +59,7 @@ SHIPPED_AGENTS = {  # under desalloc_gym.agents
     "best-static": "baselines:BestStatic",
     "dqn": "learned.shipped:Dqn",
     "functional-form": "sizing.controllers:FunctionalFormAgent",
-    "generalist": "generalist.policy:Generalist",
+    "generalist": "learned.generalist.policy:Generalist",
     "hindsight": "references:Hindsight",
     "hpa": "rules.hpa:Hpa",
     "kpa": "rules.kpa:Kpa",

@@ -73,7 +73,7 @@ class FamilyEnv(gym.Env[dict[str, Any], Any]):
             refuse_unknown("the environment", unknown, [*inspect.signature(FamilyEnv).parameters][:-1])
         self.families, self.split = tuple(family) if isinstance(family, list | tuple) else (family,), split
         for name in self.families or ("",):
-            check_family(name, split)  # type: ignore[arg-type]
+            check_family(name, split)
         least = MOST_STATIONS * (GROWTH[1] if split == "large" else 1)
         self.size = least if size is None else whole_number("size", size, least=least)
         if self.size > limits.GRAPH_ROWS:
@@ -131,7 +131,7 @@ class FamilyEnv(gym.Env[dict[str, Any], Any]):
         self._env.close()
 
     def _drawn(self, seed: int) -> Scenario:
-        return sample_task(self.families[seed % len(self.families)], seed, self.split)  # type: ignore[arg-type]
+        return sample_task(self.families[seed % len(self.families)], seed, self.split)
 
     def _fitting(self, scenario: Scenario) -> Scenario:
         layout = scenario.layout
@@ -166,8 +166,8 @@ class FamilyVectorEnv(SyncVectorEnv):
     ) -> None:
         if whole_number("num_envs", num_envs) > limits.COPIES:
             raise ValueError(f"the limit is {limits.COPIES:,} copies, not {num_envs:,}")
-        make = partial(FamilyEnv, **{"record": False} | options)
-        super().__init__([make] * num_envs, autoreset_mode=AutoresetMode(autoreset_mode))
+        options.setdefault("record", False)
+        super().__init__([partial(FamilyEnv, **options)] * num_envs, autoreset_mode=AutoresetMode(autoreset_mode))
         self.metadata = {**FamilyEnv.metadata, "autoreset_mode": self.autoreset_mode}
 
     @property

@@ -106,7 +106,9 @@ def command(
     from desalloc_gym.advice.question import Request
 
     names = [field.name for kind in (Request, LogOptions) for field in fields(kind)]
-    options = {name: given[name] for name in names if name in given} | {"resource": resource.strip().lower()}
+    options: dict[str, Any] = {name: given[name] for name in names if name in given} | {
+        "resource": resource.strip().lower()
+    }
     if interval is not None and write_scenario is None and startup is None:
         raise ValueError("--interval is a positive time, and goes with --write-scenario or --startup")
     if csv is not None and every is None:
@@ -115,8 +117,7 @@ def command(
     with err.status("Starting") as status:
         advice = dg.advise(log, **options, spell=_flag, progress=status.update)
         status.update("Writing")
-        length = Request(**{name: options.get(name, _flag) for name in names[: len(fields(Request))]}).interval
-        written = [] if write_scenario is None else list(advice.write_scenario(write_scenario, length))
+        written = [] if write_scenario is None else list(advice.write_scenario(write_scenario))
         for path, write in ((html, "write_html"), (csv, "write_csv")):
             if path is not None:
                 getattr(advice, write)(path)

@@ -84,7 +84,7 @@ def command(
 
 def _generalist(tasks: list[Any], start: str | None, file: Path | None, values: dict[str, Any]) -> Callable[..., Any]:
     """Seed N fine-tunes the N-th of the runs that `start` names, counting round."""
-    from desalloc_gym.agents.generalist.policy import Generalist, GeneralistPolicy
+    from desalloc_gym.agents.learned.generalist.policy import Generalist, GeneralistPolicy
 
     firsts: list[Any] = [None]
     if start is not None:

@@ -5,8 +5,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from desalloc_gym.agents.generalist.policy import GeneralistPolicy
 from desalloc_gym.agents.learned import storage
+from desalloc_gym.agents.learned.generalist.policy import GeneralistPolicy
 from desalloc_gym.agents.learned.policy import ACTING_KEYS, Policy
 
 

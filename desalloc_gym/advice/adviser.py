@@ -71,7 +71,7 @@ def advise(
     The result is an `Advice`; with `every` a `Timetable`; and for an event log, named with `job`, a `NetworkAdvice`.
     Other keywords are the fields of `LogOptions`. `spell` gives an option's name for messages.
     """
-    given = locals() | {"targets": (targets,) if isinstance(targets, str) else tuple(targets or ())}
+    given: dict[str, Any] = locals() | {"targets": (targets,) if isinstance(targets, str) else tuple(targets or ())}
     refuse_unknown("advise", reading, [field.name for kind in (LogOptions, Request) for field in fields(kind)])
     request = Request(**{field.name: given[field.name] for field in fields(Request)})
     name = str(log) if isinstance(log, str | PathLike) else "DataFrame"
@@ -100,8 +100,8 @@ def advise(
         question = request.about(jobs.stations)
         if jobs.rejected.any():
             about["notes"].append(
-                f"The {jobs.rejected.sum():,} rejected jobs count as demand; {jobs.borrowed:,} of them had no duration, "
-                "and took those of served jobs, at their own station if it had any."
+                f"The {jobs.rejected.sum():,} rejected jobs count as demand; {jobs.borrowed:,} of them had no "
+                "duration, and took those of served jobs, at their own station if it had any."
             )
         return (advise_timetable if question.every else _advise_stations)(jobs, question, progress, about)
     except ValueError as error:
@@ -132,7 +132,7 @@ def _advise_stations(
     totals = np.unique([*np.linspace(least, most, POINTS + 1).astype(int), total]).tolist() if question.frontier else []
     more = search.best_split(total + 1) if question.budget is not None and total < most else None
     advised, check = _outcome(jobs, curves, allocation), _check(jobs, curves, question)
-    warnings = [*about["warnings"], *cautions(jobs, question, allocation, advised.loss)]
+    about["warnings"] += [*cautions(jobs, question, allocation, advised.loss), *(check.warnings() if check else ())]
     return Advice(
         **vars(advised),
         jobs=len(jobs),
@@ -146,7 +146,7 @@ def _advise_stations(
         check=check,
         question=question,
         replayed=jobs,
-        **about | {"warnings": warnings + (check.warnings() if check else [])},
+        **about,
     )
 
 

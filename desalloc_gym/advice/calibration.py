@@ -1,4 +1,4 @@
-"""A fitted scenario's traffic: the log's cycle or its regimes, with bursts as large as its waits and losses call for."""
+"""A fitted scenario's traffic: the log's cycle or its regimes, with the bursts that its waits and losses call for."""
 
 from typing import Any
 
@@ -38,9 +38,8 @@ def calibrated(
         found = _measure(parse_scenario(tables), allocations, runs)
         errors = np.log((found + floors) / (wanted + floors)).reshape(-1, len(start))
         telling = (np.maximum(found, wanted) > floors).reshape(errors.shape)
-        ends = (np.where(telling, errors, bound) for bound in (-np.inf, np.inf))
-        middle = np.where(telling.any(axis=0), next(ends).max(axis=0), 0.0)
-        return tables, found, (middle + np.where(telling.any(axis=0), next(ends).min(axis=0), 0.0)) / 2
+        extremes = np.ma.array(errors, mask=~telling)
+        return tables, found, ((extremes.max(axis=0) + extremes.min(axis=0)) / 2).filled(0.0)
 
     best = np.zeros(len(start))
     tables, found, errors = attempt(best)
@@ -61,9 +60,8 @@ def calibrated(
             for (name, show), a, b in zip(pairs, own, true, strict=True)
             if a or b
         ]
-        lines.append(
-            f"{where}, this fit has {' and '.join(told) or 'no loss or wait, nor has the replay, so that checks nothing'}."
-        )
+        nothing = "no loss or wait, and nor has the replay, so that checks nothing"
+        lines.append(f"{where}, this fit has {' and '.join(told) or nothing}.")
     return tables, lines, bool((np.abs(ours - theirs) <= TOLERANCE * theirs + floors @ shares).all())
 
 

@@ -35,8 +35,8 @@ def cautions(jobs: StationJobs, question: Question, advised: Allocation, loss: f
         if (overloaded := queued & (work > count * jobs.span) & (np.diff(jobs.bounds) >= 30)).any():
             remedy = f"Check option {spell('servers')}." if question.resource == "slots" else "More servers are needed."
             yield (
-                f"More work comes to {listed([repr(name) for name in names[overloaded]])} than the {which}servers there "
-                f"can do. Slots only put off the loss, and waits grow with the length of the log. {remedy}"
+                f"More work comes to {listed([repr(name) for name in names[overloaded]])} than the {which}servers "
+                f"there can do. Slots only put off the loss, and waits grow with the length of the log. {remedy}"
             )
             break
     if question.max_wait is not None and question.max_loss is None and loss > 0:
@@ -46,8 +46,8 @@ def cautions(jobs: StationJobs, question: Question, advised: Allocation, loss: f
 def patience_cautions(jobs: StationJobs, question: Question) -> Iterator[str]:
     if question.impatient and question.waits and jobs.gave_up is not None and not jobs.patience_summary():
         yield (
-            "Some jobs abandoned, but the log does not say how long they and the others waited, so all are taken to wait "
-            f"for ever. That asks for too much. Name the column of waits with {question.spell('wait')}."
+            "Some jobs abandoned, but the log does not say how long they and the others waited, so all are taken "
+            f"to wait for ever. That asks for too much. Name the column of waits with {question.spell('wait')}."
         )
 
 

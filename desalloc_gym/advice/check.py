@@ -17,10 +17,9 @@ class Check:
     off: list[str]  # the figures that differ by more than is tolerated
 
     def warnings(self) -> list[str]:
+        which = " and ".join(filter(None, [", ".join(self.off[:-1]), *self.off[-1:]]))
         doubt = "The system does something that the replay does not, so treat the predictions as rough."
-        return [
-            f"The replay does not match the log in its {' and '.join(filter(None, [', '.join(self.off[:-1]), *self.off[-1:]]))}. {doubt}"
-        ] * bool(self.off)
+        return [f"The replay does not match the log in its {which}. {doubt}"] if self.off else []
 
 
 def check_stations(jobs: StationJobs, allocation: str, totals: Any, within: float | None) -> Check | None:

@@ -57,7 +57,7 @@ def held_out(curves: list[Curve], question: Question, advised: Allocation) -> Co
         meeting += all(_meets(question, *result) for result in (each if question.each_station else [whole]))
 
     losses, waits, levels = np.array([(part.loss, part.wait, part.service_level) for part in parts]).T
-    gain: Any = (None, None)
+    gain: tuple[Any, Any] = (None, None)
     if question.current is not None:
         now = np.array(
             [loss_wait_and_service(*row) for row in zip(jobs, *totals_at(curves, question.current), strict=True)]

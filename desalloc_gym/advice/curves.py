@@ -21,7 +21,7 @@ class Curve:
     def __init__(self, jobs: StationJobs, rows: slice, cuts: Any, question: Question, station: int) -> None:
         self._arrival, self._duration, self._cuts = jobs.arrival[rows], jobs.duration[rows], cuts
         self._question, self._station = question, station
-        self._patience = jobs.patience[rows] if question.impatient else None
+        self._patience: Any = jobs.patience[rows] if question.impatient else None
         self.jobs = np.diff(cuts)  # by part
 
         _, _, most_busy, most_waiting = replay(

@@ -61,7 +61,7 @@ def fit_cycle(jobs: StationJobs, rows: slice, cycle: float, every: float, kept: 
 
 
 def has_daily_cycle(jobs: StationJobs) -> bool:
-    """Whether the hour of the day explains most of how the hourly counts vary, at the stations with most of the jobs."""
+    """Whether the hour of the day clearly bears on the hourly counts, at the stations with most of the jobs."""
     if not 1.9 * DAY <= jobs.span <= 1e4 * DAY:
         return False
     cyclic = 0

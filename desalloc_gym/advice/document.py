@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from desalloc_gym.advice.report import render
 from desalloc_gym.util.files import drafted
 
 FORMAT = 1  # of `to_dict`
@@ -43,8 +44,6 @@ class Document:
 
     def write_html(self, path: str | PathLike[str]) -> None:
         """Write a report with plots, as one file that needs no other."""
-        from desalloc_gym.advice.report import render  # Matplotlib takes long to import
-
         with drafted(Path(path)) as draft:
             draft.write_text(render(self.title, self.sections()), encoding="utf-8")
 

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from desalloc_gym.advice.document import Clock, Plot, percent
+from desalloc_gym.advice.drawing import BLUE, GREY, ORANGE, PALE, label, mark_target, panels, time_axis
 from desalloc_gym.advice.findings import Findings
 from desalloc_gym.advice.reallocation import round_lengths
-from desalloc_gym.advice.report import BLUE, GREY, ORANGE, PALE, label, mark_target, panels, time_axis
 
 
 def station_plots(advice: Findings, most: int) -> Iterator[Plot]:

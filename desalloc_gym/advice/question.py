@@ -186,9 +186,13 @@ class Question:
         return DAY * (7 if self.cycle == "week" else 1)
 
     @property
+    def period(self) -> float:
+        return float(self.every or self.cycle_length)
+
+    @property
     def periods(self) -> int:
         """In a cycle."""
-        return round(self.cycle_length / (self.every or self.cycle_length))
+        return round(self.cycle_length / self.period)
 
     @property
     def impatient(self) -> bool:

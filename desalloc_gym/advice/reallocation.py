@@ -65,7 +65,8 @@ def judge_reallocation(jobs: StationJobs, question: Question, advised: Allocatio
         totals = replay.totals(cuts)
         gains = (fixed - totals[measure] - question.move_cost * replay.moves / len(fixed)) / fixed.mean()
         gain = mean_and_interval(gains, np.ones(len(gains)), level=1 - 0.05 / len(intervals))
-        return Trial(interval, *loss_wait_and_service(len(jobs), *totals.sum(axis=1), 0)[:2], replay.moves, *gain)
+        lost, wait = totals.sum(axis=1)
+        return Trial(interval, *loss_wait_and_service(len(jobs), lost, wait, lost)[:2], replay.moves, *gain)
 
     trials = [trial(interval) for interval in intervals]
     paying = [trial for trial in trials if trial.gain >= WORTHWHILE and trial.gain_interval[0] > 0]

@@ -22,9 +22,8 @@ def target_words(question: Question, clock: Clock) -> str:
 def patience_line(jobs: StationJobs, question: Question, clock: Clock) -> list[str]:
     if not (question.impatient and (patience := jobs.patience_summary())):
         return []
-    return [
-        f"{(jobs.gave_up > 0).sum():,} jobs gave up waiting. Half of all would within {clock.length(patience['median'])}."
-    ]
+    gone, half = (jobs.gave_up > 0).sum(), clock.length(patience["median"])
+    return [f"{gone:,} jobs gave up waiting. It is estimated that half of all jobs would do so within {half}."]
 
 
 class Wording:
@@ -117,8 +116,9 @@ class Wording:
                 f"Yes: {best.agent} meets the target with {figure(best.units)} on average, against the fixed {fixed}."
             )
         method = (
-            f"Each decides every {self.length(tried.interval)}, and a new unit starts in {self.length(self.question.startup or 0.0)}. "
-            "Its setting is the most frugal that met the target on the first half of the log. The table is of the second half."
+            f"Each decides every {self.length(tried.interval)}, and a new unit starts in "
+            f"{self.length(self.question.startup or 0.0)}. Its setting is the most frugal that met the target on the "
+            "first half of the log. The table is of the second half."
         )
         return [verdict, method]
 

@@ -147,11 +147,11 @@ def _headroom(scenario: Scenario) -> float:
 def _leaders(
     axes: list[Axis], fixed: Options, seeds: Sequence[int], outcome: Callable[[Chosen, int], float], patience: float
 ) -> list[Options]:
-    """From the best of the defaults and of a few random points of the grid, try one axis at a time. The last is best."""
+    """From the best of the defaults and of a few random points of the grid, try one axis at a time. The last wins."""
     gain = functools.cache(outcome)
 
     def better(best: Options, rival: Options) -> Options:
-        """A rival is given up once it trails by `patience` times what the best so far gains over `static` in an episode."""
+        """A rival is given up once it trails by `patience` times the best's gain over `static` in an episode."""
         ours, theirs, lead = tuple(best.items()), tuple(rival.items()), 0.0
         margin = patience * abs(fmean(gain(ours, seed) - gain(None, seed) for seed in seeds))
         for seed in seeds:

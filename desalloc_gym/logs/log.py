@@ -63,7 +63,9 @@ class Log:
 
     def without(self, rows: NDArray[np.bool_]) -> "Log":
         """A station that is left with no job goes too. Time 0 stays where it was."""
-        arrays = {name: value[~rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        arrays: dict[str, Any] = {
+            name: value[~rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)
+        }
         kept, station = np.unique(arrays["station"], return_inverse=True)
         changes: dict[str, Any] = {
             "station": station.astype(np.int32),

@@ -23,7 +23,8 @@ class Gauge:
         classes = np.array([stop.job_class for stop in layout.stops])
         by_class = bool(layout.classes) and classes.min() >= 0
         self.groups = [each.name for each in (layout.classes if by_class else layout.stations)]
-        self._group, self._demand = (classes, "offered") if by_class else (layout.stop_station, "arrivals")
+        self._group: Any = classes if by_class else layout.stop_station
+        self._demand = "offered" if by_class else "arrivals"
         if not scenario.traces:
             self._simulator.reset(0, np.maximum(layout.start, 1))
             pilot = self._simulator.run(Span("events", 20_000))

@@ -57,7 +57,7 @@ def check_folder(folder: Path) -> None:
 
 
 def no_formula(name: str) -> str:
-    """For a CSV file. A spreadsheet takes a cell as text after an apostrophe, and may split one at a semicolon or tab."""
+    """A spreadsheet takes a cell as text after an apostrophe. Some split cells at a semicolon or a tab too."""
     return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])", r"\1'", name)
 
 

@@ -101,7 +101,7 @@ def _line(draw: Sampler) -> Tables:
 
 def _loss(draw: Sampler) -> Tables:
     """Stations with no slots. A job pays once it has been served at every station of its path."""
-    names, classes = draw.stations("s", 3, 8), {}
+    names, classes = draw.stations("s", 3, 8), Tables()
     for number in range(2 * len(names)):
         path = _path(draw, names, number // 2, draw.whole(0, 2))
         classes[f"c{number + 1}"] = {"path": path, "reward": short(len(path) * draw.uniform(0.8, 1.6))}

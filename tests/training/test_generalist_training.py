@@ -5,7 +5,7 @@ import pytest
 from bench.samples import SHOP
 
 import desalloc_gym as dg
-from desalloc_gym.agents.generalist.policy import Generalist
+from desalloc_gym.agents.learned.generalist.policy import Generalist
 from desalloc_gym.training.generalist.labels import label, regime_trial
 from desalloc_gym.training.generalist.run import GeneralistRun
 from desalloc_gym.training.generalist.settings import GeneralistSettings

@@ -27,7 +27,8 @@ def advise_network(
     visits: Visits, request: Request, progress: Callable[[str], None], about: dict[str, Any]
 ) -> NetworkAdvice:
     """`about` has the log's name, columns, notes and warnings."""
-    spell, notes, warnings = request.spell, [*about["notes"], *visits.notes], list(about["warnings"])
+    spell, notes, warnings = request.spell, about["notes"], about["warnings"]
+    notes += visits.notes
     plant, space, current = _system(visits, request, notes)
     targets = [Target.parse(text, FIGURES) for text in request.targets]
     targets += [Target("loss", -1, request.max_loss)] if request.max_loss is not None else []
@@ -67,7 +68,8 @@ def advise_network(
     warnings += check.warnings()
     if stuck := plant.replay(visits.routes, advised).deadlocks:
         warnings.append(
-            f"With the advice, stations that block each other came to a standstill {stuck:,} times, and a job had to be let into a full one."
+            f"With the advice, stations that block each other came to a standstill {stuck:,} times, "
+            "and a job had to be let into a full one."
         )
     if not request.saturated and about["columns"].get("arrival") == about["columns"].get("start"):
         warnings.append(
@@ -85,7 +87,8 @@ def advise_network(
         minimise=(request.minimise or "units") if budget is None else None,
         plant=plant,
         replayed=visits,
-        **about | {"notes": notes, "warnings": warnings},
+        interval=request.interval,
+        **about,
     )
 
 
@@ -110,17 +113,11 @@ def _system(visits: Visits, request: Request, notes: list[str]) -> tuple[Plant, 
             f"that never filled may have more; give them with {spell('current')}."
         )
     else:
-        given = request.current
-        if (isinstance(given, str) and "=" in given) or hasattr(given, "items"):  # it may name a first station too
-            given = dict(
-                zip(
-                    visits.stations,
-                    per_station(given, spell("current"), everyone, [*np.where(idle, 0, None)]),
-                    strict=True,
-                )
-            )
-            given = {name: given[name] for name in names.names}
-        current = per_station(given, spell("current"), names, None)
+        if "=" in str(request.current) or hasattr(request.current, "items"):  # it may name a first station too
+            unsized = [0 if number not in sized else None for number in range(len(idle))]
+            current = per_station(request.current, spell("current"), everyone, unsized)[sized]
+        else:
+            current = per_station(request.current, spell("current"), names, None)
         if request.resource == "servers" and not current.all():
             raise ValueError(f"{spell('current')} must give every station a server")
     space = AllocationSpace(names.names, tuple(low.tolist()), (limits.UNITS,) * len(low))
@@ -164,7 +161,8 @@ def _facts(visits: Visits, plant: Plant, replayed: Any) -> dict[str, StationFact
         low, usual, high = np.quantile(durations, [0.25, 0.5, 0.75]).tolist()
         extra = durations[durations > max(usual + STOPPAGE * (high - low) / 1.35, 1.5 * usual)] - usual
         servers = int(plant.servers[number])
-        shares = (float(total / servers / time) for total in (durations.sum(), replayed.blocked[number]))
+        working, blocked = (float(total / servers / time) for total in (durations.sum(), replayed.blocked[number]))
         stoppages = len(extra) / len(durations), float(extra.mean()) if len(extra) else 0.0
-        facts[name] = StationFacts(len(durations), servers, usual, float(durations.mean()), *stoppages, *shares, onward)
+        times = usual, float(durations.mean()), *stoppages
+        facts[name] = StationFacts(len(durations), servers, *times, working, blocked, onward)
     return facts

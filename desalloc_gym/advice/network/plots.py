@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from desalloc_gym.advice.document import Clock, Plot, figure as number
+from desalloc_gym.advice.drawing import BLUE, GREY, ORANGE, PALE, label, mark_target, panels, time_axis
 from desalloc_gym.advice.network.visits import Visits
 from desalloc_gym.advice.reallocation import round_lengths
-from desalloc_gym.advice.report import BLUE, GREY, ORANGE, PALE, label, mark_target, panels, time_axis
 from desalloc_gym.search.trade_offs import Target
 
 

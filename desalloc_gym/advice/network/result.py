@@ -79,6 +79,7 @@ class NetworkAdvice(Outcome, Document):
     frontier: list[Outcome]
     targets: list[Target]
     minimise: str | None  # None where a budget was split
+    interval: float | None
     plant: Plant
     replayed: Visits
     log: str
@@ -106,6 +107,7 @@ class NetworkAdvice(Outcome, Document):
         """Write a scenario with the log's routing and durations. Returns its path."""
         from desalloc_gym.advice.network.scenario import write_network
 
+        interval = self.interval if interval is None else interval
         figures = self.current.throughput, self.current.lead_time
         return (
             write_network(self.log, self.replayed, self.plant, self.current.allocation, figures, Path(path), interval),
@@ -182,9 +184,10 @@ class NetworkAdvice(Outcome, Document):
         (low, high), ends = sure.gain_interval, map(clock.rate, sure.throughput_interval)
         verdict = "a clear gain" if low > 0 else "clearly less" if high < 0 else "no clear difference"
         lines = [
-            f"The first half of the jobs alone gave the advice {' '.join(map(str, sure.allocation))}. On the second half "
-            f"that gave {clock.rate(sure.throughput)} (95% interval {' to '.join(ends)}).",
-            f"Against today's allocation it changed the throughput by {sure.gain:+z.1%} ({low:+z.1%} to {high:+z.1%}): {verdict}.",
+            f"The first half of the jobs alone gave the advice {' '.join(map(str, sure.allocation))}. On the second "
+            f"half that gave {clock.rate(sure.throughput)} (95% interval {' to '.join(ends)}).",
+            f"Against today's allocation it changed the throughput by {sure.gain:+z.1%} "
+            f"({low:+z.1%} to {high:+z.1%}): {verdict}.",
         ]
         if sure.meeting is not None:
             room = " To meet it more often, ask for a stricter one." * (sure.meeting < sure.parts)

@@ -35,9 +35,9 @@ class Visits:
         served, notes, clock = ~log.rejected, [], Clock(log.origin is not None)
         if log.rejected.any():
             notes.append(f"The {log.rejected.sum():,} rows marked as rejected are left out, so those routes end early.")
-        job = np.arange(len(log)) if log.job is None else log.job
+        job: Any = np.arange(len(log)) if log.job is None else log.job
         start = log.arrival if log.start is None else log.start
-        columns = [
+        columns: list[Any] = [
             each[served] for each in (job, log.station.astype(np.int64), log.arrival, start, borrowed_durations(log))
         ]
         order = np.lexsort((columns[3] + columns[4], columns[3], columns[0]))
@@ -61,7 +61,7 @@ class Visits:
         if held.any():
             where = listed(repr(log.stations[number]) for number in np.flatnonzero(held))
             notes.append(
-                f"At {where}, a job's end seems to include the time it was blocked. That time is estimated, and taken off."
+                f"At {where}, a job's end seems to include the time it was blocked. An estimate of that is taken off."
             )
 
         release = np.full(len(firsts), -np.inf) if saturated else arrival[firsts]

@@ -24,14 +24,14 @@ def advise_timetable(
     jobs: StationJobs, question: Question, progress: Callable[[str], None], about: dict[str, Any]
 ) -> Timetable:
     """`about` has the log's name, columns, notes and warnings."""
-    every, spell = question.every or 0.0, question.spell
+    every, spell = question.period, question.spell
     if (
         jobs.span < DAY / 4
         or len(jobs.stations) * max(jobs.span / every, question.periods) > 100 * limits.TIMETABLE_ROWS
     ):
         raise ValueError(
-            f"a timetable needs from a day of jobs to {100 * limits.TIMETABLE_ROWS:,} periods at all stations, and this "
-            f"log spans {jobs.span:g} s; if its times are not in seconds, give {spell('time_unit')}"
+            f"a timetable needs from a day of jobs to {100 * limits.TIMETABLE_ROWS:,} periods at all stations, "
+            f"and this log spans {jobs.span:g} s; if its times are not in seconds, give {spell('time_unit')}"
         )
     progress("Searching for the timetable (the first run also compiles)")
     logged, units = logged_traffic(jobs, question), best_timetable(jobs, question, SAMPLE[0])
@@ -47,7 +47,8 @@ def advise_timetable(
         periods = covered % question.periods
         hours = float((np.sum(staffing, axis=0)[covered] / np.bincount(periods)[periods]).sum() * every / 3600)
 
-    notes, warnings = list(about["notes"]), [*about["warnings"], *patience_cautions(jobs, question)]
+    notes, warnings = about["notes"], about["warnings"]
+    warnings += patience_cautions(jobs, question)
     if not jobs.dated:
         notes.append("The log has no dates, so its times are taken as seconds from the start of a Monday.")
     if question.startup:
@@ -64,8 +65,7 @@ def advise_timetable(
     if (excess(totals.sum(axis=(0, 2, 3)), question) > 0).any():
         warnings.append("No timetable was found that meets the target on this log. This is the nearest.")
     warnings += check.warnings() if check else []
-    found = about | {"notes": notes, "warnings": warnings}
-    return Timetable(units, totals, confidence, check, hours, question, jobs, **found)
+    return Timetable(units, totals, confidence, check, hours, question, jobs, **about)
 
 
 def _replayed(logged: list[Traffic], units: Any) -> Any:
@@ -109,7 +109,7 @@ def _staffing(jobs: StationJobs, question: Question, logged: list[Traffic]) -> l
     staffing = []
     for rows, length in zip(jobs.rows, lengths, strict=True):
         starts, busy = jobs.at_work(rows)
-        periods = ((starts + jobs.offset % question.cycle_length) // (question.every or 0.0)).astype(np.int64)
+        periods = ((starts + jobs.offset % question.cycle_length) // question.period).astype(np.int64)
         most = np.zeros(length, np.int64)
         np.maximum.at(most, periods.clip(0, length - 1), -(-busy // question.jobs_per_unit))
         staffing.append(most)

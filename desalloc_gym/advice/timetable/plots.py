@@ -8,8 +8,8 @@ from matplotlib.ticker import MaxNLocator
 
 from desalloc_gym.advice.cycles import DAY
 from desalloc_gym.advice.document import Clock, Plot, percent
+from desalloc_gym.advice.drawing import BLUE, label, mark_target, panels, time_axis
 from desalloc_gym.advice.question import Question
-from desalloc_gym.advice.report import BLUE, label, mark_target, panels, time_axis
 from desalloc_gym.advice.station_jobs import StationJobs
 from desalloc_gym.model.times import WEEKDAYS
 

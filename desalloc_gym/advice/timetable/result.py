@@ -79,14 +79,14 @@ class Timetable(Document):
     @property
     def timetable(self) -> list[dict[str, Any]]:
         """Each period's `start`, in seconds from midnight or from Monday's, and its `allocation`."""
-        every, names = self.question.every or 0.0, self.replayed.stations
+        every, names = self.question.period, self.replayed.stations
         rows = enumerate(self.units.T.tolist())
         return [{"start": round(n * every), "allocation": dict(zip(names, units, strict=True))} for n, units in rows]
 
     @property
     def hours(self) -> float:
         """Of all units, in a cycle."""
-        return float(self.units.sum() * (self.question.every or 0.0) / 3600)
+        return float(self.units.sum() * self.question.period / 3600)
 
     @property
     def service_level(self) -> float:
@@ -120,7 +120,7 @@ class Timetable(Document):
         """As for a fixed allocation, which here is each station's peak."""
         from desalloc_gym.advice.scenarios import write_scenarios
 
-        peaks, interval = self.units.max(axis=1), interval or self.question.every
+        peaks, interval = self.units.max(axis=1), interval or self.question.interval or self.question.every
         return write_scenarios(self.log, self.replayed, self.question, peaks, Path(path), interval)
 
     def sections(self) -> list[Section]:
@@ -128,11 +128,12 @@ class Timetable(Document):
         show = CLOCK.time if question.max_wait is not None else percent
         results = np.where(sums[-1] > 0, result_of(sums, question), np.nan)
         worst = np.nanmin(results) if question.service_level is not None else np.nanmax(results)
+        most, reached = int(self.units.sum(axis=0).max()), result_of(sums.sum(axis=1), question)
+        today = f" The log shows about {self.current_hours:,.0f} hours." if self.current_hours else ""
         lead = [
-            f"{self.hours:,.5g} staffed hours a {question.cycle}, with at most {counted(int(self.units.sum(axis=0).max()), 'servers')} "
-            f"at once, give {target_words(question, CLOCK)}.",
-            f"On this log the timetable reaches {show(result_of(sums.sum(axis=1), question))}, and {show(worst)} in its "
-            f"worst period." + (f" The log shows about {self.current_hours:,.0f} hours." if self.current_hours else ""),
+            f"{self.hours:,.5g} staffed hours a {question.cycle}, with at most {counted(most, 'servers')} at once, "
+            f"give {target_words(question, CLOCK)}.",
+            f"On this log the timetable reaches {show(reached)}, and {show(worst)} in its worst period.{today}",
         ]
         what = f"{len(jobs):,} jobs at {counted(len(jobs.stations), 'stations')}"
         return [
@@ -154,13 +155,13 @@ class Timetable(Document):
             "A fresh month may miss the target." if sure.may_miss else "A month like these should meet the target."
         )
         return [
-            f"Each of {len(sure.parts)} parts of the log was held out in turn, and replayed with the timetable from the "
-            f"rest. That reached {show(sure.mean)} (95% interval {show(sure.interval[0])} to {show(sure.interval[1])}), "
-            f"and met the target on {sure.meeting} of them. {verdict} A change of demand or season is not allowed for."
+            f"Each of {len(sure.parts)} parts of the log was held out in turn, and replayed with the timetable from "
+            f"the rest. That reached {show(sure.mean)} (95% interval {' to '.join(map(show, sure.interval))}), and met "
+            f"the target on {sure.meeting} of them. {verdict} A change of demand or season is not allowed for."
         ]
 
     def _tables(self) -> Iterator[Table]:
-        every, names = self.question.every or 0.0, self.replayed.stations
+        every, names = self.question.period, self.replayed.stations
         days = [day[:3].title() for day in WEEKDAYS]
         grids = [
             (name, days, units.reshape(7, -1))
@@ -177,7 +178,7 @@ class Timetable(Document):
 
             if name == "heat_maps":
                 return plots.heat_maps(self.replayed.stations[:SHOWN], self.units, self.question)
-            sums = self.totals.sum(axis=0).reshape(4, -1, round(DAY / (self.question.every or 0.0))).sum(axis=2)
+            sums = self.totals.sum(axis=0).reshape(4, -1, round(DAY / self.question.period)).sum(axis=2)
             return plots.by_day(
                 np.where(sums[-1] > 0, result_of(sums, self.question), np.nan), self.replayed, self.question
             )

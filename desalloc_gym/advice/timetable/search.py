@@ -45,7 +45,7 @@ class Traffic:
         """By (lost, wait, missed or jobs; cycle; period). `units` are for a cycle, or for each period in turn."""
         question, count = self.question, self.cycles * self.question.periods
         servers = np.resize(units, count + question.periods) * question.jobs_per_unit
-        moments, slots = np.arange(len(servers)) * float(question.every or 0), int(question.fixed[self.station])
+        moments, slots = np.arange(0.0, len(servers)) * question.period, int(question.fixed[self.station])
         within = math.inf if question.within is None else question.within
         totals = replay_staffed(self.jobs, count, moments, servers, slots, within)
         return np.vstack([totals, np.bincount(self.jobs.group, minlength=count)]).reshape(4, self.cycles, -1)
@@ -85,11 +85,11 @@ def best_timetable(jobs: StationJobs, question: Question, sample: int, kept: Any
 
 def _meet(plans: list["_Plan"], question: Question) -> None:
     def met(price: float) -> bool:
-        drawn = sum(plan.descend(price) for plan in plans)
-        by_cycle = excess(drawn.sum(axis=2), question)  # type: ignore[attr-defined]
+        drawn = np.sum([plan.descend(price) for plan in plans], axis=0)
+        by_cycle = excess(drawn.sum(axis=2), question)
         seen = max(plan.seen for plan in plans)
         margin = SURE * by_cycle.std(ddof=1) * math.sqrt(question.cycle_length / MONTH + 1 / seen)
-        allowed = -excess(np.array([0, 0, 0, drawn[-1].sum() / len(by_cycle)]), question)  # type: ignore[index]
+        allowed = -excess(np.array([0, 0, 0, drawn[-1].sum() / len(by_cycle)]), question)
         on_log = sum(excess(plan.on_log(plan.units), question).sum() for plan in plans)
         return bool(by_cycle.mean() + min(margin, allowed / 2) <= 0 and on_log <= 0)
 
@@ -111,7 +111,7 @@ class _Plan:
     """One station's timetable."""
 
     def __init__(self, jobs: StationJobs, logged: Traffic, cycles: int, kept: Any) -> None:
-        question, rng, every = logged.question, np.random.default_rng(logged.station), logged.question.every or 0.0
+        question, rng, every = logged.question, np.random.default_rng(logged.station), logged.question.period
         model = fit_cycle(jobs, jobs.rows[logged.station], question.cycle_length, every, kept)
         arrival, self._kept = model.draw(cycles, every, rng), np.arange(10**6)[kept]
         known = np.flatnonzero(np.isin(logged.jobs.group // question.periods, self._kept))

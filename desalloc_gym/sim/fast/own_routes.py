@@ -60,7 +60,8 @@ def replay_routes(routes: Routes, servers: Integers, slots: Integers, blocks: bo
 
 @allocating
 def _replay(routes: Routes, servers: Integers, slots: Integers, blocks: bool) -> tuple[Any, Any, Any, int]:
-    jobs, stations = len(routes.release), np.zeros(len(servers), _STATION)
+    jobs = len(routes.release)
+    stations: Any = np.zeros(len(servers), _STATION)
     for number in range(len(stations)):
         station = stations[number]
         station.servers, station.room = servers[number], servers[number] + slots[number]

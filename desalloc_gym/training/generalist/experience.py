@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from desalloc_gym.agents.generalist.controller import GeneralistAgent
-from desalloc_gym.agents.generalist.features import Features
+from desalloc_gym.agents.learned.generalist.controller import GeneralistAgent
+from desalloc_gym.agents.learned.generalist.features import Features
 from desalloc_gym.envs.allocation import AllocationEnv
 from desalloc_gym.envs.episodes import unseeded
 from desalloc_gym.model import Scenario
@@ -25,10 +25,10 @@ def experience(
     scenario: Scenario, weights: dict[str, Any], estimates: bool, jobs: int, rng: np.random.Generator
 ) -> tuple[Examples, int, float]:
     """Also gives the steps taken, and how many intervals' worth of events the labels took besides."""
-    env = AllocationEnv(scenario, **({"split": "train", "lead_in": False} if scenario.windows else {}))
+    env = AllocationEnv(scenario, split="train" if scenario.windows else None, lead_in=False)
     agent, layout = GeneralistAgent(env.layout, weights, estimates), scenario.layout
     _, info = env.reset(seed=unseeded(rng))
-    rows, regimes, moments, events, visits, ended = [], [], [info["time"]], 0, 0, False
+    rows, regimes, moments, events, visits, ended = list[Any](), list[Any](), [info["time"]], 0, 0, False
     skipped = int(
         rng.integers(
             max(int(scenario.duration(scenario.horizon) / scenario.duration(scenario.interval)) - LONGEST, 0) + 1
@@ -54,13 +54,13 @@ def experience(
     # A decision is judged on the interval in which the units that it adds begin to work.
     time = moments[-1] - moments[0]
     lag = round(layout.startup * len(regimes) / time) if time else 0
-    rows, groups = [row for row in rows if row[0] + lag < len(regimes)], defaultdict(list)
+    rows, groups = [row for row in rows if row[0] + lag < len(regimes)], defaultdict[Any, list[int]](list)
     for number, (step, *_) in enumerate(rows):
         groups[step + lag if scenario.traces else regimes[step + lag]].append(number)
     if not (rows and visits):
         return {}, len(regimes), 0.0
-    _, seen, links, scales, held = zip(*rows, strict=True)
-    held, entries = np.array(held), agent.observer.entries
+    _, seen, graphs, worths, choices = zip(*rows, strict=True)
+    held, entries = np.array(choices), agent.observer.entries
     levels, benefits = np.zeros((*held.shape, SEGMENTS + 1)), np.zeros((*held.shape, SEGMENTS))
     usual = simulated = 0.0
     jobs *= QUICK if layout.resource == "slots" else 1
@@ -73,7 +73,7 @@ def experience(
         levels[members], benefits[members] = labels.levels, labels.benefits
         usual, simulated = usual + labels.usual * len(members) / len(rows), simulated + labels.events
 
-    scales = np.array(scales)[:, entries, None]
+    scales = np.array(worths)[:, entries, None]
     usual = max(usual, agent.observer.costs[entries].mean(), 1e-4 * scales.mean())
     near = 0.75 * np.sqrt((held[..., None] + 1) / layout.jobs_per_unit) + 0.5
     overlap = np.minimum(levels[..., 1:], held[..., None] + near) - np.maximum(levels[..., :-1], held[..., None] - near)
@@ -83,7 +83,7 @@ def experience(
         "log_scales": np.log(scales / usual),
         "weights": overlap.clip(min=0) / (2 * near) / len(entries) * (LINES if "blocking" in scenario.features else 1),
     }
-    examples = dict(zip(Features._fields, map(np.array, zip(*seen, strict=True)), strict=True), links=np.array(links))
+    examples = dict(zip(Features._fields, map(np.array, zip(*seen, strict=True)), strict=True), links=np.array(graphs))
     for name, values in targets.items():
         examples[name] = np.zeros((len(rows), agent.observer.graph.size, values.shape[-1]))
         examples[name][:, entries] = values

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from desalloc_gym.agents.generalist.features import Features
-from desalloc_gym.agents.generalist.network import forward, shapes
+from desalloc_gym.agents.learned.generalist.features import Features
+from desalloc_gym.agents.learned.generalist.network import forward, shapes
 from desalloc_gym.training.generalist.experience import Examples
 
 POINTS = torch.tensor([0.21, 0.79])[:, None, None, None]  # Gauss–Legendre, within a segment

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from desalloc_gym.agents.generalist.features import CONTEXT, EVIDENCE, SERVICE, TRAFFIC, WINDOWS
+from desalloc_gym.agents.learned.generalist.features import CONTEXT, EVIDENCE, SERVICE, TRAFFIC, WINDOWS
 from desalloc_gym.training.generalist.experience import Examples
 from desalloc_gym.training.generalist.labels import SEGMENTS
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from desalloc_gym.agents.generalist.policy import GeneralistPolicy
+from desalloc_gym.agents.learned.generalist.policy import GeneralistPolicy
 from desalloc_gym.bench.episode import EpisodeFailed, run_episode
 from desalloc_gym.envs.generators.families import sample_task
 from desalloc_gym.model import Scenario

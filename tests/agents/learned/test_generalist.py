@@ -6,8 +6,8 @@ from hypothesis import given, settings, strategies as st
 from networks import random_network
 
 import desalloc_gym as dg
-from desalloc_gym.agents.generalist.features import PROBES, Observer
-from desalloc_gym.agents.generalist.policy import Generalist
+from desalloc_gym.agents.learned.generalist.features import PROBES, Observer
+from desalloc_gym.agents.learned.generalist.policy import Generalist
 from desalloc_gym.registry import FAMILIES
 from desalloc_gym.training.generalist.settings import GeneralistSettings
 from desalloc_gym.whatif import Estimator
@@ -103,8 +103,8 @@ def test_the_three_shipped_runs_come_from_the_documented_command_and_no_shipped_
 
 
 def test_reordering_the_stations_reorders_the_network_outputs():
-    from desalloc_gym.agents.generalist.features import Features
-    from desalloc_gym.agents.generalist.network import forward
+    from desalloc_gym.agents.learned.generalist.features import Features
+    from desalloc_gym.agents.learned.generalist.network import forward
 
     env = dg.make_env(dg.sample_task("loss", 3))
     agent, (obs, info) = dg.make_agent("generalist", env), env.reset(seed=0)

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from desalloc_gym.agents.base import Controller
-from desalloc_gym.agents.generalist.features import WINDOWS, Features, Observer
-from desalloc_gym.agents.generalist.network import Curves, forward
+from desalloc_gym.agents.learned.generalist.features import WINDOWS, Features, Observer
+from desalloc_gym.agents.learned.generalist.network import Curves, forward
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.model import Allocation
 from desalloc_gym.sim import Record

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from desalloc_gym.agents.generalist.graph import TINY, Graph
+from desalloc_gym.agents.learned.generalist.graph import TINY, Graph
 from desalloc_gym.model import Layout
 from desalloc_gym.model.layout import UNLIMITED
 from desalloc_gym.sim import Record
@@ -12,7 +12,7 @@ from desalloc_gym.whatif import Estimator
 
 WINDOWS = np.array([1, 2, 4, 8, 16, 32, 128])  # the last so many intervals
 TALLIES = ("arrivals", "losses", "abandoned", "late", "departures", "serving_time", "waiting_time", "blocked_time")
-SUMS = len(TALLIES) + 7
+TIME, SERVERS, SLOTS, FINISHED, SQUARES, BENEFIT, PROBED, SUMS = range(len(TALLIES), len(TALLIES) + 8)  # further sums
 PROBES = 4  # entries of a linked network whose what-if estimates are taken in one interval, which keeps the time linear
 TRAFFIC, SERVICE, EVIDENCE, CONTEXT = 9, 3, 27, 25  # the numbers of features in each group
 
@@ -54,7 +54,8 @@ class Observer:
             np.log(layout.jobs_per_unit),
         )
         self._sums = np.zeros((WINDOWS[-1] + 1, size, SUMS))  # a ring of running totals
-        self._intervals, self._outside, self._bursts = 0, None, np.ones((2, 2))
+        self._intervals, self._outside = 0, (0, 0.0)  # the last interval's arrivals from outside, and its length
+        self._bursts = np.ones((2, 2))  # for each measure of them, a sum and its weight
 
     def add(self, record: Record) -> None:
         ring, self._intervals = len(self._sums), self._intervals + 1
@@ -66,8 +67,9 @@ class Observer:
         total = self._sums[self._intervals % len(self._sums)]
         earlier = self._sums[np.maximum(self._intervals - WINDOWS, 0) % len(self._sums)]
         sums = np.maximum(total - earlier, 0.0).T  # by (sum, node, window)
-        came, lost, abandoned, late, done, serving, waiting, blocked, time, servers, slots, _, squares, *probed = sums
-        served, busy = total[:, 4], total[:, 5]
+        came, lost, abandoned, late, done, serving, waiting, blocked = sums[:TIME]
+        time, servers, slots, finished, squares, benefit, probed = sums[TIME:]
+        served, busy = (total[:, TALLIES.index(name)] for name in ("departures", "serving_time"))
         if not (served.any() and busy.any() and time[0, -1]):
             return None
         usual = (serving[:, -1] + (busy + busy.sum() / served.sum()) / (served + 1)) / (done[:, -1] + 1)
@@ -91,14 +93,11 @@ class Observer:
             serving / room,
             blocked / room,
             np.log(count) / 4,
-            probed[0]
-            / (probed[1] + TINY)
-            / self.scale[:, None]
-            * (count / time * tau) ** self.layout.objective.per_station,
+            benefit / (probed + TINY) / self.scale[:, None] * (count / time * tau) ** self.layout.objective.per_station,
         ]
         traffic[4:7] = np.minimum(traffic[4:7], 1.5)
         traffic[8] = np.clip(traffic[8], -3, 3)
-        mean, finished = (serving / tau + 2) / (done + 2), sums[11]
+        mean = (serving / tau + 2) / (done + 2)
         long_run = (squares[:, -1:] / tau**2 + 4) / (finished[:, -1:] + 2)
         square = np.minimum((squares / tau**2 + 4 * long_run) / (finished + 4), 100.0)
         bursts = np.log(self._bursts[:, 0] / self._bursts[:, 1] + 0.05)
@@ -140,15 +139,15 @@ class Observer:
         for _, station, servers in record.staffing.tolist():
             self._servers[self._owners == station] = servers
         (self._servers if self.serves else self._slots)[self.entries] = record.usable * self.layout.jobs_per_unit
-        sums[:, 8], sums[:, 9], sums[:, 10] = time, self._servers * time, self._slots % UNLIMITED * time
+        sums[:, TIME], sums[:, SERVERS], sums[:, SLOTS] = time, self._servers * time, self._slots % UNLIMITED * time
         durations = record.services["duration"]
         finished = np.isfinite(durations)
         nodes = graph.node[record.services["stop"][finished]]
-        sums[:, 11] = np.bincount(nodes, minlength=graph.size)
-        sums[:, 12] = np.bincount(nodes, durations[finished] ** 2, graph.size)
+        sums[:, FINISHED] = np.bincount(nodes, minlength=graph.size)
+        sums[:, SQUARES] = np.bincount(nodes, durations[finished] ** 2, graph.size)
         if self.estimates:
             nodes, benefits = self._probe(record)
-            sums[nodes, 13], sums[nodes, 14] = benefits, 1.0
+            sums[nodes, BENEFIT], sums[nodes, PROBED] = benefits, 1.0
         self._gauge(record.arrivals["time"], time)
         return sums
 
@@ -167,7 +166,7 @@ class Observer:
     def _gauge(self, moments: Any, time: float) -> None:
         """How much more than Poisson's the arrivals from outside vary: between intervals, and from gap to gap."""
         self._bursts *= 1 - 1 / WINDOWS[-1]
-        if self._outside and time and self._outside[1]:
+        if time and self._outside[1]:
             count, length = self._outside
             ratio = (len(moments) / time - count / length) ** 2 * time * length / max(len(moments) + count, 1)
             self._bursts[0] += min(ratio, 0.5 + 6 * self._bursts[0, 0] / self._bursts[0, 1]), 1  # a change is no noise

@@ -7,10 +7,12 @@ against the flow of jobs, and give each node a curve: the benefit of one unit mo
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from desalloc_gym.agents.generalist.features import CONTEXT, EVIDENCE, SERVICE, TRAFFIC, WINDOWS, Features
+from desalloc_gym.agents.learned.generalist.features import CONTEXT, EVIDENCE, SERVICE, TRAFFIC, WINDOWS, Features
 
 GATE = 32  # the width of the first layer
-DERIVED = 5
+DERIVED = 5  # inputs, beyond one for each feature
+SERVES, LOG_SERVERS, OWN_SHARE = 0, 7, 24  # of the context: whether servers are allocated, and if not their number;
+# and whether the objective counts each station's own share of its jobs
 
 
 class Curves(NamedTuple):
@@ -52,31 +54,34 @@ def forward(xp: ModuleType, weights: dict[str, Any], seen: Features, downstream:
     scores = layer("windows", _relu(layer("look", seen.evidence)))
     traffic = mixed(scores[..., : len(WINDOWS)], seen.traffic)
     service = mixed(scores[..., len(WINDOWS) :], seen.service)
-    places, mean, serves = traffic[..., 1:2], service[..., :1], seen.context[..., :1]
-    load = traffic[..., :1] * mean + 1e-4
-    centre, spread = serves * load, xp.sqrt(load + 1)
-    use = load * xp.exp(-seen.context[..., 7:8])  # of one server, where their number is fixed
-    own = [
+    rate, places, lost, *others, serving, blocked, jobs, estimate = (traffic[..., i : i + 1] for i in range(TRAFFIC))
+    mean, square, services = (service[..., i : i + 1] for i in range(SERVICE))
+    serves, log_servers, own_share = (seen.context[..., i : i + 1] for i in (SERVES, LOG_SERVERS, OWN_SHARE))
+    load = rate * mean + 1e-4
+    centre, spread, use = serves * load, xp.sqrt(load + 1), load * xp.exp(-log_servers)
+    inputs = [
         xp.log(load) / 2,
         xp.arcsinh((places - centre) / spread),
-        traffic[..., 2:-1],
-        xp.arcsinh(20 * traffic[..., -1:]),
+        *(lost, *others, serving, blocked, jobs),
+        xp.arcsinh(20 * estimate),
+        xp.log(mean),
+        xp.log((square / mean**2).clip(min=0.9) - 0.85),  # of the variability
+        services,
+        (1 - serves) * (3 * use.clip(max=2) - 2),
+        xp.log(lost + 0.003) / 2 + 2,
+        xp.log(blocked + 0.01) / 2 + 1.5,
+        xp.log((1.01 - serving - blocked).clip(min=0.01)),  # of the idle time
+        (1 - serves) * (5 * (use / xp.amax(use, axis=-2, keepdims=True)) - 4),  # how near it is to the bottleneck
+        seen.context,
     ]
-    own += [xp.log(mean), xp.log((service[..., 1:2] / mean**2).clip(min=0.9) - 0.85), service[..., 2:]]
-    own += [(1 - serves) * (3 * use.clip(max=2) - 2), xp.log(traffic[..., 2:3] + 0.003) / 2 + 2]
-    own += [
-        xp.log(traffic[..., 6:7] + 0.01) / 2 + 1.5,
-        xp.log((1.01 - traffic[..., 5:6] - traffic[..., 6:7]).clip(min=0.01)),
-    ]
-    own += [(1 - serves) * (5 * (use / xp.amax(use, axis=-2, keepdims=True)) - 4)]
-    state = layer("embed", _relu(layer("read", xp.concatenate([*own, seen.context], axis=-1))))
+    state = layer("embed", _relu(layer("read", xp.concatenate(inputs, axis=-1))))
     for number in range(sum(name.startswith("hear") for name in weights) // 2):
         heard = layer(f"hear{number}", xp.concatenate([state, downstream @ state, upstream @ state], axis=-1))
         whole = xp.concatenate([state.mean(axis=-2, keepdims=True), xp.amax(state, axis=-2, keepdims=True)], axis=-1)
         state = state + layer(f"update{number}", _relu(heard + layer(f"all{number}", whole)))
     out = layer("curve", _relu(layer("last", state)))
     height, fall = out[..., :1] - 2 * (1 - serves), xp.exp(out[..., 2:3].clip(min=-5, max=3))
-    height = height - seen.context[..., -1:] * xp.log(traffic[..., :1] + 1e-4)  # where a station's own fraction counts
+    height = height - own_share * xp.log(rate + 1e-4)
     return Curves(centre, spread, height, out[..., 1:2], fall, _softplus(xp, out[..., 3:] - 2 * serves))
 
 

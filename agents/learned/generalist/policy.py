@@ -8,9 +8,9 @@ from typing import Any
 
 import gymnasium as gym
 
-from desalloc_gym.agents.generalist.controller import GeneralistAgent
-from desalloc_gym.agents.generalist.network import shapes
 from desalloc_gym.agents.learned import storage
+from desalloc_gym.agents.learned.generalist.controller import GeneralistAgent
+from desalloc_gym.agents.learned.generalist.network import shapes
 from desalloc_gym.envs.interface import layout
 from desalloc_gym.model import Scenario
 from desalloc_gym.model.fingerprint import fingerprint
@@ -35,7 +35,7 @@ class GeneralistPolicy(storage.Trained):
         """Whether it has the arrays that its settings call for, and no others."""
         settings = self.about.get("settings", {})
         layers = shapes(settings.get("width", 0), settings.get("rounds", 0))
-        wanted = {f"{name}.weight": shape for name, shape in layers.items()}
+        wanted: dict[str, tuple[int, ...]] = {f"{name}.weight": shape for name, shape in layers.items()}
         wanted |= {f"{name}.bias": shape[1:] for name, shape in layers.items()}
         return "estimates" in settings and wanted == {name: array.shape for name, array in self.arrays.items()}
 
