@@ -115,7 +115,7 @@ def command(
         raise ValueError("--csv writes a timetable, and needs --every")
     _check_outputs(log, html, csv, write_scenario)
     with err.status("Starting") as status:
-        advice = dg.advise(log, **options, spell=_flag, progress=status.update)
+        advice: Any = dg.advise(log, **options, spell=_flag, progress=status.update)
         status.update("Writing")
         written = [] if write_scenario is None else list(advice.write_scenario(write_scenario))
         for path, write in ((html, "write_html"), (csv, "write_csv")):

@@ -15,12 +15,14 @@ from desalloc_gym.advice.confidence import held_out
 from desalloc_gym.advice.curves import Curve, loss_wait_and_service, replay_curves, totals_at
 from desalloc_gym.advice.findings import Outcome, StationCurve
 from desalloc_gym.advice.network.adviser import advise_network
+from desalloc_gym.advice.network.result import NetworkAdvice
 from desalloc_gym.advice.network.visits import Visits
 from desalloc_gym.advice.question import PerStation, Question, Request
 from desalloc_gym.advice.reallocation import judge_reallocation
 from desalloc_gym.advice.result import Advice
 from desalloc_gym.advice.station_jobs import StationJobs
 from desalloc_gym.advice.timetable.adviser import advise_timetable
+from desalloc_gym.advice.timetable.result import Timetable
 from desalloc_gym.logs import LogOptions, read_log
 from desalloc_gym.model import Allocation
 from desalloc_gym.search.trade_offs import POINTS
@@ -64,7 +66,7 @@ def advise(
     spell: Callable[[str], str] = str,
     progress: Callable[[str], None] = lambda step: None,
     **reading: Any,
-) -> Any:
+) -> Advice | Timetable | NetworkAdvice:
     """Replay a log's jobs with every capacity, and recommend `"slots"` or `"servers"` for each station.
 
     Give a `budget` to split, or `max_loss`, `max_wait` or `service_level` for the smallest allocation that meets it.
@@ -103,7 +105,9 @@ def advise(
                 f"The {jobs.rejected.sum():,} rejected jobs count as demand; {jobs.borrowed:,} of them had no "
                 "duration, and took those of served jobs, at their own station if it had any."
             )
-        return (advise_timetable if question.every else _advise_stations)(jobs, question, progress, about)
+        if question.every:
+            return advise_timetable(jobs, question, progress, about)
+        return _advise_stations(jobs, question, progress, about)
     except ValueError as error:
         if not is_refusal(error):
             raise

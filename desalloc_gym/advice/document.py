@@ -70,9 +70,13 @@ class Clock(NamedTuple):
 
     seconds: bool
 
-    def time(self, time: float) -> str:
+    def unit(self, time: float) -> tuple[int, str]:
+        """The size and the name of the one that suits this time."""
         units = [(86_400, " d"), (3600, " h"), (60, " min"), (1, " s")] if self.seconds else [(1, "")]
-        size, unit = next((pair for pair in units if abs(time) >= pair[0]), units[-1])
+        return next((pair for pair in units if abs(time) >= pair[0]), units[-1])
+
+    def time(self, time: float) -> str:
+        size, unit = self.unit(time)
         return figure(time / size) + unit
 
     def length(self, time: float) -> str:

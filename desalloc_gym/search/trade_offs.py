@@ -22,6 +22,7 @@ class Target(NamedTuple):
     figure: str
     sign: int  # +1 for at least, and -1 for at most
     value: float
+    text: str = ""  # as the user wrote it
 
     @classmethod
     def parse(cls, text: Any, figures: Sequence[str]) -> "Target":
@@ -42,10 +43,10 @@ class Target(NamedTuple):
             value = (per_second if "/" in word else seconds)(word) if word[0].isdigit() else np.nan
         if not np.isfinite(value):
             raise ValueError(f"the target {text!r} needs a finite number, with or without a unit")
-        return cls(figure, 1 if found[2][0] in ">≥" else -1, value)
+        return cls(figure, 1 if found[2][0] in ">≥" else -1, value, text.strip())
 
     def __str__(self) -> str:
-        return f"{self.figure}{'>=' if self.sign > 0 else '<='}{self.value:g}"
+        return self.text or f"{self.figure}{'>=' if self.sign > 0 else '<='}{self.value:g}"
 
     def slack(self, measured: Measured) -> Any:
         """As a share of the value; negative where it is missed."""

@@ -14,10 +14,13 @@ from markdown_it import MarkdownIt
 
 import desalloc_gym as dg
 from desalloc_gym.bench.reports import exports
+from desalloc_gym.bench.reports.families import family_tables
 from desalloc_gym.bench.reports.overview import head_to_head, overview
 from desalloc_gym.bench.reports.page import as_html
 from desalloc_gym.bench.reports.plots import allocation_charts, learning_chart
+from desalloc_gym.bench.scores import Score
 from desalloc_gym.bench.timeline import POINTS, Timeline
+from desalloc_gym.registry import FAMILIES, suite
 from desalloc_gym.search.oracle import best_allocation
 
 ODD = '=1+1|<img src=x onerror="document.title=1">*a*_b_ $5% {#}&' + "long" * 15
@@ -207,3 +210,24 @@ def test_the_page_works_in_a_browser_at_desktop_and_phone_widths(leaderboard, tm
         assert found["rising"] == sorted(found["rising"], key=float) == found["falling"][::-1]
         assert found["agents"] == [row.agent for row in ranked]
         assert found["shown"] == ["The allocation of static"]
+
+
+def test_the_transfer_suite_has_a_row_for_each_family_and_size_and_no_table_for_a_task(tmp_path, monkeypatch):
+    short = {task: dg.load_scenario(task) for task in suite("transfer")}
+    short = {task: own.with_options(horizon=2 * own.interval.amount) for task, own in short.items()}
+    for module in ("ranking", "evaluation"):  # so short an episode has little headroom, and needs no `best_static`
+        monkeypatch.setattr(f"desalloc_gym.bench.{module}.has_headroom", lambda scenario: True)
+    monkeypatch.setattr("desalloc_gym.bench.ranking.score", lambda *arguments: Score(0.5, None))
+    monkeypatch.setattr("desalloc_gym.agents.baselines.stays_unstable", lambda *arguments: False)
+    board = rank(short, ["square-root", "hpa", "two-phase"], tmp_path, seeds=2)
+    (table,), text = family_tables(board), exports.as_markdown(board)
+    groups = [f"{family}, {split}" for split in ("test", "large") for family in FAMILIES]
+    assert [row[0].text for row in table.rows] == [*groups, "all, test", "all, large"]
+    assert (
+        table.rows[0][table.headings.index("two-phase")].text == "n/a" and "two-phase: not applicable" in table.notes[0]
+    )
+    assert "### Transfer tasks" in text and "### TransferLine0" not in text and "Transfer tasks" in as_html(board)
+    assert (
+        "best rule" in [row.agent for row in board.suite.families[-1].rows]
+        and len(json.loads(exports.as_json(board))["tasks"]) == 30
+    )

@@ -25,7 +25,7 @@ def test_the_fewest_slots_and_the_frontier_are_those_of_the_markov_chain():
     best = {total: max(dg.exact(task, [a, total - a]) for a in range(total + 1)) for total in range(9)}
     goal = (best[3] + best[4]) / 2
     found = dg.optimize(task, targets=[f"throughput>={goal}"], frontier=True)
-    assert found.allocation.sum() == 4 and found.details.targets == {f"throughput>={goal:g}": True}
+    assert found.allocation.sum() == 4 and found.details.targets == {f"throughput>={goal}": True}
     error = found.details.figures["throughput"][1] * np.sqrt(10)  # of one run
     for row in found.details.frontier:
         assert dg.exact(task, list(row["allocation"].values())) == pytest.approx(best[row["budget"]], abs=4 * error)
@@ -55,7 +55,7 @@ def test_a_floor_keeps_a_base_open_and_one_more_vehicle_is_worth_what_the_chain_
 def test_the_command_keeps_its_keys_and_adds_the_details(desalloc):
     status, out, _ = desalloc("optimize", "LossTandem-v0", "--target", "loss<=5%", "--json")
     printed = json.loads(out)
-    assert status == 0 and printed["targets"] == {"loss<=0.05": True} and 0.04 < printed["figures"]["loss"][0] <= 0.05
+    assert status == 0 and printed["targets"] == {"loss<=5%": True} and 0.04 < printed["figures"]["loss"][0] <= 0.05
     assert {"allocation", "objective", "standard_error", "history"} <= printed.keys()
 
 

@@ -17,24 +17,22 @@ def frontier(
     rows: Sequence[Any], advised: Any, current: Any, targets: list[Target], resource: str, dated: bool
 ) -> Iterator[Plot]:
     figure, plots = panels(3, height=2.8)
-    shown = [
-        (
-            "throughput",
-            "throughput, an hour" if dated else "throughput",
-            lambda rate: f"{rate * (3600 if dated else 1):.4g}",
-        ),
-        ("lead-time", "lead time", Clock(dated).time),
-        ("wip", "work in process", number),
-    ]
-    for axes, (name, title, show) in zip(plots, shown, strict=True):
+    clock = Clock(dated)
+    size, unit = clock.unit(advised.lead_time)
+    shown = {
+        "throughput": ("throughput, an hour", 3600) if dated else ("throughput", 1),
+        "lead-time": (f"lead time,{unit}".removesuffix(","), 1 / size),
+        "wip": ("work in process", 1),
+    }
+    for axes, (name, (title, factor)) in zip(plots, shown.items(), strict=True):
         key = name.replace("-", "_")
-        axes.plot([row.budget for row in rows], [getattr(row, key) for row in rows], color=GREY)
-        axes.plot(current.budget, getattr(current, key), "s", color=ORANGE, label="today")
-        axes.plot(advised.budget, getattr(advised, key), "o", color=BLUE, label="advised")
-        label(axes, resource, title, show)
+        axes.plot([row.budget for row in rows], [factor * getattr(row, key) for row in rows], color=GREY)
+        axes.plot(current.budget, factor * getattr(current, key), "s", color=ORANGE, label="today")
+        axes.plot(advised.budget, factor * getattr(advised, key), "o", color=BLUE, label="advised")
+        label(axes, resource, title, "{:,.5g}".format)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         for target in (target for target in targets if target.figure == name):
-            mark_target(axes, target.value)
+            mark_target(axes, factor * target.value)
     plots[0].legend(frameon=False, fontsize=9, loc="lower right")
     yield Plot("", "Throughput, lead time and work in process against the budget", figure)
 
