@@ -45,6 +45,7 @@ def command(
             raise ValueError("--refine goes only with --method two-phase")
         options["refine"] = refine
     scenario = dg.load_scenario(task)
+    budgeted = budget is not None or scenario.layout.budget is not None
     with progress() as bar:
         row = bar.add_task("Estimates", total=None)
         try:
@@ -63,7 +64,7 @@ def command(
                 minimise=minimise,
                 floor=floor,
                 frontier=frontier,
-                details=method == "auto" and (budget is not None or scenario.layout.budget is not None),
+                details=method == "auto" and budgeted and len(scenario.layout.stations) <= 100,
                 **options,
             )
         except dg.NotApplicable as error:

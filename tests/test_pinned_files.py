@@ -33,6 +33,15 @@ def test_a_stored_policy_acts_as_it_did(agent):
     assert policy.curve[-1] == (policy.training_steps, pytest.approx(episode.objective))
 
 
+def test_a_stored_generalist_acts_as_it_did_and_its_run_goes_on(copy, desalloc):
+    (before,) = dg.load_policy(folder := copy / "generalist")
+    assert dg.evaluate(before, "KanbanLine-v0", seeds=[0]).objective == pytest.approx(before.curve[-1][1], rel=1e-3)
+    settings = [word for pair in ("width=8", "rounds=1", "curve_seeds=1") for word in ("--set", pair)]
+    options = ("--agent", "generalist", *settings, "--out", folder, "--steps", 180)
+    status, _, notes = desalloc("train", "KanbanLine-v0", *options)
+    assert status == 0 and "checkpoint at 120" in notes and dg.load_policy(folder)[0].training_steps == 180
+
+
 def test_stored_settings_and_a_checkpoint_let_a_run_go_on(copy, desalloc):
     folder = copy / "policies" / "ppo"
     (before,) = dg.load_policy(folder)

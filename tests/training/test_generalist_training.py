@@ -1,5 +1,6 @@
 import json
 
+import dated_logs
 import numpy as np
 import pytest
 from bench.samples import SHOP
@@ -61,6 +62,21 @@ def test_fine_tuning_starts_from_the_shipped_run_of_its_seed(shop, desalloc):
     before = dg.evaluate(first, shop, seeds=range(4), reference=None).objective
     assert status == 0 and json.loads(text)["runs"][0]["curve"][0] == [0, pytest.approx(before)]
     assert 0 < np.abs(policy.arrays["curve.weight"] - first.arrays["curve.weight"]).max() < 0.01
+
+
+def test_on_a_log_it_reads_only_the_training_stretch(tmp_path):
+    def trained(folder, rows):
+        folder.mkdir()
+        settings = GeneralistSettings(steps=20, width=8, rounds=1, updates=2, curve_seeds=0)
+        return GeneralistRun([dg.load_scenario(dated_logs.write(folder, rows=rows))], settings, 0, folder).learn()
+
+    jobs = dated_logs.jobs()
+    later = jobs.assign(duration=jobs["duration"].where(jobs.index < 0.9 * len(jobs), 1))
+    doubled = jobs.assign(duration=2 * jobs["duration"])
+    first, same, other = (
+        trained(tmp_path / name, rows) for name, rows in zip("abc", (jobs, later, doubled), strict=True)
+    )
+    assert first.fingerprint == same.fingerprint != other.fingerprint
 
 
 def test_a_family_or_a_list_of_tasks_trains_the_generalist(shop, desalloc):
