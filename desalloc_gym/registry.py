@@ -22,11 +22,12 @@ ANY_NETWORK = "AllocationFamily-v0"  # the id that draws a network at each reset
 ALL = ("headline", "papers", "challenge")  # the suites that "all" stands for
 
 FAMILIES = ("buffer", "line", "loss", "overflow", "service")
+_SETTLED = (("line", 0, "test"), ("line", 2, "large"))  # no allocation gains on their even split, so they have no score
 TRANSFER = {  # each is the scenario that `sample_task` gives for these arguments
     f"Transfer{family.title()}{size}{seed}-v0": (family, seed, split)
     for split, size in (("test", ""), ("large", "Large"))
     for family in FAMILIES
-    for seed in range(3)
+    for seed in [seed for seed in range(4) if (family, seed, split) not in _SETTLED][:3]
 }
 
 # fmt: off

@@ -22,7 +22,7 @@ def marked(task, *others):
 
 
 # The transfer tasks all come from one sampler, so one of each family stands for them.
-EVERY_TASK = [marked(task) for task in TASKS if TRANSFER.get(task, (0, 0, "test"))[1:] == (0, "test")]
+EVERY_TASK = [marked(task) for task in TASKS if TRANSFER.get(task, (0, 1, "test"))[1:] == (1, "test")]
 
 
 def shared(name):

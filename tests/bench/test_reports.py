@@ -226,7 +226,7 @@ def test_the_transfer_suite_has_a_row_for_each_family_and_size_and_no_table_for_
     assert (
         table.rows[0][table.headings.index("two-phase")].text == "n/a" and "two-phase: not applicable" in table.notes[0]
     )
-    assert "### Transfer tasks" in text and "### TransferLine0" not in text and "Transfer tasks" in as_html(board)
+    assert "### Transfer tasks" in text and "### TransferLine1" not in text and "Transfer tasks" in as_html(board)
     assert (
         "best rule" in [row.agent for row in board.suite.families[-1].rows]
         and len(json.loads(exports.as_json(board))["tasks"]) == 30
