@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from desalloc_gym.jit.decorators import entry, inlined
+from desalloc_gym.jit.decorators import entry, inlined, separate
 from desalloc_gym.model import Allocation, AllocationSpace
 from desalloc_gym.sim.interface import NONE
 from desalloc_gym.util import limits
@@ -158,7 +158,7 @@ def _move(move: int, low: Any, high: Any, budget: int, units: Any) -> None:
         units[receiver] += 1
 
 
-@inlined
+@separate
 def _nearest(point: Any, low: Any, high: Any, budget: int, units: Any) -> None:
     """The feasible allocation nearest a real point: shift it toward the budget, round, and settle the last units."""
     below, above = -2.0 * limits.UNITS, 2.0 * limits.UNITS
@@ -184,7 +184,7 @@ def _nearest(point: Any, low: Any, high: Any, budget: int, units: Any) -> None:
         units[best] += step
 
 
-@inlined
+@separate
 def _share_out(weights: Any, low: Any, high: Any, budget: int, units: Any) -> None:
     """Give each its minimum, and share the rest in proportion by largest remainder. A full entry's weight is -1."""
     for i in range(len(units)):

@@ -106,7 +106,8 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
             refuse_unknown("the environment", unknown, [*inspect.signature(AllocationEnv).parameters][:-1])
         self.render_mode = render_mode
         self._task_options = dict(zip(TASK_OPTIONS, (interval, horizon, objective, split, lead_in), strict=True))
-        self._episodes = Episodes(configured(scenario, self._task_options), 1, actions, observe, record)
+        scenario = configured(scenario, self._task_options)
+        self._episodes = Episodes(scenario, 1, actions, observe, record, lazy=render_mode is None)
         self._renderer = None if render_mode is None else Renderer(self._episodes, render_mode)
         self.action_space = self._episodes.action_space
         self.observation_space = self._episodes.observation_space

@@ -1,5 +1,6 @@
 """Copies of a task in mid-episode. The single and the vector environment are both thin layers over this."""
 
+import functools
 import math
 import os
 from typing import Any
@@ -8,10 +9,12 @@ import numpy as np
 from gymnasium import spaces
 
 from desalloc_gym.envs.actions import FORMS, ActionReader, move_masks
+from desalloc_gym.envs.history import History
 from desalloc_gym.envs.observations import WIDTH, observation_of, observation_space, what_if_features
 from desalloc_gym.envs.rewards import payment
 from desalloc_gym.envs.scales import Scales
 from desalloc_gym.envs.stepping import READY, WATCHING, Episode, Rules, StepBuffers, new_work_queue, step_copies
+from desalloc_gym.jit.direct import Direct
 from desalloc_gym.model import Regime, Scenario, ScenarioError, Task, load_scenario
 from desalloc_gym.model.recipe import Recipe
 from desalloc_gym.model.span import CLOCKS
@@ -50,10 +53,14 @@ def unseeded(rng: np.random.Generator) -> int:
 
 
 class Episodes:
-    """`buffers` holds each copy's results of the last step, which the next overwrites."""
+    """`buffers` holds each copy's results of the last step, which the next overwrites.
+
+    With `lazy`, one copy's records are only promised, until the first is read.
+    """
 
     def __init__(
-        self, scenario: Scenario, copies: int, actions: str, observe: str, record: bool, threads: int = 1
+        self, scenario: Scenario, copies: int, actions: str, observe: str, record: bool, threads: int = 1,
+        *, lazy: bool = False,
     ) -> None:
         if record not in (True, False):
             raise ValueError(f"record must be True or False, not {record!r}")
@@ -62,16 +69,17 @@ class Episodes:
         self.actions = ActionReader(space, actions, copies)
         self.action_space = self.actions.space
         self.observation_space: spaces.Space[Any] = observation_space(layout, observe)
-        self.record, self.recording = record, record or observe == "what-if"
+        self.record, self.recording = record, (record and not lazy) or observe == "what-if"
+        self._history: History | None = None
         self.scales = scales = Scales.of(scenario)
-        if self.recording and 2 * scales.rate * scales.duration > limits.RECORDED_EVENTS:
+        if (record or self.recording) and 2 * scales.rate * scales.duration > limits.RECORDED_EVENTS:
             raise ValueError(
                 f"an interval of {scenario.interval} has more than the limit of {limits.RECORDED_EVENTS:,} recorded "
                 "events; shorten it, or use record=False"
             )
         scenario.check_length(min(scenario.interval, scenario.horizon, key=scenario.duration), "an interval")
         self.batch = Batch(scenario, copies, recording=self.recording, threads=min(threads, copies))
-        self._work_queue, self._helped = new_work_queue(1), (0, 0, 0)
+        self._stepper, self._work_queue, self._helped = Direct(step_copies), new_work_queue(1), (0, 0, 0)
         self._start = layout.start.astype(np.float64)
         self._blank = Record.blank(layout, layout.start)
         self._first_observation = observation_of(self._blank, observe, scales)
@@ -94,7 +102,7 @@ class Episodes:
     def like(self, scenario: Scenario, copies: int) -> "Episodes":
         """Copies of another scenario, with the same options. It has to fit the same spaces."""
         threads = len(self.batch.departure_times)
-        other = Episodes(scenario, copies, self.form, self.observe, self.record, threads)
+        other = Episodes(scenario, copies, self.form, self.observe, self.record, threads, lazy=not self.recording)
         for what, here, there in (
             ("action space", self.action_space, other.action_space),
             ("observation space", self.observation_space, other.observation_space),
@@ -114,6 +122,8 @@ class Episodes:
         return self.scenario
 
     def reset(self, copy: int, seed: int) -> None:
+        if self.record and not self.recording:
+            self._record_from_now() if self._history and self._history.wanted else self._begin_history(seed)
         buffers = self.buffers
         self.batch.restart(copy, seed, self._start)
         buffers.episodes[copy] = buffers.counts[:, copy] = buffers.waits[copy] = 0
@@ -128,6 +138,9 @@ class Episodes:
 
     def step(self, resting: Any = None) -> None:
         """Apply the actions, and run one interval of every copy but those marked as `resting`."""
+        if self._history and self._history.wanted:
+            self._record_from_now()
+        history, action = self._history, self.actions.buffer.tobytes() if self._history else b""
         batch, buffers = self.batch, self.buffers
         status = buffers.episodes["status"]
         status[:] = READY if resting is None else np.where(resting, DONE, READY)
@@ -150,6 +163,8 @@ class Episodes:
             halted |= batch.stalled(np.flatnonzero(~buffers.episodes["truncated"]).tolist(), self.scenario.horizon.unit)
         for copy, reason in halted.items():
             self._halt(copy, reason)
+        if history:
+            self.records[0] = history.promise(action)
         for copy, at_start in zip(stepping, contents, strict=False):
             objective = float(buffers.episodes["objective"][copy])
             self.records[copy] = cut_record(
@@ -213,6 +228,14 @@ class Episodes:
         interval, clock = self.scenario.interval, self.scenario.schedule.unit
         return self.batch.regime(copy, interval.amount / 2 * (interval.unit == clock) + later * (clock == "time"))
 
+    def _begin_history(self, seed: int) -> None:
+        self._history = History(functools.partial(Episodes, self.scenario, 1, self.form, self.observe, True), seed)
+
+    def _record_from_now(self) -> None:
+        """Go on from the rerun, which differs from this run only in having kept records."""
+        assert self._history
+        self.batch, self.recording, self._history = self._history.catch_up().batch, True, None
+
     def _advance(self) -> int:
         state, journal, departure_times = self.batch.state, self.batch.journal, self.batch.departure_times
         if len(departure_times) > 1:
@@ -226,7 +249,7 @@ class Episodes:
                     in_background(
                         step_copies, state, journal, departure_times[thread], self.buffers, self._work_queue, thread
                     )
-        return step_copies(state, journal, departure_times[0], self.buffers, self._work_queue, 0)
+        return self._stepper.call(state, journal, departure_times[0], self.buffers, self._work_queue, 0)
 
     def _halt(self, copy: int, reason: str) -> None:
         episode, left = self.buffers.episodes[copy], self.scales.intervals * (1 - self.progress()[copy])

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from desalloc_gym.envs.scales import Scales
-from desalloc_gym.jit.decorators import entry, inlined
+from desalloc_gym.jit.decorators import entry, inlined, separate
 from desalloc_gym.model import Layout
 from desalloc_gym.model.layout import UNLIMITED
 from desalloc_gym.sim import Record
@@ -92,7 +92,7 @@ def observe(s: State, high: Integers, rate: float, out: Any) -> None:
         out[WIDTH * s.entries[number].queue] = ratio(s.entries[number].units, high[number])
 
 
-@inlined
+@separate
 def observe_present(s: State, calendar: float, out: Any) -> None:
     """Write the features that "state" adds."""
     present, elapsed = out[WIDTH * len(s.queues) :], s.run.now - s.run.opened

@@ -11,6 +11,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.compiler import Compiler
 
+from desalloc_gym.jit.linking import linked_late
+
 try:
     from desalloc_gym.jit.pipeline import INNER, OUTER
 except (ImportError, AttributeError):  # Numba's own pipeline gives the same results, and takes longer to compile
@@ -40,6 +42,11 @@ def macro(function: F) -> F:
 def routine(function: F) -> F:
     """A larger piece that compiled code calls. Python cannot call it."""
     return cast(F, numba.njit(**_INTERNAL)(function))
+
+
+def separate(function: F) -> F:
+    """A `routine` that is compiled when it is first reached, and cached by itself. It returns a number or None."""
+    return cast(F, linked_late(_cached(function, OUTER, _nrt=False, no_cpython_wrapper=True)))
 
 
 def entry(function: F) -> F:

@@ -90,3 +90,26 @@ def prefetch(context: Any, array: Any, position: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.int64), generate
+
+
+@intrinsic
+def shift_in(context: Any, numbers: Any, first: Any, number: Any) -> Any:
+    """For 8 positions from `first`, `numbers[i] = min(max(numbers[i], number), numbers[i + 1])`.
+
+    Over a sorted array this drops the least and inserts `number`. It loads only whole blocks, as they were stored: a
+    load that straddles two recent stores has to wait for both.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        block, lanes = ir.VectorType(ir.DoubleType(), 8), ir.VectorType(ir.IntType(32), 8)
+        start = builder.gep(_data_pointer(context, builder, signature, arguments), [arguments[1]])
+        here = builder.bitcast(start, block.as_pointer())
+        old, following = (builder.load(cgutils.gep(builder, here, step), align=8) for step in (0, 1))
+        shifted = builder.shuffle_vector(old, following, lanes([*range(1, 9)]))
+        new = builder.insert_element(block(None), arguments[2], ir.IntType(32)(0))
+        new = builder.shuffle_vector(new, new, lanes(None))
+        new = builder.select(builder.fcmp_ordered(">", old, new), old, new)
+        builder.store(builder.select(builder.fcmp_ordered("<", shifted, new), shifted, new), here, align=8)
+        return context.get_dummy_value()
+
+    return types.none(numbers, types.uint64, types.float64), generate

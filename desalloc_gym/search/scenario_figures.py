@@ -7,7 +7,7 @@ import numpy as np
 
 from desalloc_gym.model import Allocation, Scenario, Span
 from desalloc_gym.sim import Counts, Simulator
-from desalloc_gym.sim.fast.selection import GENERAL, shape_of
+from desalloc_gym.sim.fast.selection import FLOW_LINE, PARALLEL, shape_of
 
 FIGURES = ("throughput", "loss", "wait", "service-level", "wip", "lead-time", "cost", "profit", "units")
 EVENTS = 400_000  # of one run, or ten times that where the network has a fast path
@@ -28,7 +28,7 @@ class Gauge:
         if not scenario.traces:
             self._simulator.reset(0, np.maximum(layout.start, 1))
             pilot = self._simulator.run(Span("events", 20_000))
-            events = max(EVENTS, 10_000 * len(layout.stations)) * (1 if shape_of(scenario) == GENERAL else 10)
+            events = max(EVENTS, 10_000 * len(layout.stations)) * (10 if shape_of(scenario) in (PARALLEL, FLOW_LINE) else 1)
             self.length = Span("time", events / max(self._simulator.clock("events"), 1) * pilot.time or 1.0)
 
     def __call__(self, allocation: Allocation, seed: int) -> dict[str, Any]:

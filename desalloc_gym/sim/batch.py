@@ -202,7 +202,7 @@ class Batch:
         journal = with_room(self.journal, state) if run["recording"] else self.journal
         if orders is state.orders and all(new is old for new, old in zip(journal, self.journal, strict=True)):
             state = with_pool(state, 2 * state.jobs.shape[1])
-            if self._shape == k.FLOW_LINE and state.jobs.shape[1] > 2 * MOST_UNITS:
+            if self._shape in (k.FLOW_LINE, k.FEED_FORWARD) and state.jobs.shape[1] > 2 * MOST_UNITS:
                 self._shape = state.run["shape"] = k.GENERAL
             self.departure_times = [
                 new_departure_times(self.scenario.layout, self._shape, state.jobs.shape[1])

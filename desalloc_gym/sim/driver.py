@@ -10,14 +10,16 @@ from desalloc_gym.jit.decorators import entry, inlined, macro
 from desalloc_gym.sim.fast.departure_times import DepartureTimes
 from desalloc_gym.sim.fast.flow_line import run_flow
 from desalloc_gym.sim.fast.parallel import run_parallel
+from desalloc_gym.sim.fast.server_pools import run_pools
 from desalloc_gym.sim.kernel.capacity import restaff
 from desalloc_gym.sim.kernel.dynamics import schedule_arrival
-from desalloc_gym.sim.kernel.event_queue import due_time, empty_pool, later, set_timer
-from desalloc_gym.sim.kernel.loop import run_events
+from desalloc_gym.sim.kernel.event_queue import due_time, empty_pool, later, next_time, set_timer
+from desalloc_gym.sim.kernel.loop import interruption, run_events
 from desalloc_gym.sim.kernel.random_numbers import random_bits
 from desalloc_gym.sim.kernel.state import (
     CHOICE,
     DONE,
+    FLOW_LINE,
     GENERAL,
     MODULATED,
     NEVER,
@@ -55,7 +57,15 @@ def advance(s: State, journal: Journal, times: DepartureTimes) -> int:
     run = s.run
     if run.shape != GENERAL and min(run.goal_events, run.change_events) == NEVER:
         until = run.goal_time if run.goal_time < run.change_time else np.nextafter(run.change_time, 0.0)
-        status = run_parallel(s, times, until) if run.shape == PARALLEL else run_flow(s, times, until)
+        began = run.now
+        if run.shape == PARALLEL:
+            status = run_parallel(s, times, until)
+        elif run.shape == FLOW_LINE:
+            status = run_flow(s, times, until)
+        else:
+            status = run_pools(s, times, until)
+        if status == NONE and run.now > began and run.shape != FLOW_LINE:  # so the event loop need not be compiled
+            status = interruption(s, journal, next_time(s))
         if status != NONE:
             return status
     return run_events(s, journal)

@@ -1,7 +1,8 @@
 """The record of an interval: what sensors would have logged."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -87,6 +88,27 @@ class Record(ReadOnlyArrays):
     def __post_init__(self) -> None:
         self._protect()
         read_only(self.counts.tallies)
+
+    @classmethod
+    def promised(cls, make: Callable[[], object]) -> "Record":
+        """A record with nothing in it yet. When a field is first read it calls `make`, which must `complete` it."""
+        record = object.__new__(cls)
+        record.__dict__["_make"] = make
+        return record
+
+    def complete(self, made: "Record") -> None:
+        vars(self).update(vars(made))
+        vars(self).pop("_make", None)
+
+    if not TYPE_CHECKING:  # which would take every name for an attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name in self.__dataclass_fields__ and (make := vars(self).get("_make")):
+                make()
+            return object.__getattribute__(self, name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Record):

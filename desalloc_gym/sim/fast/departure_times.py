@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from desalloc_gym.jit.decorators import inlined, routine
+from desalloc_gym.sim.fast.passages import CELLS_PER_JOB, Passage
 from desalloc_gym.sim.kernel.dynamics import begin
 from desalloc_gym.sim.kernel.event_queue import clear_timer, free_job, new_job, set_timer
 from desalloc_gym.sim.kernel.state import BLOCKED, NONE, SERVING, State
@@ -39,6 +40,8 @@ class DepartureTimes(NamedTuple):
     draws: Floats  # (2, batch): gaps between arrivals, and routing choices
     arrived: Floats  # for parallel stations: moments of arrival by station, with room for a batch each
     bank: tuple[int, int]  # along a line: the first and the end of the places of its parallel bank
+    passages: Rows[Passage] = rows(Passage, (0, 0))  # with several servers: by station, and a last row to sort into
+    cells: Rows[uint32] = np.zeros(0, uint32)  # for that sort
 
     @classmethod
     def sized(cls, order: Any, bank: tuple[int, int], batch: int, pool: int, *, parallel: bool) -> "DepartureTimes":
@@ -48,6 +51,14 @@ class DepartureTimes(NamedTuple):
         jobs = np.zeros((3, stride * (1 if parallel else len(order))))
         arrived = np.zeros(len(order) * (batch + 8) if parallel else 0)
         return cls(places, jobs[0], jobs[1], jobs[2], np.zeros((2, batch + pool)), arrived, bank)
+
+    @classmethod
+    def for_pools(cls, order: Any, servers: int, batch: int, passing: int) -> "DepartureTimes":
+        """`order` is that in which the stations are served, and `passing` the most jobs that can come to one."""
+        leaves, none = np.zeros(8 + len(order) * (servers + 16)), np.zeros(0)
+        lists = rows(Passage, (len(order) + 1, passing + 1)), np.zeros(CELLS_PER_JOB * passing + 1, uint32)
+        places = rows(Place, len(order), station=order)
+        return cls(places, none, np.zeros(batch), leaves, np.zeros((2, batch)), none, (0, 0), *lists)
 
 
 @inlined

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from desalloc_gym.jit.by_reference import local_copy
-from desalloc_gym.jit.decorators import inlined, routine
+from desalloc_gym.jit.decorators import inlined, routine, separate
 from desalloc_gym.sim.fast.departure_times import DepartureTimes, Place, find_held, list_jobs, pool_suffices, write_back
 from desalloc_gym.sim.kernel.event_queue import clear_timer
 from desalloc_gym.sim.kernel.state import BLOCKED, NONE, OUT_OF_SPACE, PAUSED, State
@@ -21,7 +21,7 @@ from desalloc_gym.util.tables import Floats, int32, int64, uint32, uint64
 ONE = uint64(1)
 
 
-@routine
+@separate
 def run_flow(s: State, times: DepartureTimes, until: float) -> int:
     """Go up to `until` or the awaited departure and return NONE, or stop early for Python to act and say why."""
     run, places = s.run, times.places

@@ -6,7 +6,7 @@ job is admitted if the one `capacity` places ahead of it has left.
 
 import math
 
-from desalloc_gym.jit.decorators import inlined, routine
+from desalloc_gym.jit.decorators import inlined, separate
 from desalloc_gym.sim.fast.departure_times import DepartureTimes, Place, find_held, list_jobs, pool_suffices, write_back
 from desalloc_gym.sim.kernel.event_queue import due_time, set_timer
 from desalloc_gym.sim.kernel.state import MODULATED, NEVER, NONE, OUT_OF_SPACE, PAUSED, State
@@ -14,7 +14,7 @@ from desalloc_gym.sim.kernel.streams import fill, skip
 from desalloc_gym.util.tables import Floats, int32, int64, uint32, uint64
 
 
-@routine
+@separate
 def run_parallel(s: State, times: DepartureTimes, until: float) -> int:
     """Go up to `until` and return NONE, or stop early for Python to act and say why."""
     run, places = s.run, times.places

@@ -4,12 +4,14 @@ import functools
 from typing import NamedTuple
 
 from desalloc_gym.model import DEPART, Layout, Scenario
-from desalloc_gym.model.features import ANY_OBJECTIVE, DISTRIBUTIONS, Supports
+from desalloc_gym.model.features import ANY_OBJECTIVE, DISTRIBUTIONS, UNITS, Supports
 from desalloc_gym.sim.fast.departure_times import DepartureTimes
-from desalloc_gym.sim.kernel.state import FLOW_LINE, GENERAL, PARALLEL
+from desalloc_gym.sim.fast.server_pools import ARRIVALS
+from desalloc_gym.sim.kernel.state import FEED_FORWARD, FLOW_LINE, GENERAL, PARALLEL, SERVER_POOLS
 
 MOST_STATIONS = 256  # the working space grows with the stations times a batch of jobs
 MOST_UNITS = 2_000
+MOST_SERVERS = 256  # at a station; each start of a service goes through them all
 BATCH = 1024
 
 SINGLE_SERVERS = "allocated slots, queues, blocking, priorities, move costs"
@@ -17,6 +19,14 @@ LINE = "saturated sources, onward routing, random routing"
 PARALLEL_SUPPORTS = Supports(SINGLE_SERVERS, "outside arrivals", DISTRIBUTIONS, ANY_OBJECTIVE)
 # An instant service would make the order of events within an instant matter.
 FLOW_LINE_SUPPORTS = Supports(SINGLE_SERVERS, LINE, "general service, breakdowns", ANY_OBJECTIVE)
+POOLS = (
+    UNITS,
+    "outside arrivals, classes that share a station, class queues, priorities",
+    "move costs, decimal times, several jobs per unit, general arrivals, modulated arrivals, general service, breakdowns",
+    ANY_OBJECTIVE.replace("an objective in serving_time, ", ""),
+)
+SERVER_POOLS_SUPPORTS = Supports(*POOLS, "overflow, logs, instant service")
+FEED_FORWARD_SUPPORTS = Supports(*POOLS, "onward routing")
 
 
 class FlowLine(NamedTuple):
@@ -30,16 +40,25 @@ def shape_of(scenario: Scenario) -> int:
         return GENERAL
     if scenario.features <= PARALLEL_SUPPORTS.features:
         return PARALLEL
-    return FLOW_LINE if scenario.features <= FLOW_LINE_SUPPORTS.features and flow_line(layout) else GENERAL
+    if scenario.features <= FLOW_LINE_SUPPORTS.features and flow_line(layout):
+        return FLOW_LINE
+    if scenario.features <= SERVER_POOLS_SUPPORTS.features:
+        return SERVER_POOLS
+    rank = {station: position for position, station in enumerate(layout.downstream_first)}
+    forward = all(rank[origin] > rank[target] for origin, target in layout.links)
+    return FEED_FORWARD if forward and scenario.features <= FEED_FORWARD_SUPPORTS.features else GENERAL
 
 
 def new_departure_times(layout: Layout, shape: int, pool: int, batch: int = BATCH) -> DepartureTimes:
     if shape == FLOW_LINE and (line := flow_line(layout)):
         return DepartureTimes.sized(line.order, line.bank, max(batch, pool), pool, parallel=False)
-    stations = range(len(layout.stations) if shape == PARALLEL else 0)
-    return DepartureTimes.sized(
-        stations, (0, 0), max(batch, 16 * len(stations)) if stations else 0, pool, parallel=bool(stations)
-    )
+    if shape == PARALLEL:
+        stations = range(len(layout.stations))
+        return DepartureTimes.sized(stations, (0, 0), max(batch, 16 * len(stations)), pool, parallel=True)
+    if shape == GENERAL:
+        return DepartureTimes.sized((), (0, 0), 0, 0, parallel=False)
+    passing = ARRIVALS + pool if shape == FEED_FORWARD else 0
+    return DepartureTimes.for_pools(layout.downstream_first[::-1], MOST_SERVERS, ARRIVALS, passing)
 
 
 @functools.lru_cache(maxsize=16)

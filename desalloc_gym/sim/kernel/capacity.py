@@ -1,6 +1,6 @@
 """Putting an allocation into force. No job is dropped: a station that shrinks only admits no one for a while."""
 
-from desalloc_gym.jit.decorators import inlined
+from desalloc_gym.jit.decorators import inlined, separate
 from desalloc_gym.sim.kernel.dynamics import unsettle
 from desalloc_gym.sim.kernel.event_queue import clear_timer, later, set_timer
 from desalloc_gym.sim.kernel.state import AFTER_STARTUP, AT_ONCE, NONE, WHEN_VACANT, EntryRow, Journal, State
@@ -28,14 +28,19 @@ def allocate(s: State, allocation: Integers) -> None:
         run.owed += units - entry.usable
     run.moved = changed if run.budget == NONE else changed // 2
     if run.handover == WHEN_VACANT:
-        for number in range(len(s.entries)):  # units that it was giving up and has not yet vacated
-            entry = s.entries[number]
-            grant(s, entry, max(min(entry.units, occupied(s, entry)) - entry.usable, 0))
-        spare = vacant_units(s)
-        for number in range(len(s.entries)):
-            spare -= grant(s, s.entries[number], spare)
+        grant_vacant(s)
     elif run.orders > 0 or run.owed > 0:
         revise_orders(s)
+
+
+@separate
+def grant_vacant(s: State) -> None:
+    for number in range(len(s.entries)):  # units that it was giving up and has not yet vacated
+        entry = s.entries[number]
+        grant(s, entry, max(min(entry.units, occupied(s, entry)) - entry.usable, 0))
+    spare = vacant_units(s)
+    for number in range(len(s.entries)):
+        spare -= grant(s, s.entries[number], spare)
 
 
 @inlined
@@ -65,7 +70,7 @@ def deliver(s: State, journal: Journal) -> None:
     await_order(s)
 
 
-@inlined
+@separate
 def revise_orders(s: State) -> None:
     """Cancel the newest orders for units that are no longer wanted, and order those that are missing."""
     run = s.run

@@ -2,7 +2,7 @@
 
 import math
 
-from desalloc_gym.jit.decorators import inlined, routine
+from desalloc_gym.jit.decorators import inlined, separate
 from desalloc_gym.sim.kernel.capacity import deliver
 from desalloc_gym.sim.kernel.dynamics import arrive, complete, enter, settle, unsettle
 from desalloc_gym.sim.kernel.event_queue import next_time, set_timer
@@ -24,7 +24,7 @@ from desalloc_gym.sim.kernel.waiting import expire
 from desalloc_gym.util.tables import uint32
 
 
-@routine
+@separate
 def run_events(s: State, journal: Journal) -> int:
     """Go on until the goal is reached or Python has to act, and say which. Calling it again resumes."""
     run, units_timer = s.run, len(s.sources)

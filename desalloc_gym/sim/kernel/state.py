@@ -23,8 +23,8 @@ FREE, WAITING, SERVING, BLOCKED, TIMER = range(5)
 BY_ARRIVAL, BY_PRIORITY, AT_RANDOM = range(3)
 # When a station can use the units that it gains.
 AT_ONCE, WHEN_VACANT, AFTER_STARTUP = range(3)
-# Shapes of network. All but the first have a form of Lindley's recursion, which is faster than the event loop.
-GENERAL, PARALLEL, FLOW_LINE = range(3)
+# Shapes of network. All but the first have a recursion that is faster than the event loop.
+GENERAL, PARALLEL, FLOW_LINE, SERVER_POOLS, FEED_FORWARD = range(5)
 # What a stream draws from. Kinds from SCALED on are the distributions that have a `unit` method.
 EXPONENTIAL, GAMMA, EMPIRICAL, MODULATED, CHOICE, UNIFORM, RECORDED, CYCLED, MOMENTS, TRIANGULAR, NORMAL, SCALED = (
     range(12)

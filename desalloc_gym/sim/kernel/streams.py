@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
-from desalloc_gym.jit.decorators import inlined, routine
+from desalloc_gym.jit.decorators import inlined, separate
 from desalloc_gym.model.distributions import DISTRIBUTIONS, ScaledDistribution
 from desalloc_gym.sim.kernel.random_numbers import exponential, gamma, random_bits, uniform
 from desalloc_gym.sim.kernel.state import (
@@ -78,7 +78,7 @@ def is_dry(s: State, stop: int) -> bool:
     return bool(s.stations[s.stations[s.stops[stop].station].part].dry_at < math.inf)
 
 
-@routine
+@separate
 def fill(stream: Stream, distribution: DistributionRow, out: Floats, odds: Rows[Branch], data: Floats) -> None:
     """Write the stream's next values into `out`, without using them up."""
     key, first, mean, kind = stream.key, stream.drawn, distribution.mean, distribution.kind
@@ -90,11 +90,21 @@ def fill(stream: Stream, distribution: DistributionRow, out: Floats, odds: Rows[
     elif kind in (RECORDED, CYCLED, MOMENTS):
         _read(kind, first, data[distribution.first : distribution.first + distribution.count], out)
     else:
-        for i in range(len(out)):
-            out[i] = _sample(stream, distribution, random_bits(key, first + i), data)
+        _fill_by_sampling(stream, distribution, out, data)
     if distribution.uptime > 0.0:
-        for i in range(len(out)):
-            out[i] += _repairs(distribution, random_bits(~key, first + i), out[i])
+        _add_repairs(stream, distribution, out)
+
+
+@separate
+def _fill_by_sampling(stream: Stream, distribution: DistributionRow, out: Floats, data: Floats) -> None:
+    for i in range(len(out)):
+        out[i] = _sample(stream, distribution, random_bits(stream.key, stream.drawn + i), data)
+
+
+@separate
+def _add_repairs(stream: Stream, distribution: DistributionRow, out: Floats) -> None:
+    for i in range(len(out)):
+        out[i] += _repairs(distribution, random_bits(~stream.key, stream.drawn + i), out[i])
 
 
 @inlined
@@ -110,7 +120,9 @@ def _choose(key: uint64, first: int, odds: Rows[Branch], out: Floats) -> None:
             out[i] = earlier if u < bounds[1] else later
         return
     for i in range(len(out)):
-        u = uniform(key, first + i)
+        out[i] = uniform(key, first + i)
+    for i in range(len(out)):
+        u = out[i]
         found, span = 0, len(odds)
         while span > 1:
             half = span >> 1

@@ -1,0 +1,61 @@
+"""Records that are made only if someone reads them.
+
+Most callers never do, and a run without a record can take a fast path. An episode is a function of its seed and its
+actions, so it is enough to keep those, and to run the episode again, with records, when one is first read.
+"""
+
+import threading
+import weakref
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from desalloc_gym.sim import Record
+
+if TYPE_CHECKING:
+    from desalloc_gym.envs.episodes import Episodes
+
+LONGEST = 2**17  # steps that are kept; after that an episode records as it goes, so that memory stays bounded
+_LOCK = threading.RLock()
+
+
+class History:
+    """One episode of one copy. `recorder` makes the copy that runs it again."""
+
+    def __init__(self, recorder: Callable[[], "Episodes"], seed: int) -> None:
+        self._recorder, self._seed = recorder, seed
+        self._actions: list[bytes] = []
+        self._promised: list[weakref.ref[Record] | None] = []
+        self._rerun: Episodes | None = None
+        self._steps_rerun = 0
+        self.wanted = False  # whether it is time to record as the episode goes
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy owes nothing for the records that the original promised."""
+        return vars(self) | {"_promised": [None] * len(self._promised)}
+
+    def promise(self, action: bytes) -> Record:
+        """The record of the step that was just taken, with this content of the action buffer."""
+        record = Record.promised(self.catch_up)
+        self._actions.append(action)
+        self._promised.append(weakref.ref(record))
+        self.wanted |= len(self._actions) >= LONGEST
+        return record
+
+    def catch_up(self) -> "Episodes":
+        """Complete every promised record that is still held. Returns the copy that did so, at the present step."""
+        with _LOCK:
+            self.wanted = True
+            rerun, self._rerun = self._rerun, None  # if it is interrupted, the next call begins again
+            if rerun is None:
+                rerun, self._steps_rerun = self._recorder(), 0
+                rerun.reset(0, self._seed)
+            for step in range(self._steps_rerun, len(self._actions)):
+                rerun.actions.buffer[0] = np.frombuffer(self._actions[step])
+                rerun.step()
+                if (promised := self._promised[step]) and (record := promised()) is not None:
+                    record.complete(rerun.records[0])
+                self._steps_rerun = step + 1
+            self._rerun = rerun
+            return rerun
