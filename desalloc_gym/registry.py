@@ -214,5 +214,5 @@ if ANY_NETWORK not in gym.registry:
     gym.register(
         ANY_NETWORK,
         entry_point="desalloc_gym.envs.family:FamilyEnv",
-        vector_entry_point="desalloc_gym.envs.family:FamilyVectorEnv",
+        vector_entry_point="desalloc_gym.envs.family_vector:FamilyVectorEnv",
     )

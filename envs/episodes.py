@@ -59,8 +59,15 @@ class Episodes:
     """
 
     def __init__(
-        self, scenario: Scenario, copies: int, actions: str, observe: str, record: bool, threads: int = 1,
-        *, lazy: bool = False,
+        self,
+        scenario: Scenario,
+        copies: int,
+        actions: str,
+        observe: str,
+        record: bool,
+        threads: int = 1,
+        *,
+        lazy: bool = False,
     ) -> None:
         if record not in (True, False):
             raise ValueError(f"record must be True or False, not {record!r}")
@@ -80,6 +87,7 @@ class Episodes:
         scenario.check_length(min(scenario.interval, scenario.horizon, key=scenario.duration), "an interval")
         self.batch = Batch(scenario, copies, recording=self.recording, threads=min(threads, copies))
         self._stepper, self._work_queue, self._helped = Direct(step_copies), new_work_queue(1), (0, 0, 0)
+        self._first_stops = np.searchsorted(layout.stop_station, np.arange(len(layout.stations)))
         self._start = layout.start.astype(np.float64)
         self._blank = Record.blank(layout, layout.start)
         self._first_observation = observation_of(self._blank, observe, scales)
@@ -194,9 +202,7 @@ class Episodes:
             "reason": self.reasons[copy] if one else self.reasons[copy].copy(),
         }
         if self.scenario.layout.timed:
-            tallies = self.batch.state.tallies[copy]
-            firsts = np.searchsorted(self.scenario.layout.stop_station, np.arange(counts.shape[-1]))
-            info |= {name: np.add.reduceat(tallies[name], firsts, axis=-1) for name in ("abandoned", "late")}
+            info |= self.missed(copy)
         if self.scenario.windows:
             left = np.maximum(buffers.episodes["lead_in"][copy] - buffers.episodes["steps"][copy], 0)
             info["lead_in"] = int(left) if one else left
@@ -205,6 +211,11 @@ class Episodes:
         if self.form == "move":
             info["action_mask"] = self.action_masks()[copy]
         return info
+
+    def missed(self, copy: int | slice) -> dict[str, Any]:
+        """By station, the jobs that abandoned and those that were late."""
+        tallies, firsts = self.batch.state.tallies[copy], self._first_stops
+        return {name: np.add.reduceat(tallies[name], firsts, axis=-1) for name in ("abandoned", "late")}
 
     def most_steps(self) -> int | None:
         """Of an episode; None if the interval and the horizon go by different clocks."""

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Never
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
-from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
 from desalloc_gym.envs.actions import CONTINUOUS, RelativeBox
 from desalloc_gym.envs.allocation import AllocationEnv
@@ -82,7 +81,7 @@ class FamilyEnv(gym.Env[dict[str, Any], Any]):
             raise ValueError(f'actions must be "relative", "shares" or "allocation", not {actions!r}')
         self.render_mode = render_mode
         self._make = partial(AllocationEnv, actions=actions, observe=observe, record=record, render_mode=render_mode)
-        self._use(self._make(self._drawn(0)))
+        self._use(self._make(self.drawn(0)))
         layout, box = self.scenario.layout, RelativeBox if actions == "relative" else spaces.Box
         self._features = queue_columns(layout, observe).shape[1]
         self.observation_space = graph_space(observation_space(layout, observe), (self.size, self._features))
@@ -105,11 +104,11 @@ class FamilyEnv(gym.Env[dict[str, Any], Any]):
         options = options or {}
         if options.keys() - {"scenario"}:
             gym.logger.warn("reset takes no option but scenario, and ignores the others; give them to make")
-        env = self._make(self._fitting(load_scenario(options["scenario"]))) if "scenario" in options else None
+        env = self._make(self.fitting(load_scenario(options["scenario"]))) if "scenario" in options else None
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         seed = unseeded(self.np_random) if seed is None else int(seed)
         self._env.close()
-        self._use(env or self._make(self._drawn(seed)))
+        self._use(env or self._make(self.drawn(seed)))
         obs, info = self._env.reset(seed=seed)
         return shown(obs, self._graph), self._padded(info)
 
@@ -130,10 +129,12 @@ class FamilyEnv(gym.Env[dict[str, Any], Any]):
     def close(self) -> None:
         self._env.close()
 
-    def _drawn(self, seed: int) -> Scenario:
+    def drawn(self, seed: int) -> Scenario:
+        """The network of this seed's episode."""
         return sample_task(self.families[seed % len(self.families)], seed, self.split)
 
-    def _fitting(self, scenario: Scenario) -> Scenario:
+    def fitting(self, scenario: Scenario) -> Scenario:
+        """The same scenario, or a `ValueError` that says why it does not fit the spaces."""
         layout = scenario.layout
         if len(layout.stations) > self.size:
             raise ValueError(
@@ -156,21 +157,3 @@ class FamilyEnv(gym.Env[dict[str, Any], Any]):
             row[layout.entry_queue if key == "allocation" else slice(len(layout.stations))] = info.get(key, 0)
             info[key] = row if key == "wait" else row.astype(np.int64)
         return info
-
-
-class FamilyVectorEnv(SyncVectorEnv):
-    """Copies of `FamilyEnv`, each on a network of its own. It takes that one's options, with `record=False`."""
-
-    def __init__(
-        self, num_envs: int = 1, *, autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP, **options: Any
-    ) -> None:
-        if whole_number("num_envs", num_envs) > limits.COPIES:
-            raise ValueError(f"the limit is {limits.COPIES:,} copies, not {num_envs:,}")
-        options.setdefault("record", False)
-        super().__init__([partial(FamilyEnv, **options)] * num_envs, autoreset_mode=AutoresetMode(autoreset_mode))
-        self.metadata = {**FamilyEnv.metadata, "autoreset_mode": self.autoreset_mode}
-
-    @property
-    def scenarios(self) -> tuple[Scenario, ...]:
-        """That of each copy."""
-        return self.get_attr("scenario")

@@ -62,30 +62,14 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
     ) -> None:
         if unknown:
             refuse_unknown("the environment", unknown, [*inspect.signature(AllocationVectorEnv).parameters][:-1])
-        self.num_envs = whole_number("num_envs", num_envs)
-        self.max_episode_steps = (
-            None if max_episode_steps is None else whole_number("max_episode_steps", max_episode_steps)
-        )
-        if num_envs > limits.COPIES:
-            raise ValueError(f"the limit is {limits.COPIES:,} copies, not {num_envs:,}")
-        modes = [mode.value for mode in AutoresetMode]
-        if not isinstance(autoreset_mode, AutoresetMode) and autoreset_mode not in modes:
-            raise ValueError(f"there is no autoreset_mode {autoreset_mode!r}; {suggest(str(autoreset_mode), modes)}")
+        self._count_copies(num_envs, autoreset_mode, max_episode_steps)
         self._task_options = dict(zip(TASK_OPTIONS, (interval, horizon, objective, split, lead_in), strict=True))
         task = configured(scenario, self._task_options)
-        self.autoreset_mode = AutoresetMode(autoreset_mode)
-        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}  # type: ignore[misc]
         episodes = Episodes(task, self.num_envs, actions, observe, record, thread_count(threads))
         self._episodes: Episodes | MixedEpisodes = episodes
         self.render_mode = render_mode
         self._renderer = None if render_mode is None else Renderer(episodes, render_mode)
-        self.single_action_space = self._episodes.action_space
-        self.single_observation_space = self._episodes.observation_space
-        self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self._running = False
-        self._rngs: list[np.random.Generator | None] = [None] * self.num_envs
-        self._ended = np.zeros(self.num_envs, bool)
+        self._take_spaces(episodes)
         if actions == "move":
             self.action_masks = self._action_masks
 
@@ -139,7 +123,7 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         self._running = True
         if self._renderer:
             self._renderer.show(self.metadata["render_fps"])
-        return self._episodes.buffers.observations.copy(), self._info(mask)
+        return self._observed(), self._info(mask)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         episodes, buffers = self._episodes, self._episodes.buffers
@@ -169,11 +153,11 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
                 "_final_info": truncated.copy(),
             }
             for copy in np.flatnonzero(truncated).tolist():
-                last[copy] = buffers.observations[copy].copy()
+                last[copy] = self._observed(copy)
                 self._reset(copy)
         if self._renderer:
             self._renderer.show(self.metadata["render_fps"])
-        return buffers.observations.copy(), rewards, np.zeros(self.num_envs, bool), truncated, self._info() | final
+        return self._observed(), rewards, np.zeros(self.num_envs, bool), truncated, self._info() | final
 
     def render(self) -> Any:
         """A tuple with each copy's frame or text. The window of the mode `human` shows the first four copies."""
@@ -183,19 +167,47 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         if self._renderer:
             self._renderer.close()
 
+    def _count_copies(self, num_envs: int, autoreset_mode: AutoresetMode | str, max_episode_steps: int | None) -> None:
+        self.num_envs = whole_number("num_envs", num_envs)
+        self.max_episode_steps = (
+            None if max_episode_steps is None else whole_number("max_episode_steps", max_episode_steps)
+        )
+        if num_envs > limits.COPIES:
+            raise ValueError(f"the limit is {limits.COPIES:,} copies, not {num_envs:,}")
+        modes = [mode.value for mode in AutoresetMode]
+        if not isinstance(autoreset_mode, AutoresetMode) and autoreset_mode not in modes:
+            raise ValueError(f"there is no autoreset_mode {autoreset_mode!r}; {suggest(str(autoreset_mode), modes)}")
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}  # type: ignore[misc]
+        self._running = False
+        self._rngs: list[np.random.Generator | None] = [None] * self.num_envs
+        self._ended = np.zeros(self.num_envs, bool)
+
+    def _take_spaces(self, single: Any) -> None:
+        self.single_action_space = single.action_space
+        self.single_observation_space = single.observation_space
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+
+    def _observed(self, copies: int | slice = slice(None)) -> Any:
+        return self._episodes.buffers.observations[copies].copy()
+
+    def _one_for_each(self, tasks: Any) -> Sequence[Task]:
+        if not isinstance(tasks, list | tuple):
+            return [tasks] * self.num_envs
+        if len(tasks) != self.num_envs:
+            raise ValueError(f"a list of scenarios needs one for each of the {self.num_envs} copies, not {len(tasks)}")
+        return tasks
+
     def _action_masks(self) -> Any:
         return self._episodes.action_masks()
 
     def _switch(self, tasks: Any, copies: list[int]) -> None:
         """Give these copies their new scenarios, or raise and change nothing."""
-        if not isinstance(tasks, list | tuple):
-            tasks = [configured(tasks, self._task_options)] * self.num_envs
-        elif len(tasks) == self.num_envs:
-            reset = set(copies)
-            tasks = [configured(task, self._task_options) if i in reset else task for i, task in enumerate(tasks)]
-        else:
-            raise ValueError(f"a list of scenarios needs one for each of the {self.num_envs} copies, not {len(tasks)}")
-        episodes = MixedEpisodes.switched(self._episodes, {copy: tasks[copy] for copy in copies})
+        tasks = self._one_for_each(tasks)
+        given = {id(tasks[copy]): tasks[copy] for copy in copies}
+        scenarios = {key: configured(task, self._task_options) for key, task in given.items()}
+        episodes = MixedEpisodes.switched(self._episodes, {copy: scenarios[id(tasks[copy])] for copy in copies})
         if self._renderer and episodes is not self._episodes:
             if not isinstance(episodes, Episodes):
                 raise ValueError("with a render_mode, all the copies must change to one scenario together")

@@ -28,7 +28,9 @@ class Gauge:
         if not scenario.traces:
             self._simulator.reset(0, np.maximum(layout.start, 1))
             pilot = self._simulator.run(Span("events", 20_000))
-            events = max(EVENTS, 10_000 * len(layout.stations)) * (10 if shape_of(scenario) in (PARALLEL, FLOW_LINE) else 1)
+            events = max(EVENTS, 10_000 * len(layout.stations)) * (
+                10 if shape_of(scenario) in (PARALLEL, FLOW_LINE) else 1
+            )
             self.length = Span("time", events / max(self._simulator.clock("events"), 1) * pilot.time or 1.0)
 
     def __call__(self, allocation: Allocation, seed: int) -> dict[str, Any]:

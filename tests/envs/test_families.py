@@ -75,15 +75,31 @@ def test_copies_of_different_shapes_step_together_and_each_goes_on_to_a_new_netw
     assert obs in envs.observation_space and not set(first) & set(envs.unwrapped.scenarios)
 
 
+@pytest.mark.parametrize(("mode", "actions"), [("NextStep", "relative"), ("SameStep", "allocation")])
+def test_the_vector_environment_gives_what_single_ones_do(mode, actions):
+    ours = gym.make_vec(ID, 5, autoreset_mode=mode, actions=actions)
+    singles = gym.make_vec(ID, 5, "sync", {"autoreset_mode": mode}, actions=actions, record=False)
+    assert (ours.action_space, ours.observation_space) == (singles.action_space, singles.observation_space)
+    assert data_equivalence(ours.reset(seed=5)[0], singles.reset(seed=5)[0], exact=True)
+    ours.action_space.seed(0)
+    for _ in range(124):
+        action = ours.action_space.sample()
+        (*got, info), (*expected, told) = ours.step(action), singles.step(action)
+        assert data_equivalence(got, expected, exact=True) and info.keys() == told.keys()
+        assert all(np.array_equal(info[key], told[key]) for key in info if not key.startswith("final"))
+        assert data_equivalence(list(info.get("final_obs", ())), list(told.get("final_obs", ())), exact=True)
+
+
 def test_a_controller_runs_on_the_network_that_was_drawn():
-    env = gym.make(ID, family="line", actions="allocation")
-    obs, info = env.reset(seed=1)
-    agent = dg.make_agent("twa-descent", env)
-    for _ in range(5):
-        obs, *_, info = env.step(agent.act(obs, info))
-    assert (
-        info["allocation"].sum() == dg.layout(env).budget and len(set(info["allocation"][obs["controlled"] == 1])) > 1
-    )
+    def allocations(env):
+        obs, info = env.reset(seed=2)
+        agent = dg.make_agent("twa-descent", env)
+        for _ in range(8):
+            obs, *_, info = env.step(agent.act(obs, info))
+            yield tuple(info["allocation"][: len(dg.layout(env).space)])
+
+    drawn = list(allocations(gym.make(ID, family="buffer", actions="allocation")))
+    assert drawn == list(allocations(dg.make_env(dg.sample_task("buffer", 2)))) and len(set(drawn)) > 1
 
 
 def test_it_takes_a_task_that_fits_and_refuses_what_it_cannot_run():

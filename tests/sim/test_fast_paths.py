@@ -16,7 +16,7 @@ from desalloc_gym.model.features import FEATURES, objectives
 from desalloc_gym.model.objective import TALLIES
 from desalloc_gym.model.schedule import Schedule
 from desalloc_gym.sim import Simulator
-from desalloc_gym.sim.fast.selection import GENERAL, shape_of
+from desalloc_gym.sim.fast.selection import GENERAL, SERVER_POOLS, shape_of
 from desalloc_gym.whatif import Estimator, estimates
 
 UNWEIGHED = " ".join(set(TALLIES).difference(*(objective.above for objective in Objective)))
@@ -70,6 +70,32 @@ def flow(seed, add=None):
     }
     source = {"parts": {"arrivals": "saturated", "next": "f0"}}
     return built(source, stations, changes, {"objective": "throughput", "maximum": 4, **spans}, add)
+
+
+def pools(seed, add=None):
+    """Classes that take paths through stations of several servers, or try them in turn."""
+    rng = np.random.default_rng(seed)
+    names, ties = [f"s{i}" for i in rng.permutation(rng.integers(1, 6))], rng.random() < 0.4
+    visit = {"visit": "first-free"} if seed % 2 else {}
+
+    def times(mean):
+        ticks = {"law": "empirical", "values": [mean, 2 * mean, 3 * mean] + [0.0] * bool(visit)}
+        return ticks if ties else random_distribution(rng, mean, ties=False)
+
+    def station():
+        sizes = {"servers": int(rng.integers(1, 12)), "slots": int(rng.choice([0, 0, 1, 5]))}
+        return sizes | {"service": times(rng.choice([0.5, 1, 2])), "schedule": str(rng.choice(["arrival", "priority"]))}
+
+    def path():
+        return [names[i] for i in sorted(rng.permutation(len(names))[: rng.integers(1, 4)])]
+
+    paths = [*(path() for _ in range(rng.integers(4))), names]
+    classes = {f"k{i}": {"path": path, **visit} for i, path in enumerate(paths)}
+    shares = dict(zip(classes, rng.dirichlet(np.ones(len(classes))).tolist(), strict=True))
+    sources = {"jobs": {"arrivals": times(0.25), "mix": shares}}
+    changes = [{"at": {"time": at}, "stations": {names[0]: {"service": times(1)}}} for at in (20, 33.5)]
+    control = {"resource": "servers", "minimum": 0, "maximum": 12, "objective": "loss", "classes": classes}
+    return built(sources, {name: station() for name in sorted(names)}, changes, control, add)
 
 
 def built(sources, stations, changes, control, feature):
@@ -142,7 +168,10 @@ def assert_same_runs(network, seed):
     tuned.reset(seed, allocation)
     general.reset(seed, allocation)
     for span in ({"time": 20}, {"events": 7}, {"time": 0.01}, {"time": 3_000}, {"departures": 1_500}):
-        assert tuned.run(Span.parse(span)).tallies.tolist() == general.run(Span.parse(span)).tallies.tolist()
+        ours, theirs = (simulator.run(Span.parse(span)).tallies for simulator in (tuned, general))
+        exact = [name for name in ours.dtype.names if name != "serving_time" or shape_of(network) < SERVER_POOLS]
+        assert ours[exact].tolist() == theirs[exact].tolist()
+        assert ours["serving_time"] == pytest.approx(theirs["serving_time"], rel=1e-12)
         assert tuned.clock("events") == general.clock("events")
     return bool(tuned._batch.departure_times[0].leaves.any())  # which only a fast path writes
 
@@ -166,22 +195,32 @@ def assert_same_estimates(network, seed):
 
 
 @settings(max_examples=200)
-@given(st.integers(0, 10**6), st.sampled_from([parallel, flow]))
+@given(st.integers(0, 10**6), st.sampled_from([parallel, flow, pools]))
 def test_the_recursions_simulate_as_the_event_loop_does(seed, shape):
     assert assert_same_runs(shape(seed), seed)
 
 
 @settings(max_examples=200)
-@given(st.integers(0, 10**6), st.sampled_from([parallel, flow]))
+@given(st.integers(0, 10**6), st.sampled_from([parallel, flow, pools]))
 def test_a_step_is_the_same_with_and_without_a_record(seed, shape):
-    plain, recorded = (dg.make_env(shape(seed), record=record) for record in (False, True))
+    plain, recorded = (dg.make_env(shape(seed), record=record, observe="state") for record in (False, True))
     plain.reset(seed=seed)
     recorded.reset(seed=seed)
     plain.action_space.seed(seed)
     for _ in range(10):
         action = plain.action_space.sample()
         (*ours, info), (*theirs, full) = plain.step(action), recorded.step(action)
+        assert full["record"].end == info["time"]  # once one is read, the event loop runs
         assert all(map(np.array_equal, [*ours, *info.values()], [*theirs, *(full[key] for key in info)]))
+
+
+@pytest.mark.parametrize("seed", [1, 3, 5, 7])
+def test_a_log_with_ties_runs_through_pools_of_servers_as_in_the_event_loop(seed):
+    network, rng = pools(seed), np.random.default_rng(seed)
+    log = Trace(np.sort(rng.integers(0, 8_000, 9_000) / 4), rng.integers(0, 30, 9_000) / 10, None)
+    regime = replace(network.regimes[0], arrivals=(log,))
+    layout = replace(network.layout, decimal_times=seed > 4)
+    assert assert_same_runs(replace(network, layout=layout, schedule=Schedule((regime,))), seed)
 
 
 @settings(max_examples=150)

@@ -109,7 +109,10 @@ def _draw_arrivals(s: State, times: DepartureTimes, until: float) -> int:
         time, count = value if gaps.kind == MOMENTS else later(s, time, value), count + 1
     skip(s.streams[source.arrivals], count)
     set_timer(s, 0, time)
-    for stream, out, fixed in ((source.routing, times.draws[1], source.target), (source.durations, times.durations, int32(-1))):
+    for stream, out, fixed in (
+        (source.routing, times.draws[1], source.target),
+        (source.durations, times.durations, int32(-1)),
+    ):
         if stream >= 0:
             fill(s.streams[stream], s.distributions[stream], out[:count], s.odds, s.data)
             skip(s.streams[stream], count)

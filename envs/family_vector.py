@@ -1,0 +1,128 @@
+"""The vector environment whose copies each draw a new network for every episode."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode
+
+from desalloc_gym.envs.actions import ActionReader
+from desalloc_gym.envs.episodes import Episodes
+from desalloc_gym.envs.family import PADDED, FamilyEnv
+from desalloc_gym.envs.generators.families import MOST_UNITS
+from desalloc_gym.envs.mixed import Gathered
+from desalloc_gym.envs.stepping import Episode
+from desalloc_gym.envs.vector import AllocationVectorEnv
+from desalloc_gym.envs.wrappers.per_station import graph_of
+from desalloc_gym.model import AllocationSpace, Scenario, load_scenario
+from desalloc_gym.util.tables import rows
+
+
+class FamilyVectorEnv(AllocationVectorEnv):
+    """Copies of `FamilyEnv`, each on a network of its own.
+
+    It takes that one's options, with `record=False` by default, and `autoreset_mode` and `max_episode_steps`.
+    """
+
+    _episodes: Any
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        *,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        record: bool = False,
+        **options: Any,
+    ) -> None:
+        self._count_copies(num_envs, autoreset_mode, max_episode_steps)
+        if options.get("render_mode") is not None:
+            raise ValueError('to draw copies of a family, give make_vec vectorization_mode="sync"')
+        self._model = FamilyEnv(record=record, **options)
+        self._episodes = PaddedEpisodes(self._model, self.num_envs, record)
+        self._take_spaces(self._model)
+
+    def _switch(self, tasks: Any, copies: list[int]) -> None:
+        tasks = self._one_for_each(tasks)
+        self._episodes.wanted = {copy: self._model.fitting(load_scenario(tasks[copy])) for copy in copies}
+
+    def _observed(self, copies: int | slice = slice(None)) -> Any:
+        return self._episodes.observed(copies)
+
+
+class PaddedActions(ActionReader):
+    """A number for each row, of which only those of the controlled rows are read."""
+
+    def __init__(self, form: str, controlled: Any) -> None:
+        copies, size = controlled.shape
+        super().__init__(AllocationSpace(("",) * size, (0,) * size, (MOST_UNITS * size,) * size), form, copies)
+        self._controlled = controlled
+
+    def read(self, actions: Any, shape: tuple[int, ...], ignored: Any = None) -> None:
+        unread = self._controlled == 0
+        super().read(actions, shape, unread if ignored is None else unread | ignored[:, None])
+
+
+class PaddedEpisodes:
+    """Stands in for `Episodes`. Each copy has its own, whose results are gathered into rows of one length."""
+
+    def __init__(self, model: FamilyEnv, copies: int, record: bool) -> None:
+        self._model, self._record, self.form, self.observe = model, record, model.layout.actions, model.layout.observe
+        self.wanted: dict[int, Scenario] = {}  # for the next reset, in place of a drawn one
+        self._own: list[Any] = [None] * copies
+        spaces: Any = model.observation_space
+        self._graphs = {key: np.zeros((copies, *space.shape), space.dtype) for key, space in spaces.items()}
+        self._graphs["stations"] = self._graphs["stations"].astype(np.intp)  # the position of each feature
+        width = self._graphs["stations"][0].size + 1  # the last column stays 0, for padding
+        self.buffers = Gathered(rows(Episode, copies), np.zeros((copies, width), np.float32))
+        self.actions = PaddedActions(self.form, self._graphs["controlled"])
+        self._entry_rows, self._maxima = np.zeros((copies, model.size), np.intp), np.full((copies, model.size), np.inf)
+
+    def scenario_of(self, copy: int) -> Scenario:
+        return self._own[copy].scenario if self._own[copy] else self._model.scenario  # type: ignore[no-any-return]
+
+    def reset(self, copy: int, seed: int) -> None:
+        scenario = self.wanted.pop(copy, None) or self._model.drawn(seed)
+        layout, own = scenario.layout, Episodes(scenario, 1, self.form, self.observe, self._record)
+        own.reset(0, seed)
+        self._own[copy] = own
+        for key, part in graph_of(layout, self.observe, own.buffers.observations.shape[1], self._model.size).items():
+            self._graphs[key][copy] = part
+        self._entry_rows[copy, : len(layout.space)] = layout.entry_queue
+        if self.form == "allocation":
+            self._maxima[copy, : len(layout.space)] = layout.space.maximum
+        self._gather(copy)
+
+    def step(self, resting: Any = None) -> None:
+        actions = np.minimum(np.take_along_axis(self.actions.buffer, self._entry_rows, axis=1), self._maxima)
+        for copy, own in enumerate(self._own):
+            if resting is None or not resting[copy]:
+                own.actions.buffer[0] = actions[copy, : own.actions.buffer.size]
+                own.step()
+                self._gather(copy)
+
+    def observed(self, copies: int | slice) -> dict[str, Any]:
+        observations, columns = self.buffers.observations[copies], self._graphs["stations"][copies]
+        features = np.take_along_axis(observations, columns.reshape(*observations.shape[:-1], -1), axis=-1)
+        return {key: part[copies].copy() for key, part in self._graphs.items()} | {
+            "stations": features.reshape(columns.shape)
+        }
+
+    def info(self, copies: slice, objective: Any, episode_objective: Any, time: Any) -> dict[str, Any]:
+        counts, waits = np.zeros((len(PADDED), *self._maxima.shape), np.int64), np.zeros(self._maxima.shape)
+        info = dict(zip(PADDED, counts, strict=True)) | {"wait": waits}
+        for copy, own in enumerate(self._own):
+            buffers, layout, stations = own.buffers, own.scenario.layout, own.buffers.waits.size
+            counts[0, copy][layout.entry_queue] = buffers.allocations[0]
+            counts[1:4, copy, :stations], waits[copy, :stations] = buffers.counts[:, 0], buffers.waits[0]
+            for name, values in own.missed(0).items() if layout.timed else ():
+                info[name][copy, :stations] = values
+        info |= {"objective": objective, "episode_objective": episode_objective, "time": time}
+        info["reason"] = np.concatenate([own.reasons for own in self._own])
+        if any(own.scenario.windows for own in self._own):
+            info["lead_in"] = np.maximum(self.buffers.episodes["lead_in"] - self.buffers.episodes["steps"], 0)
+        return info | ({"record": np.concatenate([own.records for own in self._own])} if self._record else {})
+
+    def _gather(self, copy: int) -> None:
+        buffers = self._own[copy].buffers
+        self.buffers.episodes[copy] = buffers.episodes[0]
+        self.buffers.observations[copy, : buffers.observations.size] = buffers.observations[0]
