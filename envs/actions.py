@@ -121,25 +121,32 @@ def first_invalid(actions: Any, largest: Any, whole: bool) -> int:
 def decode(form: int, action: Any, bounds: Any, budget: int, units: Any) -> None:
     """Replace `units`, the allocation in force, with the one that `action` asks for. The action is used up."""
     low, high = bounds[0], bounds[1]
-    if form == MOVE:
-        _move(int(action[0]) - 1, low, high, budget, units)
+    if form != ALLOCATION:
+        _decode_other(form, action, low, high, budget, units)
         return
-    if form == RELATIVE:
-        for i in range(len(units)):
-            action[i] = units[i] + min(max(action[i], -1.0), 1.0) * math.sqrt(units[i] + 1)
-        _nearest(action, low, high, budget, units)
-        return
-    feasible, total = form == ALLOCATION, 0
+    feasible, total = True, 0
     for i in range(len(units)):
-        if form == SHARES:
-            action[i] = (min(max(action[i], -1.0), 1.0) + 1.0) / 2.0
-            units[i] = low[i] + int(action[i] * (high[i] - low[i]) + 0.5)
-        else:
-            units[i] = min(max(int(action[i]), low[i]), high[i])
-            feasible &= units[i] == action[i]
+        units[i] = min(max(int(action[i]), low[i]), high[i])
+        feasible &= units[i] == action[i]
         total += units[i]
     if budget != NONE and not (feasible and total == budget):
         _share_out(action, low, high, budget, units)
+
+
+@separate
+def _decode_other(form: int, action: Any, low: Any, high: Any, budget: int, units: Any) -> None:
+    if form == MOVE:
+        _move(int(action[0]) - 1, low, high, budget, units)
+    elif form == RELATIVE:
+        for i in range(len(units)):
+            action[i] = units[i] + min(max(action[i], -1.0), 1.0) * math.sqrt(units[i] + 1)
+        _nearest(action, low, high, budget, units)
+    else:
+        for i in range(len(units)):
+            action[i] = (min(max(action[i], -1.0), 1.0) + 1.0) / 2.0
+            units[i] = low[i] + int(action[i] * (high[i] - low[i]) + 0.5)
+        if budget != NONE:
+            _share_out(action, low, high, budget, units)
 
 
 @inlined
@@ -158,7 +165,7 @@ def _move(move: int, low: Any, high: Any, budget: int, units: Any) -> None:
         units[receiver] += 1
 
 
-@separate
+@inlined
 def _nearest(point: Any, low: Any, high: Any, budget: int, units: Any) -> None:
     """The feasible allocation nearest a real point: shift it toward the budget, round, and settle the last units."""
     below, above = -2.0 * limits.UNITS, 2.0 * limits.UNITS

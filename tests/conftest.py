@@ -1,4 +1,5 @@
 import copy
+import logging
 import os
 import sys
 
@@ -9,6 +10,7 @@ from hypothesis import settings
 from support import REAL_LOGS
 
 os.environ["MPLBACKEND"] = "agg"  # no test opens a window
+logging.getLogger("desalloc_gym.compiling").disabled = True  # which test would see it depends on the cache
 
 # No deadline: the first example pays for compilation.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

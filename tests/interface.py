@@ -53,7 +53,7 @@ def _public(name, value):
     if not inspect.isclass(value):
         yield from _parameters(name, value)
         returned = inspect.signature(value).return_annotation
-        for kind in (returned, *typing.get_args(returned)):
+        for kind in _kinds(returned):
             if getattr(kind, "__name__", "") not in dg.__all__:
                 yield from _members(f"{name}()", kind)
     elif issubclass(value, Exception):
@@ -61,6 +61,10 @@ def _public(name, value):
     else:
         yield from [name] if name in NOT_BUILT_BY_USERS else _parameters(name, value)
         yield from _members(name, value)
+
+
+def _kinds(annotation):
+    return [annotation, *(kind for part in typing.get_args(annotation) for kind in _kinds(part))]
 
 
 def _members(owner, kind):

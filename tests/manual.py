@@ -96,7 +96,7 @@ def _parse(example, page):
     elif example.language == "toml":
         tomllib.loads(example.text)
     elif example.language == "sh":
-        for program, *words in _lines(re.sub(r"[>&|].*", "", example.text)):
+        for program, *words in _lines(re.sub(r"\s[>&|].*", "", example.text)):
             if Path(program).name == "desalloc":
                 _command(words[0]).make_context(f"{page}:{example.line}", words[1:])
 

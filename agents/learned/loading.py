@@ -3,14 +3,13 @@
 import re
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from desalloc_gym.agents.learned import storage
 from desalloc_gym.agents.learned.generalist.policy import GeneralistPolicy
 from desalloc_gym.agents.learned.policy import ACTING_KEYS, Policy
 
 
-def load_policy(path: str | PathLike[str]) -> list[Any]:
+def load_policy(path: str | PathLike[str]) -> list[Policy | GeneralistPolicy]:
     """A factory of agents for each training run in a folder that `desalloc train` wrote, or for one of its files."""
     path = Path(path)
     runs = {int(m[1]): file for file in path.glob("seed-*.npz") if (m := re.fullmatch(r"seed-(\d+)\.npz", file.name))}

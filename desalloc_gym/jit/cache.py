@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import logging
+import multiprocessing
 import pickle
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,13 @@ from numba.core.serialize import dumps
 from desalloc_gym.jit.cache_key import cache_key
 from desalloc_gym.util.files import drafted
 
+COMPILING = "desalloc-gym is compiling for this machine. It takes some seconds, and later runs reuse the result."
+
 
 class DiskCache(NullCache):
     """One file for each key, so processes share no index. It begins with a checksum: LLVM aborts on damaged code."""
 
-    warned = False
+    announced = warned = False
 
     def __init__(self, dispatcher: Any, pipeline: type) -> None:
         self._dispatcher, self._pipeline = dispatcher, pipeline
@@ -29,6 +32,9 @@ class DiskCache(NullCache):
             stored = path.read_bytes()
             if stored[:32] == _checksum(path, stored[32:]):
                 return serialiser.rebuild(context, pickle.loads(stored[32:]))
+        if not DiskCache.announced and multiprocessing.parent_process() is None:  # one line, and none from workers
+            DiskCache.announced = True
+            logging.getLogger("desalloc_gym.compiling").warning(COMPILING)
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:

@@ -7,7 +7,7 @@ import numba
 
 
 class Direct:
-    """`call` is an `entry` for a caller whose arguments always have the types of the first call's. Nothing checks it."""
+    """`call` is an `entry` whose arguments must always have the types of the first call's. Nothing checks it."""
 
     def __init__(self, entry: Any) -> None:
         self._entry, self.call = entry, self._first_call

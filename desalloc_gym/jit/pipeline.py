@@ -6,6 +6,7 @@ leaves it to the outermost function. It leans on Numba's internals, so importing
 than those tried, or that lacks them.
 """
 
+import gc
 from types import SimpleNamespace
 from typing import Any
 
@@ -63,6 +64,16 @@ class _OnePassCompiler(Compiler):
         super().__init__(*arguments)
         self.state.library = _OnePass(self.state.targetctx.codegen(), "entry")
         self.state.library.enable_object_caching()
+
+    def compile_extra(self, function: Any) -> Any:
+        """The garbage collector rests meanwhile: its passes over Numba's many objects take a fifth of the time."""
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
 
 
 INNER: type = _LinkOnlyCompiler  # for functions that only compiled code calls

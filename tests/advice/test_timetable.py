@@ -27,7 +27,7 @@ def timetable(calls):
     return dg.advise(dated(calls, "arrival", "start", "end"), "servers", every="30min", **TARGET)
 
 
-@settings(max_examples=25)
+@settings(max_examples=100)
 @given(st.integers(0, 10**6))
 def test_the_shortcut_loses_and_delays_the_jobs_that_the_event_loop_does(replaying, seed):
     rng = np.random.default_rng(seed)

@@ -37,7 +37,9 @@ def test_the_replay_of_today_is_set_beside_the_log_and_a_mismatch_is_warned_of()
     assert "does not match the log in its loss" in wrong.warnings[0]
 
 
-@pytest.mark.parametrize(("stretches", "beaten"), [([(4,), (24,)] * 4, True), ([(12,)] * 8, False)])
+@pytest.mark.parametrize(
+    ("stretches", "beaten"), [([(r,) for r in (4, 5, 8, 14, 24, 14, 8, 5)] * 2, True), ([(12,)] * 8, False)]
+)
 def test_an_autoscaler_beats_the_fixed_size_only_where_the_load_swings(poisson_log, stretches, beaten):
     options = {"service_level": 0.95, "within": 0.5, "jobs_per_unit": 2, "startup": 2, "interval": 5}
     advice = dg.advise(poisson_log(stretches, 150), "servers", **options)

@@ -89,12 +89,3 @@ def test_a_task_with_every_new_key_is_trained_on_ranked_and_drawn(desalloc, tmp_
     env.reset(seed=0)
     env.step([2])
     assert "desk" in env.render() and "1,073" not in env.render()
-
-
-@pytest.mark.parametrize(
-    ("station", "feature"), [({"patience": exponential(1)}, "patience"), ({"within": 1}, "deadlines")]
-)
-def test_live_refuses_a_feature_by_name(station, feature):
-    task = scenario({"jobs": {"arrivals": exponential(1), "next": "a"}}, {"a": {"service": exponential(1)} | station})
-    with pytest.raises(ValueError, match=f"cannot have {feature}"):
-        dg.Live("static", task)

@@ -7,6 +7,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import pyarrow.parquet
 import pytest
 from bench.samples import SHOP
 
@@ -110,7 +111,9 @@ def test_a_log_past_the_limit_is_refused(desalloc, monkeypatch):
 
 
 def test_a_full_disk_leaves_the_earlier_scenario_whole(desalloc, monkeypatch):
-    def write_table(table, path):
+    def write_table(table, path, write=pyarrow.parquet.write_table):
+        if path.resolve().parent != Path.cwd():  # a temporary folder, on a disk with room
+            return write(table, path)
         path.write_bytes(b"PAR")
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 

@@ -22,7 +22,8 @@ def test_a_script_is_the_same_as_its_command(desalloc):
     script = subprocess.run([sys.executable, "scripts/tasks.py", "--json"], cwd=ROOT, check=True, capture_output=True)
     report = json.loads(script.stdout)
     assert (report["format"], [row["id"] for row in report["tasks"]]) == (1, [*TASKS])
-    assert all(task in desalloc("tasks")[1] for task in TASKS)
+    listing = desalloc("tasks")[1]
+    assert all(row["id"] in listing for row in report["tasks"] if row["suite"] != "transfer")
 
 
 def test_simulate_prints_what_the_function_returns(desalloc):

@@ -21,8 +21,8 @@ PARALLEL_SUPPORTS = Supports(SINGLE_SERVERS, "outside arrivals", DISTRIBUTIONS, 
 FLOW_LINE_SUPPORTS = Supports(SINGLE_SERVERS, LINE, "general service, breakdowns", ANY_OBJECTIVE)
 POOLS = (
     UNITS,
-    "outside arrivals, classes that share a station, class queues, priorities",
-    "move costs, decimal times, several jobs per unit, general arrivals, modulated arrivals, general service, breakdowns",
+    "outside arrivals, classes that share a station, class queues, priorities, move costs",
+    "decimal times, several jobs per unit, general arrivals, modulated arrivals, general service, breakdowns",
     ANY_OBJECTIVE.replace("an objective in serving_time, ", ""),
 )
 SERVER_POOLS_SUPPORTS = Supports(*POOLS, "overflow, logs, instant service")

@@ -92,7 +92,7 @@ def _pool_suffices(s: State) -> bool:
 
 @inlined
 def _draw_arrivals(s: State, times: DepartureTimes, until: float) -> int:
-    """Write a round's moments of arrival and first stops in `draws`, and any durations of their own. Returns how many."""
+    """Write a round's moments of arrival and first stops in `draws`, and their own `durations`. Returns how many."""
     source, time = s.sources[0], due_time(s, 0)
     gaps, drawn = s.distributions[source.arrivals], s.streams[source.arrivals].drawn
     if gaps.kind == MOMENTS:

@@ -28,8 +28,8 @@ class Callers(NamedTuple):
 def replay_staffed(jobs: Callers, groups: int, moments: Floats, servers: Integers, slots: int, within: float) -> Any:
     """By (LOST, WAIT or MISSED; group). `servers[i]` are on duty from `moments[i]`, and the first from the start."""
     totals, ends = np.zeros((3, groups)), np.empty(min(len(jobs.arrival), servers.max()) + 1)
-    leaving = np.empty(len(jobs.arrival) + 1 if slots < UNLIMITED else 0)  # a heap of when those waiting stop
-    free, shift, busy, waiting = -math.inf, 0, 0, 0  # no server is to be had before `free`
+    leaving = np.empty(len(jobs.arrival) + 1 if slots < UNLIMITED else 0)  # a heap of when those present leave
+    free, shift, busy, present = -math.inf, 0, 0, 0  # no server is to be had before `free`
     for job in range(len(jobs.arrival)):
         arrival, group = jobs.arrival[job], jobs.group[job]
         free = max(free, arrival)
@@ -44,16 +44,19 @@ def replay_staffed(jobs: Callers, groups: int, moments: Floats, servers: Integer
             free = min(ends[0] if busy else math.inf, moments[shift + 1] if shift + 1 < len(moments) else math.inf)
         gives_up = decimal_sum(arrival, jobs.patience[job]) if jobs.patience[job] < math.inf else math.inf
         served = free <= gives_up and free < math.inf
-        if free > arrival and slots < UNLIMITED:
-            while waiting > 0 and leaving[0] <= arrival:
-                waiting -= 1
-                heap_replace(leaving, waiting, leaving[waiting])
-            served &= waiting < slots
-            if waiting < slots:
-                heap_push(leaving, waiting, min(free, gives_up))
-                waiting += 1
+        end = decimal_sum(free, jobs.duration[job]) if served else gives_up
+        if slots < UNLIMITED:
+            while present > 0 and leaving[0] <= arrival:
+                present -= 1
+                heap_replace(leaving, present, leaving[present])
+            # A job whose server has gone off duty takes up a slot.
+            if present < slots + servers[max(np.searchsorted(moments, arrival, "right") - 1, 0)]:
+                heap_push(leaving, present, end)
+                present += 1
+            else:
+                served = False
         if served:
-            heap_push(ends, busy, decimal_sum(free, jobs.duration[job]))
+            heap_push(ends, busy, end)
             busy += 1
             totals[WAIT, group] += free - arrival
         totals[LOST, group] += not served
