@@ -8,9 +8,15 @@ install: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[rl,cluster,dev]"
+	touch $@ .venv/core
+
+# The package alone. `install` adds its extras to the same environment.
+.venv/core: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-leaderboard: install
+leaderboard: .venv/core
 	$(BIN)/desalloc leaderboard
 
 lint: install

@@ -130,8 +130,10 @@ class Episodes:
         return self.scenario
 
     def reset(self, copy: int, seed: int) -> None:
-        if self.record and not self.recording:
-            self._record_from_now() if self._history and self._history.wanted else self._begin_history(seed)
+        if self._history and self._history.wanted:
+            self._record_from_now(self._history)
+        elif self.record and not self.recording:
+            self._history = History(functools.partial(Episodes, self.scenario, 1, self.form, self.observe, True), seed)
         buffers = self.buffers
         self.batch.restart(copy, seed, self._start)
         buffers.episodes[copy] = buffers.counts[:, copy] = buffers.waits[copy] = 0
@@ -147,7 +149,7 @@ class Episodes:
     def step(self, resting: Any = None) -> None:
         """Apply the actions, and run one interval of every copy but those marked as `resting`."""
         if self._history and self._history.wanted:
-            self._record_from_now()
+            self._record_from_now(self._history)
         history, action = self._history, self.actions.buffer.tobytes() if self._history else b""
         batch, buffers = self.batch, self.buffers
         status = buffers.episodes["status"]
@@ -239,13 +241,9 @@ class Episodes:
         interval, clock = self.scenario.interval, self.scenario.schedule.unit
         return self.batch.regime(copy, interval.amount / 2 * (interval.unit == clock) + later * (clock == "time"))
 
-    def _begin_history(self, seed: int) -> None:
-        self._history = History(functools.partial(Episodes, self.scenario, 1, self.form, self.observe, True), seed)
-
-    def _record_from_now(self) -> None:
+    def _record_from_now(self, history: History) -> None:
         """Go on from the rerun, which differs from this run only in having kept records."""
-        assert self._history
-        self.batch, self.recording, self._history = self._history.catch_up().batch, True, None
+        self.batch, self.recording, self._history = history.catch_up().batch, True, None
 
     def _advance(self) -> int:
         state, journal, departure_times = self.batch.state, self.batch.journal, self.batch.departure_times

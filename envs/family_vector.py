@@ -77,8 +77,11 @@ class PaddedEpisodes:
         self.actions = PaddedActions(self.form, self._graphs["controlled"])
         self._entry_rows, self._maxima = np.zeros((copies, model.size), np.intp), np.full((copies, model.size), np.inf)
 
+    def places(self) -> list[tuple[Episodes, int]]:
+        return [(own, 0) for own in self._own]
+
     def scenario_of(self, copy: int) -> Scenario:
-        return self._own[copy].scenario if self._own[copy] else self._model.scenario  # type: ignore[no-any-return]
+        return self._own[copy].scenario if self._own[copy] else self._model.scenario
 
     def reset(self, copy: int, seed: int) -> None:
         scenario = self.wanted.pop(copy, None) or self._model.drawn(seed)

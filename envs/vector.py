@@ -40,6 +40,9 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
     metadata: ClassVar[dict[str, Any]] = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
 
     _renderer: Renderer | None = None  # also where making it failed, since Gymnasium may still close it
+    _rngs: list[np.random.Generator | None]
+    _running: bool
+    _ended: Any
 
     def __init__(
         self,
@@ -180,7 +183,7 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}  # type: ignore[misc]
         self._running = False
-        self._rngs: list[np.random.Generator | None] = [None] * self.num_envs
+        self._rngs = [None] * self.num_envs
         self._ended = np.zeros(self.num_envs, bool)
 
     def _take_spaces(self, single: Any) -> None:

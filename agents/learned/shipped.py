@@ -40,7 +40,7 @@ class Shipped:
         task = self.trained_on or shipped_id(scenario, tasks)
         if not task:
             raise NotApplicable(f"it has no weights for this task; make some with desalloc train --agent {self.name}")
-        policies = load_policy(WEIGHTS / task / self.name)
+        policies = [policy for policy in load_policy(WEIGHTS / task / self.name) if isinstance(policy, Policy)]
         policies[0].check(scenario.layout)
         return chosen(policies, self.run)
 

@@ -16,29 +16,29 @@ EPISODE = """
 import desalloc_gym as dg
 env = dg.make_env("BufferAlloc-v0", horizon={})
 env.reset(seed=0)
-while not env.step([4, 4, 4, 4])[3]:
-    pass
+while not (result := env.step([4, 4, 4, 4]))[3]:
+    result[4]["record"].arrivals
 print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])  # getrusage would give the parent's peak
 """
 
 
 def start(rounds: int) -> Iterator[Measurement]:
-    imports = statistics.median(float(_python(IMPORT)[0]) for _ in range(rounds))
+    imports = statistics.median(float(run_python(IMPORT)[0]) for _ in range(rounds))
     yield Measurement("import desalloc_gym, after Gymnasium", 1000 * imports, "ms", 50, True, "")
     with tempfile.TemporaryDirectory() as cache:
         whole = "the whole process"
-        cold = _python(FIRST_STEP, NUMBA_CACHE_DIR=cache)[1]
-        yield Measurement("first step, compile cache empty", cold, "s", 30, True, whole)
-        warm = statistics.median(_python(FIRST_STEP, NUMBA_CACHE_DIR=cache)[1] for _ in range(rounds))
+        cold = run_python(FIRST_STEP, NUMBA_CACHE_DIR=cache)[1]
+        yield Measurement("first step, compile cache empty", cold, "s", 12, True, whole)
+        warm = statistics.median(run_python(FIRST_STEP, NUMBA_CACHE_DIR=cache)[1] for _ in range(rounds))
         yield Measurement("first step, compile cache full", warm, "s", 2, True, whole)
         if sys.platform == "linux":
             _, short, long = (  # the first run compiles
-                float(_python(EPISODE.format(horizon), NUMBA_CACHE_DIR=cache)[0]) for horizon in (2e5, 2e5, 2e6)
+                float(run_python(EPISODE.format(horizon), NUMBA_CACHE_DIR=cache)[0]) for horizon in (2e5, 2e5, 2e6)
             )
             yield Measurement("10 times the horizon, peak memory", long / short, "× as much", 1.1, True, "with records")
 
 
-def _python(code: str, **environment: str) -> tuple[str, float]:
+def run_python(code: str, **environment: str) -> tuple[str, float]:
     """What it printed, and the seconds it took."""
     began = time.perf_counter()
     done = subprocess.run(

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from desalloc_gym.model import Scenario, Span, Task, load_scenario, parse_scenario
-from desalloc_gym.research.speed import peers
+from desalloc_gym.research.speed import cimba_peers, peers
 from desalloc_gym.research.speed.timing import Measurement, Work, compare
 from desalloc_gym.sim import Simulator, simulate
 from desalloc_gym.whatif import what_if
@@ -24,10 +24,12 @@ CALL_CENTRE = parse_scenario(
 SYSTEMS: tuple[
     tuple[str, Task, list[int], Callable[[float, int], tuple[int, float]], float, float], ...
 ] = (  # name, task, allocation, peer, its time, target
-    ("buffer system, against SimPy", "BufferAlloc-v0", [4, 4, 4, 4], peers.simpy_buffer, 20_000, 500),
+    ("buffer system, against SimPy", "BufferAlloc-v0", [4, 4, 4, 4], peers.simpy_buffer, 20_000, 670),
+    ("buffer system, against cimba", "BufferAlloc-v0", [4, 4, 4, 4], cimba_peers.cimba_buffer, 600_000, 18),
     ("buffer system, against Ciw", "BufferAlloc-v0", [4, 4, 4, 4], peers.ciw_buffer, 5_000, 1000),
     ("kanban line, against SimPy", "KanbanLine-v0", [1, 2, 2, 2, 1], peers.simpy_kanban, 12_000, 200),
-    ("loss tandem, against SimPy", "LossTandem-v0", [26, 32], peers.simpy_tandem, 1_500, 50),
+    ("loss tandem, against SimPy", "LossTandem-v0", [26, 32], peers.simpy_tandem, 1_500, 170),
+    ("loss tandem, against cimba", "LossTandem-v0", [26, 32], cimba_peers.cimba_tandem, 40_000, 7),
     ("Erlang A, against SimPy", CALL_CENTRE, [11], peers.simpy_call_centre, 400_000, 50),
 )
 
@@ -42,11 +44,15 @@ def simulation(rounds: int) -> Iterator[Measurement]:
 def stepping(rounds: int) -> Iterator[Measurement]:
     cartpole = _steps(gym.make("CartPole-v1"), [0, 1], 8_000)
     actions = [np.array([5, 4, 4, 3]), np.array([4, 4, 4, 4])]
-    single = _steps(gym.make("BufferAlloc-v0", record=False), actions, 3_200)
+    single = _steps(gym.make("BufferAlloc-v0"), actions, 3_200)
     yield compare("step of BufferAlloc-v0, against CartPole-v1", single, cartpole, "step", rounds, within=3)
     one, two = (_vector_steps(gym.make_vec("BufferAlloc-v0", 256, threads=threads), actions[1]) for threads in (1, 2))
     yield compare("256 copies on 2 threads, against one CartPole-v1", two, cartpole, "step", rounds, faster=2)
     yield compare("256 copies on 2 threads, against 1 thread", two, one, "step", rounds, faster=1.7)
+    rounds = min(rounds, 3)
+    mixed, unmixed = _family_batches(20, rounds + 1)
+    name = "episodes of 20 drawn networks in one batch, against a batch of each"
+    yield compare(name, mixed, unmixed, "event", rounds, within=2)
 
 
 def what_ifs(rounds: int) -> Iterator[Measurement]:
@@ -107,6 +113,27 @@ def _vector_steps(envs: gym.vector.VectorEnv[Any, Any, Any], action: Any) -> Wor
         return 200 * envs.num_envs
 
     return work
+
+
+def _family_batches(copies: int, calls: int) -> tuple[Work, Work]:
+    """Each call has new networks, the same for both. Drawing and building them is timed only for the mixed batch."""
+    family: Any = gym.make_vec("AllocationFamily-v0", copies)
+    seeds, options, batches = range(0, calls * copies, copies), {"actions": "relative", "observe": "state"}, []
+    for seed in seeds:
+        family.reset(seed=seed)
+        batches.append(
+            [gym.make_vec("Allocation-v0", copies, scenario=s, threads=1, **options) for s in family.scenarios]
+        )
+    mixed_seeds, unmixed_batches = iter(seeds), iter(batches)
+
+    def episode(envs: Any, seed: int) -> float:
+        envs.reset(seed=seed)
+        stay = np.zeros(envs.action_space.shape, np.float32)
+        while not envs.step(stay)[3].any():
+            pass
+        return float(sum(own.batch.clock(row, "events") for own, row in envs._episodes.places()))
+
+    return lambda: episode(family, next(mixed_seeds)), lambda: sum(episode(envs, 0) for envs in next(unmixed_batches))
 
 
 def _what_ifs(records: list[Any], allocations: Any, threads: int) -> Work:

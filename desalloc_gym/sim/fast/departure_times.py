@@ -41,7 +41,7 @@ class DepartureTimes(NamedTuple):
     arrived: Floats  # for parallel stations: moments of arrival by station, with room for a batch each
     bank: tuple[int, int]  # along a line: the first and the end of the places of its parallel bank
     passages: Rows[Passage] = rows(Passage, (0, 0))  # with several servers: by station, and a last row to sort into
-    cells: Rows[uint32] = np.zeros(0, uint32)  # for that sort
+    cells: Any = np.zeros(0, uint32)  # for that sort
 
     @classmethod
     def sized(cls, order: Any, bank: tuple[int, int], batch: int, pool: int, *, parallel: bool) -> "DepartureTimes":
