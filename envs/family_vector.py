@@ -76,6 +76,7 @@ class PaddedEpisodes:
         self.buffers = Gathered(rows(Episode, copies), np.zeros((copies, width), np.float32))
         self.actions = PaddedActions(self.form, self._graphs["controlled"])
         self._entry_rows, self._maxima = np.zeros((copies, model.size), np.intp), np.full((copies, model.size), np.inf)
+        self._features, self._entries = np.zeros((copies, width), bool), np.zeros((copies, model.size), bool)  # in use
 
     def places(self) -> list[tuple[Episodes, int]]:
         return [(own, 0) for own in self._own]
@@ -93,7 +94,12 @@ class PaddedEpisodes:
         self._entry_rows[copy, : len(layout.space)] = layout.entry_queue
         if self.form == "allocation":
             self._maxima[copy, : len(layout.space)] = layout.space.maximum
-        self._gather(copy)
+        self._features[copy] = np.arange(self._features.shape[1]) < own.buffers.observations.size
+        self._entries[copy] = np.arange(self._model.size) < len(layout.space)
+        self.buffers.episodes[copy], self.buffers.observations[copy, self._features[copy]] = (
+            own.buffers.episodes[0],
+            own.buffers.observations[0],
+        )
 
     def step(self, resting: Any = None) -> None:
         actions = np.minimum(np.take_along_axis(self.actions.buffer, self._entry_rows, axis=1), self._maxima)
@@ -101,7 +107,9 @@ class PaddedEpisodes:
             if resting is None or not resting[copy]:
                 own.actions.buffer[0] = actions[copy, : own.actions.buffer.size]
                 own.step()
-                self._gather(copy)
+        episodes = b"".join([own.buffers.episodes.tobytes() for own in self._own])  # far quicker than by field
+        self.buffers.episodes.view(np.uint8)[:] = np.frombuffer(episodes, np.uint8)
+        self.buffers.observations[self._features] = self._joined("observations")
 
     def observed(self, copies: int | slice) -> dict[str, Any]:
         observations, columns = self.buffers.observations[copies], self._graphs["stations"][copies]
@@ -113,19 +121,18 @@ class PaddedEpisodes:
     def info(self, copies: slice, objective: Any, episode_objective: Any, time: Any) -> dict[str, Any]:
         counts, waits = np.zeros((len(PADDED), *self._maxima.shape), np.int64), np.zeros(self._maxima.shape)
         info = dict(zip(PADDED, counts, strict=True)) | {"wait": waits}
+        stations = self._graphs["mask"] == 1
+        counts[0][np.nonzero(self._entries)[0], self._entry_rows[self._entries]] = self._joined("allocations")
+        counts[1:4, stations], waits[stations] = self._joined("counts"), self._joined("waits")
         for copy, own in enumerate(self._own):
-            buffers, layout, stations = own.buffers, own.scenario.layout, own.buffers.waits.size
-            counts[0, copy][layout.entry_queue] = buffers.allocations[0]
-            counts[1:4, copy, :stations], waits[copy, :stations] = buffers.counts[:, 0], buffers.waits[0]
-            for name, values in own.missed(0).items() if layout.timed else ():
-                info[name][copy, :stations] = values
+            for name, values in own.missed(0).items() if own.scenario.layout.timed else ():
+                info[name][copy, : len(values)] = values
         info |= {"objective": objective, "episode_objective": episode_objective, "time": time}
         info["reason"] = np.concatenate([own.reasons for own in self._own])
         if any(own.scenario.windows for own in self._own):
             info["lead_in"] = np.maximum(self.buffers.episodes["lead_in"] - self.buffers.episodes["steps"], 0)
         return info | ({"record": np.concatenate([own.records for own in self._own])} if self._record else {})
 
-    def _gather(self, copy: int) -> None:
-        buffers = self._own[copy].buffers
-        self.buffers.episodes[copy] = buffers.episodes[0]
-        self.buffers.observations[copy, : buffers.observations.size] = buffers.observations[0]
+    def _joined(self, name: str) -> Any:
+        """One of the buffers, with every copy's row after that of the one before."""
+        return np.concatenate([getattr(own.buffers, name) for own in self._own], axis=-1)[..., 0, :]

@@ -49,10 +49,7 @@ def stepping(rounds: int) -> Iterator[Measurement]:
     one, two = (_vector_steps(gym.make_vec("BufferAlloc-v0", 256, threads=threads), actions[1]) for threads in (1, 2))
     yield compare("256 copies on 2 threads, against one CartPole-v1", two, cartpole, "step", rounds, faster=2)
     yield compare("256 copies on 2 threads, against 1 thread", two, one, "step", rounds, faster=1.7)
-    rounds = min(rounds, 3)
-    mixed, unmixed = _family_batches(20, rounds + 1)
-    name = "episodes of 20 drawn networks in one batch, against a batch of each"
-    yield compare(name, mixed, unmixed, "event", rounds, within=2)
+    yield from _mixed_batches(20, min(rounds, 3))
 
 
 def what_ifs(rounds: int) -> Iterator[Measurement]:
@@ -115,25 +112,35 @@ def _vector_steps(envs: gym.vector.VectorEnv[Any, Any, Any], action: Any) -> Wor
     return work
 
 
-def _family_batches(copies: int, calls: int) -> tuple[Work, Work]:
-    """Each call has new networks, the same for both. Drawing and building them is timed only for the mixed batch."""
-    family: Any = gym.make_vec("AllocationFamily-v0", copies)
-    seeds, options, batches = range(0, calls * copies, copies), {"actions": "relative", "observe": "state"}, []
-    for seed in seeds:
-        family.reset(seed=seed)
-        batches.append(
-            [gym.make_vec("Allocation-v0", copies, scenario=s, threads=1, **options) for s in family.scenarios]
-        )
-    mixed_seeds, unmixed_batches = iter(seeds), iter(batches)
+def _mixed_batches(copies: int, rounds: int) -> Iterator[Measurement]:
+    """Each round has new networks, the same for both sides, and runs one episode of each."""
 
-    def episode(envs: Any, seed: int) -> float:
+    def episodes(batches: Iterator[list[Any]], seed: Iterator[int] | None = None) -> Work:
+        def work() -> float:
+            events = 0.0
+            for envs in next(batches):
+                if seed:
+                    envs.reset(seed=next(seed))
+                stay = np.zeros(envs.action_space.shape, np.float32)
+                while not envs.step(stay)[3].any():
+                    pass
+                events += sum(own.batch.clock(row, "events") for own, row in envs._episodes.places())
+            return events
+
+        return work
+
+    def started(task: str, seed: int, **options: Any) -> Any:
+        envs = gym.make_vec(task, copies, **options)
         envs.reset(seed=seed)
-        stay = np.zeros(envs.action_space.shape, np.float32)
-        while not envs.step(stay)[3].any():
-            pass
-        return float(sum(own.batch.clock(row, "events") for own, row in envs._episodes.places()))
+        return envs
 
-    return lambda: episode(family, next(mixed_seeds)), lambda: sum(episode(envs, 0) for envs in next(unmixed_batches))
+    seeds, options = range(0, (rounds + 1) * copies, copies), {"actions": "relative", "observe": "state", "threads": 1}
+    for name, drawing in (("steps", False), ("steps and drawing the networks", True)):
+        mixed = [started("AllocationFamily-v0", seed) for seed in seeds]
+        unmixed = [[started("Allocation-v0", 0, scenario=s, **options) for s in envs.scenarios] for envs in mixed]
+        ours = episodes(iter([envs] for envs in mixed), iter(seeds) if drawing else None)
+        title = f"a mixed batch of {copies} networks, {name}, against a batch of each"
+        yield compare(title, ours, episodes(iter(unmixed)), "event", rounds, within=2)
 
 
 def _what_ifs(records: list[Any], allocations: Any, threads: int) -> Work:

@@ -26,7 +26,7 @@ from desalloc_gym.sim.kernel.state import (
     State,
     Stream,
 )
-from desalloc_gym.util.tables import Floats, Rows, uint32, uint64
+from desalloc_gym.util.tables import Floats, Rows, int64, uint32, uint64
 
 MANY_FAILURES = 1000.0  # in one service, whose repairs are then drawn as one sum with the same mean and variance
 SCALED_DISTRIBUTIONS = [c for c in DISTRIBUTIONS.values() if issubclass(c, ScaledDistribution) and "unit" in vars(c)]
@@ -121,6 +121,14 @@ def _choose(key: uint64, first: int, odds: Rows[Branch], out: Floats) -> None:
         return
     for i in range(len(out)):
         out[i] = uniform(key, first + i)
+    if len(odds) <= 24:  # a pass for each branch vectorises too. A draw that has found its own becomes its number + 1
+        for branch in range(len(odds)):
+            bound = min(odds[branch].bound, 1.0) if branch < len(odds) - 1 else 1.0
+            for i in range(len(out)):
+                out[i] = branch + 1.0 if out[i] < bound else out[i]
+        for i in range(len(out)):
+            out[i] = odds[uint32(int64(out[i]) - 1)].outcome
+        return
     for i in range(len(out)):
         u = out[i]
         found, span = 0, len(odds)
@@ -133,6 +141,10 @@ def _choose(key: uint64, first: int, odds: Rows[Branch], out: Floats) -> None:
 
 @inlined
 def _read(kind: int, position: int, recording: Floats, out: Floats) -> None:
+    if position + len(out) <= len(recording):
+        for i in range(len(out)):
+            out[i] = recording[uint64(position + i)]
+        return
     if kind == CYCLED and len(recording) > 0:
         position %= len(recording)
     for i in range(len(out)):
