@@ -7,27 +7,24 @@ actions, so it is enough to keep those, and to run the episode again, with recor
 import threading
 import weakref
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from desalloc_gym.sim import Record
-
-if TYPE_CHECKING:
-    from desalloc_gym.envs.episodes import Episodes
 
 LONGEST = 2**17  # steps that are kept; after that an episode records as it goes, so that memory stays bounded
 _LOCK = threading.RLock()
 
 
 class History:
-    """One episode of one copy. `recorder` makes the copy that runs it again."""
+    """One episode of one copy. `recorder` makes the `Episodes` that runs it again."""
 
-    def __init__(self, recorder: Callable[[], "Episodes"], seed: int) -> None:
+    def __init__(self, recorder: Callable[[], Any], seed: int) -> None:
         self._recorder, self._seed = recorder, seed
         self._actions: list[bytes] = []
         self._promised: list[weakref.ref[Record] | None] = []
-        self._rerun: Episodes | None = None
+        self._rerun: Any = None
         self._steps_rerun = 0
         self.wanted = False  # whether it is time to record as the episode goes
 
@@ -43,7 +40,7 @@ class History:
         self.wanted |= len(self._actions) >= LONGEST
         return record
 
-    def catch_up(self) -> "Episodes":
+    def catch_up(self) -> Any:
         """Complete every promised record that is still held. Returns the copy that did so, at the present step."""
         with _LOCK:
             self.wanted = True

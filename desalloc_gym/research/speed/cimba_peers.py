@@ -12,7 +12,7 @@ import numpy as np
 Model: Any = cb.Model
 
 
-class Server(Model):  # type: ignore[misc]
+class Server(Model):
     present: int = 0
 
     @cb.event
@@ -22,7 +22,7 @@ class Server(Model):  # type: ignore[misc]
             cb.schedule(self.leave, cb.random.exponential(1.0))
 
 
-class Buffer(Model):  # type: ignore[misc]
+class Buffer(Model):
     time: cb.Param[float] = 0.0
     jobs: cb.Output[int]
     lost: cb.Output[int]
@@ -55,7 +55,7 @@ class Buffer(Model):  # type: ignore[misc]
             cb.schedule(server.leave, cb.random.exponential(1.0))
 
 
-class Tandem(Model):  # type: ignore[misc]
+class Tandem(Model):
     time: cb.Param[float] = 0.0
     jobs: cb.Output[int]
     paid: cb.Output[int]
