@@ -10,10 +10,12 @@ import rich.table
 import typer
 
 from desalloc_gym import registry
+from desalloc_gym.bench.kinds import contests
 from desalloc_gym.bench.leaderboard import Leaderboard, choose_agents, run_leaderboard
 from desalloc_gym.bench.reports import exports
 from desalloc_gym.bench.reports.families import family_tables
 from desalloc_gym.bench.reports.page import as_html
+from desalloc_gym.bench.reports.summary import answer, brief_table
 from desalloc_gym.bench.reports.tables import footnotes, listed, standing_tables, task_table
 from desalloc_gym.bench.runner.agent_specs import FORMS
 from desalloc_gym.bench.runner.store import REPORTS, Store
@@ -42,6 +44,7 @@ def command(
     scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler to run on.")] = None,
     folder: Annotated[Path, typer.Option("--out", help="The folder of results.")] = Path("results"),
     as_json: AsJson = False,
+    full: Annotated[bool, typer.Option("--full", help="Print every table, and not only the summary.")] = False,
 ) -> None:
     """Rank agents on the same seeds. Each episode is stored at once, so repeating a command resumes it.
 
@@ -79,7 +82,7 @@ def command(
     if as_json:
         sys.stdout.write(reports["leaderboard.json"])
     else:
-        show(leaderboard)
+        show(leaderboard, full=full)
     counts = f"Ran {leaderboard.ran:,} episodes and reused {leaderboard.reused:,}."
     err.print(f"{counts} Wrote {', '.join(reports)} in {folder}")
 
@@ -88,9 +91,16 @@ def _may_debug() -> bool:
     return sys.gettrace() is not None or bool(sys.stdin and sys.stdin.isatty())
 
 
-def show(leaderboard: Leaderboard) -> None:
-    across = [table for _, table in standing_tables(leaderboard)]
-    for table in (*map(task_table, listed(leaderboard)), *family_tables(leaderboard), *across):
+def show(leaderboard: Leaderboard, *, full: bool = False) -> None:
+    """One task's table is its own summary."""
+    kinds = contests(leaderboard.tasks) if leaderboard.suite and not full else []
+    if kinds:
+        out.print(*answer(kinds), "", sep="\n")
+        tables = [brief_table(leaderboard)]
+    else:
+        across = [table for _, table in standing_tables(leaderboard)]
+        tables = [*map(task_table, listed(leaderboard)), *family_tables(leaderboard), *across]
+    for table in tables:
         grid = rich.table.Table(box=None, pad_edge=False, padding=(0, 1 if out.width >= WIDE else 0, 0, 1))
         for column, heading in enumerate(table.headings):
             named = column == table.name_column
@@ -100,7 +110,8 @@ def show(leaderboard: Leaderboard) -> None:
             grid.add_row(*(cell.text for cell in row))
         out.print(table.title, style="bold")
         out.print(table.caption, grid, *table.notes, "", sep="\n")
-    out.print(*footnotes(leaderboard), sep="\n")
+    if not kinds:
+        out.print(*footnotes(leaderboard), sep="\n")
 
 
 if __name__ == "__main__":

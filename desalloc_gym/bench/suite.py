@@ -109,7 +109,7 @@ def rank_suite(rankings: list[TaskRanking]) -> SuiteRanking | None:
         for tasks in _task_sets(own, ["static"] if suite == "transfer" else agents)
     ]
     beats = [found for pair in itertools.permutations(agents, 2) if (found := _compare(rankings, *pair))]
-    return SuiteRanking([_standing(suite, tasks, agents) for suite, tasks in sets], beats, families)
+    return SuiteRanking([standing_on(suite, tasks, agents) for suite, tasks in sets], beats, families)
 
 
 def _families(rankings: list[TaskRanking], agents: list[str]) -> list[Standing]:
@@ -120,14 +120,14 @@ def _families(rankings: list[TaskRanking], agents: list[str]) -> list[Standing]:
             groups.setdefault(TRANSFER[ranking.task][::2], []).append(ranking)
     standings, splits = [], defaultdict(list)
     for (family, split), own in groups.items():
-        standings.append(standing := _standing(f"{family}, {split}", own, agents))
+        standings.append(standing := standing_on(f"{family}, {split}", own, agents))
         leaders = {name: [row.agent for row in standing.rows if row.agent in kind] for name, kind in BEST_OF.items()}
         for ranking in own:
             best = {name: ranking.finished[found[0]] for name, found in leaders.items() if found}
             splits[split].append(replace(ranking, finished=ranking.finished | best))
     # A kind with a single agent here would only repeat it.
     kinds = [name for name, kind in BEST_OF.items() if len(set(kind) & set(agents)) > 1]
-    return standings + [_standing(f"all, {split}", own, [*agents, *kinds]) for split, own in splits.items()]
+    return standings + [standing_on(f"all, {split}", own, [*agents, *kinds]) for split, own in splits.items()]
 
 
 def _task_sets(rankings: list[TaskRanking], agents: list[str]) -> list[list[TaskRanking]]:
@@ -137,7 +137,7 @@ def _task_sets(rankings: list[TaskRanking], agents: list[str]) -> list[list[Task
     return [[scored[n] for n in each] for each in sorted(sets, key=lambda each: (-len(each), each)) if len(each) > 1]
 
 
-def _standing(suite: str | None, rankings: list[TaskRanking], agents: list[str]) -> Standing:
+def standing_on(suite: str | None, rankings: list[TaskRanking], agents: list[str]) -> Standing:
     means = {agent: _resampled_iqm(rankings, agent) for agent in agents if all(agent in b.finished for b in rankings)}
     order = sorted(means, key=lambda agent: -means[agent].values[0])
     certain = all(ranking.scenario.deterministic for ranking in rankings)

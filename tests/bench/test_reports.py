@@ -206,7 +206,7 @@ def test_the_page_works_in_a_browser_at_desktop_and_phone_widths(leaderboard, tm
         assert found["overflow"] <= 0
         assert found["narrowest"] > 150
         assert (found["images"], found["loaded"], found["curves"]) == (0, 0, 1)
-        assert found["titles"] == ["At a glance", ODD, "short", "Across tasks"]
+        assert found["titles"] == ["These 2 tasks", "Every agent", ODD, "short", "Across tasks"]
         assert found["rising"] == sorted(found["rising"], key=float) == found["falling"][::-1]
         assert found["agents"] == [row.agent for row in ranked]
         assert found["shown"] == ["The allocation of static"]

@@ -5,10 +5,12 @@ from typing import Any
 
 import jinja2
 
+from desalloc_gym.bench.kinds import contests
 from desalloc_gym.bench.leaderboard import Leaderboard
 from desalloc_gym.bench.ranking import TaskRanking
 from desalloc_gym.bench.reports.overview import KEY, overview
 from desalloc_gym.bench.reports.plots import Dot, allocation_charts, learning_chart, score_plot
+from desalloc_gym.bench.reports.summary import METHOD, answer, picture
 from desalloc_gym.bench.reports.tables import footnotes, listed, standing_tables, task_table
 from desalloc_gym.bench.suite import SuiteRanking
 
@@ -21,6 +23,7 @@ def as_html(leaderboard: Leaderboard) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    kinds = contests(leaderboard.tasks)
     return templates.get_template("page.html").render(
         leaderboard=leaderboard,
         suite=_suite(leaderboard, leaderboard.suite) if leaderboard.suite else None,
@@ -28,6 +31,9 @@ def as_html(leaderboard: Leaderboard) -> str:
         footnotes=footnotes(leaderboard),
         overview=overview(leaderboard),
         key=KEY,
+        answer=answer(kinds),
+        picture=picture(kinds) if kinds else None,
+        method=METHOD,
     )
 
 
