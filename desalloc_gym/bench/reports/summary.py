@@ -29,10 +29,10 @@ def answer(contests: list[Contest]) -> list[str]:
 
 
 def picture(contests: list[Contest]) -> dict[str, Any]:
-    """Bars on one axis. A negative figure is drawn as far as -0.25."""
-    values = [score.iqm for contest in contests for score in contest.kinds]
+    """Bars on one axis. They are cut off a quarter beyond 0 and 1."""
+    values = [end for contest in contests for score in contest.kinds for end in score.interval or [score.iqm]]
     groups = [(_title(c), sorted(c.kinds, key=lambda score: KINDS.index(score.kind))) for c in contests]
-    return {"axis": Axis(max(min(0.0, *values), -0.25), max(1.0, *values)), "groups": groups}
+    return {"axis": Axis(max(min(0.0, *values), -0.25), min(max(1.0, *values), 1.25)), "groups": groups}
 
 
 def brief_table(leaderboard: Leaderboard) -> Table:
