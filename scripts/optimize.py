@@ -121,7 +121,8 @@ def _show_details(details: Any, scenario: Any) -> None:
     shown = [name for name in shown if name != "profit" or scenario.layout.pays]
     rows = {name: (both[0][name], both[1][name]) for name in shown}
     if len(details.service) <= 30 and min(mean for mean, _ in details.start_service.values()) < 1:
-        rows |= {f"served in time: {name}": (own, details.start_service[name]) for name, own in details.service.items()}
+        served = "served in time" if "deadlines" in scenario.features else "served"
+        rows |= {f"{served}: {name}": (own, details.start_service[name]) for name, own in details.service.items()}
     table = plain_table("on fresh runs, ± s.e.", "the answer", "at the start")
     for name, pairs in rows.items():
         table.add_row(name, *(f"{mean:.4g}" + f" ± {error:.1g}" * (error > 1e-12) for mean, error in pairs))

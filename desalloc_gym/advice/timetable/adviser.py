@@ -41,7 +41,7 @@ def advise_timetable(
 
     staffing, check, hours = _staffing(jobs, question, logged), None, None
     if staffing is not None:
-        words = "the current allocation" if question.current is not None else "the most seen at work in each period"
+        words = "the most servers seen at work in each period" if question.current is None else "the current allocation"
         check = check_stations(jobs, words, _replayed(logged, staffing).sum(axis=(0, 2, 3))[:3], question.within)
         covered = np.arange(int(jobs.span // every) + 1) + int(jobs.offset % question.cycle_length // every)
         periods = covered % question.periods

@@ -129,7 +129,8 @@ class Timetable(Document):
         results = np.where(sums[-1] > 0, result_of(sums, question), np.nan)
         worst = np.nanmin(results) if question.service_level is not None else np.nanmax(results)
         most, reached = int(self.units.sum(axis=0).max()), result_of(sums.sum(axis=1), question)
-        today = f" The log shows about {self.current_hours:,.0f} hours." if self.current_hours else ""
+        source = "The log shows about" if question.current is None else "Round the clock, today's allocation has"
+        today = f" {source} {self.current_hours:,.0f} hours." if self.current_hours else ""
         lead = [
             f"{self.hours:,.5g} staffed hours a {question.cycle}, with at most {counted(most, 'servers')} at once, "
             f"give {target_words(question, CLOCK)}.",
