@@ -27,7 +27,7 @@ class Callers(NamedTuple):
 @allocating
 def replay_staffed(jobs: Callers, groups: int, moments: Floats, servers: Integers, slots: int, within: float) -> Any:
     """By (LOST, WAIT or MISSED; group). `servers[i]` are on duty from `moments[i]`, and the first from the start."""
-    totals, ends = np.zeros((3, groups)), np.empty(min(len(jobs.arrival), servers.max()) + 1)
+    totals, ends = np.zeros((3, groups)), np.empty(min(len(jobs.arrival), int(servers.max())) + 1)
     leaving = np.empty(len(jobs.arrival) + 1 if slots < UNLIMITED else 0)  # a heap of when those present leave
     free, shift, busy, present = -math.inf, 0, 0, 0  # no server is to be had before `free`
     for job in range(len(jobs.arrival)):
