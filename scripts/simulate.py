@@ -67,7 +67,7 @@ def command(
             options = {"seed": seed, "warmup": left_out, "regime": regime, "replications": replications}
             counts = dg.simulate(scenario, units, time=length, **cast(Any, options))
             percentiles |= layout.timed or "unlimited queues" in scenario.features
-            percentiles |= counts.arrivals.sum() + counts.departures.sum() <= SHORT
+            percentiles |= bool(counts.arrivals.sum() + counts.departures.sum() <= SHORT)
             report |= counts.report(percentiles)
             report |= {"replications": replications, "intervals": counts.intervals(percentiles)} if counts.runs else {}
         if layout.budget not in (None, sum(units)):

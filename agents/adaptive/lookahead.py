@@ -46,7 +46,7 @@ class Lookahead:
     def observe(self, record: Record) -> bool:
         """Take in an interval. Says whether intervals are so short that the jobs of one reach well into the next."""
         length, queued = record.end - record.start, record.queued.sum()
-        self._totals += 1, length, record.events, record.counts.offered, queued + record.busy.sum()
+        self._totals += 1, length, record.events, record.counts.offered, int(queued + record.busy.sum())
         intervals, time, events, offered, present = self._totals
         self._orders = orders_after(record, self._orders)
         if events > MOST_EVENTS * intervals or not length:

@@ -38,5 +38,5 @@ class Proportional(Rule):
         weights = self._arrivals(self.by_entry(record.counts.stop_arrivals)) ** self.power
         if not weights.any():
             return current
-        total = self.scale * max(self.layout.start.sum(), 1)
+        total = self.scale * max(int(self.layout.start.sum()), 1)
         return self.follow(total * weights / self._usual(weights.sum()), current, self.damping, self._arrivals.count)

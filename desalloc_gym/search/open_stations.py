@@ -31,7 +31,7 @@ def leap_and_climb(space: AllocationSpace, gains: Gains, starts: Sequence[Alloca
 
 def _leaps(space: AllocationSpace, current: Allocation) -> Allocation:
     """By (leap, size, entry): one entry takes each of several sizes, while another or none is closed."""
-    sizes = np.rint(np.geomspace(2, max(space.high.max(), 2), 12))
+    sizes = np.rint(np.geomspace(2, max(int(space.high.max()), 2), 12))
     pairs = [(i, j) for i in (None, *np.flatnonzero(current > space.low)) for j in range(len(space)) if i != j]
     rows = np.tile(current, (len(pairs), len(sizes), 1))
     for leap, (closed, sized) in zip(rows, pairs, strict=True):

@@ -119,8 +119,12 @@ class Futures:
             self._start + self._length * (interval + rng.random(len(way))),
             future * len(sources) + self._ways[way, 0],
         )
-        order, counts = np.lexsort((times, owners)), np.bincount(owners, minlength=self.count * len(sources))
-        first, counts = (sizes.sum() + counts.cumsum() - counts).reshape(self.count, -1), counts.reshape(self.count, -1)
+        order = np.lexsort((times, owners))
+        counts: Any = np.bincount(owners, minlength=self.count * len(sources))
+        first, counts = (
+            (sizes.sum() + counts.cumsum() - counts).reshape(self.count, -1),
+            counts.reshape(self.count, -1),
+        )
         put(sources["arrivals"], k.MOMENTS, first, counts)
         put(np.where(sources["arrivals"] < 0, NONE, sources["routing"]), k.RECORDED, first + len(times), counts)
         return np.ascontiguousarray(table[:, :-1]), np.concatenate([*pools, times[order], self._ways[way[order], 1]])

@@ -46,7 +46,7 @@ def test_every_shared_array_is_read_only(seed, carry):
     env = dg.make_env(random_network(seed))
     env.reset(seed=0)
     shared = [dg.layout(env), env.step(env.action_space.sample())[4]["record"], env.unwrapped.scenario]
-    for holder in (shared[0], shared[0].space):
+    for holder in (shared[0], shared[0].space, shared[1]):
         for name in filter(lambda name: name[0] != "_", dir(holder)):
             getattr(holder, name)
     found = list(arrays_in(carry(shared), {}))

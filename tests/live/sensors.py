@@ -6,6 +6,7 @@ from itertools import count
 import numpy as np
 
 import desalloc_gym as dg
+from desalloc_gym.envs.episodes import Episodes
 from desalloc_gym.model import DEPART
 from desalloc_gym.sim import BLOCKED, SERVING
 
@@ -16,6 +17,8 @@ class Sensors:
     def __init__(self, scenario, seed):
         self.layout, self.ids = scenario.layout, count()
         self.twin = dg.make_env(scenario, interval={"time": 1}, horizon={"time": 1e9}).unwrapped
+        lazy = self.twin._episodes  # which would run its episode again, without the changes below
+        self.twin._episodes = Episodes(lazy.scenario, 1, lazy.form, lazy.observe, record=True)
         self.twin.reset(seed=seed)
         self.twin._episodes.buffers.rules["interval"] = 0  # so that a step ends at the episode's `begins`
         self.waiting, self.serving, self.finished = defaultdict(list), [], []

@@ -35,7 +35,7 @@ class Observer:
         self.serves = layout.resource == "servers"
         owners = np.arange(size) if self.serves else np.array([queue.station for queue in layout.queues])
         servers, slots = layout.capacities(layout.start)
-        slots = np.bincount([queue.station for queue in layout.queues], slots) if self.serves else slots
+        slots = np.bincount([queue.station for queue in layout.queues], slots).astype(int) if self.serves else slots
         self._servers, self._slots, self._owners = servers[owners].astype(float), slots.astype(float), owners
         self._weights = layout.station_weights[owners]
         self.costs = np.zeros(size)

@@ -42,7 +42,7 @@ def advise_network(
         search = TradeOffs(space, lambda allocation: plant.measure(routes, allocation))
         if budget is None:
             return search.cheapest(targets, request.minimise or "units", start), search
-        return search.best(budget, start * budget / max(start.sum(), 1), targets), search
+        return search.best(budget, start * budget / max(int(start.sum()), 1), targets), search
 
     progress("Searching on the first half of the log (the first run also compiles)")
     first, half = answer(visits.part(0, len(visits) // 2), current)

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from desalloc_gym.model import Scenario, Span, Task, load_scenario, parse_scenario
-from desalloc_gym.research.speed import cimba_peers, peers
+from desalloc_gym.research.speed import peers
 from desalloc_gym.research.speed.timing import Measurement, Work, compare
 from desalloc_gym.sim import Simulator, simulate
 from desalloc_gym.whatif import what_if
@@ -25,11 +25,11 @@ SYSTEMS: tuple[
     tuple[str, Task, list[int], Callable[[float, int], tuple[int, float]], float, float], ...
 ] = (  # name, task, allocation, peer, its time, target
     ("buffer system, against SimPy", "BufferAlloc-v0", [4, 4, 4, 4], peers.simpy_buffer, 20_000, 670),
-    ("buffer system, against cimba", "BufferAlloc-v0", [4, 4, 4, 4], cimba_peers.cimba_buffer, 600_000, 18),
+    ("buffer system, against cimba", "BufferAlloc-v0", [4, 4, 4, 4], peers.in_cimba("buffer"), 600_000, 18),
     ("buffer system, against Ciw", "BufferAlloc-v0", [4, 4, 4, 4], peers.ciw_buffer, 5_000, 1000),
     ("kanban line, against SimPy", "KanbanLine-v0", [1, 2, 2, 2, 1], peers.simpy_kanban, 12_000, 200),
     ("loss tandem, against SimPy", "LossTandem-v0", [26, 32], peers.simpy_tandem, 1_500, 170),
-    ("loss tandem, against cimba", "LossTandem-v0", [26, 32], cimba_peers.cimba_tandem, 40_000, 7),
+    ("loss tandem, against cimba", "LossTandem-v0", [26, 32], peers.in_cimba("tandem"), 40_000, 7),
     ("Erlang A, against SimPy", CALL_CENTRE, [11], peers.simpy_call_centre, 400_000, 50),
 )
 

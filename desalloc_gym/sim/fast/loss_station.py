@@ -14,7 +14,7 @@ from desalloc_gym.util.tables import Floats, Integers
 
 def losses_by_servers(arrival: Floats, duration: Floats, servers: Integers, cuts: Integers) -> Any:
     """(len(servers), parts): the jobs lost with each number of servers, in each of the parts that `cuts` divides."""
-    leaves = 1 << int(min(int(servers.max()), len(arrival)) - 1).bit_length()
+    leaves = 1 << (min(int(servers.max()), len(arrival)) - 1).bit_length()
     taken = np.zeros((len(cuts) - 1, leaves + 1), np.int64)
     _assign(arrival, duration, cuts, np.full(2 * leaves, -np.inf), taken)
     return taken[:, ::-1].cumsum(axis=1)[:, ::-1][:, np.minimum(servers, leaves)].T
