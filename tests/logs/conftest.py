@@ -1,5 +1,6 @@
 import pytest
 
+import desalloc_gym.logs.files  # noqa: F401  before any test makes the blocks small
 from desalloc_gym.logs import LogOptions, read_log
 
 
