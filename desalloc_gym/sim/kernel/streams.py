@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from desalloc_gym.jit.decorators import inlined, separate
+from desalloc_gym.jit.intrinsics import select
 from desalloc_gym.model.distributions import DISTRIBUTIONS, ScaledDistribution
 from desalloc_gym.sim.kernel.random_numbers import exponential, gamma, random_bits, uniform
 from desalloc_gym.sim.kernel.state import (
@@ -134,7 +135,7 @@ def _choose(key: uint64, first: int, odds: Rows[Branch], out: Floats) -> None:
         found, span = 0, len(odds)
         while span > 1:
             half = span >> 1
-            found += half * (odds[uint32(found + half - 1)].bound <= u)
+            found = select(odds[uint32(found + half - 1)].bound <= u, found + half, found)
             span -= half
         out[i] = odds[uint32(found)].outcome
 
