@@ -76,10 +76,12 @@ def find_held(s: State, places: Rows[Place]) -> None:
 @inlined
 def pool_suffices(s: State, batch: int) -> bool:
     present = vacant = 0
-    for number in range(len(s.stops)):
-        contents = s.stations[number].waiting + s.stations[number].busy
-        present += contents
-        vacant += max(s.queues[number].slots + 1 - contents, 0)
+    for number in range(len(s.stations)):
+        station = s.stations[number]
+        present += station.busy + station.waiting
+        vacant += max(station.servers - station.busy, 0)
+    for number in range(len(s.queues)):
+        vacant += max(s.queues[number].slots - s.queues[number].waiting, 0)
     return present + min(vacant, batch) + len(s.sources) + 1 < len(s.jobs)
 
 

@@ -1,4 +1,4 @@
-"""A faster way through one shape: a single source, and stations of any size at which no job blocks or comes back.
+"""A faster way through one shape: a single source, and pools of servers at which no job blocks or comes back.
 
 Such a station needs no events but its arrivals. By the recursion of Kiefer and Wolfowitz it is enough to keep, in
 order, the moments from which its servers are free. Where jobs go on to other stations, those are taken one at a time,
@@ -14,7 +14,7 @@ from desalloc_gym.jit.by_reference import local_copy
 from desalloc_gym.jit.decorators import inlined, routine, separate
 from desalloc_gym.jit.intrinsics import shift_in
 from desalloc_gym.model.layout import DEPART
-from desalloc_gym.sim.fast.departure_times import DepartureTimes, Place
+from desalloc_gym.sim.fast.departure_times import DepartureTimes, Place, pool_suffices
 from desalloc_gym.sim.fast.passages import ONE, sort_passages
 from desalloc_gym.sim.kernel.event_queue import clear_timer, due_time, free_job, later, new_job, set_timer
 from desalloc_gym.sim.kernel.state import (
@@ -46,7 +46,7 @@ def run_pools(s: State, times: DepartureTimes, until: float) -> int:
     while run.now < until:
         if run.events >= run.pause_events:
             return PAUSED
-        if not _pool_suffices(s):
+        if not pool_suffices(s, ARRIVALS):
             return OUT_OF_SPACE
         began, count = run.now, _draw_arrivals(s, times, until)
         end = until if due_time(s, 0) > until else times.draws[0, count - 1]
@@ -76,18 +76,6 @@ def _lay_out(s: State, times: DepartureTimes) -> bool:
         if s.run.shape != FEED_FORWARD:  # the stations take turns, and loops of one length are predicted better
             times.places[number].capacity = widest
     return bool(8 + len(s.stations) * (widest + 8) <= len(times.leaves))
-
-
-@inlined
-def _pool_suffices(s: State) -> bool:
-    present = vacant = 0
-    for number in range(len(s.stations)):
-        station = s.stations[number]
-        present += station.busy + station.waiting
-        vacant += max(station.servers - station.busy, 0)
-    for number in range(len(s.queues)):
-        vacant += max(s.queues[number].slots - s.queues[number].waiting, 0)
-    return present + min(vacant, ARRIVALS) + 2 < len(s.jobs)
 
 
 @inlined

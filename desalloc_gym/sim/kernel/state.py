@@ -117,7 +117,7 @@ class StopRow(Row):
     target: int32
     overflow: int32
     priority: int32
-    held: int32  # for a fast path: the job on its one server
+    held: int32  # for a fast path: the job on its one server or, with several, the departures in a round
     patience: int32  # stream, or NONE
     within: float
 
