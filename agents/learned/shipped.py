@@ -1,5 +1,6 @@
 """The learned agents whose weights come with the package."""
 
+import functools
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -40,9 +41,14 @@ class Shipped:
         task = self.trained_on or shipped_id(scenario, tasks)
         if not task:
             raise NotApplicable(f"it has no weights for this task; make some with desalloc train --agent {self.name}")
-        policies = [policy for policy in load_policy(WEIGHTS / task / self.name) if isinstance(policy, Policy)]
+        policies = _read(WEIGHTS / task / self.name)
         policies[0].check(scenario.layout)
         return chosen(policies, self.run)
+
+
+@functools.lru_cache(maxsize=8)
+def _read(folder: Path) -> list[Policy]:
+    return [policy for policy in load_policy(folder) if isinstance(policy, Policy)]
 
 
 class Ppo(Shipped):

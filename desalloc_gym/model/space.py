@@ -137,16 +137,19 @@ class AllocationSpace(ReadOnlyArrays):
         point = np.asarray(point, dtype=np.float64)
         if self.budget is None:
             return np.clip(point, self.low, self.high)
-        below, above = float((self.low - point).min()), float((self.high - point).max())
+        low, high = self.low.astype(np.float64), self.high.astype(np.float64)
+        below, above = float((low - point).min()), float((high - point).max())
         for _ in range(60):
             shift = (below + above) / 2
-            below, above = (
-                (shift, above) if np.clip(point + shift, self.low, self.high).sum() < self.budget else (below, shift)
-            )
-        return np.clip(point + above, self.low, self.high)
+            short = np.add.reduce(np.minimum(np.maximum(point + shift, low), high)) < self.budget  # quicker than clip
+            below, above = (shift, above) if short else (below, shift)
+        return np.clip(point + above, low, high)
 
     def nearest(self, point: ArrayLike) -> Allocation:
         """The allocation nearest to a real point."""
+        whole = np.clip(np.rint(point), self.low, self.high)
+        if whole.sum() == self.budget and (whole == point).all():
+            return np.asarray(whole, np.int64)
         point = self.project(point)
         if self.budget is None:
             return np.rint(point).astype(np.int64)

@@ -1,7 +1,7 @@
 """All that compiled code outside `sim` may use of the kernel. Python code has `Simulator`, `Batch` and `Record`.
 
 An interval of one copy, `s = copy_at(batch, i)`, is `open_interval`, `allocate`, `advance` until that returns DONE, and
-`close_interval`. A replay is `restore`, `run_events`, `count_present`, and `amount_at` for each station. A search over
+`close_interval`. A replay is `restore`, `advance`, `count_present`, and `amount_at` for each station. A search over
 plans goes back to a checkpoint by `clone`, and runs each interval by `play`.
 """
 
@@ -17,6 +17,7 @@ from desalloc_gym.sim.kernel.state import (
     BLOCKED,
     CHANGE_DUE,
     DONE,
+    GENERAL,
     NEVER,
     NONE,
     OUT_OF_SPACE,

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desalloc_gym.jit.decorators import allocating
+from desalloc_gym.jit.direct import Direct
 from desalloc_gym.model import Allocation, Layout
 from desalloc_gym.model.read_only import ReadOnlyArrays, read_only
 from desalloc_gym.sim.counts import Counts
@@ -177,7 +178,7 @@ def cut_record(
     layout: Layout, state: State, journal: Journal, copy: int, opening: Opening, objective: float, staffing: Any = ()
 ) -> Record:
     """The record of the interval that one copy has just finished."""
-    start, end, allocation, usable, arrivals, services, routes, grants, tallies = _cut(state, journal, copy)
+    start, end, allocation, usable, arrivals, services, routes, grants, tallies = _CUT.call(state, journal, copy)
     counts = Counts(layout, end - start, objective, tallies)
     waits = journal.waits[copy, : state.run["wait_rows"][copy]].copy() if layout.timed else NO_WAITS
     more: tuple[Any, Any, Any] = (
@@ -207,7 +208,7 @@ def _cut(state: State, journal: Journal, i: int) -> tuple[Any, ...]:
 def open_record(layout: Layout, state: State, journal: Journal, copy: int) -> Opening:
     """Clear one copy's journal but for the services and the waits under way, and return its contents."""
     by_serial = np.argsort(state.jobs[copy]["order"] & (2**k.SERIAL_BITS - 1), kind="stable")
-    contents = _open(state, journal, copy, by_serial)
+    contents = _OPEN.call(state, journal, copy, by_serial)
     return Opening(contents, state.jobs[copy]["missed"][by_serial[: len(contents)]] if layout.timed else NONE_MISSED)
 
 
@@ -243,3 +244,6 @@ def _open(state: State, journal: Journal, i: int, by_serial: Any) -> Any:
             rows += 1
             number = job.link
     return contents[:rows].copy()
+
+
+_CUT, _OPEN = Direct(_cut), Direct(_open)

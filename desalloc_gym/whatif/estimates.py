@@ -14,7 +14,7 @@ from desalloc_gym.sim.record import Opening, cut_record
 from desalloc_gym.sim.recorded_streams import RecordedStreams, recorded_streams
 from desalloc_gym.util.threads import thread_count
 from desalloc_gym.whatif.fast.parallel import Queues
-from desalloc_gym.whatif.fast.selection import parallel_queues, replay_line, replay_parallel
+from desalloc_gym.whatif.fast.selection import parallel_queues, replay_line, replay_losses, replay_parallel
 from desalloc_gym.whatif.replay import replay, trace_path, workspace
 
 Method = Literal["time-warping", "marking"]
@@ -149,7 +149,8 @@ class Estimator:
         if self._queues is not None:
             return self._scaled(replay_parallel(self.record, self._queues, allocations), allocations)
         work = (self.record, self._streams, allocations, self._until, self._threads)
-        return self._scaled((self.tuned and replay_line(*work)) or replay(*work), allocations)
+        fast = self.tuned and (replay_line(*work) or (self._whole and replay_losses(*work)))
+        return self._scaled(fast or replay(*work), allocations)
 
     def _scaled(self, outcomes: Any, allocations: Allocation) -> Any:
         """Scale paths that were shorter or longer to the observed interval."""

@@ -1,8 +1,8 @@
 """Running the kernel on recorded streams, once for each allocation."""
 
+import functools
 import math
 import threading
-from functools import partial
 from typing import Any
 
 from desalloc_gym.jit.by_reference import by_reference
@@ -10,12 +10,16 @@ from desalloc_gym.jit.decorators import entry, inlined
 from desalloc_gym.jit.intrinsics import take_ticket
 from desalloc_gym.model import Layout
 from desalloc_gym.sim import Record
+from desalloc_gym.sim.fast.selection import new_departure_times
 from desalloc_gym.sim.interface import (
     CHANGE_DUE,
+    GENERAL,
     OUT_OF_SPACE,
     PAUSED,
+    DepartureTimes,
     Journal,
     State,
+    advance,
     amount_at,
     copy_at,
     count_present,
@@ -26,11 +30,10 @@ from desalloc_gym.sim.interface import (
     offered_at,
     replay_state,
     restore,
-    run_events,
     with_pool,
 )
 from desalloc_gym.sim.recorded_streams import RecordedStreams
-from desalloc_gym.whatif.calls import EVENTS_PER_CALL, EVENTS_PER_THREAD, OUTGROWN, Outcomes, in_calls
+from desalloc_gym.whatif.calls import EVENTS_PER_CALL, EVENTS_PER_THREAD, OUTGROWN, Outcomes, Work, in_calls
 
 NO_JOURNAL = new_journal(1)
 _workspaces = threading.local()
@@ -49,7 +52,15 @@ def event_limit(record: Record) -> int:
     return 1000 * (len(record.arrivals) + len(record.services)) + 100_000
 
 
-def replay(record: Record, recorded: RecordedStreams, allocations: Any, until: float, threads: int) -> Outcomes:
+@functools.lru_cache(maxsize=64)
+def _departure_times(layout: Layout, shape: int, pool: int, caller: int, thread: int) -> DepartureTimes:
+    """A fast path's working space, of which each helper of each calling thread has its own."""
+    return new_departure_times(layout, shape, pool)
+
+
+def replay(
+    record: Record, recorded: RecordedStreams, allocations: Any, until: float, threads: int, shape: int = GENERAL
+) -> Outcomes:
     layout = record.layout
     events = len(record.arrivals) + len(record.services) + len(layout.stops)
     threads = max(1, min(threads, len(allocations), events * len(allocations) // EVENTS_PER_THREAD))
@@ -57,18 +68,28 @@ def replay(record: Record, recorded: RecordedStreams, allocations: Any, until: f
     first = 0
     while first < len(allocations):
         state = _workspaces.state = fitted(workspace(layout, threads), recorded)
-        loaded = state._replace(data=recorded.data)
-        work = partial(_replay_rows, loaded, NO_JOURNAL, recorded, until, event_limit(record), layout.parts)
+        work = _work(record, state._replace(data=recorded.data), NO_JOURNAL, recorded, until, shape)
         first = in_calls(work, allocations, outcomes, first, EVENTS_PER_CALL // events, threads)
         if first < len(allocations):
             _workspaces.state = with_pool(state, 2 * state.jobs.shape[1])
     return outcomes
 
 
+def _work(record: Record, state: State, journal: Journal, recorded: RecordedStreams, until: float, shape: int) -> Work:
+    layout, caller = record.layout, threading.get_ident()
+
+    def work(allocations: Any, counters: Any, out: Outcomes, thread: int) -> None:
+        times = _departure_times(layout, shape, state.jobs.shape[1], caller, thread)
+        path = recorded, until, event_limit(record), layout.parts
+        _replay_rows(state, journal, times, shape, *path, allocations, counters, out, thread)
+
+    return work
+
+
 @entry
 def _replay_rows(
-    batch: State, journal: Journal, recorded: RecordedStreams, until: float, most_events: int, parts: Any,
-    allocations: Any, counters: Any, out: Outcomes, copy: int,
+    batch: State, journal: Journal, times: DepartureTimes, shape: int, recorded: RecordedStreams, until: float,
+    most_events: int, parts: Any, allocations: Any, counters: Any, out: Outcomes, copy: int,
 ) -> None:  # fmt: skip
     s = copy_at(batch, copy)
     while True:
@@ -77,14 +98,25 @@ def _replay_rows(
             return
         restore(s, by_reference(recorded), allocations[row])
         s.run.goal_time, s.run.pause_events = until, most_events
+        s.run.shape = GENERAL if _may_run_dry(s) else shape
         status, change = CHANGE_DUE, 0
         while status == CHANGE_DUE:
             change = follow_staffing(s, by_reference(recorded), change)
-            status = run_events(s, journal_at(journal, min(copy, len(journal.arrivals) - 1)))
+            status = advance(s, journal_at(journal, min(copy, len(journal.arrivals) - 1)), by_reference(times))
         if status == OUT_OF_SPACE:
             counters[OUTGROWN] = 1
             return
         measure(s, parts, recorded.start, status == PAUSED, out, row)
+
+
+@inlined
+def _may_run_dry(s: State) -> bool:
+    """Whether a station is open for which no duration was observed. Only the event loop can stop there."""
+    for number in range(len(s.stops)):
+        stop = s.stops[number]
+        if s.distributions[stop.durations].count == 0 and s.stations[stop.station].servers > 0:
+            return True
+    return False
 
 
 @inlined
@@ -117,8 +149,7 @@ def trace_path(
         journal.services[0, : len(recorded.carried)] = record.services[: len(recorded.carried)]
         journal.services["duration"][0] = math.nan
         out = Outcomes.blank(1, int(layout.parts.max()) + 1)
-        work = partial(_replay_rows, state, journal, recorded, until, event_limit(record), layout.parts)
-        if in_calls(work, allocation[None], out, 0, 1, 1) == 1:
+        if in_calls(_work(record, state, journal, recorded, until, GENERAL), allocation[None], out, 0, 1, 1) == 1:
             return state, journal, out
         if state.run["free"][0] < 0:
             state = with_pool(state, 2 * state.jobs.shape[1])

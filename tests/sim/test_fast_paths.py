@@ -12,7 +12,7 @@ from networks import constant, exponential, random_distribution, random_shares, 
 
 import desalloc_gym as dg
 from desalloc_gym.model import Objective, Span, Trace
-from desalloc_gym.model.features import FEATURES, objectives
+from desalloc_gym.model.features import FEATURES, MOVES, Supports, objectives
 from desalloc_gym.model.objective import TALLIES
 from desalloc_gym.model.schedule import Schedule
 from desalloc_gym.sim import Simulator
@@ -72,7 +72,7 @@ def flow(seed, add=None):
     return built(source, stations, changes, {"objective": "throughput", "maximum": 4, **spans}, add)
 
 
-def pools(seed, add=None):
+def pools(seed, add=None, slots=(0, 0, 1, 5)):
     """Classes that take paths through stations of several servers, or try them in turn."""
     rng = np.random.default_rng(seed)
     names, ties = [f"s{i}" for i in rng.permutation(rng.integers(1, 6))], rng.random() < 0.4
@@ -83,7 +83,7 @@ def pools(seed, add=None):
         return ticks if ties else random_distribution(rng, mean, ties=False)
 
     def station():
-        sizes = {"servers": int(rng.integers(1, 12)), "slots": int(rng.choice([0, 0, 1, 5]))}
+        sizes = {"servers": int(rng.integers(1, 12)), "slots": int(rng.choice(slots))}
         return sizes | {"service": times(rng.choice([0.5, 1, 2])), "schedule": str(rng.choice(["arrival", "priority"]))}
 
     def path():
@@ -96,6 +96,10 @@ def pools(seed, add=None):
     changes = [{"at": {"time": at}, "stations": {names[0]: {"service": times(1)}}} for at in (20, 33.5)]
     control = {"resource": "servers", "minimum": 0, "maximum": 12, "objective": "loss", "classes": classes}
     return built(sources, {name: station() for name in sorted(names)}, changes, control, add)
+
+
+def losses(seed, add=None):
+    return pools(seed, add, slots=[0])
 
 
 def built(sources, stations, changes, control, feature):
@@ -223,8 +227,8 @@ def test_a_log_with_ties_runs_through_pools_of_servers_as_in_the_event_loop(seed
     assert assert_same_runs(replace(network, layout=layout, schedule=Schedule((regime,))), seed)
 
 
-@settings(max_examples=150)
-@given(st.integers(0, 10**6), st.sampled_from([parallel, flow]))
+@settings(max_examples=200)
+@given(st.integers(0, 10**6), st.sampled_from([parallel, flow, losses]))
 def test_tuned_replays_estimate_as_the_event_loop_does(seed, shape):
     assert assert_same_estimates(shape(seed), seed)
 
@@ -237,4 +241,19 @@ def test_with_any_feature_a_fast_path_declines_or_agrees(feature):
     for network, seed in networks:
         took = assert_same_runs(network, seed)
         assert took == (shape_of(network) != GENERAL) or feature == "modulated arrivals"  # declined once it is met
+        assert_same_estimates(network, seed)
+
+
+OF_LOSSES = Supports(
+    MOVES,
+    "blocking, random scheduling, several sources, saturated sources, several jobs per unit, patience, deadlines",
+    "logs, decimal times, instant service, an objective in serving_time, an objective in repeats",
+)
+
+
+@pytest.mark.parametrize("feature", sorted(OF_LOSSES.features))
+def test_with_another_feature_the_replay_of_losses_declines_or_agrees(feature):
+    for seed in range(4):
+        network = losses(seed, feature)
+        assert feature in network.features
         assert_same_estimates(network, seed)

@@ -1,6 +1,7 @@
 """Giving every episode the same surroundings, whichever process runs it and whatever ran there before."""
 
 import contextlib
+import functools
 import os
 import random
 import sys
@@ -8,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 THREAD_VARIABLES = ("DESALLOC_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -30,7 +31,11 @@ class _Borrowed:
 def isolated() -> Iterator[None]:
     """One thread, and whatever is printed goes to standard error. The global generators are put back afterwards."""
     output: Any = _Borrowed(sys.stderr)
-    with threadpool_limits(1), contextlib.redirect_stdout(output), contextlib.redirect_stderr(output):
+    with (
+        _thread_pools(len(sys.modules)).limit(limits=1),
+        contextlib.redirect_stdout(output),
+        contextlib.redirect_stderr(output),
+    ):
         variables = {name: os.environ.get(name) for name in THREAD_VARIABLES}
         states = random.getstate(), np.random.get_state()  # noqa: NPY002
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
@@ -42,6 +47,12 @@ def isolated() -> Iterator[None]:
             for name, value in variables.items():
                 os.environ.pop(name, None)
                 os.environ.update({} if value is None else {name: value})
+
+
+@functools.lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, so it is repeated only once more modules have been imported."""
+    return ThreadpoolController()
 
 
 def seed_globals(seed: int) -> None:

@@ -42,11 +42,19 @@ def shape_of(scenario: Scenario) -> int:
         return PARALLEL
     if scenario.features <= FLOW_LINE_SUPPORTS.features and flow_line(layout):
         return FLOW_LINE
-    if scenario.features <= SERVER_POOLS_SUPPORTS.features:
+    return shape_of_pools(layout, scenario.features)
+
+
+@functools.lru_cache(maxsize=16)
+def shape_of_pools(layout: Layout, features: frozenset[str]) -> int:
+    """Which form of `run_pools` suits a network with these features, or GENERAL."""
+    if len(layout.stations) > MOST_STATIONS:
+        return GENERAL
+    if features <= SERVER_POOLS_SUPPORTS.features:
         return SERVER_POOLS
     rank = {station: position for position, station in enumerate(layout.downstream_first)}
     forward = all(rank[origin] > rank[target] for origin, target in layout.links)
-    return FEED_FORWARD if forward and scenario.features <= FEED_FORWARD_SUPPORTS.features else GENERAL
+    return FEED_FORWARD if forward and features <= FEED_FORWARD_SUPPORTS.features else GENERAL
 
 
 def new_departure_times(layout: Layout, shape: int, pool: int, batch: int = BATCH) -> DepartureTimes:

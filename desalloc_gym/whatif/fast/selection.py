@@ -5,15 +5,22 @@ from typing import Any
 import numpy as np
 
 from desalloc_gym.model import Layout
-from desalloc_gym.model.features import MOVES, Supports, objectives
+from desalloc_gym.model.features import MOVES, Supports, features, objectives
 from desalloc_gym.sim import Record
-from desalloc_gym.sim.fast.selection import FLOW_LINE, LINE, SINGLE_SERVERS, flow_line, new_departure_times
-from desalloc_gym.sim.interface import fitted
+from desalloc_gym.sim.fast.selection import (
+    FLOW_LINE,
+    LINE,
+    SINGLE_SERVERS,
+    flow_line,
+    new_departure_times,
+    shape_of_pools,
+)
+from desalloc_gym.sim.interface import GENERAL, fitted
 from desalloc_gym.sim.recorded_streams import RecordedStreams, estimated_durations
 from desalloc_gym.whatif.calls import EVENTS_PER_CALL, EVENTS_PER_THREAD, Outcomes, in_calls
 from desalloc_gym.whatif.fast.flow_line import replay_flow
 from desalloc_gym.whatif.fast.parallel import Queues, count_losses, sort_jobs
-from desalloc_gym.whatif.replay import workspace
+from desalloc_gym.whatif.replay import replay, workspace
 
 MOST_ROWS = 20_000_000  # of departure times
 
@@ -44,6 +51,17 @@ def replay_line(
     if (record.services["duration"] == 0).any():  # the order of events within an instant would matter
         return None
     return _along_flow(record, recorded, allocations, until, threads)
+
+
+def replay_losses(
+    record: Record, recorded: RecordedStreams, allocations: Any, until: float, threads: int
+) -> Outcomes | None:
+    """For streams that start over. None if jobs may wait, or if the shape has no recursion."""
+    layout, found = record.layout, features(record.layout)
+    if "queues" in found:
+        return None
+    shape = shape_of_pools(layout, found if record.services["duration"].all() else found | {"instant service"})
+    return None if shape == GENERAL else replay(record, recorded, allocations, until, threads, shape)
 
 
 def replay_parallel(record: Record, queues: Queues, allocations: Any) -> Outcomes:
