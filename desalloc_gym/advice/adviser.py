@@ -101,8 +101,9 @@ def advise(
         del read
         question = request.about(jobs.stations)
         if jobs.rejected.any():
+            waited = ", with those that gave up waiting," if question.impatient else ""
             about["notes"].append(
-                f"The {jobs.rejected.sum():,} rejected jobs count as demand; {jobs.borrowed:,} of them had no "
+                f"The {jobs.rejected.sum():,} rejected jobs{waited} count as demand; {jobs.borrowed:,} of them had no "
                 "duration, and took those of served jobs, at their own station if it had any."
             )
         if question.every:

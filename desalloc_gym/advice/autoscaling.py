@@ -46,6 +46,11 @@ class Autoscaling:
     fixed: Scaled
     agents: list[Scaled]
 
+    @property
+    def best(self) -> Scaled | None:
+        """The most frugal of those that beat the fixed advice."""
+        return min((agent for agent in self.agents if agent.beats), key=lambda agent: agent.units, default=None)
+
 
 def try_autoscalers(jobs: StationJobs, question: Question, advised: Allocation) -> Autoscaling | None:
     """None if the log is too short to halve."""

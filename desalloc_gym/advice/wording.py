@@ -55,20 +55,25 @@ class Wording:
         else:
             lead = f"The smallest allocation with {target_words(question, self.clock)} has {self._units(advice)}, and"
         lines = [f"{lead} {self._result(advice)}."]
-        if advice.current:
+        if advice.current and advice.current.allocation == advice.allocation:
+            lines.append("That is the current allocation.")
+        elif advice.current:
             lines.append(f"The current allocation of {self._units(advice.current)} {self._result(advice.current)}.")
         enough = sum(max(c.enough, low) for c, low in zip(advice.curves.values(), question.low.tolist(), strict=True))
         if enough < sum(advice.allocation.values()):
             lines.append(f"On this log, {enough:,} would do as well.")
         elif more := advice.one_more:
             lines.append(f"With one more, the best split {self._result(more)}.")
+        if best := advice.autoscaling and advice.autoscaling.best:
+            lines.append(f"An autoscaler would do with {figure(best.units)} on average.")
         return lines
 
     def stations(self) -> Table:
         advice, shown = self.advice, self.shown
+        current = advice.current if advice.current and advice.current.allocation != advice.allocation else None
         headings = ["station", "jobs", self.question.resource, *shown]
         headings += [f"{self.measure} with 1 less", "with 1 more", *["held-out range"] * bool(advice.confidence)]
-        headings += ["current", *(f"current {measure}" for measure in shown)] if advice.current else []
+        headings += ["current", *(f"current {measure}" for measure in shown)] if current else []
         rows = []
         for station, (name, curve) in enumerate(advice.curves.items()):
             units = advice.allocation[name]
@@ -80,8 +85,8 @@ class Wording:
             if advice.confidence:
                 others = [part.allocation[station] for part in advice.confidence.parts]
                 row.append(f"{min(others):,}" + f" to {max(others):,}" * (max(others) > min(others)))
-            if advice.current:
-                held = advice.current.allocation[name]
+            if current:
+                held = current.allocation[name]
                 row += [f"{held:,}", *self._cells(*curve.at(held))]
             rows.append(row)
         return Table(headings, rows)
@@ -108,10 +113,9 @@ class Wording:
     def autoscaling(self) -> list[str]:
         if (tried := self.advice.autoscaling) is None:
             return []
-        winners, fixed = [agent for agent in tried.agents if agent.beats], figure(tried.fixed.units)
+        fixed = figure(tried.fixed.units)
         verdict = f"None of hpa, kpa and adaptive is shown to beat the fixed {fixed} on this log."
-        if winners:
-            best = min(winners, key=lambda agent: agent.units)
+        if best := tried.best:
             verdict = (
                 f"Yes: {best.agent} meets the target with {figure(best.units)} on average, against the fixed {fixed}."
             )

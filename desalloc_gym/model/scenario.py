@@ -37,6 +37,9 @@ class Scenario(Fingerprinted):
     def __repr__(self) -> str:
         return f"<Scenario {self.name!r}: {len(self.layout.stations)} stations, {self.layout.objective}>"
 
+    def __hash__(self) -> int:
+        return hash(self.layout)  # so that the traffic is hashed only where two scenarios have to be compared
+
     @cached_property
     def fingerprint(self) -> str:
         """A hash of everything but the name, including the contents of any log."""

@@ -53,11 +53,12 @@ class GeneralistAgent(Controller):
         logarithms = curves.log_benefits(np, units * layout.jobs_per_unit)
         benefits = np.exp(logarithms.clip(-600, 30)) * observer.scale[observer.entries, None]
         held = units < current[:, None]
-        # A unit that is moved also loses its benefit while it starts. A move between two entries has two ends.
-        last = benefits[np.arange(len(units)), np.maximum(held.sum(axis=1) - 1, 0)]
-        usual = observer.costs[observer.entries, None] if space.budget is None else np.median(last)
-        ends = 1 if space.budget is None else 2
-        price = (layout.move_cost / ends + layout.startup * usual / 2) / (PAYBACK * (record.end - record.start))
+        toll: Any = layout.move_cost / (1 if space.budget is None else 2)  # a move between two entries has two ends
+        if layout.startup:  # a unit that is moved also loses its benefit while it starts
+            last = benefits[np.arange(len(units)), np.maximum(held.sum(axis=1) - 1, 0)]
+            usual = observer.costs[observer.entries, None] if space.budget is None else np.median(last)
+            toll = toll + layout.startup * usual / 2
+        price = toll / (PAYBACK * (record.end - record.start))
         costs = observer.costs[observer.entries]
         costs = costs - costs.min() * (space.budget is not None)  # which would round small benefits away
         gains = np.where(units < high[:, None], benefits - costs[:, None] + np.where(held, price, -price), -np.inf)
