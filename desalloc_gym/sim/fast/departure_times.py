@@ -103,30 +103,45 @@ def list_jobs(s: State, times: DepartureTimes, place: Place) -> None:
 
 
 @routine
-def write_back(s: State, times: DepartureTimes, place: Place, end: float) -> tuple[int, int, int]:
-    """Bring one station up to `end`. Returns how many jobs entered, finished their service and left."""
-    number, one = place.station, uint64(1)
-    stop, station, tally = s.stops[number], s.stations[number], s.tallies[number]
-    entered, durations, leaves, opened = times.entered, times.durations, times.leaves, s.run.opened
+def tally_departed(s: State, times: DepartureTimes, number: int, job: uint64, came: uint64, end: float) -> uint64:
+    """Add up the times of a station's jobs from `job` on that have left by `end`. Returns the first that has not."""
+    tally, entered, leaves, opened = s.tallies[number], times.entered, times.leaves, s.run.opened
     wait, waiting_time = tally.wait, tally.waiting_time
     serving_time, blocked_time = tally.serving_time, tally.blocked_time
-    job, came, start, finish = place.first, place.came, 0.0, 0.0
-    while came > job and entered[came - one] > end:
-        came -= one
-    while job < came:
-        start = max(entered[job], leaves[job - one])
-        finish = start + durations[job]
+    while job < came and leaves[job] <= end:
+        start = max(entered[job], leaves[job - uint64(1)])
+        finish = start + times.durations[job]
         wait += start - entered[job]
         waiting_time += max(start, opened) - max(entered[job], opened)
-        if leaves[job] > end:
-            break
         serving_time += max(finish, opened) - max(start, opened)
         blocked_time += leaves[job] - max(finish, opened)
-        job += one
-    busy, blocked = job < came, job < came and finish <= end
-    serving_time += max(finish, opened) - max(start, opened) if blocked else 0.0
+        job += uint64(1)
     tally.wait, tally.waiting_time = wait, waiting_time
     tally.serving_time, tally.blocked_time = serving_time, blocked_time
+    return job
+
+
+@routine
+def write_back(s: State, times: DepartureTimes, place: Place, job: uint64, end: float) -> tuple[int, int, int]:
+    """Bring one station up to `end`, whose jobs before `job` have been tallied.
+
+    Returns how many jobs entered, finished their service and left.
+    """
+    number, came, one = place.station, place.came, uint64(1)
+    stop, station, tally = s.stops[number], s.stations[number], s.tallies[number]
+    entered, durations, opened = times.entered, times.durations, s.run.opened
+    while came > job and entered[came - one] > end:
+        came -= one
+    job, start, finish = tally_departed(s, times, number, job, came, end), 0.0, 0.0
+    busy = job < came
+    if busy:
+        start = max(entered[job], times.leaves[job - one])
+        finish = start + durations[job]
+        tally.wait += start - entered[job]
+        tally.waiting_time += max(start, opened) - max(entered[job], opened)
+    blocked = busy and finish <= end
+    if blocked:
+        tally.serving_time += max(finish, opened) - max(start, opened)
 
     held, left = int64(place.held), int64(job) - int64(place.first)
     started = left + busy - (held >= 0)

@@ -216,7 +216,7 @@ def _write_back_all(s: State, times: DepartureTimes, end: float) -> None:
     for position in range(len(places)):
         place = places[position]
         stop, tally = s.stops[place.station], s.tallies[place.station]
-        admitted, finished, left = write_back(s, times, place, end)
+        admitted, finished, left = write_back(s, times, place, place.first, end)
         tally.arrivals += admitted
         place.due, target = math.inf, stop.target
         if position == 0:

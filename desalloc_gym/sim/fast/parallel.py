@@ -7,7 +7,15 @@ job is admitted if the one `capacity` places ahead of it has left.
 import math
 
 from desalloc_gym.jit.decorators import inlined, separate
-from desalloc_gym.sim.fast.departure_times import DepartureTimes, Place, find_held, list_jobs, pool_suffices, write_back
+from desalloc_gym.sim.fast.departure_times import (
+    DepartureTimes,
+    Place,
+    find_held,
+    list_jobs,
+    pool_suffices,
+    tally_departed,
+    write_back,
+)
 from desalloc_gym.sim.kernel.event_queue import due_time, set_timer
 from desalloc_gym.sim.kernel.state import MODULATED, NEVER, NONE, OUT_OF_SPACE, PAUSED, State
 from desalloc_gym.sim.kernel.streams import fill, skip
@@ -34,8 +42,7 @@ def run_parallel(s: State, times: DepartureTimes, until: float) -> int:
         for number in range(len(places)):
             place, tally = places[number], s.tallies[number]
             arrivals = times.arrived[number * stride : int64(place.came)]
-            _admit(s, times, place, arrivals)
-            admitted, _, left = write_back(s, times, place, end)
+            admitted, _, left = write_back(s, times, place, _admit(s, times, place, arrivals, end), end)
             tally.offered += len(arrivals)
             tally.arrivals += len(arrivals)
             tally.losses += len(arrivals) - admitted
@@ -77,7 +84,8 @@ def _draw_arrivals(s: State, times: DepartureTimes, stride: int, until: float) -
 
 
 @inlined
-def _admit(s: State, times: DepartureTimes, place: Place, arrivals: Floats) -> None:
+def _admit(s: State, times: DepartureTimes, place: Place, arrivals: Floats, end: float) -> uint64:
+    """Tallies the jobs that leave by `end` as it goes, and returns the first that does not."""
     entered, durations, leaves = times.entered, times.durations, times.leaves
     stream = s.stops[place.station].durations
     list_jobs(s, times, place)
@@ -88,10 +96,17 @@ def _admit(s: State, times: DepartureTimes, place: Place, arrivals: Floats) -> N
     free_at = -math.inf
     for present in range(first, job):
         leaves[present] = free_at = max(entered[present], free_at) + durations[present]
+    tally, staying = s.tallies[place.station], tally_departed(s, times, place.station, first, job, end)
+    wait, waiting_time, serving_time = tally.wait, tally.waiting_time, tally.serving_time
     for i in range(len(arrivals)):
         time = arrivals[i]
         if job < first + capacity or leaves[job - capacity] <= time:
-            free_at = max(time, free_at) + durations[job]
+            start = max(time, free_at)
+            free_at = start + durations[job]
             entered[job], leaves[job] = time, free_at
             job += uint64(1)
-    place.came = job
+            if free_at <= end:
+                wait, waiting_time = wait + (start - time), waiting_time + (start - time)
+                serving_time, staying = serving_time + (free_at - start), job
+    tally.wait, tally.waiting_time, tally.serving_time, place.came = wait, waiting_time, serving_time, job
+    return staying
