@@ -62,7 +62,7 @@ def new_departure_times(layout: Layout, shape: int, pool: int, batch: int = BATC
         return DepartureTimes.sized(line.order, line.bank, max(batch, pool), pool, parallel=False)
     if shape == PARALLEL:
         stations = range(len(layout.stations))
-        return DepartureTimes.sized(stations, (0, 0), max(batch, 16 * len(stations)), pool, parallel=True)
+        return DepartureTimes.sized(stations, (0, 0), max(batch, 64 * len(stations)), pool, parallel=True)
     if shape == GENERAL:
         return DepartureTimes.sized((), (0, 0), 0, 0, parallel=False)
     passing = ARRIVALS + pool if shape == FEED_FORWARD else 0
