@@ -71,11 +71,12 @@ class PaddedEpisodes:
         self._own: list[Any] = [None] * copies
         spaces: Any = model.observation_space
         self._graphs = {key: np.zeros((copies, *space.shape), space.dtype) for key, space in spaces.items()}
-        self._graphs["stations"] = self._graphs["stations"].astype(np.intp)  # the position of each feature
+        self._graphs["stations"] = self._graphs["stations"].astype(np.intp)  # each feature's place in the buffer
         width = self._graphs["stations"][0].size + 1  # the last column stays 0, for padding
         self.buffers = Gathered(rows(Episode, copies), np.zeros((copies, width), np.float32))
         self.actions = PaddedActions(self.form, self._graphs["controlled"])
-        self._entry_rows, self._maxima = np.zeros((copies, model.size), np.intp), np.full((copies, model.size), np.inf)
+        self._entry_rows = np.zeros((copies, model.size), np.intp)  # counted through all the copies
+        self._maxima = np.full((copies, model.size), np.inf)
         self._features, self._entries = np.zeros((copies, width), bool), np.zeros((copies, model.size), bool)  # in use
 
     def places(self) -> list[tuple[Episodes, int]]:
@@ -91,10 +92,12 @@ class PaddedEpisodes:
         self._own[copy] = own
         for key, part in graph_of(layout, self.observe, own.buffers.observations.shape[1], self._model.size).items():
             self._graphs[key][copy] = part
-        self._entry_rows[copy, : len(layout.space)] = layout.entry_queue
+        width = self._features.shape[1]
+        self._graphs["stations"][copy] = copy * width + self._graphs["stations"][copy] % width
+        self._entry_rows[copy, : len(layout.space)] = copy * self._model.size + layout.entry_queue
         if self.form == "allocation":
             self._maxima[copy, : len(layout.space)] = layout.space.maximum
-        self._features[copy] = np.arange(self._features.shape[1]) < own.buffers.observations.size
+        self._features[copy] = np.arange(width) < own.buffers.observations.size
         self._entries[copy] = np.arange(self._model.size) < len(layout.space)
         self.buffers.episodes[copy], self.buffers.observations[copy, self._features[copy]] = (
             own.buffers.episodes[0],
@@ -102,7 +105,7 @@ class PaddedEpisodes:
         )
 
     def step(self, resting: Any = None) -> None:
-        actions = np.minimum(np.take_along_axis(self.actions.buffer, self._entry_rows, axis=1), self._maxima)
+        actions = np.minimum(self.actions.buffer.take(self._entry_rows), self._maxima)
         for copy, own in enumerate(self._own):
             if resting is None or not resting[copy]:
                 own.actions.buffer[0] = actions[copy, : own.actions.buffer.size]
@@ -112,17 +115,14 @@ class PaddedEpisodes:
         self.buffers.observations[self._features] = self._joined("observations")
 
     def observed(self, copies: int | slice) -> dict[str, Any]:
-        observations, columns = self.buffers.observations[copies], self._graphs["stations"][copies]
-        features = np.take_along_axis(observations, columns.reshape(*observations.shape[:-1], -1), axis=-1)
-        return {key: part[copies].copy() for key, part in self._graphs.items()} | {
-            "stations": features.reshape(columns.shape)
-        }
+        features = self.buffers.observations.take(self._graphs["stations"][copies])
+        return {key: features if key == "stations" else part[copies].copy() for key, part in self._graphs.items()}
 
     def info(self, copies: slice, objective: Any, episode_objective: Any, time: Any) -> dict[str, Any]:
         counts, waits = np.zeros((len(PADDED), *self._maxima.shape), np.int64), np.zeros(self._maxima.shape)
         info = dict(zip(PADDED, counts, strict=True)) | {"wait": waits}
         stations = self._graphs["mask"] == 1
-        counts[0][np.nonzero(self._entries)[0], self._entry_rows[self._entries]] = self._joined("allocations")
+        counts[0].put(self._entry_rows[self._entries], self._joined("allocations"))
         counts[1:4, stations], waits[stations] = self._joined("counts"), self._joined("waits")
         for copy, own in enumerate(self._own):
             for name, values in own.missed(0).items() if own.scenario.layout.timed else ():
