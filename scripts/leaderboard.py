@@ -10,7 +10,6 @@ import rich.table
 import typer
 
 from desalloc_gym import registry
-from desalloc_gym.bench.kinds import contests
 from desalloc_gym.bench.leaderboard import Leaderboard, choose_agents, run_leaderboard
 from desalloc_gym.bench.reports import exports
 from desalloc_gym.bench.reports.families import family_tables
@@ -93,7 +92,7 @@ def _may_debug() -> bool:
 
 def show(leaderboard: Leaderboard, *, full: bool = False) -> None:
     """One task's table is its own summary."""
-    kinds = contests(leaderboard.tasks) if leaderboard.suite and not full else []
+    kinds = leaderboard.contests if leaderboard.suite and not full else []
     if kinds:
         out.print(*answer(kinds), "", sep="\n")
         tables = [brief_table(leaderboard)]

@@ -4,10 +4,12 @@ import contextlib
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from desalloc_gym.agents.tuned import best_settings
 from desalloc_gym.bench.evaluation import reference_of, seeds_for
+from desalloc_gym.bench.kinds import Contest, contests
 from desalloc_gym.bench.ranking import Finished, TaskRanking, rank_task
 from desalloc_gym.bench.runner.agent_specs import AgentSpec, parse_agent
 from desalloc_gym.bench.runner.cluster import connected, on_cluster
@@ -42,6 +44,10 @@ class Leaderboard:
     reused: int
     command: str = ""
     left_out: list[str] = field(default_factory=list)
+
+    @cached_property
+    def contests(self) -> list[Contest]:
+        return contests(self.tasks)
 
 
 def choose_agents(asked: Sequence[str]) -> tuple[list[AgentSpec], list[str]]:

@@ -5,7 +5,6 @@ from typing import Any
 
 import jinja2
 
-from desalloc_gym.bench.kinds import contests
 from desalloc_gym.bench.leaderboard import Leaderboard
 from desalloc_gym.bench.ranking import TaskRanking
 from desalloc_gym.bench.reports.overview import KEY, overview
@@ -23,7 +22,7 @@ def as_html(leaderboard: Leaderboard) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    kinds = contests(leaderboard.tasks)
+    kinds = leaderboard.contests
     return templates.get_template("page.html").render(
         leaderboard=leaderboard,
         suite=_suite(leaderboard, leaderboard.suite) if leaderboard.suite else None,
