@@ -1,6 +1,5 @@
 """Running the kernel on recorded streams, once for each allocation."""
 
-import functools
 import math
 import threading
 from typing import Any
@@ -52,10 +51,13 @@ def event_limit(record: Record) -> int:
     return 1000 * (len(record.arrivals) + len(record.services)) + 100_000
 
 
-@functools.lru_cache(maxsize=64)
-def _departure_times(layout: Layout, shape: int, pool: int, caller: int, thread: int) -> DepartureTimes:
-    """A fast path's working space, of which each helper of each calling thread has its own."""
-    return new_departure_times(layout, shape, pool)
+def _departure_times(layout: Layout, shape: int, state: State) -> list[DepartureTimes]:
+    """A fast path's working space for each copy. Each calling thread keeps its latest."""
+    copies, pool = state.jobs.shape
+    if getattr(_workspaces, "sizes", None) != (sizes := (layout, shape, copies, pool)):
+        _workspaces.sizes, _workspaces.times = sizes, [new_departure_times(layout, shape, pool) for _ in range(copies)]
+    times: list[DepartureTimes] = _workspaces.times
+    return times
 
 
 def replay(
@@ -76,12 +78,11 @@ def replay(
 
 
 def _work(record: Record, state: State, journal: Journal, recorded: RecordedStreams, until: float, shape: int) -> Work:
-    layout, caller = record.layout, threading.get_ident()
+    times = _departure_times(record.layout, shape, state)
+    path = shape, recorded, until, event_limit(record), record.layout.parts
 
     def work(allocations: Any, counters: Any, out: Outcomes, thread: int) -> None:
-        times = _departure_times(layout, shape, state.jobs.shape[1], caller, thread)
-        path = recorded, until, event_limit(record), layout.parts
-        _replay_rows(state, journal, times, shape, *path, allocations, counters, out, thread)
+        _replay_rows(state, journal, times[thread], *path, allocations, counters, out, thread)
 
     return work
 

@@ -45,7 +45,7 @@ def parallel(arrivals, changes=(), **control):
     return scenario(sources, stations, classes=classes, changes=changes, **spans | control)
 
 
-@pytest.mark.parametrize("task", map(marked, TASKS))
+@pytest.mark.parametrize("task", list(map(marked, TASKS)))
 def test_every_shipped_task_is_answered_without_a_search(task, monkeypatch):
     forbid_searching(monkeypatch)
     loaded = load_scenario(task)

@@ -58,7 +58,7 @@ def replay_losses(
 ) -> Outcomes | None:
     """For streams that start over. None if jobs may wait, or if the shape has no recursion."""
     layout, found = record.layout, features(record.layout)
-    if "queues" in found:
+    if "queues" in found or len(recorded.grants):
         return None
     shape = shape_of_pools(layout, found if record.services["duration"].all() else found | {"instant service"})
     return None if shape == GENERAL else replay(record, recorded, allocations, until, threads, shape)
