@@ -23,7 +23,7 @@ from desalloc_gym.sim import Record
 from desalloc_gym.sim.batch import Batch
 from desalloc_gym.sim.deadlock import deadlock
 from desalloc_gym.sim.interface import DONE
-from desalloc_gym.sim.record import cut_record, open_record
+from desalloc_gym.sim.record import Opening, cut_record, open_record
 from desalloc_gym.util import limits
 from desalloc_gym.util.tables import rows
 from desalloc_gym.util.threads import in_background
@@ -158,9 +158,7 @@ class Episodes:
             self.reasons[:], self._has_reasons = "", False
         layout = self.scenario.layout
         stepping = np.flatnonzero(status).tolist() if self.recording or layout.can_deadlock else []
-        contents = [open_record(layout, batch.state, batch.journal, copy) for copy in stepping if self.recording]
-        for copy in stepping if layout.restaffed else ():
-            batch.open_staffing(copy)
+        openings = {copy: self._open_record(copy) for copy in stepping} if self.recording else {}
 
         halted: dict[int, str] = {}
         while self._advance():
@@ -175,14 +173,8 @@ class Episodes:
             self._halt(copy, reason)
         if history:
             self.records[0] = history.promise(action)
-        for copy, at_start in zip(stepping, contents, strict=False):
-            objective = float(buffers.episodes["objective"][copy])
-            self.records[copy] = cut_record(
-                layout, batch.state, batch.journal, copy, at_start, objective, batch.staffing[copy]
-            )
-            if self.observe == "what-if":
-                features = what_if_features(self.records[copy], self.scales.objective(layout))
-                buffers.observations[copy, WIDTH * len(layout.queues) :] = features
+        for copy in openings:
+            self._cut_record(copy, openings[copy])
 
     def action_masks(self) -> Any:
         """For each copy, which moves stay within the bounds. Any other move stays put."""
@@ -240,6 +232,22 @@ class Episodes:
         """The regime in the middle of the next interval or, where changes go by another clock, at its start."""
         interval, clock = self.scenario.interval, self.scenario.schedule.unit
         return self.batch.regime(copy, interval.amount / 2 * (interval.unit == clock) + later * (clock == "time"))
+
+    def _open_record(self, copy: int) -> Opening:
+        layout, batch = self.scenario.layout, self.batch
+        opening = open_record(layout, batch.state, batch.journal, copy)
+        if layout.restaffed:
+            batch.open_staffing(copy)
+        return opening
+
+    def _cut_record(self, copy: int, opening: Opening) -> None:
+        layout, batch, buffers = self.scenario.layout, self.batch, self.buffers
+        objective = float(buffers.episodes["objective"][copy])
+        record = cut_record(layout, batch.state, batch.journal, copy, opening, objective, batch.staffing[copy])
+        self.records[copy] = record
+        if self.observe == "what-if":
+            features = what_if_features(record, self.scales.objective(layout))
+            buffers.observations[copy, WIDTH * len(layout.queues) :] = features
 
     def _record_from_now(self, history: History) -> None:
         """Go on from the rerun, which differs from this run only in having kept records."""

@@ -49,7 +49,7 @@ def stepping(rounds: int) -> Iterator[Measurement]:
     one, two = (_vector_steps(gym.make_vec("BufferAlloc-v0", 256, threads=threads), actions[1]) for threads in (1, 2))
     yield compare("256 copies on 2 threads, against one CartPole-v1", two, cartpole, "step", rounds, faster=2)
     yield compare("256 copies on 2 threads, against 1 thread", two, one, "step", rounds, faster=1.7)
-    yield from _mixed_batches(20, min(rounds, 3))
+    yield from _mixed_batches(20, rounds)
 
 
 def what_ifs(rounds: int) -> Iterator[Measurement]:
