@@ -66,7 +66,8 @@ def run_episode(
         obs, _, terminated, truncated, info = outer.step(action)
         view.running = False
         before, allocation = allocation, inner.allocation
-        moves += int(scenario.layout.space.moved(before, allocation))
+        if allocation.tobytes() != before.tobytes():
+            moves += int(scenario.layout.space.moved(before, allocation))
         decisions += 1
         ended = terminated or truncated
         if watch is not None:

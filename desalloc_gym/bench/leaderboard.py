@@ -2,25 +2,33 @@
 
 import contextlib
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from desalloc_gym.agents.tuned import best_settings
-from desalloc_gym.bench.evaluation import reference_of, seeds_for
+from desalloc_gym.bench.evaluation import reference_of, searched_by, seeds_for
 from desalloc_gym.bench.kinds import Contest, contests
 from desalloc_gym.bench.ranking import Finished, TaskRanking, rank_task
 from desalloc_gym.bench.runner.agent_specs import AgentSpec, parse_agent
 from desalloc_gym.bench.runner.cluster import connected, on_cluster
-from desalloc_gym.bench.runner.episode_requests import EpisodeRequest, Failure, Pairing, Result, perform, prepare
+from desalloc_gym.bench.runner.episode_requests import (
+    EpisodeRequest,
+    Failure,
+    Pairing,
+    Result,
+    compile_for,
+    perform,
+    prepare,
+)
 from desalloc_gym.bench.runner.store import Store
 from desalloc_gym.bench.runner.versions import source_hash, versions
 from desalloc_gym.bench.runner.workers import Outcomes, Worker, on_cores
 from desalloc_gym.bench.suite import SuiteRanking, rank_suite
 from desalloc_gym.bench.tuning import has_options, tune
 from desalloc_gym.model import Scenario
-from desalloc_gym.registry import AGENTS, load_plugins
+from desalloc_gym.registry import AGENTS, SHIPPED_AGENTS, load_plugins
 from desalloc_gym.util.errors import NotApplicable
 from desalloc_gym.util.package import PACKAGE
 
@@ -80,7 +88,8 @@ def run_leaderboard(
     for scenario in tasks.values():
         seeds_for(scenario, [], seeds)
     with contextlib.nullcontext() if scheduler is None else connected(scheduler) as client:
-        pairings = _prepare(tasks, specs, seeds, guarded, tuned, progress)
+        with _compiling_ahead(list(tasks.values())[1:] if processes > 1 else [], specs):
+            pairings = _prepare(tasks, specs, seeds, guarded, tuned, progress)
         ready = [pairing for pairing in pairings.values() if isinstance(pairing, Pairing)]
         wanted = dict.fromkeys([*(request for pairing in ready for request in pairing.requests()), *_for_curves(ready)])
         outcomes, reused = _run(list(wanted), store, processes, guarded, client, progress)
@@ -90,6 +99,22 @@ def run_leaderboard(
         for task, scenario in tasks.items()
     ]
     return Leaderboard(rankings, rank_suite(rankings), seeds, versions(), ran=len(outcomes) - reused, reused=reused)
+
+
+@contextlib.contextmanager
+def _compiling_ahead(later: list[Scenario], specs: Sequence[AgentSpec]) -> Iterator[None]:
+    """While the first task is prepared, a second core compiles for the others. It takes no log, and does no search."""
+    shipped = [spec for spec in specs if spec.form == "name" and spec.target in SHIPPED_AGENTS.keys() - ON_REQUEST]
+    pairs = [
+        (spec, task) for task in later if not task.traces for spec in shipped if not searched_by(spec.target, task)
+    ]
+    helper = Worker()
+    try:
+        if pairs:
+            helper.begin(compile_for, pairs[::-1])
+        yield
+    finally:
+        helper.stop()
 
 
 def _prepare(

@@ -93,12 +93,14 @@ class AllocationSpace(ReadOnlyArrays):
 
     def check(self, allocation: ArrayLike) -> Allocation:
         """The allocation as an array, or a `ValueError` that says why it is not feasible."""
-        units = self.one(allocation).astype(np.int64)
-        for name, held, least, most in zip(self.names, units.tolist(), self.minimum, self.maximum, strict=True):
+        usual = type(allocation) is np.ndarray and allocation.dtype == np.int64 and allocation.shape == (len(self),)
+        units = np.array(allocation) if usual else self.one(allocation).astype(np.int64)
+        numbers = units.tolist()
+        for name, held, least, most in zip(self.names, numbers, self.minimum, self.maximum, strict=True):
             if not least <= held <= most:
                 raise ValueError(f"{name} must have from {least} to {most} units, not {held}")
-        if self.budget not in (None, units.sum()):
-            raise ValueError(f"the allocation sums to {units.sum()}, but the budget is {self.budget}")
+        if self.budget not in (None, sum(numbers)):
+            raise ValueError(f"the allocation sums to {sum(numbers)}, but the budget is {self.budget}")
         return units
 
     def all(self) -> Allocation:

@@ -96,7 +96,10 @@ class Estimator:
             now, less, more = self._replay(rows)[:, parts]
         else:
             steps = np.eye(len(allocation), dtype=np.int64)[entries]
-            amounts = self._replay(np.maximum(allocation + np.vstack([0 * allocation, -steps, steps]), 0))
+            rows = allocation + np.vstack([0 * allocation, -steps, steps])
+            possible = rows.min(axis=1) >= 0
+            amounts = np.full((len(rows), len(self._offered)), np.nan)
+            amounts[possible] = self._replay(rows[possible])
             now = amounts[0, parts]
             less, more = amounts[1:].reshape(2, len(parts), -1)[:, np.arange(len(parts)), parts]
         now = np.where(self.informed[entries], now, np.nan)

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import logging
 import traceback
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -104,6 +105,15 @@ def prepare(spec: AgentSpec, scenario: Scenario, seeds: int) -> Pairing | Failur
             raise BadAgent(f"--agent {spec.label}: {error}") from None
         return failure(error, spec)
     return Pairing(scenario, spec, chosen, settings, curves, versions(spec.form != "name"), best)
+
+
+def compile_for(pairs: list[tuple[AgentSpec, Scenario]]) -> None:
+    """Fill the compile cache from a process of its own. It keeps quiet, since `prepare` meets the same faults."""
+    logging.disable()
+    with isolated():
+        for spec, scenario in pairs:
+            with contextlib.suppress(Exception):
+                _rehearse(spec, scenario, {})
 
 
 def perform(request: EpisodeRequest) -> Result | Failure:
