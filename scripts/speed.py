@@ -25,7 +25,7 @@ def command(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Time each workload beside its peer. Run it on an idle machine; it takes about two minutes.
+    """Time each workload beside its peer. Run it on an idle machine; it takes about four minutes.
 
     Example: desalloc speed simulate step
     """
