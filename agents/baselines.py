@@ -10,7 +10,7 @@ from desalloc_gym.agents.base import Controller
 from desalloc_gym.envs.allocation import AllocationEnv
 from desalloc_gym.envs.interface import EnvLayout, layout
 from desalloc_gym.model import Allocation, Layout, Regime, Scenario
-from desalloc_gym.search.oracle import best_allocation, best_static, stays_unstable
+from desalloc_gym.references.oracle import best_allocation, best_static, stays_unstable
 from desalloc_gym.util.errors import NotApplicable
 
 

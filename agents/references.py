@@ -8,8 +8,8 @@ from desalloc_gym.agents.baselines import Informed
 from desalloc_gym.envs.allocation import AllocationEnv
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.model import Allocation
-from desalloc_gym.search.dynamic_programme import optimal_policy
-from desalloc_gym.search.hindsight import check_searchable, hindsight_plan
+from desalloc_gym.references.dynamic_programme import optimal_policy
+from desalloc_gym.references.hindsight import check_searchable, hindsight_plan
 
 
 class Optimal(Informed):

@@ -35,7 +35,7 @@ _PUBLIC = {  # by module
     "registry": ["register_agent", "register_task"],
     "search.descent": ["descend", "is_optimal"],
     "search.optimize": ["optimize"],
-    "search.oracle": ["best_allocation", "best_static"],
+    "references.oracle": ["best_allocation", "best_static"],
     "sim": ["Record", "simulate"],
     "util.errors": ["NotApplicable"],
     "whatif": ["Estimator", "what_if"],
@@ -70,10 +70,10 @@ if TYPE_CHECKING:  # the same names, for type checkers and editors
         load_scenario as load_scenario,
         parse_scenario as parse_scenario,
     )
+    from desalloc_gym.references.oracle import best_allocation as best_allocation, best_static as best_static
     from desalloc_gym.registry import register_agent as register_agent, register_task as register_task
     from desalloc_gym.search.descent import descend as descend, is_optimal as is_optimal
     from desalloc_gym.search.optimize import optimize as optimize
-    from desalloc_gym.search.oracle import best_allocation as best_allocation, best_static as best_static
     from desalloc_gym.sim import Record as Record, simulate as simulate
     from desalloc_gym.util.errors import NotApplicable as NotApplicable
     from desalloc_gym.whatif import Estimator as Estimator, what_if as what_if

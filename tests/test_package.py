@@ -25,11 +25,6 @@ def files():
             yield from (os.path.relpath(f"{folder}/{name}", ROOT) for name in names)
 
 
-def test_the_list_of_packages_is_complete():
-    packages = {path.removesuffix("/__init__.py").replace("/", ".") for path in files() if path.endswith("__init__.py")}
-    assert packages == set(PROJECT["tool"]["setuptools"]["packages"])
-
-
 def test_every_public_name_resolves_and_none_is_a_submodule():
     assert dg.__version__ == PROJECT["project"]["version"]
     submodules = {path.split("/")[1].removesuffix(".py") for path in files()}

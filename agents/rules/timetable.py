@@ -15,8 +15,8 @@ from desalloc_gym.agents.rules.base import one_of
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.model.schedule import Cycle
-from desalloc_gym.search import log_timetable
-from desalloc_gym.search.oracle import best_static
+from desalloc_gym.references import log_timetable
+from desalloc_gym.references.oracle import best_static
 from desalloc_gym.util.errors import NotApplicable
 
 

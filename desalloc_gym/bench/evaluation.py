@@ -17,9 +17,9 @@ from desalloc_gym.bench.episode import Episode, run_episode
 from desalloc_gym.bench.scores import score
 from desalloc_gym.envs.episodes import TASK_OPTIONS
 from desalloc_gym.model import Scenario, Task, load_scenario, shipped_id
+from desalloc_gym.references.hindsight import check_searchable
+from desalloc_gym.references.oracle import needs_search
 from desalloc_gym.registry import REFERENCES, SHIPPED_TASKS
-from desalloc_gym.search.hindsight import check_searchable
-from desalloc_gym.search.oracle import needs_search
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import NotApplicable
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED

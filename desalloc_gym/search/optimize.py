@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from desalloc_gym.analytic import NoExactAnswer
 from desalloc_gym.model import Allocation, Scenario, Span, Task, load_scenario
 from desalloc_gym.model.layout import with_start
-from desalloc_gym.search.oracle import at_once, find
+from desalloc_gym.references.oracle import at_once, find
 from desalloc_gym.search.paired_gain import Gain, paired_gain
 from desalloc_gym.search.regime_mixture import Mixture
 from desalloc_gym.search.requirements import Details, Requirements

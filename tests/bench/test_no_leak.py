@@ -11,7 +11,7 @@ from dated_logs import SHAPES, TEST_BEGINS, TRAIN_ENDS
 import desalloc_gym as dg
 from desalloc_gym.bench import tuning
 from desalloc_gym.envs.scales import Scales
-from desalloc_gym.search.log_timetable import search_timetables
+from desalloc_gym.references.log_timetable import search_timetables
 
 
 def changed(begins, ends):

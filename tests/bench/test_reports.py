@@ -20,8 +20,8 @@ from desalloc_gym.bench.reports.page import as_html
 from desalloc_gym.bench.reports.plots import allocation_charts, learning_chart
 from desalloc_gym.bench.scores import Score
 from desalloc_gym.bench.timeline import POINTS, Timeline
+from desalloc_gym.references.oracle import best_allocation
 from desalloc_gym.registry import FAMILIES, suite
-from desalloc_gym.search.oracle import best_allocation
 
 ODD = '=1+1|<img src=x onerror="document.title=1">*a*_b_ $5% {#}&' + "long" * 15
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")

@@ -19,10 +19,10 @@ from desalloc_gym.bench.runner.versions import versions
 from desalloc_gym.bench.timeline import Timeline
 from desalloc_gym.model import Scenario
 from desalloc_gym.model.fingerprint import fingerprint
+from desalloc_gym.references import oracle_cache as cache
+from desalloc_gym.references.oracle import at_once, best_static, key
 from desalloc_gym.registry import TASKS, add_tasks
-from desalloc_gym.search import oracle_cache as cache
 from desalloc_gym.search.best import Best
-from desalloc_gym.search.oracle import at_once, best_static, key
 from desalloc_gym.search.regime_mixture import Mixture
 from desalloc_gym.util.errors import NotApplicable
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED, agent_seed

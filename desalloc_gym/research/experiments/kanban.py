@@ -14,9 +14,9 @@ import numpy as np
 from desalloc_gym.analytic import exact
 from desalloc_gym.envs.make import make_env
 from desalloc_gym.model import Scenario, load_scenario
+from desalloc_gym.references.oracle import best_allocation
 from desalloc_gym.research.experiments.catalogue import Finding, Progress, saved_figure
 from desalloc_gym.research.experiments.episodes import Intervals, episode, with_progress
-from desalloc_gym.search.oracle import best_allocation
 from desalloc_gym.whatif import what_if
 
 STEADY, CHANGING = "KanbanLineSteady-v0", "KanbanLine-v0"

@@ -8,10 +8,10 @@ import numpy as np
 
 from desalloc_gym.envs.generators.topologies import MODELS, random_scenario
 from desalloc_gym.model import Scenario, load_scenario
+from desalloc_gym.references.oracle import best_allocation
 from desalloc_gym.research.experiments import sizing_trials as trials
 from desalloc_gym.research.experiments.catalogue import Finding, Progress
 from desalloc_gym.research.experiments.sizing_trials import GUARDED, PRINTED, TrueProfit, cached, trial
-from desalloc_gym.search.oracle import best_allocation
 from desalloc_gym.search.sizing.estimates import default_clock
 
 METHODS = (GUARDED, PRINTED, "two-phase")

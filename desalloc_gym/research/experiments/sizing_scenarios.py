@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from desalloc_gym.envs.generators.topologies import MODELS, TOPOLOGIES, random_scenario
+from desalloc_gym.references.oracle import best_allocation
 from desalloc_gym.research.experiments import sizing_trials as trials
 from desalloc_gym.research.experiments.catalogue import Finding, Progress, saved_figure
 from desalloc_gym.research.experiments.sizing_accuracy import tandem_seeds
 from desalloc_gym.research.experiments.sizing_trials import LABELS, TrueProfit, cached, trial
-from desalloc_gym.search.oracle import best_allocation
 
 SCENARIOS, STARTS = 20, 10
 RUNS = 2  # in an estimate. The paper's 10 would take hours.

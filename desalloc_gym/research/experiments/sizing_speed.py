@@ -9,10 +9,10 @@ import numpy as np
 
 from desalloc_gym.envs.generators.topologies import MODELS, TOPOLOGIES
 from desalloc_gym.model import load_scenario
+from desalloc_gym.references.oracle import best_allocation
 from desalloc_gym.research.experiments import sizing_trials as trials
 from desalloc_gym.research.experiments.catalogue import Finding, Progress, saved_figure
 from desalloc_gym.research.experiments.sizing_trials import GUARDED, LABELS, PRINTED, TrueProfit, cached, trial
-from desalloc_gym.search.oracle import best_allocation
 
 Curves = dict[str, list[list[list[float]]]]  # method: for each start, CPU times and the true values of its answers
 

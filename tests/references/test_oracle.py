@@ -7,9 +7,10 @@ from networks import exponential, line, scenario
 
 from desalloc_gym.analytic import NoExactAnswer, exact
 from desalloc_gym.model import load_scenario
+from desalloc_gym.references import oracle, oracle_cache as store
+from desalloc_gym.references.oracle import best_allocation, best_static
 from desalloc_gym.registry import TASKS
-from desalloc_gym.search import exact_search as proofs, oracle, oracle_cache as store
-from desalloc_gym.search.oracle import best_allocation, best_static
+from desalloc_gym.search import exact_search as proofs
 from desalloc_gym.search.regime_mixture import Mixture
 from desalloc_gym.search.simulation_search import Search
 from desalloc_gym.search.trials import SteadyTrials

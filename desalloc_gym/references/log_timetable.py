@@ -4,8 +4,8 @@ import numpy as np
 
 from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.model.fingerprint import fingerprint
-from desalloc_gym.search import plan_cache
-from desalloc_gym.search.held_costs import held_costs
+from desalloc_gym.references import plan_cache
+from desalloc_gym.references.held_costs import held_costs
 from desalloc_gym.search.separable import best_split
 from desalloc_gym.util.tables import Floats
 

@@ -12,11 +12,11 @@ import desalloc_gym as dg
 from desalloc_gym.bench.episode import run_episode
 from desalloc_gym.bench.evaluation import seeds_for
 from desalloc_gym.model import Span
+from desalloc_gym.references import plan_cache
+from desalloc_gym.references.dynamic_programme import optimal_policy
+from desalloc_gym.references.hindsight import key, search_plan
+from desalloc_gym.references.shipping import SEEDS
 from desalloc_gym.registry import REFERENCES
-from desalloc_gym.search import plan_cache
-from desalloc_gym.search.dynamic_programme import optimal_policy
-from desalloc_gym.search.hindsight import key, search_plan
-from desalloc_gym.search.shipping import SEEDS
 from support import marked
 
 

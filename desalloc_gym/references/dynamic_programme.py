@@ -17,7 +17,7 @@ from scipy import sparse, stats
 from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.model.features import Supports, objectives
 from desalloc_gym.model.schedule import Shifts
-from desalloc_gym.search import plan_cache
+from desalloc_gym.references import plan_cache
 from desalloc_gym.sim.batch import TrueState
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import NotApplicable

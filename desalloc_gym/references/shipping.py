@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from desalloc_gym.model import load_scenario
+from desalloc_gym.references import dynamic_programme, hindsight, log_timetable, plan_cache
 from desalloc_gym.registry import REFERENCES
-from desalloc_gym.search import dynamic_programme, hindsight, log_timetable, plan_cache
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
 
 SEEDS = (*range(4), *range(FIRST_EVALUATION_SEED, FIRST_EVALUATION_SEED + 20))  # of learning curves, and of scores

@@ -7,10 +7,10 @@ import math
 import numpy as np
 
 from desalloc_gym.model import Allocation, Scenario
-from desalloc_gym.search import plan_cache
-from desalloc_gym.search.plan_beam import by_beam
-from desalloc_gym.search.plan_flow import by_flow
-from desalloc_gym.search.plan_window import ample_plan, by_window
+from desalloc_gym.references import plan_cache
+from desalloc_gym.references.plan_beam import by_beam
+from desalloc_gym.references.plan_flow import by_flow
+from desalloc_gym.references.plan_window import ample_plan, by_window
 from desalloc_gym.util.errors import NotApplicable
 
 POLISH = 0.5  # of the usual effort, for a plan that is good to begin with

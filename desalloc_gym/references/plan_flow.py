@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.optimize import isotonic_regression, linprog
 
 from desalloc_gym.model import Allocation, Scenario
-from desalloc_gym.search.held_costs import held_costs
+from desalloc_gym.references.held_costs import held_costs
 
 
 def by_flow(scenario: Scenario, seed: int) -> Allocation:
