@@ -1,4 +1,4 @@
-"""The Horizontal Pod Autoscaler of Kubernetes, with its default behaviour. An interval is its period of 15 s."""
+"""The Horizontal Pod Autoscaler of Kubernetes, with no `behavior` set. An interval is its period of 15 s."""
 
 from collections import deque
 from typing import Any
@@ -16,7 +16,7 @@ ROUNDING = 1e-9
 
 
 class Hpa(Rule):
-    """⌈units × metric / `target`⌉, and down only to the highest such wish of the last `window` intervals.
+    """The highest ⌈units × metric / `target`⌉ of the last `window` intervals, but at most twice the units, or 4.
 
     The `metric` of a unit is its "utilisation", or its "concurrency", which counts all the jobs at its station.
     """
@@ -47,5 +47,4 @@ class Hpa(Rule):
         steady = (needed >= (1 - TOLERANCE - ROUNDING) * ready) & (needed <= (1 + TOLERANCE + ROUNDING) * units)
         wish = np.maximum(np.where(steady, units, np.ceil(needed - ROUNDING)), 1)
         self._recent.extend([wish] if self._recent else [units, wish])
-        stabilised = np.maximum(wish, np.minimum(units, np.max(self._recent, axis=0)))
-        return np.minimum(stabilised, np.maximum(2 * units, units + 4))
+        return np.minimum(np.max(self._recent, axis=0), np.maximum(2 * units, 4))

@@ -11,6 +11,7 @@ from desalloc_gym.model import Allocation
 from desalloc_gym.sim import Record
 from desalloc_gym.util.errors import whole_number
 
+MOST_GROWTH = 1000  # in one tick, as a multiple of the ready units
 ROUNDING = 1e-9
 
 
@@ -18,7 +19,8 @@ class Kpa(Rule):
     """⌈mean concurrency / `target`⌉ over `window` intervals, and never under half the ready units.
 
     It panics when the last tenth of the window wants `panic` times the ready units. It then follows the larger wish,
-    and does not shrink until a whole window after that last held.
+    and does not shrink until a whole window after that last held. With more than one unit it starts in a panic, since
+    it has no history yet.
     """
 
     name = "kpa"
@@ -43,10 +45,12 @@ class Kpa(Rule):
 
     def wishes(self, ready: Any, concurrency: Any) -> Any:
         """`concurrency` is the last interval's mean number of jobs, over those that a unit holds."""
+        if not self._recent:
+            self._calm_for, self._peak = np.where(ready > 1, 0.0, np.inf), ready.astype(float)
         self._recent.append(concurrency)
         recent, ready = np.array(self._recent), np.maximum(ready, 1)
         stable, urgent = (
-            np.ceil(recent[-length:].mean(axis=0) / self.target - ROUNDING)
+            np.minimum(np.ceil(recent[-length:].mean(axis=0) / self.target - ROUNDING), MOST_GROWTH * ready)
             for length in (self.window, max(round(self.window / 10), 1))
         )
         self._calm_for = np.where(urgent >= self.panic * ready, 0, self._calm_for + 1)

@@ -36,11 +36,19 @@ def test_hpa_doubles_at_twice_the_target_halves_at_half_and_ignores_a_tenth(metr
     assert scaler("hpa", target=100, window=1)(4, 4, 4 * metric) == wanted
 
 
-def test_hpa_goes_from_one_unit_to_seven_at_305_percent_of_a_target_of_50_by_at_most_four_at_a_time():
+def test_hpa_goes_from_one_unit_to_seven_at_305_percent_of_a_target_of_50_by_way_of_four():
     """The figures of its walkthrough."""
     hpa = scaler("hpa", target=0.5)
-    assert [hpa(1, 1, 3.05), hpa(5, 5, 3.05)] == [5, 7]
-    assert scaler("hpa", target=0.5)(10, 10, 100.0) == 20
+    assert [hpa(1, 1, 3.05), hpa(4, 4, 3.05)] == [4, 7]
+
+
+def test_hpa_grows_to_at_most_the_larger_of_twice_its_units_and_four():
+    assert [scaler("hpa")(units, units, 100.0) for units in (1, 2, 3, 10)] == [4, 4, 6, 20]
+
+
+def test_hpa_goes_on_growing_toward_a_wish_that_is_still_in_its_window():
+    hpa = scaler("hpa", target=1.0)
+    assert [hpa(2, 2, 12.0), hpa(4, 4, 1.0), hpa(8, 8, 1.0), hpa(12, 12, 1.0)] == [4, 8, 12, 12]
 
 
 def test_hpa_scales_down_only_to_the_highest_wish_of_its_window():
@@ -56,12 +64,14 @@ def test_hpa_orders_no_more_while_the_units_on_their_way_would_be_enough():
 
 def test_kpa_runs_five_pods_for_50_requests_at_a_target_of_10():
     """The figures of Knative's autoscaling sample. At its default of 70%, 100 requests take 15."""
-    assert scaler("kpa", target=1.0)(5, 50 / 10) == 5
-    assert scaler("kpa")(15, 100 / 10) == 15
+    assert scaler("kpa", target=1.0)(1, 50 / 10) == 5
+    assert scaler("kpa")(1, 100 / 10) == 15
 
 
-def test_kpa_never_goes_under_half_the_ready_units():
-    assert scaler("kpa")(21, 0.5) == 10
+def test_kpa_keeps_its_first_units_for_a_window_and_then_never_goes_under_half_the_ready_ones():
+    kpa = scaler("kpa")
+    assert [kpa(21, 0.5) for _ in range(31)] == [21] * 30 + [10]
+    assert scaler("kpa")(1, 0.0) == 0  # one unit starts no panic
 
 
 def test_kpa_panics_at_twice_the_ready_units_and_holds_its_peak_for_a_window():
