@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from desalloc_gym.util.files import check_format, drafted
+from desalloc_gym.util.files import atomic_write, check_format
 
 FORMAT = 1
 READ_ERRORS = (ValueError, KeyError, TypeError, AttributeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
@@ -53,7 +53,7 @@ def chosen(runs: list[Any], run: int | None) -> list[Any]:
 
 def write(path: Path, about: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Replace the file in one step, so that an interruption leaves the earlier one whole."""
-    with drafted(path) as draft, draft.open("wb") as file:
+    with atomic_write(path) as draft, draft.open("wb") as file:
         np.savez_compressed(file, about=np.array(json.dumps({"format": FORMAT, **about})), **arrays)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from desalloc_gym.advice.report import render
-from desalloc_gym.util.files import drafted
+from desalloc_gym.util.files import atomic_write
 
 FORMAT = 1  # of `to_dict`
 
@@ -44,7 +44,7 @@ class Document:
 
     def write_html(self, path: str | PathLike[str]) -> None:
         """Write a report with plots, as one file that needs no other."""
-        with drafted(Path(path)) as draft:
+        with atomic_write(Path(path)) as draft:
             draft.write_text(render(self.title, self.sections()), encoding="utf-8")
 
 

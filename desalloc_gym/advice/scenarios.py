@@ -14,7 +14,7 @@ from desalloc_gym.advice.reallocation import round_lengths
 from desalloc_gym.advice.scenario_tables import as_toml, replaying, system_tables, with_log, write_jobs
 from desalloc_gym.advice.station_jobs import StationJobs
 from desalloc_gym.model import Allocation, Span
-from desalloc_gym.util.files import drafted
+from desalloc_gym.util.files import atomic_write
 
 
 def scenario_files(path: Path) -> tuple[Path, Path, Path]:
@@ -45,11 +45,11 @@ def write_scenarios(
     )
     if not close:
         logging.getLogger(__name__).warning(f"{path} is over 20% from the log's replay; judge agents on {replay.name}")
-    with drafted(path) as fitted_draft:
+    with atomic_write(path) as fitted_draft:
         fitted_draft.write_text(as_toml(fitted | {"name": f"Fitted to {Path(log).name}"}, checks), encoding="utf-8")
-        with drafted(replay) as replay_draft:
+        with atomic_write(replay) as replay_draft:
             tables = with_log(system, table.name) | {"name": f"Replay of {Path(log).name}"}
             replay_draft.write_text(as_toml(tables, []), encoding="utf-8")
-            with drafted(table) as draft:
+            with atomic_write(table) as draft:
                 write_jobs(jobs, draft)
     return path, replay, table

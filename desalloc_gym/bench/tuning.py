@@ -21,7 +21,7 @@ from desalloc_gym.search.simulation_search import Search
 from desalloc_gym.search.trials import SteadyTrials
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import NotApplicable, suggest
-from desalloc_gym.util.files import cache_folder, drafted
+from desalloc_gym.util.files import atomic_write, cache_folder
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
 
 Options = dict[str, Any]
@@ -88,7 +88,7 @@ def tune(agent: str, task: Task, *, seeds: int | Iterable[int] = SEEDS, fixed: O
         return dict(json.loads(path.read_text()))
     best = search_options(agent, scenario, chosen, fixed)
     try:
-        with drafted(path) as draft:
+        with atomic_write(path) as draft:
             draft.write_text(json.dumps(best))
     except OSError as error:
         logging.getLogger(__name__).warning("the tuned options were not cached (%s); set DESALLOC_CACHE", error)

@@ -12,7 +12,7 @@ from numba.core.caching import CompileResultCacheImpl, NullCache
 from numba.core.serialize import dumps
 
 from desalloc_gym.jit.cache_key import cache_key
-from desalloc_gym.util.files import drafted
+from desalloc_gym.util.files import atomic_write
 
 COMPILING = "desalloc-gym is compiling for this machine. It takes some seconds, and later runs reuse the result."
 
@@ -42,7 +42,7 @@ class DiskCache(NullCache):
             serialiser, path = self._locate(signature, result.codegen)
             if serialiser.check_cachable(result):
                 code = dumps(serialiser.reduce(result))
-                with drafted(path) as draft:
+                with atomic_write(path) as draft:
                     draft.write_bytes(_checksum(path, code) + code)
         except Exception as error:
             if not DiskCache.warned:

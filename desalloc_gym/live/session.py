@@ -22,7 +22,7 @@ from desalloc_gym.live.recording import Interval
 from desalloc_gym.model import Allocation, Task, load_scenario
 from desalloc_gym.model.times import seconds_into_week
 from desalloc_gym.util.errors import whole_number
-from desalloc_gym.util.files import check_format, drafted
+from desalloc_gym.util.files import atomic_write, check_format
 
 FORMAT = 2
 logger = logging.getLogger(__name__)
@@ -107,7 +107,7 @@ class Live:
             "progress": (self._mirror.clock, self._mirror.account["credit"].item()),
             "intervals": [(start, end, units.tolist(), len(jobs), staff) for start, end, units, jobs, staff in history],
         }
-        with drafted(path) as draft, draft.open("wb") as file:
+        with atomic_write(path) as draft, draft.open("wb") as file:
             np.savez(
                 file,
                 about=json.dumps(about).encode(),

@@ -8,7 +8,7 @@ from typing import Any
 
 from desalloc_gym.model import AllocationSpace
 from desalloc_gym.search.best import Best
-from desalloc_gym.util.files import cache_folder, drafted
+from desalloc_gym.util.files import atomic_write, cache_folder
 
 logger = logging.getLogger("desalloc_gym.analytic")  # the name that the manual gives users
 
@@ -62,5 +62,5 @@ def _results(path: Path) -> dict[str, Any]:
 def _write(path: Path, task: str, rows: list[dict[str, Any]]) -> None:
     """One result to a line. Another process sees the whole file or none of it."""
     results = ",\n".join(f"  {json.dumps(row)}" for row in rows)
-    with drafted(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_text(f'{{"format": {FORMAT}, "task": {json.dumps(task)}, "results": [\n{results}\n]}}\n')

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from desalloc_gym.util.files import cache_folder, drafted
+from desalloc_gym.util.files import atomic_write, cache_folder
 
 FORMAT = 1  # raise it when a search changes, so that cached results are found anew
 SHIPPED = Path(__file__).with_name("plans")  # holds one file for each task
@@ -54,5 +54,5 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _write(path: Path, arrays: dict[str, Any]) -> None:
     small = {key: a.astype(np.min_scalar_type(a.max())) if a.dtype.kind in "iu" else a for key, a in arrays.items()}
-    with drafted(path) as draft, draft.open("wb") as file:
+    with atomic_write(path) as draft, draft.open("wb") as file:
         np.savez_compressed(file, format=FORMAT, **small)

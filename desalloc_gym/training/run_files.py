@@ -11,7 +11,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from desalloc_gym.agents.learned import storage
-from desalloc_gym.util.files import drafted
+from desalloc_gym.util.files import atomic_write
 
 DIVERGED = 1e6  # no weight of a working policy comes near this
 
@@ -43,7 +43,7 @@ class RunFiles:
         storage.write(self._checkpoint, self.identity, state)
         storage.write(self.policy, policy.about, policy.arrays)
         rows = "".join(f"{steps},{objective}\n" for steps, objective in policy.curve)
-        with drafted(self.policy.with_suffix(".csv")) as draft:
+        with atomic_write(self.policy.with_suffix(".csv")) as draft:
             draft.write_text(f"steps,objective\n{rows}")
 
 

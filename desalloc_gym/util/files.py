@@ -20,7 +20,7 @@ def cache_folder() -> Path:
 
 
 @contextlib.contextmanager
-def drafted(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Give a path to write to, with the same suffix. That file replaces `path` only if the block ends well."""
     check_file(path)
     with _explained(path):

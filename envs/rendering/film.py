@@ -14,7 +14,7 @@ from desalloc_gym.envs.rendering.history import AfterStep, History
 from desalloc_gym.envs.rendering.renderer import FPS
 from desalloc_gym.util import limits
 from desalloc_gym.util.extras import require
-from desalloc_gym.util.files import drafted
+from desalloc_gym.util.files import atomic_write
 
 COLOURS = 48  # of a GIF
 LAST_SECONDS = 2  # for which a GIF's last frame stays
@@ -47,7 +47,7 @@ class Film:
             self._part = part
 
     def save(self) -> None:
-        with drafted(self._path) as draft:
+        with atomic_write(self._path) as draft:
             (self._save_video if self._video else self._save_gif)(draft)
 
     def _pictures(self) -> Iterator[Image.Image]:

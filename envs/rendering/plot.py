@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from desalloc_gym.envs.rendering import captions, draw
 from desalloc_gym.envs.rendering.history import History
 from desalloc_gym.envs.rendering.snapshot import objectives
-from desalloc_gym.util.files import drafted
+from desalloc_gym.util.files import atomic_write
 
 WIDTH, DPI = 10.0, 110  # inches, and pixels to the inch
 LANES = 12  # entries that get a row each; more are drawn as a map
@@ -23,7 +23,7 @@ REGIME_COLOURS = ("#dbe9f6", "#fbe8c8", "#dcefdc", "#f0dcec", "#d5eeee", "#f9dcd
 
 
 def save_plot(path: Path, history: History, agent: str, static: History | None = None) -> None:
-    with drafted(path) as draft:
+    with atomic_write(path) as draft:
         plot(history, agent, static).savefig(draft, dpi=DPI)
 
 

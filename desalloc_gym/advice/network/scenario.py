@@ -18,7 +18,7 @@ from desalloc_gym.model import Span, parse_scenario
 from desalloc_gym.model.reader.schema import FORMAT
 from desalloc_gym.sim import simulate
 from desalloc_gym.sim.fast.multi_server import UNLIMITED
-from desalloc_gym.util.files import drafted
+from desalloc_gym.util.files import atomic_write
 
 VALUES = 2_000  # of a distribution, since stoppages are rare
 
@@ -65,7 +65,7 @@ def write_network(
         logging.getLogger(__name__).warning(
             f"{path} is over 20% from the log's replay, in which each job keeps its own route"
         )
-    with drafted(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_text(as_toml(tables, [check]), encoding="utf-8")
     return path
 

@@ -29,7 +29,7 @@ from desalloc_gym.advice.wording import patience_line, target_words
 from desalloc_gym.model.times import WEEKDAYS
 from desalloc_gym.sim.fast.multi_server import LOST, WAIT
 from desalloc_gym.sim.fast.staffed import MISSED
-from desalloc_gym.util.files import drafted, no_formula
+from desalloc_gym.util.files import atomic_write, no_formula
 
 CLOCK = Clock(seconds=True)
 SHOWN = 12  # stations with a table and a heat map of their own; the CSV and the JSON have them all
@@ -109,7 +109,7 @@ class Timetable(Document):
 
     def write_csv(self, path: str | PathLike[str]) -> None:
         """A row for each period, with its day and time, and a column for each station."""
-        with drafted(Path(path)) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        with atomic_write(Path(path)) as draft, draft.open("w", encoding="utf-8", newline="") as file:
             writer, weekly = csv.writer(file), self.question.cycle == "week"
             writer.writerow([*["day"] * weekly, "start", *map(no_formula, self.replayed.stations)])
             for row in self.timetable:

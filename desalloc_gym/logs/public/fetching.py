@@ -15,7 +15,7 @@ import numpy as np
 
 from desalloc_gym.logs.log import Log, LogError
 from desalloc_gym.logs.public.catalogue import File, data_set
-from desalloc_gym.util.files import cache_folder, check_file, drafted
+from desalloc_gym.util.files import atomic_write, cache_folder, check_file
 
 logger = logging.getLogger(__name__)
 
@@ -106,7 +106,7 @@ def _fetched(name: str) -> dict[str, Any]:
             own = ", ".join(str(file) for file in files if file.parent != Path(downloads))
             remedy = f"Replace or remove {own}" if own else "Upgrade desalloc-gym, pandas and rdata"
             raise LogError(f"the log {name!r} was not accepted, since {fault}. {remedy}.")
-        with drafted(path) as draft, draft.open("wb") as out:
+        with atomic_write(path) as draft, draft.open("wb") as out:
             np.savez_compressed(out, format=FORMAT, **arrays)
     return arrays
 

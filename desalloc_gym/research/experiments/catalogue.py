@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from desalloc_gym.util.files import drafted
+from desalloc_gym.util.files import atomic_write
 
 # name: "module:function" in this package. Modules are imported on use, so one experiment does not load the rest.
 EXPERIMENTS: dict[str, str] = {
@@ -55,5 +55,5 @@ def saved_figure(path: Path, rows: int = 1, columns: int = 1, **options: Any) ->
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
-    with drafted(path) as draft:
+    with atomic_write(path) as draft:
         figure.savefig(draft, dpi=110)

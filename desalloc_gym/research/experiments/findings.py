@@ -3,7 +3,7 @@
 import csv
 from pathlib import Path
 
-from desalloc_gym.util.files import drafted
+from desalloc_gym.util.files import atomic_write
 
 COLUMNS = ["experiment", "form", "claim", "paper", "ours"]
 
@@ -28,7 +28,7 @@ def add_findings(path: Path, rows: list[Row]) -> None:
     """They replace the rows of the same experiment in the same form."""
     renewed = {(row["experiment"], row["form"]) for row in rows}
     kept = [row for row in read_findings(path) if (row["experiment"], row["form"]) not in renewed]
-    with drafted(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+    with atomic_write(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, COLUMNS)
         writer.writeheader()
         writer.writerows([*kept, *rows])

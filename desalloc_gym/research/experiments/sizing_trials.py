@@ -15,7 +15,7 @@ from desalloc_gym.model import Allocation, Scenario, Span
 from desalloc_gym.search.optimize import Step, steps
 from desalloc_gym.search.sizing.estimates import CLOCK, SimulationEstimator
 from desalloc_gym.search.sizing.methods import search_class
-from desalloc_gym.util.files import drafted
+from desalloc_gym.util.files import atomic_write
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
 
 FORMAT = 1
@@ -97,7 +97,7 @@ def cached(out: Path, name: str, settings: Any, compute: Callable[[], Any]) -> A
     except (FileNotFoundError, ValueError, KeyError, TypeError):  # not there, or damaged
         pass
     result = compute()
-    with drafted(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_text(json.dumps({"header": header, "result": result}), encoding="utf-8")
     return result
 
