@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from desalloc_gym.model import Allocation
-from desalloc_gym.model.times import seconds
 from desalloc_gym.sim.fast.multi_server import UNLIMITED
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import Names
+from desalloc_gym.util.times import seconds
 
 PerStation = float | str | Sequence[float] | Mapping[str, float]
 """One number for all, a number for each station in order of name, or numbers by name. As text: `4,2` or `a=4,b=2`."""

@@ -9,9 +9,9 @@ import numpy as np
 
 from desalloc_gym.logs import Log
 from desalloc_gym.model.reader.traces import borrowed_durations
-from desalloc_gym.model.times import seconds_into_week
 from desalloc_gym.sim.patience import beyond
 from desalloc_gym.util import limits
+from desalloc_gym.util.times import seconds_into_week
 
 
 def check_stations_count(log: Log) -> None:

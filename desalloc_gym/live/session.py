@@ -20,9 +20,9 @@ from desalloc_gym.live.mirror import Mirror
 from desalloc_gym.live.observed_jobs import VISIT, blank_visits, merged, on_clock, read_jobs, read_staffing
 from desalloc_gym.live.recording import Interval
 from desalloc_gym.model import Allocation, Task, load_scenario
-from desalloc_gym.model.times import seconds_into_week
 from desalloc_gym.util.errors import whole_number
 from desalloc_gym.util.files import atomic_write, check_format
+from desalloc_gym.util.times import seconds_into_week
 
 FORMAT = 2
 logger = logging.getLogger(__name__)

@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 
 from desalloc_gym.logs.log import LogError, LogOptions
-from desalloc_gym.logs.units import UNIT_NAMES, nanoseconds
 from desalloc_gym.util import limits
+from desalloc_gym.util.times import UNIT_NAMES, nanoseconds
 
 
 def quoted(values: Iterable[object], most: int = 20) -> str:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from desalloc_gym.logs.bulk_match import BulkMatch
 from desalloc_gym.logs.cells import TEXT, cast_in_chunks
 from desalloc_gym.logs.context import Column, ReadContext
-from desalloc_gym.logs.units import SECOND
+from desalloc_gym.util.times import SECOND
 
 YEAR = 31_556_952  # seconds
 SPREADSHEET_1970 = 25_569  # days

@@ -4,7 +4,7 @@ import numpy as np
 
 from desalloc_gym.logs.context import ReadContext
 from desalloc_gym.logs.log import Log
-from desalloc_gym.logs.units import UNIT_NAMES
+from desalloc_gym.util.times import UNIT_NAMES
 
 FEWEST = 5  # jobs from which to judge
 

@@ -19,7 +19,8 @@ from desalloc_gym.logs.log import Log, LogError, LogOptions
 from desalloc_gym.logs.numeric import read_durations
 from desalloc_gym.logs.stations import gave_up, read_rejected, read_stations
 from desalloc_gym.logs.times import Times, read_times
-from desalloc_gym.logs.units import SECOND, split_header
+from desalloc_gym.logs.units import split_header
+from desalloc_gym.util.times import SECOND
 
 
 @np.errstate(over="ignore", invalid="ignore")  # what overflows is reported as a bad row

@@ -9,7 +9,8 @@ import pyarrow.compute as pc
 from desalloc_gym.logs.bulk_match import BulkMatch
 from desalloc_gym.logs.cells import cast_in_chunks, to_mask
 from desalloc_gym.logs.context import Column, ReadContext, quoted
-from desalloc_gym.logs.units import SECOND, UNIT_NAMES, nanoseconds, split_header
+from desalloc_gym.logs.units import split_header
+from desalloc_gym.util.times import SECOND, UNIT_NAMES, nanoseconds
 
 _SPACERS = " '’\xa0\u202f"
 _CLOCK = rb"(?:(?P<d>\d{1,5})(?: days?,? |[.-]))?(?P<h>\d{1,9}):(?P<min>\d\d?):(?P<s>\d\d?)(?:[.,](?P<part>\d+))?"

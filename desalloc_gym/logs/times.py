@@ -23,7 +23,8 @@ from desalloc_gym.logs.dates import (
     read_dates,
 )
 from desalloc_gym.logs.numeric import floats, in_seconds, normalised_numbers
-from desalloc_gym.logs.units import DAY, HOUR, SECOND, UNIT_NAMES, nanoseconds, split_header
+from desalloc_gym.logs.units import split_header
+from desalloc_gym.util.times import DAY, HOUR, SECOND, UNIT_NAMES, nanoseconds
 
 Kind = Literal["UTC times", "times with no zone", "times of day", "numbers with a unit", "bare numbers"]
 

@@ -1,27 +1,8 @@
-"""Units of time, as people write them in headers, cells and options."""
+"""Units of time, as people write them in headers."""
 
 import re
 
-SECOND = 10**9
-HOUR = 3600 * SECOND
-DAY = 24 * HOUR
-UNIT_NAMES = "ns, us, ms, s, min, h, d"
-
-_SPELLINGS = {
-    1: "ns nsec nanos nanosecond nanoseconds",
-    10**3: "us μs usec micros microsecond microseconds",
-    10**6: "ms msec msecs millis millisecond milliseconds",
-    SECOND: "s sec secs second seconds",
-    60 * SECOND: "m min mins minute minutes",
-    HOUR: "h hr hrs hour hours",
-    DAY: "d day days",
-}
-_UNITS = {word: size for size, words in _SPELLINGS.items() for word in words.split()}
-
-
-def nanoseconds(unit: str) -> int:
-    """The length of a unit, or 0 if it is unknown."""
-    return _UNITS.get(unit.casefold().strip(" .").removeprefix("in "), 0)
+from desalloc_gym.util.times import nanoseconds
 
 
 def split_header(header: str) -> tuple[str, str]:

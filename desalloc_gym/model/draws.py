@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from desalloc_gym.model.regime import Regime, total
-from desalloc_gym.model.times import per_second, seconds
 from desalloc_gym.model.validation import AsTuple, Positive, Table, Whole
+from desalloc_gym.util.times import per_second, seconds
 
 Number = Annotated[Positive, BeforeValidator(lambda value: (per_second if "/" in str(value) else seconds)(value))]
 

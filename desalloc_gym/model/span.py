@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from desalloc_gym.model.times import seconds
 from desalloc_gym.model.validation import LARGEST
 from desalloc_gym.util.errors import suggest
+from desalloc_gym.util.times import seconds
 
 CLOCKS = ("time", "events", "departures")
 

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from desalloc_gym.model.times import per_second, seconds
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import FieldError, suggest
+from desalloc_gym.util.times import per_second, seconds
 
 LARGEST = 1e15  # keeps sums and products of a file's numbers finite
 

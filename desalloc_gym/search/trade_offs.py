@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from desalloc_gym.model import Allocation, AllocationSpace
-from desalloc_gym.model.times import per_second, seconds
 from desalloc_gym.search.hill_climbing import climb
 from desalloc_gym.util.errors import suggest
+from desalloc_gym.util.times import per_second, seconds
 
 Measured = Mapping[str, Any]  # by figure: a number, or an array that a target has to hold for throughout
 

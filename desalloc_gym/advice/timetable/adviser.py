@@ -13,8 +13,8 @@ from desalloc_gym.advice.question import Question
 from desalloc_gym.advice.station_jobs import StationJobs
 from desalloc_gym.advice.timetable.result import HeldOut, Timetable, result_of
 from desalloc_gym.advice.timetable.search import Traffic, best_timetable, excess, logged_traffic
-from desalloc_gym.model.times import WEEKDAYS
 from desalloc_gym.util import limits
+from desalloc_gym.util.times import WEEKDAYS
 
 SAMPLE = 10, 3  # cycles drawn for each of the log's: for the advice, and for that of each part held out
 PARTS = 4

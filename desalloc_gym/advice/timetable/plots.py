@@ -11,7 +11,7 @@ from desalloc_gym.advice.document import Clock, Plot, percent
 from desalloc_gym.advice.drawing import BLUE, label, mark_target, panels, time_axis
 from desalloc_gym.advice.question import Question
 from desalloc_gym.advice.station_jobs import StationJobs
-from desalloc_gym.model.times import WEEKDAYS
+from desalloc_gym.util.times import WEEKDAYS
 
 
 def heat_maps(names: Sequence[str], units: Any, question: Question) -> Iterator[Plot]:

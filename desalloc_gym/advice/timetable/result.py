@@ -26,10 +26,10 @@ from desalloc_gym.advice.document import (
 from desalloc_gym.advice.question import Question
 from desalloc_gym.advice.station_jobs import StationJobs
 from desalloc_gym.advice.wording import patience_line, target_words
-from desalloc_gym.model.times import WEEKDAYS
 from desalloc_gym.sim.fast.multi_server import LOST, WAIT
 from desalloc_gym.sim.fast.staffed import MISSED
 from desalloc_gym.util.files import atomic_write, no_formula
+from desalloc_gym.util.times import WEEKDAYS
 
 CLOCK = Clock(seconds=True)
 SHOWN = 12  # stations with a table and a heat map of their own; the CSV and the JSON have them all

@@ -8,9 +8,9 @@ from typing import NamedTuple
 from desalloc_gym.logs import Log
 from desalloc_gym.model.reader.schema import Document
 from desalloc_gym.model.scenario import Scenario
-from desalloc_gym.model.times import seconds_into_week
 from desalloc_gym.model.windows import SPLITS, Windows
 from desalloc_gym.util.errors import FieldError
+from desalloc_gym.util.times import seconds_into_week
 
 USUAL_WINDOWS = 8, 20  # in the test stretch
 

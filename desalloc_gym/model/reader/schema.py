@@ -9,7 +9,6 @@ from desalloc_gym.model.layout import UNLIMITED
 from desalloc_gym.model.objective import Objective
 from desalloc_gym.model.regime import Breakdowns
 from desalloc_gym.model.span import Span
-from desalloc_gym.model.times import time_of_week, time_or_date
 from desalloc_gym.model.validation import (
     LARGEST,
     AnyCase,
@@ -23,6 +22,7 @@ from desalloc_gym.model.validation import (
     Whole,
 )
 from desalloc_gym.util import limits
+from desalloc_gym.util.times import time_of_week, time_or_date
 
 FORMAT = 1
 

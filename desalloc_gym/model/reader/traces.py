@@ -13,9 +13,9 @@ from desalloc_gym.logs.public.fetching import public_log
 from desalloc_gym.model.reader.schema import SourceTable
 from desalloc_gym.model.reader.traffic import NameIndex
 from desalloc_gym.model.regime import Trace
-from desalloc_gym.model.times import seconds
 from desalloc_gym.model.windows import Stretch
 from desalloc_gym.util.errors import FieldError, suggest
+from desalloc_gym.util.times import seconds
 
 logger = logging.getLogger(__name__)
 

@@ -1,15 +1,34 @@
-"""Times and rates that carry units, such as "30min" and "100/h". They become seconds, and amounts per second."""
+"""The one grammar of times and rates, such as "30min" and "100/h", for scenario files, flags and logs."""
 
 import contextlib
 import re
 from datetime import date, datetime
 from typing import Any
 
-from desalloc_gym.logs.units import SECOND, UNIT_NAMES, nanoseconds
+SECOND = 10**9  # nanoseconds
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
+UNIT_NAMES = "ns, us, ms, s, min, h, d"
 
+_SPELLINGS = {
+    1: "ns nsec nanos nanosecond nanoseconds",
+    10**3: "us μs usec micros microsecond microseconds",
+    10**6: "ms msec msecs millis millisecond milliseconds",
+    SECOND: "s sec secs second seconds",
+    60 * SECOND: "m min mins minute minutes",
+    HOUR: "h hr hrs hour hours",
+    DAY: "d day days",
+    7 * DAY: "w wk week weeks",
+}
+_UNITS = {word: size for size, words in _SPELLINGS.items() for word in words.split()}
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _NUMBER = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _PART = rf"\s*({_NUMBER})\s*([^\W\d_]+)\s*"
+
+
+def nanoseconds(unit: str) -> int:
+    """The length of a unit, or 0 if it is unknown."""
+    return _UNITS.get(unit.casefold().strip(" .").removeprefix("in "), 0)
 
 
 def seconds(value: Any) -> Any:
