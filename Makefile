@@ -42,6 +42,6 @@ test-oldest: .venv-oldest/installed
 
 .venv-oldest/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv-oldest
-	sed -nE '/^dependencies/,/^dev /p' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | sed 's/>=/==/' > .venv-oldest/floors.txt
+	sed -nE '/^dependencies/,/^dev /p' pyproject.toml | sed -E 's/\[[a-z0-9,]+\]>=/>=/g' | grep -oE '[a-z0-9-]+>=[0-9.]+' | sed 's/>=/==/' > .venv-oldest/floors.txt
 	.venv-oldest/bin/pip install --quiet --constraint constraints.txt --constraint .venv-oldest/floors.txt --editable ".[rl,cluster,dev]"
 	touch $@

@@ -5,7 +5,7 @@ hooks: [docs/hooks.py]  # the home page and the menu
 exclude_docs: |
   hooks.py
   __pycache__/
-watch: [README.md]
+watch: [README.md, CHANGELOG.md]
 
 theme:
   name: material

@@ -26,7 +26,6 @@ def files():
 
 
 def test_every_public_name_resolves_and_none_is_a_submodule():
-    assert dg.__version__ == PROJECT["project"]["version"]
     submodules = {path.split("/")[1].removesuffix(".py") for path in files()}
     assert all(callable(getattr(dg, name)) for name in dg.__all__)
     assert not submodules & set(dg.__all__)
@@ -73,6 +72,11 @@ def wheel(tmp_path_factory):
 
 def test_the_wheel_holds_every_file_and_shadows_no_other_package(wheel):
     assert {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info" not in name} == set(files())
+
+
+def test_the_wheel_and_the_changelog_have_the_packages_version(wheel):
+    newest = next(line for line in (ROOT / "CHANGELOG.md").read_text("utf-8").splitlines() if line.startswith("## "))
+    assert wheel.name.split("-")[1] == newest.split()[1] == dg.__version__
 
 
 def install(wheel, site):

@@ -22,7 +22,6 @@ INGREDIENTS = (
     "pooling",
     "detection",
 )
-DROPPED = ("recognition",)  # these added nothing that could be measured, and their names are still accepted
 
 
 class Adaptive(Controller):
@@ -34,7 +33,7 @@ class Adaptive(Controller):
     name = "adaptive"
 
     def __init__(self, layout: EnvLayout, without: str | None = None) -> None:
-        if without not in (None, *INGREDIENTS, *DROPPED):
+        if without not in (None, *INGREDIENTS):
             raise ValueError(f"without must be one of {', '.join(INGREDIENTS)}, not {without!r}")
         super().__init__(layout)
         planner_for(layout)  # refuses now if it has no model of the network

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-VERSION = "0.1.0"
+VERSION = "0.2.0"
 PACKAGE = Path(__file__).parent.parent
 # A clone links these three into the package. Where git cannot make links, as on Windows, they are found beside it.
 LINKED = (PACKAGE / "envs").is_dir()

@@ -19,9 +19,9 @@ def test_it_holds_the_optimum_and_follows_each_change_one_interval_late():
     assert (agent.regimes.tracker.changes, agent.regimes.tracker.start) == (3, 600)
 
 
-@pytest.mark.parametrize("name", ["recognition", "pooling", "detection", "caution", "anticipation", "lookahead"])
-def test_every_ingredient_that_a_release_had_can_still_be_named(name):
-    assert dg.make_agent("adaptive", dg.make_env("BufferAlloc-v0"), without=name).without == name
+def test_only_an_ingredient_that_it_has_can_be_left_out():
+    with pytest.raises(ValueError, match="without must be one of blending"):
+        dg.make_agent("adaptive", dg.make_env("BufferAlloc-v0"), without="recognition")
 
 
 def test_it_finds_the_length_of_the_day():
