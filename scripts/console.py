@@ -1,12 +1,11 @@
 """What the commands share: where output goes, and how a user's mistake is reported."""
 
 import io
-import json
 import logging
 import os
 import sys
-from collections.abc import Callable
-from typing import Annotated, Any
+from collections.abc import Callable, Mapping
+from typing import Annotated
 
 import typer
 from rich.console import Console
@@ -14,13 +13,13 @@ from rich.logging import RichHandler
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 
+from desalloc_gym import report
 from desalloc_gym.registry import load_plugins
+from desalloc_gym.report.forms import WIDTH
 from desalloc_gym.util.errors import is_refusal
 
-FORMAT = 1  # of what --json prints
-
 # Without markup, so that users' names are printed as they are.
-out = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 160)
+out = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else WIDTH)
 err = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
@@ -29,8 +28,15 @@ TaskArgument = Annotated[
 ]
 
 
-def print_json(report: dict[str, Any]) -> None:
-    print(json.dumps({"format": FORMAT} | report, indent=2, allow_nan=False, default=lambda array: array.tolist()))
+def print_json(data: Mapping[str, object]) -> None:
+    sys.stdout.write(report.as_json(data))
+
+
+def show(*content: report.Report | report.Part | None) -> None:
+    """Print a report, or some sentences and tables."""
+    parts = [part for part in content if not isinstance(part, report.Report)]
+    sections = [section for whole in content if isinstance(whole, report.Report) for section in whole.sections]
+    report.show(report.Report("", [*sections, report.Section("", parts)]), out)
 
 
 def plain_table(*headings: str) -> Table:
