@@ -1,16 +1,18 @@
-"""Choosing an agent's options on training seeds."""
+"""Choosing an agent's options on training seeds, by coordinate search."""
 
 import contextlib
 import functools
 import json
 import logging
+import math
 import random
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral
 from statistics import fmean
 from typing import Any
 
 from desalloc_gym.agents.factories import Named
+from desalloc_gym.agents.tuned import best_settings
 from desalloc_gym.bench.episode import EpisodeFailed, run_episode
 from desalloc_gym.bench.runner.versions import versions
 from desalloc_gym.envs.generators.families import sample_task
@@ -25,44 +27,46 @@ from desalloc_gym.util.files import atomic_write, cache_folder
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
 
 Options = dict[str, Any]
-Axis = list[Options]  # choices that exclude each other. The first is the default, and wins a tie
-
-Chosen = tuple[tuple[str, Any], ...] | None  # options, or None for `static`
+Grid = Mapping[str, Sequence[Any]]  # each option's values. The first is its default, and wins a tie
 
 SEEDS = 4
 DRAWS = 8  # of a family
 RANDOM_STARTS = 12
-SWEEPS = 3
-
-
-def _axes(**values: Sequence[Any]) -> list[Axis]:
-    return [[{name: value} for value in choices] for name, choices in values.items()]
-
+PATIENCE = 2  # worse values in a row, after which a walk along a range turns back
 
 _MEMORY = (4, 1, 2, 8, 16, 32, 64)
-_DAMPING = _axes(deadband=(0.0, 0.75, 1.0, 1.5, 2.0, 3.0, 5.0), step=(1.0, 0.6, 0.3), warmup=(0, 10, 40))
+_DAMPING: Grid = {"deadband": (0.0, 0.75, 1.0, 1.5, 2.0, 3.0, 5.0), "step": (1.0, 0.6, 0.3), "warmup": (0, 10, 40)}
 _TARGET, _SPARE = (0.7, 0.05, 0.1, 0.2, 0.35, 0.5, 0.6, 0.8, 0.9, 1.0, 1.25, 1.5, 2.0, 3.0), ("keep", "share")
-_WINDOWS = ((3000, 2_000_000), (50, 2_000_000), (1, 1), (500, 500), (3000, 3000))
-GRIDS: dict[str, list[Axis]] = {
-    "proportional": _axes(
-        memory=_MEMORY,
-        power=(1.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0),
-        scale=(1.0, 0.5, 0.7, 0.8, 0.9, 1.1, 1.25, 1.5, 2.0),
-    )
-    + _DAMPING,
-    "square-root": _axes(
-        memory=_MEMORY,
-        beta=(1.0, -1.0, -0.7, -0.4, 0.0, 0.3, 0.6, 1.5, 2.0, 4.0),
-        queue=(0.25, 0.0, 0.05, 0.12, 0.5, 1.0, 2.0),
-        service_memory=(16, 2, 4, 200),
-    )
-    + _DAMPING,
-    "hpa": _axes(target=_TARGET, window=(20, 1, 2, 5, 10, 40), metric=("utilisation", "concurrency"), spare=_SPARE),
-    "kpa": _axes(target=_TARGET, window=(30, 1, 2, 4, 8, 15, 60), panic=(2.0, 1.5, 3.0, 10.0), spare=_SPARE),
-    "timetable": _axes(cycle=("week", "day", "none")),
-    "twa-descent": _axes(moves=(1, 2, 4, 16, 64)),
-    "ordinal-descent": [[{"step": step, "longest": longest} for step, longest in _WINDOWS]],
-    "functional-form": _axes(step=(0.5, 0.05, 0.15, 0.3, 0.8)),
+GRIDS: dict[str, Grid] = {
+    "proportional": {
+        "memory": _MEMORY,
+        "power": (1.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0),
+        "scale": (1.0, 0.5, 0.7, 0.8, 0.9, 1.1, 1.25, 1.5, 2.0),
+        **_DAMPING,
+    },
+    "square-root": {
+        "memory": _MEMORY,
+        "beta": (1.0, -1.0, -0.7, -0.4, 0.0, 0.3, 0.6, 1.5, 2.0, 3.0, 4.0),
+        "queue": (0.25, 0.0, 0.05, 0.12, 0.5, 1.0, 2.0),
+        "service_memory": (16, 2, 4, 200),
+        **_DAMPING,
+    },
+    "hpa": {
+        "target": _TARGET,
+        "window": (20, 1, 2, 5, 10, 40, 80),
+        "metric": ("utilisation", "concurrency"),
+        "spare": _SPARE,
+    },
+    "kpa": {
+        "target": _TARGET,
+        "window": (30, 1, 2, 4, 8, 15, 60, 120),
+        "panic": (2.0, 1.1, 1.5, 3.0, 10.0, 100.0),
+        "spare": _SPARE,
+    },
+    "timetable": {"cycle": ("week", "day", "none")},
+    "twa-descent": {"moves": (1, 2, 4, 16, 64)},
+    "ordinal-descent": {"longest": (2_000_000, 1, 500, 3000), "step": (3000, 1, 50, 500)},
+    "functional-form": {"step": (0.5, 0.05, 0.15, 0.3, 0.8)},
 }
 
 
@@ -71,10 +75,16 @@ def has_options(agent: str, scenario: Scenario) -> bool:
 
 
 def tune(agent: str, task: Task, *, seeds: int | Iterable[int] = SEEDS, fixed: Options | None = None) -> Options:
-    """The options with which a rule or a published controller does best on training seeds, to give as `agent_options`.
+    """The options with which a rule or a published controller does best in training, to give as `agent_options`.
 
-    `seeds=4` means 0 to 3. The options in `fixed` are not searched. The answer is cached on disk. On a log with
-    windows, the validation stretch chooses among the options that led at some point of the search.
+    Every setting that is tried is judged by its mean over all the episodes. The answer is cached on disk.
+
+    Args:
+        agent: The name of a rule or of a published controller.
+        task: An id, a scenario file or a scenario.
+        seeds: Training seeds, where 4 means 0 to 3. On a log they pick training windows, and every validation window
+            is added to those.
+        fixed: Options that are not searched.
     """
     if agent not in GRIDS:
         raise ValueError(f"{agent!r} has no options to tune; {suggest(str(agent), GRIDS)}")
@@ -99,15 +109,17 @@ def search_options(agent: str, scenario: Scenario, seeds: Sequence[int], fixed: 
     if not has_options(agent, scenario):
         raise NotApplicable("it has options only on a log with windows")
     idle = {"spare"} if scenario.layout.budget is None else {"scale"}
-    validation = scenario.with_options(split="validation") if scenario.windows else None
-    scenario = scenario.with_options(split="train") if scenario.windows else scenario
-    axes = [axis for axis in GRIDS[agent] if not axis[0].keys() & (idle | fixed.keys())]
-    leaders = _leaders(axes, fixed, seeds, functools.partial(_gain, agent, scenario), patience=0.1)
-    if not (validation and validation.windows):
-        return leaders[-1]
-    windows = range(validation.windows.count(validation.horizon.amount))
-    finalists = leaders[::-1] if len(axes) != 1 else [choice | fixed for choice in axes[0]]
-    return max(finalists, key=lambda each: sum(_gain(agent, validation, tuple(each.items()), w) for w in windows))
+    grid = {name: values for name, values in GRIDS[agent].items() if name not in idle | fixed.keys()}
+    episodes = [(scenario, seed) for seed in seeds]
+    if scenario.windows:  # the agent watches the lead-in, as it does when it is scored
+        train, validation = (scenario.with_options(split=split, lead_in=True) for split in ("train", "validation"))
+        windows = validation.windows.count(validation.horizon.amount) if validation.windows else 0
+        episodes = [*((train, seed) for seed in seeds), *((validation, number) for number in range(windows))]
+
+    def mean_gain(options: Options) -> float:
+        return fmean(_gain(Named(agent, options | fixed), *episode) for episode in episodes)
+
+    return coordinate_search(grid, mean_gain, best_settings(agent, scenario)) | fixed
 
 
 def family_options(agent: str, family: str, draws: int = DRAWS) -> Options:
@@ -116,21 +128,21 @@ def family_options(agent: str, family: str, draws: int = DRAWS) -> Options:
     if not has_options(agent, tasks[0]):
         raise NotApplicable("it has options only on a log with windows")
 
-    static = [_gain(agent, task, None, seed) for seed, task in enumerate(tasks)]
+    static = [_gain(Named("static"), task, seed) for seed, task in enumerate(tasks)]
 
-    def score(options: Chosen, seed: int) -> float:
-        gain = _gain(agent, tasks[seed], options, seed) - static[seed]
-        return min(max(gain / _headroom(tasks[seed]), -1.0), 1.5)  # so that no one task decides
+    def mean_score(options: Options) -> float:
+        gains = (_gain(Named(agent, options), task, seed) - static[seed] for seed, task in enumerate(tasks))
+        scores = (gain / _headroom(task) for gain, task in zip(gains, tasks, strict=True))
+        return fmean(min(max(score, -1.0), 1.5) for score in scores)  # so that no one task decides
 
-    return _leaders(GRIDS[agent], {}, range(draws), score, patience=0.5)[-1]
+    return coordinate_search(GRIDS[agent], mean_score, best_settings(agent, tasks[0]))
 
 
-def _gain(agent: str, scenario: Scenario, options: Chosen, seed: int) -> float:
+def _gain(agent: Named, scenario: Scenario, seed: int) -> float:
     try:
-        runs = "static" if options is None else Named(agent, dict(options))
-        return scenario.layout.objective.sign * run_episode(runs, scenario, seed).objective
+        return scenario.layout.objective.sign * run_episode(agent, scenario, seed).objective
     except EpisodeFailed:
-        return -1e300
+        return -math.inf
 
 
 @functools.lru_cache(maxsize=64)
@@ -144,33 +156,50 @@ def _headroom(scenario: Scenario) -> float:
     return max(fmean(gains), 1e-9)
 
 
-def _leaders(
-    axes: list[Axis], fixed: Options, seeds: Sequence[int], outcome: Callable[[Chosen, int], float], patience: float
-) -> list[Options]:
-    """From the best of the defaults and of a few random points of the grid, try one axis at a time. The last wins."""
-    gain = functools.cache(outcome)
+def coordinate_search(grid: Grid, gain: Callable[[Options], float], known: Options) -> Options:
+    """Improve one option at a time until none improves.
 
-    def better(best: Options, rival: Options) -> Options:
-        """A rival is given up once it trails by `patience` times the best's gain over `static` in an episode."""
-        ours, theirs, lead = tuple(best.items()), tuple(rival.items()), 0.0
-        margin = patience * abs(fmean(gain(ours, seed) - gain(None, seed) for seed in seeds))
-        for seed in seeds:
-            if (lead := lead + gain(theirs, seed) - gain(ours, seed)) < -margin:
-                break
-        return rival if lead > 0 else best
+    It starts from the better of the defaults and a `known` good setting or, with none, of a few random ones.
+    """
+    cached = functools.cache(lambda values: gain(dict(zip(grid, values, strict=True))))
 
-    def point(choices: Iterable[Options]) -> Options:
-        return {name: value for choice in choices for name, value in choice.items()} | fixed
+    def worth(options: Options) -> float:
+        return cached(tuple(options.values()))
 
     rng = random.Random(0)
-    others = [
-        point(axis[int(rng.random() * len(axis))] for axis in axes) for _ in range(RANDOM_STARTS * (len(axes) > 1))
-    ]
-    leaders = [point(axis[0] for axis in axes)]
-    leaders.append(functools.reduce(better, others, leaders[0]))
-    for axis in axes * SWEEPS:
-        leaders.append(functools.reduce(better, [leaders[-1] | choice for choice in axis], leaders[-1]))
-    return leaders
+    starts = [{name: chosen.get(name, values[0]) for name, values in grid.items()} for chosen in ({}, known)]
+    if not known:
+        starts += [{name: rng.choice(values) for name, values in grid.items()} for _ in range(RANDOM_STARTS)]
+    best, before = max(starts, key=worth), None
+    while best != before:
+        before = best
+        for name, values in grid.items():
+            if isinstance(values[0], str):
+                best = max(best, *(best | {name: value} for value in values), key=worth)
+            else:
+                best = max((_walk(best, name, values, way, worth) for way in (1, -1)), key=worth)
+    return best
+
+
+def _walk(start: Options, name: str, values: Sequence[float], way: int, worth: Callable[[Options], float]) -> Options:
+    """The best setting along one option's values, upward or downward. A range widens while its edge is the best."""
+    best, misses = start, 0
+    for value in sorted((value for value in values if way * value > way * start[name]), reverse=way < 0):
+        rival = start | {name: value}
+        if worth(rival) > worth(best):
+            best, misses = rival, 0
+        elif (misses := misses + (worth(rival) < worth(best))) == PATIENCE:  # a tie is no reason to turn back
+            break
+    while all(way * best[name] >= way * value for value in values):
+        edge = best[name]
+        rival = best | {name: edge * 2 if way * edge > 0 else type(edge)(edge / 2)}
+        try:
+            if worth(rival) <= worth(best):
+                break
+        except ValueError:  # the agent takes no value beyond this one
+            break
+        best = rival
+    return best
 
 
 def _training_seeds(seeds: int | Iterable[int]) -> list[int]:

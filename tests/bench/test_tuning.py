@@ -1,5 +1,8 @@
 import json
+import math
+from types import SimpleNamespace
 
+import dated_logs
 import pytest
 
 import desalloc_gym as dg
@@ -40,3 +43,28 @@ def test_the_leaderboard_tunes_on_request(shop, desalloc, tmp_path):
 
     tuned = dg.evaluate("hpa", shop, seeds=3, agent_options=dg.tune("hpa", shop)).score
     assert score("--tune") == pytest.approx(tuned) != score()
+
+
+@pytest.mark.parametrize(("target", "window"), [(24.0, 1280), (0.0125, 1), (0.6, 5)])
+def test_a_range_widens_until_its_best_value_lies_inside_it_or_the_agent_takes_no_other(target, window):
+    def gain(options):
+        if options["window"] < 1:
+            raise ValueError("window must be a whole number from 1")
+        return -abs(math.log(options["target"] / target)) - abs(math.log(options["window"] / window))
+
+    grid = {name: tuning.GRIDS["hpa"][name] for name in ("target", "window")}
+    assert tuning.coordinate_search(grid, gain, {}) == {"target": target, "window": window}
+
+
+def test_a_walk_crosses_values_that_change_nothing():
+    assert tuning.coordinate_search({"n": (1, 2, 3, 4, 5, 6)}, lambda options: options["n"] == 5, {"n": 1}) == {"n": 5}
+
+
+@pytest.mark.parametrize("odd", [("train", 0), ("train", 3), ("validation", 0), ("validation", 1)])
+def test_one_bad_window_does_not_cost_the_best_setting_its_place(odd, tmp_path, monkeypatch):
+    def episode(agent, scenario, seed):
+        loss = 14.0 if (scenario.windows.split, seed) == odd else 9.0
+        return SimpleNamespace(objective=loss if agent.options["target"] == 0.9 else 10.0)
+
+    monkeypatch.setattr(tuning, "run_episode", episode)
+    assert dg.tune("kpa", dated_logs.write(tmp_path))["target"] == 0.9

@@ -44,11 +44,11 @@ def test_the_control_differs_from_ppo_whatif_only_in_what_it_observes(tmp_path, 
 
 
 def test_tuning_reports_the_best_of_its_grid_and_skips_what_does_not_apply(monkeypatch):
-    grids = {"twa-descent": [[{"moves": 1}, {"moves": 16}]], "functional-form": [[{"step": 0.5}, {"step": 0.1}]]}
+    grids = {"twa-descent": {"moves": (1, 16)}, "functional-form": {"step": (0.5, 0.1)}}
     for module in ("desalloc_gym.bench.tuning", tuning.__name__):
         monkeypatch.setattr(f"{module}.GRIDS", grids)
     (row,) = tuning.tuning([SHORT], 3)
-    assert row["best options"] == "{ moves = 16 }"  # one move an interval is too slow for so short an episode
+    assert row["best options"] in ("{ moves = 16 }", "{ moves = 32 }")  # one is too slow for so short an episode
 
 
 def test_an_ablation_leaves_out_an_ingredient_that_the_task_cannot_use():

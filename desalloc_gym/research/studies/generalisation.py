@@ -14,7 +14,8 @@ from desalloc_gym.util.errors import NotApplicable
 
 RIVALS = (
     *(Named(name) for name in ("twa-exhaustive", "marking-global", "marking-local", "two-phase")),
-    *(Named(name, options) for name in ("twa-descent", "functional-form") for options in GRIDS[name][0]),
+    *(Named("twa-descent", {"moves": moves}) for moves in GRIDS["twa-descent"]["moves"]),
+    *(Named("functional-form", {"step": step}) for step in GRIDS["functional-form"]["step"]),
 )
 
 
