@@ -10,7 +10,9 @@ from desalloc_gym.references.oracle import SHIPPED_EFFORT, best_allocation, best
 from desalloc_gym.references.oracle_cache import as_row
 from desalloc_gym.references.shipping import ship_reference
 from desalloc_gym.registry import REFERENCES, SHIPPED_TASKS
-from desalloc_gym.scripts.console import AsJson, err, out, plain_table, print_json, run
+from desalloc_gym.report import Table
+from desalloc_gym.scripts.console import AsJson, err, print_json, run, show
+from desalloc_gym.search.best import Best
 
 
 def command(
@@ -33,7 +35,7 @@ def command(
     scenarios = {task: load_scenario(task) for task in tasks}
     if ship and (others := [task for task in tasks if task not in SHIPPED_TASKS]):
         raise ValueError(f"--ship is for the package's own ids, not {others[0]}; without it, the results are cached")
-    reports = []
+    reports, tables = [], []
     for task, scenario in scenarios.items():
         if ship and (path := search_and_ship(task, effort or SHIPPED_EFFORT)):
             err.print(f"Wrote {path}")
@@ -42,16 +44,18 @@ def command(
         regimes = [] if scenario.traces else [best_allocation(scenario, regime) for regime in scenario.regimes]
         static, names = best_static(scenario), scenario.layout.names
         reports.append({"task": task, "names": names, "regimes": [*map(as_row, regimes)], "static": as_row(static)})
-        if not as_json:
-            table = plain_table(
-                "regime", captions.units(scenario.layout), scenario.layout.objective, "proven", "method"
-            )
-            for regime, best in (*enumerate(regimes), ("throughout", static)):
-                units = ", ".join(map(str, best.allocation))
-                table.add_row(str(regime), units, f"{best.objective:.6g}", "yes" if best.exact else "no", best.method)
-            out.print(f"{scenario.name} ({', '.join(names)})\n", table, "")
+        headings = ["regime", captions.units(scenario.layout), scenario.layout.objective, "proven", "method"]
+        rows = [_row(str(regime), best) for regime, best in (*enumerate(regimes), ("throughout", static))]
+        tables.append(Table(headings, rows, title=f"{scenario.name} ({', '.join(names)})", text_columns=[0, 1, 3, 4]))
     if as_json:
         print_json({"tasks": reports})
+    else:
+        show(*tables)
+
+
+def _row(regime: str, best: Best) -> list[str]:
+    units = ", ".join(map(str, best.allocation))
+    return [regime, units, f"{best.objective:.6g}", "yes" if best.exact else "no", best.method]
 
 
 if __name__ == "__main__":

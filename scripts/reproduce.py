@@ -7,9 +7,10 @@ from typing import Annotated
 
 import typer
 
+from desalloc_gym.report import Table
 from desalloc_gym.research.experiments.catalogue import EXPERIMENTS, Experiment, Finding, experiment
 from desalloc_gym.research.experiments.findings import Row, add_findings, read_findings
-from desalloc_gym.scripts.console import AsJson, err, out, plain_table, print_json, progress, run
+from desalloc_gym.scripts.console import AsJson, err, print_json, progress, run, show
 from desalloc_gym.util.files import check_folder
 
 SHOWN = ("experiment", "claim", "paper", "ours")
@@ -43,10 +44,8 @@ def command(
     if as_json:
         print_json({"full": full, "folder": str(folder), "seconds": seconds, "findings": rows})
     elif rows:
-        table = plain_table(*SHOWN)
-        for row in rows:
-            table.add_row(*(row[column] for column in SHOWN))
-        out.print(table, f"\nThe figures and findings.csv are in {folder}")
+        table = Table(SHOWN, [[row[column] for column in SHOWN] for row in rows], text_columns=range(len(SHOWN)))
+        show(table, f"The figures and findings.csv are in {folder}")
 
 
 def _with_progress(name: str, function: Experiment, quick: bool, folder: Path) -> list[Finding]:

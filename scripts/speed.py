@@ -8,7 +8,8 @@ from typing import Annotated
 
 import typer
 
-from desalloc_gym.scripts.console import AsJson, out, plain_table, print_json, progress, run
+from desalloc_gym.report import Table, number
+from desalloc_gym.scripts.console import AsJson, print_json, progress, run, show
 from desalloc_gym.util.errors import suggest
 from desalloc_gym.util.extras import require
 from desalloc_gym.util.threads import thread_count
@@ -51,12 +52,12 @@ def command(
     if as_json:
         print_json({"machine": machine, "rows": [dataclasses.asdict(row) | {"met": row.met} for row in rows]})
         return
-    table = plain_table("work", "measured", "target", "", "")
+    lines = []
     for row in rows:
-        value = f"{row.value:,.0f}" if row.value >= 100 else f"{row.value:.3g}"
         target = f"{'≤' if row.at_most else '≥'} {row.target:,g}"
-        table.add_row(row.work, f"{value} {row.unit}", target, "met" if row.met else "missed", row.detail)
-    out.print(table, "\n" + ", ".join(f"{name} {value}" for name, value in machine.items()))
+        lines.append([row.work, f"{number(row.value)} {row.unit}", target, "met" if row.met else "missed", row.detail])
+    table = Table(["work", "measured", "target", "", ""], lines, text_columns=range(5))
+    show(table, ", ".join(f"{name} {value}" for name, value in machine.items()))
 
 
 if __name__ == "__main__":

@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from desalloc_gym.registry import FAMILIES, suite
-from desalloc_gym.scripts.console import AsJson, out, plain_table, print_json, progress, run
+from desalloc_gym.report import Table
+from desalloc_gym.scripts.console import AsJson, print_json, progress, run, show
 from desalloc_gym.util import limits
 
 
@@ -49,16 +50,8 @@ def command(
     if as_json:
         print_json({"study": study, "rows": rows})
     elif rows:
-        table = plain_table(*rows[0])
-        for row in rows:
-            table.add_row(*map(_cell, row.values()))
-        out.print(table)
-
-
-def _cell(value: str | float | None) -> str:
-    if isinstance(value, float):
-        return f"{value:.3g}"
-    return f"{value:,}" if isinstance(value, int) else value or ""
+        words = [column for column, value in enumerate(rows[0].values()) if isinstance(value, str)]
+        show(Table(list(rows[0]), [list(row.values()) for row in rows], text_columns=words))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,8 @@ from typing import Any
 
 from desalloc_gym.model import load_scenario
 from desalloc_gym.registry import PUBLIC_LOGS, SUITES, TASKS
-from desalloc_gym.scripts.console import AsJson, out, plain_table, print_json, run
+from desalloc_gym.report import Table
+from desalloc_gym.scripts.console import AsJson, print_json, run, show
 
 KEYS = ("resource", "budget", "objective")
 
@@ -23,17 +24,18 @@ def command(as_json: AsJson = False) -> None:
     if as_json:
         print_json({"tasks": rows})
         return
-    table = plain_table()
-    for heading in ("id", "suite", "resource", "objective", "system"):
-        table.add_column(heading, no_wrap=heading != "system")
-    for row in (row for row in rows if row["suite"] != "transfer"):
-        units = f"{row['budget'] or ''} {row['resource']}".strip()
-        table.add_row(str(row["id"]), str(row["suite"] or ""), units, str(row["objective"]), str(row["name"]))
-    out.print(table)
+    lines = [
+        [row["id"], row["suite"], f"{row['budget'] or ''} {row['resource']}".strip(), row["objective"], row["name"]]
+        for row in rows
+        if row["suite"] != "transfer"
+    ]
     first, *_, last = SUITES["transfer"]
-    out.print(f"\nThe transfer suite has {len(SUITES['transfer'])} more, from {first} to {last}; --json lists them.")
-    out.print("Allocation-v0 takes a scenario file of your own, as scenario=.")
-    out.print("AllocationFamily-v0 draws a new network at each reset.")
+    show(
+        Table(["id", "suite", "resource", "objective", "system"], lines, text_columns=range(5)),
+        f"The transfer suite has {len(SUITES['transfer'])} more, from {first} to {last}; --json lists them.",
+        "Allocation-v0 takes a scenario file of your own, as scenario=.",
+        "AllocationFamily-v0 draws a new network at each reset.",
+    )
 
 
 def _facts(task: str) -> dict[str, Any]:

@@ -24,13 +24,13 @@ if TYPE_CHECKING:
     import jinja2
     import rich.console
     import rich.table
+    from rich.console import JustifyMethod
 
 FORMAT = 1  # of the JSON, unless its data has a number of its own
 WIDTH = 160  # columns of text, where there is no terminal to ask
-WRAPPED = 16  # columns, to which words may be wrapped before their table is split
+NARROW, LONGEST_WORD = 16, 26  # characters: no text is wrapped to fewer, and a word with more may be broken
 LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
-    **{sign: f"{{{sign}}}" for sign in "[]*"},  # after a row's end these would be read as its options
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "`": r"\textasciigrave{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
     **{"±": r"$\pm$", "≤": r"$\leq$", "≥": r"$\geq$", "×": r"$\times$", "−": "$-$"},
@@ -113,7 +113,7 @@ def show(report: Report, console: "rich.console.Console") -> None:
             say(part.title, "bold")
             say(part.caption)
             for index, grid in enumerate(_grids(part, console.width)):
-                console.print(*[""] * bool(index), grid)
+                console.print(*[""] * bool(index), grid, sep="\n")
             for note in part.notes:
                 say(note)
         elif isinstance(part, Code):
@@ -123,39 +123,49 @@ def show(report: Report, console: "rich.console.Console") -> None:
 
 
 def _grids(table: Table, room: int) -> Iterator["rich.table.Table"]:
-    """Where room is short, headings and words are wrapped. Columns that still do not fit go to a further grid."""
+    """Where room is short, headings are wrapped, and then the widest text. What still does not fit goes below."""
     import rich.table
-    from rich.cells import cell_len
     from rich.text import Text
 
     headings = [printable(heading) for heading in table.headings]
     rows = [[printable(cell.text) for cell in row] for row in table.cells]
     if not rows:
         return
-    filled = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    widths = [max(cell_len(heading), width) for heading, width in zip(headings, filled, strict=True)]
+    columns = list(zip(*rows, strict=True))
+    widths = [_width([heading, *texts]) for heading, texts in zip(headings, columns, strict=True)]
     if sum(widths) + 2 * (len(widths) - 1) > room:
-        words = [max(map(cell_len, re.split(r" |(?<=/)", heading))) for heading in headings]
-        headings = [h.replace("/", "/\n") if cell_len(h) > w else h for h, w in zip(headings, filled, strict=True)]
-        widths = [max(min(word, WRAPPED), width) for word, width in zip(words, filled, strict=True)]
-    least = [min(width, WRAPPED) if column in table.text_columns else width for column, width in enumerate(widths)]
-    for columns in _split(least, min(table.text_columns, default=0) + 1, room):
-        grid = rich.table.Table(box=None, pad_edge=False)
-        for column in columns:
-            if column in table.text_columns:
-                grid.add_column(Text(headings[column]), overflow="fold")
-            else:
-                grid.add_column(Text(headings[column]), justify="right", overflow="fold", width=widths[column])
+        headings = [heading.replace("/", "/\n") for heading in headings]
+        widths = [_width([*heading.split(), *texts]) for heading, texts in zip(headings, columns, strict=True)]
+    least = widths.copy()
+    for column in table.text_columns:
+        longest_word = _width(" ".join([headings[column], *columns[column]]).split())
+        least[column] = min(widths[column], max(longest_word, NARROW), LONGEST_WORD, room // 2)
+    gap = 1 if sum(least) + len(least) - 1 <= room < sum(least) + 2 * (len(least) - 1) else 2
+    for group in _split(least, min(table.text_columns, default=0) + 1, room, gap):
+        given = {column: widths[column] for column in group}
+        for _ in range(sum(given.values()) + gap * (len(group) - 1) - room):
+            widest = max((width > least[column], width, column) for column, width in given.items())[-1]
+            given[widest] -= 1
+        grid = rich.table.Table(box=None, pad_edge=False, padding=(0, gap, 0, 0))
+        for column, width in given.items():
+            side: JustifyMethod = "left" if column in table.text_columns else "right"
+            grid.add_column(Text(headings[column]), justify=side, overflow="fold", width=width)
         for row in rows:
-            grid.add_row(*(Text(row[column]) for column in columns))
+            grid.add_row(*(Text(row[column]) for column in group))
         yield grid
 
 
-def _split(widths: Sequence[int], repeated: int, room: int) -> list[list[int]]:
+def _width(texts: Sequence[str]) -> int:
+    from rich.cells import cell_len
+
+    return max(map(cell_len, texts), default=0)
+
+
+def _split(widths: Sequence[int], repeated: int, room: int, gap: int) -> list[list[int]]:
     """Groups of columns that fit the room. Each begins with the first few, which say what a row is."""
     groups = [list(range(min(repeated + 1, len(widths))))]
     for column in range(repeated + 1, len(widths)):
-        if sum(widths[earlier] + 2 for earlier in groups[-1]) + widths[column] > room:
+        if sum(widths[earlier] + gap for earlier in groups[-1]) + widths[column] > room:
             groups.append(list(range(repeated)))
         groups[-1].append(column)
     return groups
@@ -214,18 +224,26 @@ def as_latex(report: Report) -> str:
         sentences = [str(part) for part in section.only(str)]
         tables = [part for part in section.parts if part and isinstance(part, Table)]
         blocks += [_latex_table(table, table.title or section.title, sentences) for table in tables]
-        if sentences and not tables:
-            blocks.append("\n".join(f"% {_latex(sentence)}" for sentence in sentences))
-    return "\n\n".join(blocks) + "\n"
+        if not tables:
+            remarks = [
+                _lines(part) if isinstance(part, Code) else _latex(str(part)) for part in section.only(str, Code)
+            ]
+            blocks.append(textwrap.indent("\n".join(remarks), "% "))
+    return "\n\n".join(filter(None, blocks)) + "\n"
 
 
 def _latex(text: str) -> str:
     return re.sub("-(?=-)", "-{}", "".join(LATEX.get(sign, sign) for sign in printable(text)))
 
 
+def _guarded(line: str) -> str:
+    """After the end of a line, a bracket or a star would be read as its option."""
+    return "{}" + line if line.lstrip().startswith(("[", "*")) else line
+
+
 def _latex_heading(heading: str) -> str:
     lines = _latex(heading).replace("/", "/ ").split()
-    return "".join(lines) if len(lines) < 2 else r"\shortstack[r]{" + r"\\".join(lines) + "}"
+    return "".join(lines) if len(lines) < 2 else r"\shortstack[r]{" + r"\\".join(map(_guarded, lines)) + "}"
 
 
 def _latex_number(text: str) -> str:
@@ -239,7 +257,9 @@ def _latex_table(table: Table, title: str, sentences: list[str]) -> str:
         [(_latex if column in table.text_columns else _latex_number)(cell.text) for column, cell in enumerate(row)]
         for row in table.cells
     ]
-    head, *rows = ("    " + " & ".join(row) + r" \\" for row in ([*map(_latex_heading, table.headings)], *body))
+    head, *rows = (
+        "    " + _guarded(" & ".join(row)) + r" \\" for row in ([*map(_latex_heading, table.headings)], *body)
+    )
     lines = [
         r"\begin{table}[htbp]",
         r"  \centering\footnotesize\setlength{\tabcolsep}{3pt}",

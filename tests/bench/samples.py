@@ -6,9 +6,10 @@ import json
 
 import desalloc_gym as dg
 from desalloc_gym.bench.leaderboard import run_leaderboard
-from desalloc_gym.bench.reports import exports
+from desalloc_gym.bench.reports import documents
 from desalloc_gym.bench.runner.agent_specs import parse_agent
 from desalloc_gym.bench.runner.store import Store
+from desalloc_gym.report import as_csv, as_json
 
 SHOP = """
 format = 1
@@ -109,8 +110,8 @@ def row(leaderboard, agent):
 def untimed(leaderboard):
     """The JSON and the CSV, without the figures that depend on the machine."""
     document, episodes = (
-        json.loads(exports.as_json(leaderboard)),
-        list(csv.DictReader(io.StringIO(exports.as_csv(leaderboard)))),
+        json.loads(as_json(documents.data(leaderboard))),
+        list(csv.DictReader(io.StringIO(as_csv(documents.episodes(leaderboard))))),
     )
     for found in (*document["rows"], *episodes):
         del found["seconds" if "seconds" in found else "seconds_per_decision"]

@@ -13,15 +13,14 @@ from bench.samples import SHOP, rank, write_hold
 from markdown_it import MarkdownIt
 
 import desalloc_gym as dg
-from desalloc_gym.bench.reports import exports
-from desalloc_gym.bench.reports.families import family_tables
-from desalloc_gym.bench.reports.overview import head_to_head, overview
-from desalloc_gym.bench.reports.page import as_html
-from desalloc_gym.bench.reports.plots import allocation_charts, learning_chart
+from desalloc_gym.bench.reports.documents import data, episodes, page, paper
+from desalloc_gym.bench.reports.overview import family_tables, head_to_head, overview
+from desalloc_gym.bench.reports.pictures import allocation_charts, learning_chart
 from desalloc_gym.bench.scores import Score
 from desalloc_gym.bench.timeline import POINTS, Timeline
 from desalloc_gym.references.oracle import best_allocation
 from desalloc_gym.registry import FAMILIES, suite
+from desalloc_gym.report import as_csv, as_html, as_latex, as_markdown
 
 ODD = '=1+1|<img src=x onerror="document.title=1">*a*_b_ $5% {#}&' + "long" * 15
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
@@ -62,7 +61,7 @@ def leaderboard(tmp_path_factory):
 
 
 def test_the_csv_holds_the_episodes_behind_each_row_and_no_formula(leaderboard):
-    rows = list(csv.DictReader(io.StringIO(exports.as_csv(leaderboard))))
+    rows = list(csv.DictReader(io.StringIO(as_csv(episodes(leaderboard)))))
     assert {row["task"] for row in rows} == {f"'{ODD}", "short"}
     for ranked in leaderboard.tasks[1].rows[:-1]:
         own = [float(row["objective"]) for row in rows if (row["task"], row["agent"]) == ("short", ranked.agent)]
@@ -74,11 +73,11 @@ def test_the_csv_holds_the_episodes_behind_each_row_and_no_formula(leaderboard):
 )
 def test_no_name_starts_a_formula(leaderboard, name, written):
     renamed = replace(leaderboard, tasks=[replace(leaderboard.tasks[0], task=name)])
-    assert next(csv.DictReader(io.StringIO(exports.as_csv(renamed))))["task"] == written
+    assert next(csv.DictReader(io.StringIO(as_csv(episodes(renamed)))))["task"] == written
 
 
 def test_the_markdown_renders_as_tables_with_names_as_text(leaderboard):
-    rendered = MarkdownIt().enable("table").render(exports.as_markdown(leaderboard))
+    rendered = MarkdownIt().enable("table").render(as_markdown(paper(leaderboard)))
     assert rendered.count("<table>") == 5
     assert not re.search("<img|<em|<a ", rendered)
     cells = [html.unescape(cell) for cell in re.findall(r"<td[^>]*>(.*?)</td>", rendered.split("Task by task")[1])]
@@ -88,7 +87,7 @@ def test_the_markdown_renders_as_tables_with_names_as_text(leaderboard):
 
 
 def test_the_latex_escapes_names_and_every_row_fits_its_columns(leaderboard):
-    text = exports.as_latex(leaderboard)
+    text = as_latex(paper(leaderboard))
     assert r"\textless{}img" in text
     assert r"\_b\_ \$5\% \{\#\}\&" in text
     found = re.findall(r"\\begin{tabular}{(\w+)}(.*?)\\end{tabular}", text, re.S)
@@ -107,7 +106,7 @@ def test_the_latex_compiles_and_stays_within_the_margins(leaderboard, tmp_path):
         for name in ("a_b", "c")
     ]
     standings = [replace(standing, tasks=["a_b", "c"]) for standing in leaderboard.suite.standings]
-    tables = exports.as_latex(replace(leaderboard, tasks=tasks, suite=replace(leaderboard.suite, standings=standings)))
+    tables = as_latex(paper(replace(leaderboard, tasks=tasks, suite=replace(leaderboard.suite, standings=standings))))
     preamble = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}"
     (tmp_path / "paper.tex").write_text(f"{preamble}\n{tables}\\end{{document}}", "utf-8")
     command = ["pdflatex", "-interaction=nonstopmode", "-no-shell-escape", "paper.tex"]
@@ -187,14 +186,14 @@ def test_a_long_timeline_is_thinned_evenly(leaderboard):
 
 
 def test_the_page_refers_to_no_other_file(leaderboard):
-    assert not re.search(r"""(src|href)=["'](?!#|data:)|url\(|@import""", as_html(leaderboard))
+    assert not re.search(r"""(src|href)=["'](?!#|data:)|url\(|@import""", as_html(page(leaderboard)))
 
 
 @pytest.mark.skipif(BROWSER is None, reason="chromium is not on PATH")
 def test_the_page_works_in_a_browser_at_desktop_and_phone_widths(leaderboard, tmp_path):
-    page, widths = html.escape(as_html(leaderboard)), (1280, 360)
+    source, widths = html.escape(as_html(page(leaderboard))), (1280, 360)
     frames = [
-        f'<pre id="{w}"></pre><iframe width="{w}" onload="inspect(this)" srcdoc="{page}"></iframe>' for w in widths
+        f'<pre id="{w}"></pre><iframe width="{w}" onload="inspect(this)" srcdoc="{source}"></iframe>' for w in widths
     ]
     (tmp_path / "frames.html").write_text(f'<meta charset="utf-8"><script>{INSPECT}</script>{"".join(frames)}', "utf-8")
     as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
@@ -206,7 +205,7 @@ def test_the_page_works_in_a_browser_at_desktop_and_phone_widths(leaderboard, tm
         assert found["overflow"] <= 0
         assert found["narrowest"] > 150
         assert (found["images"], found["loaded"], found["curves"]) == (0, 0, 1)
-        assert found["titles"] == ["These 2 tasks", "Every agent", ODD, "short", "Across tasks"]
+        assert found["titles"] == ["These 2 tasks", "Every agent", ODD, "short", "Across tasks", "Made by"]
         assert found["rising"] == sorted(found["rising"], key=float) == found["falling"][::-1]
         assert found["agents"] == [row.agent for row in ranked]
         assert found["shown"] == ["The allocation of static"]
@@ -220,14 +219,11 @@ def test_the_transfer_suite_has_a_row_for_each_family_and_size_and_no_table_for_
     monkeypatch.setattr("desalloc_gym.bench.ranking.score", lambda *arguments: Score(0.5, None))
     monkeypatch.setattr("desalloc_gym.agents.baselines.stays_unstable", lambda *arguments: False)
     board = rank(short, ["square-root", "hpa", "two-phase"], tmp_path, seeds=2)
-    (table,), text = family_tables(board), exports.as_markdown(board)
+    (table,), text = family_tables(board), as_markdown(paper(board))
     groups = [f"{family}, {split}" for split in ("test", "large") for family in FAMILIES]
     assert [row[0].text for row in table.rows] == [*groups, "all, test", "all, large"]
     assert (
         table.rows[0][table.headings.index("two-phase")].text == "n/a" and "two-phase: not applicable" in table.notes[0]
     )
-    assert "### Transfer tasks" in text and "### TransferLine1" not in text and "Transfer tasks" in as_html(board)
-    assert (
-        "best rule" in [row.agent for row in board.suite.families[-1].rows]
-        and len(json.loads(exports.as_json(board))["tasks"]) == 30
-    )
+    assert "### Transfer tasks" in text and "### TransferLine1" not in text and "Transfer tasks" in as_html(page(board))
+    assert "best rule" in [row.agent for row in board.suite.families[-1].rows] and len(data(board)["tasks"]) == 30

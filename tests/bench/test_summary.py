@@ -7,8 +7,8 @@ from scipy.stats import trim_mean
 
 import desalloc_gym as dg
 from desalloc_gym.bench.kinds import Contest, KindScore, contests
-from desalloc_gym.bench.reports import summary
-from desalloc_gym.scripts.leaderboard import show
+from desalloc_gym.bench.reports import documents, overview
+from desalloc_gym.scripts.console import show
 
 
 @pytest.fixture(scope="module")
@@ -43,13 +43,13 @@ def test_a_kind_has_the_interquartile_mean_of_its_best_agent_on_each_task(leader
 )
 def test_the_answer_names_a_winner_only_if_there_is_one(figures, sentence):
     kinds = [KindScore(kind, *pair, None, ["x"]) for kind, pair in zip(("ours", "rule"), figures, strict=True)]
-    assert summary.answer([Contest("real", ["a", "b"], kinds)]) == [f"On the real suite, {sentence}"]
+    assert overview.verdict(Contest("real", ["a", "b"], kinds)) == f"On the real suite, {sentence}"
 
 
 def test_the_terminal_keeps_your_agents_and_their_failures_when_it_cuts_the_rest(leaderboard, capsys, monkeypatch):
-    monkeypatch.setattr(summary, "SHOWN", 1)
-    show(leaderboard)
+    monkeypatch.setattr(overview, "SHOWN", 1)
+    show(documents.summary(leaderboard))
     brief = capsys.readouterr().out
     assert "worse" in brief and "failing" in brief and "2 more agents" in brief and len(brief.splitlines()) < 16
-    show(leaderboard, full=True)
+    show(documents.summary(leaderboard, full=True))
     assert "twa-descent" in capsys.readouterr().out

@@ -74,6 +74,7 @@ def test_latex_escapes_text_in_every_column_and_gives_numbers_a_minus_sign():
     assert r"\input" not in text
     assert text.count(r"\textbackslash{}input\{x\}\_-{}-\%") == 7
     assert "& $-$1.5" in text
+    assert "    {}[1em] & " in rp.as_latex(holding("[1em]"))
 
 
 def test_json_has_a_format_and_only_standard_values():

@@ -1,15 +1,15 @@
-"""The leaderboard as tables of text, which the terminal, the page and the exports all show."""
+"""The table of each task and of each set of tasks, with their notes."""
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 from desalloc_gym.bench.leaderboard import Leaderboard
 from desalloc_gym.bench.ranking import Row, TaskRanking
 from desalloc_gym.bench.scores import Interval
 from desalloc_gym.bench.suite import BEST_OF, Standing
 from desalloc_gym.registry import TRANSFER
+from desalloc_gym.report import Cell, Table
 
 NAMED_TASKS = 4  # in a title
 UNREACHABLE = {
@@ -18,22 +18,7 @@ UNREACHABLE = {
 }
 
 
-class Cell(NamedTuple):
-    text: str
-    value: float | None = None  # what it sorts by
-
-
-@dataclass(frozen=True)
-class Table:
-    title: str
-    caption: str
-    headings: list[str]
-    rows: list[list[Cell]]
-    notes: list[str]
-    name_column: int = 1  # the only one that is not a number
-
-
-def listed(leaderboard: Leaderboard) -> list[TaskRanking]:
+def tabled_tasks(leaderboard: Leaderboard) -> list[TaskRanking]:
     """The tasks that get a table each. The whole transfer suite is shown by family instead."""
     by_family = leaderboard.suite and leaderboard.suite.families
     return [task for task in leaderboard.tasks if not (by_family and task.task in TRANSFER)]
@@ -68,20 +53,21 @@ def task_table(ranking: TaskRanking) -> Table:
     scale = f"static scores 0, and {ranking.reference}{known} 1."
     scale += UNREACHABLE.get(ranking.reference, "")
     caption = f"{ranking.scenario.name}. {better} {objective} is better. {scale}"
-    return Table(ranking.task, caption, headings, rows, _notes(ranking))
+    return Table(headings, rows, title=ranking.task, caption=caption, notes=_notes(ranking), text_columns=[1])
 
 
 def standing_table(standing: Standing) -> Table:
     rows = [
-        [place, Cell(row.agent), number(row.iqm, ".3f"), _interval(row.iqm_interval), number(row.beats_next, ".2f")]
+        [place, Cell(row.agent), Cell.of(row.iqm, ".3f"), _interval(row.iqm_interval), Cell.of(row.beats_next, ".2f")]
         for place, row in zip(places([row.rank for row in standing.rows]), standing.rows, strict=True)
     ]
     caption = "The interquartile mean (IQM) of the episodes' scores, for the agents that ran on each of these tasks."
     headings = ["rank", "agent", "IQM", "95% interval", "P(beats next)"]
+    table = Table(headings, rows, caption=caption, text_columns=[1])
     if len(standing.tasks) <= NAMED_TASKS:
-        return Table(f"Across {', '.join(standing.tasks)}", caption, headings, rows, [])
+        return replace(table, title=f"Across {', '.join(standing.tasks)}")
     title = " ".join(filter(None, ["Across", str(len(standing.tasks)), standing.suite, "tasks"]))
-    return Table(title, caption, headings, rows, [f"The tasks: {', '.join(standing.tasks)}."])
+    return replace(table, title=title, notes=[f"The tasks: {', '.join(standing.tasks)}."])
 
 
 def footnotes(leaderboard: Leaderboard) -> list[str]:
@@ -97,20 +83,16 @@ def footnotes(leaderboard: Leaderboard) -> list[str]:
     return notes
 
 
-def number(value: float | None, form: str) -> Cell:
-    return Cell("" if value is None else format(value, "z" + form), value)
-
-
 def _cells(row: Row, decimals: int) -> list[Cell]:
     milliseconds = 1000 * (row.seconds_per_decision or 0.0)
     return [
         Cell(row.agent),
-        number(row.score, ".3f"),
+        Cell.of(row.score, ".3f"),
         _interval(row.score_interval),
-        number(row.objective, f",.{decimals}f"),
-        number(row.moves, ",.1f"),
-        number(milliseconds, ",.3f"),
-        number(row.training_steps, ",.0f"),
+        Cell.of(row.objective, f",.{decimals}f"),
+        Cell.of(row.moves, ",.1f"),
+        Cell.of(milliseconds, ",.3f"),
+        Cell.of(row.training_steps, ",.0f"),
     ]
 
 

@@ -1,5 +1,10 @@
-"""The geometry of the page's pictures. Positions are percentages, so they fit any width and text keeps its size."""
+"""The page's pictures, which the browser draws from pictures.html.
 
+Positions are percentages, so a picture fits a phone and its text keeps its size. And there may be one for each agent on
+each task, which would take Matplotlib minutes.
+"""
+
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,12 +14,18 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from desalloc_gym.bench.curves import Points
+from desalloc_gym.bench.kinds import KINDS, Contest
 from desalloc_gym.bench.ranking import TaskRanking
+from desalloc_gym.bench.reports.overview import contest_title
 from desalloc_gym.bench.scores import Interval
+from desalloc_gym.bench.suite import Standing, SuiteRanking
+from desalloc_gym.report import Html
+from desalloc_gym.report.forms import templates
+from desalloc_gym.util.tables import Floats
 
 CURVE_POINTS = 120
 LOWEST_SCORE = -0.5  # one bad agent should not squeeze the rest together
-COLOURS = 12  # as many as page.css has
+COLOURS = 12  # as many as pictures.html has
 BASELINES = ("oracle", "best-static", "static")
 CONTROLLERS = 4  # beside the learning curves; more lines could not be told apart
 
@@ -92,6 +103,43 @@ class Strips(NamedTuple):
     points: dict[str, str]  # by entry, as SVG takes them
 
 
+def styles() -> Html:
+    """What all the pictures need, once on a page."""
+    return _drawn("styles")
+
+
+def contest_bars(contests: list[Contest]) -> Html:
+    """Each kind of agent's score, on one axis that is cut off a quarter beyond 0 and 1."""
+    values = [end for contest in contests for score in contest.kinds for end in score.interval or [score.iqm]]
+    groups = [(contest_title(c), sorted(c.kinds, key=lambda score: KINDS.index(score.kind))) for c in contests]
+    return _drawn("contests", Axis(max(min(0.0, *values), -0.25), min(max(1.0, *values), 1.25)), groups)
+
+
+def task_pictures(task: TaskRanking) -> Html:
+    """The scores, the learning curves, and each agent's allocations beside the reference's."""
+    dots = [Dot(row.agent, row.score, row.score_interval) for row in task.rows if row.rank and row.score is not None]
+    charts = allocation_charts(task)
+    reference = charts.pop(task.reference, None)
+    return _drawn("task", task, score_plot(dots), learning_chart(task), charts, reference)
+
+
+def standing_plot(standing: Standing) -> Html | None:
+    plot = score_plot([Dot(row.agent, row.iqm, row.iqm_interval) for row in standing.rows])
+    return plot and _drawn("show_scores", plot, "IQM, with its 95% interval")
+
+
+def comparison_grid(suite: SuiteRanking) -> Html:
+    beats = {(comparison.agent, comparison.other): comparison for comparison in suite.beats}
+    return _drawn("comparisons", suite.agents_by_wins(), beats)
+
+
+def _drawn(macro: str, *arguments: object) -> Html:
+    return Html(str(getattr(_macros(), macro)(*arguments)))
+
+
+_macros = functools.cache(lambda: templates("desalloc_gym.bench.reports").get_template("pictures.html").module)
+
+
 def score_plot(dots: list[Dot]) -> Dots | None:
     ends = [max(end, LOWEST_SCORE) for dot in dots for end in (dot.value, *(dot.interval or ()))]
     return Dots(Axis.over([0.0, 1.0, *ends]), dots) if dots else None
@@ -135,14 +183,14 @@ def allocation_charts(ranking: TaskRanking) -> dict[str, Strips]:
     return charts
 
 
-def _thinned(curve: Points) -> np.ndarray:
+def _thinned(curve: Points) -> Floats:
     points = np.array(curve)
     if len(points) <= CURVE_POINTS:
         return points
     return np.array([part.mean(axis=0) for part in np.array_split(points, CURVE_POINTS)])
 
 
-def _points(x: Axis, y: Axis, points: Sequence[Sequence[float]] | np.ndarray) -> str:
+def _points(x: Axis, y: Axis, points: Sequence[Sequence[float]] | Floats) -> str:
     """Points inside a level stretch are left out."""
     at = [(x.at(across), 100 - y.at(up)) for across, up in points]
     kept = [p for i, p in enumerate(at) if i in (0, len(at) - 1) or not at[i - 1][1] == p[1] == at[i + 1][1]]
