@@ -1,8 +1,8 @@
 """Scenarios: the network, its probability distributions and the allocations it admits."""
 
 # ruff: noqa: F401
+from desalloc_gym.model.figures import Objective
 from desalloc_gym.model.layout import DEPART, LOST, SCRAP, Layout
-from desalloc_gym.model.objective import Objective
 from desalloc_gym.model.reader.loading import Task, load_scenario, parse_scenario, sampled_as, shipped_id
 from desalloc_gym.model.regime import Regime, Trace
 from desalloc_gym.model.scenario import Scenario

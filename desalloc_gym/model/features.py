@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import get_args
 
 from desalloc_gym.model.distributions import Empirical, Exponential, Modulated
+from desalloc_gym.model.figures import TALLIES, Base
 from desalloc_gym.model.layout import SCRAP, UNLIMITED, Layout
-from desalloc_gym.model.objective import TALLIES, Base
 from desalloc_gym.model.regime import Regime, Trace
 
 OF_LAYOUT: dict[str, Callable[[Layout], bool]] = {

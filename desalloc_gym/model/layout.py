@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from desalloc_gym.model.figures import Objective
 from desalloc_gym.model.fingerprint import Fingerprinted
-from desalloc_gym.model.objective import Objective
 from desalloc_gym.model.read_only import read_only
 from desalloc_gym.model.space import Allocation, AllocationSpace
 from desalloc_gym.util.tables import Row, Rows, rows

@@ -10,9 +10,9 @@ import numpy as np
 
 from desalloc_gym.model.distributions import Distribution
 from desalloc_gym.model.features import features
+from desalloc_gym.model.figures import Objective
 from desalloc_gym.model.fingerprint import Fingerprinted, fingerprint
 from desalloc_gym.model.layout import Layout
-from desalloc_gym.model.objective import Objective
 from desalloc_gym.model.regime import Regime, Trace
 from desalloc_gym.model.schedule import Schedule
 from desalloc_gym.model.span import Span

@@ -13,7 +13,7 @@ from networks import constant, exponential, random_distribution, random_shares, 
 import desalloc_gym as dg
 from desalloc_gym.model import Objective, Span, Trace
 from desalloc_gym.model.features import FEATURES, MOVES, Supports, objectives
-from desalloc_gym.model.objective import TALLIES
+from desalloc_gym.model.figures import TALLIES
 from desalloc_gym.model.schedule import Schedule
 from desalloc_gym.sim import Simulator
 from desalloc_gym.sim.fast.selection import GENERAL, SERVER_POOLS, shape_of
