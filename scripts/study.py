@@ -17,6 +17,8 @@ class Study(StrEnum):
     UNSEEN = "unseen"
     PRICE = "price"
     WHAT_IF = "what-if"
+    COVERAGE = "coverage"
+    POWER = "power"
 
 
 def command(
@@ -31,11 +33,12 @@ def command(
     tuning finds the best options of the rules and the published controllers on every suite but the papers', and for
     each family. On the challenge and real suites, ablation measures each ingredient of adaptive. unseen tries adaptive
     on the families' training tasks. On the headline and challenge suites, price finds the training steps that a learned
-    agent needs to pass each rival, and what-if trains PPO without the what-if estimates.
+    agent needs to pass each rival, and what-if trains PPO without the what-if estimates. On made-up windows, coverage
+    counts how often the intervals hold the truth, and power how often two agents are told apart.
 
     Example: desalloc study ablation --task BufferAllocCostly-v0
     """
-    from desalloc_gym.research.studies import ablation, generalisation, learning, tuning
+    from desalloc_gym.research.studies import ablation, coverage, generalisation, learning, tuning
 
     both = task or [*suite("headline"), *suite("challenge")]
     pending = {  # generators, so only one runs
@@ -44,6 +47,8 @@ def command(
         Study.UNSEEN: generalisation.unseen(scenarios, seeds),
         Study.PRICE: learning.price(both),
         Study.WHAT_IF: learning.what_if(both, seeds),
+        Study.COVERAGE: coverage.coverage(),
+        Study.POWER: coverage.power(),
     }[study]
     with progress() as bar:
         rows = list(bar.track(pending, description="Rows"))

@@ -3,14 +3,17 @@
 An agent's objectives are an array by (training run, seed). One that was run once stands for every seed.
 """
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import stats
+from scipy import fft, linalg, special
 
 RESAMPLES = 9_999
+# An interval on windows also covers this often if neighbours have this correlation, from this many windows up.
+CORRELATED_LEVEL, CORRELATION, ENOUGH_WINDOWS = 0.915, 0.6, 14
 
 Floats = NDArray[np.float64]
 Interval = tuple[float, float]
@@ -20,6 +23,14 @@ class Score(NamedTuple):
     value: float | None
     interval: Interval | None  # 95%
     reason: str = ""  # why there is no value
+
+
+class Variance(NamedTuple):
+    """An estimate of the variance of a sample's mean."""
+
+    value: float
+    freedom: int
+    bias: float = 1.0  # the true variance over the estimate's mean, if neighbouring windows have `CORRELATION`
 
 
 def score(
@@ -33,66 +44,83 @@ def score(
 ) -> Score:
     """`static` and `reference` have the objectives by seed. With `headroom`, their difference needs no proof.
 
-    The interval is a bootstrap. Seeds are resampled for all three together, and so are the training runs. Seeds that
-    are windows `in_a_row` are resampled in blocks.
+    The interval is a bootstrap, which resamples the training runs, and the seeds for all three together. On windows
+    `in_a_row` it comes from the long-run variance of the residuals, by the delta method.
     """
     gains = np.asarray(agent) - static
     room = np.broadcast_to(np.asarray(reference) - static, gains.shape[1])
     runs, seeds = gains.shape
-    if sign * room.mean() < -_margin([room]) and (seeds > 1 or not headroom):
+    doubt = margin([variance_of_mean(room, in_a_row)])
+    if sign * room.mean() < -doubt and (seeds > 1 or not headroom):
         return Score(None, None, f"{reference_name} is worse than static")
-    if sign * room.mean() <= (0.0 if headroom else _margin([room])):
+    if sign * room.mean() <= (0.0 if headroom else doubt):
         return Score(None, None, f"{reference_name} cannot be told apart from static")
     value = float(gains.mean(axis=0).mean() / room.mean()) + 0.0
     if not any(np.ptp(objectives, axis=-1).any() for objectives in (agent, static, reference)):  # no seed matters
         return Score(value, None)
     residuals = gains - value * room
-    block = block_length(residuals.mean(axis=0)) if in_a_row else 1
-    of_seeds, of_runs = shares(seeds, RESAMPLES, 0, block=block), shares(runs, RESAMPLES, 1)
+    by_seed, by_run = residuals.mean(axis=0), residuals.mean(axis=1)
+    if in_a_row:
+        reach = margin([variance_of_mean(by_seed, in_a_row), variance_of_mean(by_run)]) / abs(float(room.mean()))
+        return Score(value, (value - reach, value + reach))
+    of_seeds, of_runs = shares(seeds, RESAMPLES, 0), shares(runs, RESAMPLES, 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         resampled = (of_runs @ gains * of_seeds).sum(axis=1) / (of_seeds * room).sum(axis=1)
-    samples = [in_blocks(residuals.mean(axis=0), block), residuals.mean(axis=1)]
-    return Score(value, percentiles(resampled, value, samples))
+    return Score(value, percentiles(resampled, value, [by_seed, by_run]))
 
 
-def block_length(series: Floats) -> int:
-    """1 unless neighbours are positively correlated. Then Carlstein's (1986) rule, but with 4 blocks or more."""
-    count, centred = len(series), series - series.mean()
-    if count < 8 or not centred.any():
-        return 1
-    rho = float(np.clip(centred[1:] @ centred[:-1] / (centred @ centred) + 1 / count, 0, 0.9))  # less its bias
-    return int(np.clip(np.rint((2 * rho / (1 - rho**2)) ** (2 / 3) * count ** (1 / 3)), 1, count // 4))
+def variance_of_mean(sample: Floats, in_a_row: bool = False) -> Variance:
+    """On windows `in_a_row` it is the mean square of the few slowest cosines, which correlation inflates as it does
+    the mean."""
+    count = len(sample)
+    if not np.ptp(sample) > 0:
+        return Variance(0.0, count - 1)
+    if not in_a_row:
+        return Variance(float(sample.var(ddof=1)) / count, count - 1)
+    cosines = fft.dct(sample, norm="ortho")[1 : _terms(count) + 1]
+    return Variance(float(np.mean(cosines**2)) / count, len(cosines), _bias(max(count, ENOUGH_WINDOWS)))
 
 
-def in_blocks(series: Floats, block: int) -> Floats:
-    """A stand-in for a correlated series in a t test. It has one value for each block that fits, the series' mean, and
-    the variance of the means of all blocks, taken round a circle."""
-    if block == 1:
-        return series
-    means = np.mean([np.roll(series, -shift) for shift in range(block)], axis=0)
-    blocks = len(series) // block
-    steps = np.arange(blocks) - (blocks - 1) / 2
-    return np.asarray(series.mean() + steps / steps.std() * means.std() * np.sqrt(blocks * block / len(series)))
+def _terms(windows: int) -> int:
+    """More cosines give a narrower interval, but the faster ones miss more of the correlation."""
+    return max(3, round(0.4 * windows ** (2 / 3)))
 
 
-def shares(count: int, resamples: int, *stream: int, block: int = 1) -> Floats:
-    """By (resample, item), each item's share of `count` draws with replacement. One stream gives the same draws.
+@functools.cache
+def _bias(windows: int) -> float:
+    basis = fft.idct(np.eye(windows, _terms(windows) + 1), norm="ortho", axis=0)  # the constant, and then the cosines
+    variances = (basis * linalg.matmul_toeplitz(CORRELATION ** np.arange(windows), basis)).sum(axis=0)
+    return float(variances[0] / variances[1:].mean())
 
-    With `block`, each draw takes that many neighbours, round a circle.
+
+def margin(variances: Iterable[Variance]) -> float:
+    """Half of Welch's 95% interval for a sum of independent means, or more if correlated windows call for that."""
+    if not (varied := [variance for variance in variances if variance.value > 0]):
+        return 0.0
+    values, freedoms, biases = np.array(varied).T
+
+    def welch(level: float, parts: Floats) -> float:
+        freedom = 1 / ((parts / parts.sum()) ** 2 / freedoms).sum()
+        return float(special.stdtrit(freedom, (1 + level) / 2) * np.sqrt(parts.sum()))
+
+    return max(welch(0.95, values), welch(CORRELATED_LEVEL, values * biases))
+
+
+def shares(count: int, resamples: int, *stream: int) -> Floats:
+    """By (resample, item), each item's share of `count` draws with replacement. One stream gives the same draws."""
+    return np.random.default_rng(stream).multinomial(count, np.full(count, 1 / count), resamples) / count
+
+
+def percentiles(resampled: Floats, value: float, samples: Sequence[Floats], rows: Sequence[Floats] = ()) -> Interval:
+    """A 95% interval. Plain percentiles are too narrow on few seeds or runs, and on correlated windows, so they are
+    widened by the ratio of `margin` to the normal interval.
+
+    `samples` has, for each set of seeds or of runs that was resampled, what each member adds to the value. `rows` has
+    the same for each row of windows.
     """
-    draws = round(count / block)
-    firsts = np.random.default_rng(stream).multinomial(draws, np.full(count, 1 / count), resamples)
-    return np.asarray(sum(np.roll(firsts, shift, axis=1) for shift in range(block)) / (draws * block))
-
-
-def percentiles(resampled: Floats, value: float, samples: Iterable[Floats]) -> Interval:
-    """A 95% interval. Plain percentiles are too narrow on few seeds or runs, so they are widened as Welch's would be.
-
-    `samples` has, for each set of seeds or of runs that was resampled, what each member adds to the value.
-    """
-    varied = [sample for sample in samples if np.ptp(sample) > 0]
-    plain = stats.norm.ppf(0.975) * np.sqrt(sum(sample.var() / len(sample) for sample in varied))
-    widening = _margin(varied) / plain if plain > 0 else 1.0
+    plain = special.ndtri(0.975) * np.sqrt(sum(each.var() / len(each) for each in (*samples, *rows)))
+    wanted = margin([*map(variance_of_mean, samples), *(variance_of_mean(row, in_a_row=True) for row in rows)])
+    widening = wanted / plain if wanted > 0 else 1.0
     low, high = value + widening * (np.quantile(resampled[np.isfinite(resampled)], [0.025, 0.975]) - value)
     return min(float(low), value), max(float(high), value)
 
@@ -102,19 +130,9 @@ def told_apart(first: Floats, second: Floats, deterministic: bool = False, in_a_
     differences = first.mean(axis=0) - second.mean(axis=0)
     if len(differences) == 1 and not deterministic:
         return False
-    differences = in_blocks(differences, block_length(differences) if in_a_row else 1)
+    of_runs = (variance_of_mean(agent.mean(axis=1)) for agent in (first, second))
     rounding = 1e-12 * abs(first.mean())
-    return bool(abs(differences.mean()) > rounding + _margin([differences, first.mean(axis=1), second.mean(axis=1)]))
-
-
-def _margin(samples: Iterable[Floats]) -> float:
-    """Half of Welch's 95% interval for a sum of the means of independent samples."""
-    varied = [sample for sample in samples if np.ptp(sample) > 0]
-    variances = np.array([sample.var(ddof=1) / len(sample) for sample in varied])
-    if not variances.sum() > 0:
-        return 0.0
-    freedom = 1 / ((variances / variances.sum()) ** 2 / [len(sample) - 1 for sample in varied]).sum()
-    return float(stats.t.ppf(0.975, freedom) * np.sqrt(variances.sum()))
+    return bool(abs(differences.mean()) > rounding + margin([variance_of_mean(differences, in_a_row), *of_runs]))
 
 
 def ranks(apart: Any) -> list[int]:

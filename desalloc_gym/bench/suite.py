@@ -1,22 +1,23 @@
 """Agents across tasks: the interquartile mean of their scores, and how often one beats another.
 
 Intervals are bootstraps in which every task stays. Training runs are resampled within each task, and seeds for all
-tasks together, since one seed gives like tasks the same draws.
+tasks together, since one seed gives like tasks the same draws. So are the windows of tasks on one stretch of a log.
 """
 
 import functools
 import itertools
 import zlib
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
 
-from desalloc_gym.bench.evaluation import in_a_row
 from desalloc_gym.bench.ranking import TaskRanking
-from desalloc_gym.bench.scores import Floats, Interval, block_length, percentiles, ranks, shares
+from desalloc_gym.bench.scores import Floats, Interval, percentiles, ranks, shares
+from desalloc_gym.model.windows import Stretch
 from desalloc_gym.registry import PUBLISHED, RULES, SUITES, TRANSFER
 
 RESAMPLES = 2_000
@@ -62,23 +63,43 @@ class SuiteRanking:
         return sorted(chances, key=lambda agent: -fmean(chances[agent]))
 
 
-class _Resampled(NamedTuple):
+class Seeds(NamedTuple):
+    """Tasks with the same seeds are resampled together."""
+
+    size: int
+    stretch: Stretch | None = None  # of a log, if they are its windows in a row
+
+
+class Gains(NamedTuple):
+    """What an agent and the reference gained over `static` on a task."""
+
+    task: str
+    seeds: Seeds
+    own: Floats  # by (training run, seed)
+    room: Floats  # the reference's, by seed
+
+
+class Resampled(NamedTuple):
     """A figure across tasks, and what each seed and each training run adds to it."""
 
     values: Floats  # on the episodes themselves, and then on each resample
-    by_seed: list[Floats]  # for each task
+    by_seed: list[tuple[Seeds, Floats]]  # for each task
     by_run: list[Floats]
 
-    def minus(self, other: "_Resampled") -> "_Resampled":
-        paired = [own - theirs for own, theirs in zip(self.by_seed, other.by_seed, strict=True)]
-        return _Resampled(self.values - other.values, paired, self.by_run + other.by_run)
+    def minus(self, other: "Resampled") -> "Resampled":
+        by_seed = [*self.by_seed, *((seeds, -theirs) for seeds, theirs in other.by_seed)]
+        return Resampled(self.values - other.values, by_seed, self.by_run + other.by_run)
 
     @property
     def interval(self) -> Interval | None:
-        if max(map(len, self.by_seed)) == 1:
+        joint: dict[Seeds, Floats] = {}
+        for seeds, series in self.by_seed:
+            joint[seeds] = joint.get(seeds, 0.0) + series
+        if max(seeds.size for seeds in joint) == 1:
             return None
-        joint = [sum(s for s in self.by_seed if len(s) == count) for count in {*map(len, self.by_seed)}]
-        return percentiles(self.values[1:], float(self.values[0]), [*map(np.asarray, joint), *self.by_run])
+        independent = [series for seeds, series in joint.items() if not seeds.stretch]
+        rows = [series for seeds, series in joint.items() if seeds.stretch]
+        return percentiles(self.values[1:], float(self.values[0]), [*independent, *self.by_run], rows)
 
 
 def by_suite(rankings: list[TaskRanking]) -> dict[str | None, list[TaskRanking]]:
@@ -138,7 +159,8 @@ def _task_sets(rankings: list[TaskRanking], agents: list[str]) -> list[list[Task
 
 
 def standing_on(suite: str | None, rankings: list[TaskRanking], agents: list[str]) -> Standing:
-    means = {agent: _resampled_iqm(rankings, agent) for agent in agents if all(agent in b.finished for b in rankings)}
+    everywhere = [agent for agent in agents if all(agent in ranking.finished for ranking in rankings)]
+    means = {agent: resampled_iqm([_gains(ranking, agent) for ranking in rankings], agent) for agent in everywhere}
     order = sorted(means, key=lambda agent: -means[agent].values[0])
     certain = all(ranking.scenario.deterministic for ranking in rankings)
     apart = [[_apart(means[a].minus(means[b]), certain) for b in order] for a in order]
@@ -159,37 +181,50 @@ def interquartile_mean(values: Floats, weights: Floats) -> Floats:
     return np.asarray((values * kept).sum(axis=-1) * 2 + 0.0)
 
 
-def _seed_draws(ranking: TaskRanking, series: Floats) -> Floats:
-    """The windows of a log are its own, and go in blocks that suit this figure of each."""
-    if in_a_row(ranking.scenario):
-        return _draws(len(series), ranking.task, None, block_length(series))
-    return _draws(len(series))
+def _seeds(ranking: TaskRanking, count: int) -> Seeds:
+    windows = ranking.scenario.windows
+    return Seeds(count, windows.stretch if windows and windows.tiled else None)
+
+
+def _gains(ranking: TaskRanking, agent: str) -> Gains:
+    own, static, reference = (ranking.finished[name].objectives for name in (agent, "static", ranking.reference))
+    gains = own - static
+    room = np.broadcast_to((reference - static)[0], gains.shape[1])
+    return Gains(ranking.task, _seeds(ranking, len(room)), gains, room)
+
+
+def _seed_draws(seeds: Seeds) -> Floats:
+    return _draws(seeds.size, str(seeds.stretch or ""))
 
 
 @functools.lru_cache(maxsize=256)
-def _draws(count: int, task: str = "", agent: str | None = None, block: int = 1) -> Floats:
+def _draws(count: int, *names: str) -> Floats:
     """The shares of the seeds, or of an agent's runs on a task. The first row is the sample itself."""
-    stream = [zlib.crc32(name.encode(errors="replace")) for name in (task, agent) if name is not None]
-    return np.vstack([np.full(count, 1 / count), shares(count, RESAMPLES, *stream, block=block)])
+    stream = [zlib.crc32(name.encode(errors="replace")) for name in names]
+    return np.vstack([np.full(count, 1 / count), shares(count, RESAMPLES, *stream)])
 
 
-def _resampled_iqm(rankings: list[TaskRanking], agent: str) -> _Resampled:
+def resampled_iqm(tasks: Sequence[Gains], agent: str) -> Resampled:
     """An episode's score is its gain over `static` on that seed, over the reference's mean gain. Tasks weigh alike."""
     values, weights, scores = [], [], []
-    for ranking in rankings:
-        own, static, reference = (ranking.finished[name].objectives for name in (agent, "static", ranking.reference))
-        of_seeds, of_runs = _seed_draws(ranking, (reference - static)[0]), _draws(len(own), ranking.task, agent)
-        room = (of_seeds * (reference - static)).sum(axis=1, keepdims=True)
+    for task, seeds, own, room in tasks:
+        of_seeds, of_runs = _seed_draws(seeds), _draws(len(own), task, agent)
         with np.errstate(divide="ignore", invalid="ignore"):
-            values.append((own - static).ravel() / room)
+            values.append(own.ravel() / (of_seeds * room).sum(axis=1, keepdims=True))
         scores.append(values[-1][0].reshape(own.shape))
-        weights.append((of_runs[:, :, None] * of_seeds[:, None, :]).reshape(len(room), -1))
+        weights.append((of_runs[:, :, None] * of_seeds[:, None, :]).reshape(len(of_seeds), -1))
     with np.errstate(invalid="ignore"):
         means = interquartile_mean(np.hstack(values), np.hstack(weights))
-    # An episode outside the middle half moves the mean no more than one at its edge.
-    quartiles = np.quantile(np.concatenate(scores, axis=None), [0.25, 0.75])
-    scores = [table.clip(*quartiles) for table in scores]
-    return _Resampled(means, [table.mean(axis=0) for table in scores], [table.mean(axis=1) for table in scores])
+    # An episode outside the middle half moves the mean no more than one at its edge. The reference's gain on a seed
+    # divides all those inside it.
+    own_weights = np.concatenate([each[0] for each in weights])
+    quartiles = np.quantile(np.concatenate(scores, axis=None), [0.25, 0.75], method="inverted_cdf", weights=own_weights)
+    by_seed, by_run = [], []
+    for (_, seeds, _, room), table in zip(tasks, scores, strict=True):
+        clipped = table.clip(*quartiles)
+        by_seed.append((seeds, clipped.mean(axis=0) - np.mean(table * (table == clipped)) * room / room.mean()))
+        by_run.append(clipped.mean(axis=1))
+    return Resampled(means, by_seed, by_run)
 
 
 def _compare(rankings: list[TaskRanking], agent: str, other: str) -> Comparison | None:
@@ -201,15 +236,16 @@ def _compare(rankings: list[TaskRanking], agent: str, other: str) -> Comparison 
         first, second = (ranking.finished[name].objectives for name in (agent, other))
         wins = (1 + ranking.scenario.layout.objective.sign * np.sign(first[:, None] - second)) / 2  # (run, run, seed)
         draws = _draws(len(first), ranking.task, agent), _draws(len(second), ranking.task, other)
-        chances.append(np.einsum("ra,rb,rs,abs->r", *draws, _seed_draws(ranking, wins.mean(axis=(0, 1))), wins))
-        by_seed.append(wins.mean(axis=(0, 1)))
+        seeds = _seeds(ranking, wins.shape[-1])
+        chances.append(np.einsum("ra,rb,rs,abs->r", *draws, _seed_draws(seeds), wins))
+        by_seed.append((seeds, wins.mean(axis=(0, 1))))
         by_run += [wins.mean(axis=(1, 2)), wins.mean(axis=(0, 2))]
-    chance = _Resampled(np.mean(chances, axis=0).round(12), by_seed, by_run)
+    chance = Resampled(np.mean(chances, axis=0).round(12), by_seed, by_run)
     interval = chance.interval and (max(chance.interval[0], 0.0), min(chance.interval[1], 1.0))  # it was widened
     return Comparison(agent, other, float(chance.values[0]), interval, len(common))
 
 
-def _apart(difference: _Resampled, deterministic: bool) -> bool:
+def _apart(difference: Resampled, deterministic: bool) -> bool:
     if (interval := difference.interval) is None:
         return deterministic and bool(difference.values[0])
     return not interval[0] <= 0 <= interval[1]

@@ -4,7 +4,6 @@ import copy
 import json
 import logging
 import pickle
-from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -130,13 +129,8 @@ def test_tuned_settings_and_weights_both_outlast_another_horizon():
 
 def test_copies_of_a_task_do_not_narrow_the_interval_across_tasks():
     own = np.random.default_rng(0).normal(0.5, 0.2, (1, 20))
-    found = {
-        name: SimpleNamespace(objectives=values)
-        for name, values in (("a", own), ("static", 0 * own), ("oracle", 0 * own + 1))
-    }
-    scenario = dg.load_scenario("BufferAlloc-v0")
-    tasks = [SimpleNamespace(task=f"t{n}", scenario=scenario, finished=found, reference="oracle") for n in range(4)]
-    assert suite._resampled_iqm(tasks, "a").interval == pytest.approx(suite._resampled_iqm(tasks[:1], "a").interval)
+    tasks = [suite.Gains(f"t{n}", suite.Seeds(20), own, np.ones(20)) for n in range(4)]
+    assert suite.resampled_iqm(tasks, "a").interval == pytest.approx(suite.resampled_iqm(tasks[:1], "a").interval)
 
 
 def test_three_seeds_give_a_score_on_a_task_with_known_headroom():

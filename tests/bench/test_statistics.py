@@ -3,12 +3,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
-from scipy import signal, stats
+from scipy import linalg, stats
 
 from desalloc_gym import registry as tasks
 from desalloc_gym.bench import scores, suite
 from desalloc_gym.bench.scores import ranks, score, told_apart
 from desalloc_gym.bench.suite import interquartile_mean, rank_suite
+from desalloc_gym.research.studies import coverage
 
 
 def made_up(task, sign=1, **objectives):
@@ -36,19 +37,49 @@ def test_the_interval_covers_the_true_score_95_times_in_100(seeds, monkeypatch):
     assert covered / trials == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / trials))
 
 
-@pytest.mark.parametrize(("correlation", "least"), [(0.0, 0.95), (0.6, 0.85)])
-def test_blocks_make_up_for_most_of_the_correlation_of_neighbouring_windows(correlation, least, monkeypatch):
-    monkeypatch.setattr(scores, "RESAMPLES", 499)
-    rng, trials, zeros = np.random.default_rng(0), 400, np.zeros(14)
-    gains = 0.7 + 0.1 * signal.lfilter([1], [1, -correlation], rng.normal(size=(trials, 54)))[:, 40:]
-    plain, blocks = (
-        np.mean([low <= 0.7 <= high for low, high in intervals])
-        for in_a_row in (False, True)
-        for intervals in [[score([own], zeros, zeros + 1, 1, "hindsight", True, in_a_row).interval for own in gains]]
-    )
-    assert blocks > least - 3 * np.sqrt(least * (1 - least) / trials) > (plain if correlation else 0)
-    apart = np.mean([told_apart(own[None], 0.7 + zeros[None], in_a_row=True) for own in gains])
-    assert apart == pytest.approx(1 - blocks, abs=0.03)
+@pytest.mark.parametrize("windows", [range(3, 14), range(14, 70), (100, 300)], ids=str)
+def test_on_any_number_of_windows_an_interval_covers_enough_and_is_under_one_and_a_half_of_students(windows):
+    """The interval depends only on the mean and the slowest cosines, which are drawn from their joint distribution."""
+    rng, trials = np.random.default_rng(0), 40_000
+    for count in windows:
+        sample = rng.normal(size=count)
+        variance = scores.variance_of_mean(sample, in_a_row=True)
+        terms, reach = variance.freedom, scores.margin([variance]) / np.sqrt(variance.value)
+        basis = np.sqrt(2 / count) * np.cos(np.pi * np.outer(np.arange(terms + 1), np.arange(count) + 0.5) / count)
+        basis[0] /= np.sqrt(2)
+        assert variance.value == pytest.approx(np.mean((basis[1:] @ sample) ** 2) / count)
+        normals = rng.normal(size=(terms + 1, trials))
+        for correlation, least in ((0.0, 0.94), (0.6, 0.90))[: 1 + (count >= 14)]:
+            drawn = np.linalg.cholesky(basis @ linalg.toeplitz(correlation ** np.arange(count)) @ basis.T) @ normals
+            assert np.mean(drawn[0] ** 2 <= reach**2 * np.mean(drawn[1:] ** 2, axis=0)) >= least
+        students = stats.t.ppf(0.975, count - 1) * stats.chi.mean(count - 1) / np.sqrt(count - 1)
+        assert reach * stats.chi.mean(terms) / np.sqrt(terms) <= 1.5 * students
+
+
+@pytest.mark.parametrize(("figure", "trials"), [("score", 800), ("3 runs", 400), ("IQM", 600)])
+def test_on_14_windows_the_study_finds_the_promised_coverage(figure, trials):
+    (row,) = coverage.coverage([14], [figure], trials)
+    repeats = trials // 10 if figure == "IQM" else trials
+    for key, least in (("covers at 0", 0.95), ("covers at 0.6", 0.91)):
+        assert row[key] > least - 2 * np.sqrt(least * (1 - least) / repeats)
+    assert 1 < row["width"] < 1.5
+
+
+def test_correlated_windows_seldom_set_equal_agents_apart_and_a_wide_gap_nearly_always_does():
+    _, row = coverage.power([14], 400)
+    assert row["gap 0"] < 0.085 + 2 * np.sqrt(0.085 * 0.915 / 400) < row["Student, 0"]
+    assert row["gap 2"] > 0.8
+
+
+def test_tasks_on_one_stretch_of_a_log_do_not_narrow_the_interval_across_tasks_and_other_logs_do():
+    own, room = np.random.default_rng(0).normal([[[0.5]], [[1.0]]], 0.2, (2, 1, 14))
+
+    def width(*stretches):
+        tasks = [suite.Gains(str(n), suite.Seeds(14, each), own, room[0]) for n, each in enumerate(stretches)]
+        return np.ptp(suite.resampled_iqm(tasks, "a").interval)
+
+    assert width((0, 1), (0, 1), (0, 1)) == pytest.approx(width((0, 1)))
+    assert width((0, 1), (1, 2), (2, 3)) < 0.7 * width((0, 1))
 
 
 def test_the_interval_allows_for_three_training_runs_that_differ_more_than_the_seeds_do(monkeypatch):
@@ -65,10 +96,8 @@ def test_the_interval_of_the_iqm_covers_the_truth_with_three_training_runs():
     rng, trials, covered = np.random.default_rng(5), 150, 0
     for _ in range(trials):
         runs = 0.7 + rng.normal(0, 0.1, (2, 3, 1)) + rng.normal(0, 0.05, (2, 3, 5))
-        rankings = [
-            made_up(task, static=np.zeros(5), oracle=np.ones(5), a=own) for task, own in zip("xy", runs, strict=True)
-        ]
-        low, high = suite._resampled_iqm(rankings, "a").interval
+        gains = [suite.Gains(task, suite.Seeds(5), own, np.ones(5)) for task, own in zip("xy", runs, strict=True)]
+        low, high = suite.resampled_iqm(gains, "a").interval
         covered += low <= 0.7 <= high
     assert covered / trials > 0.95 - 3 * np.sqrt(0.95 * 0.05 / trials)
 
