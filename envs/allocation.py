@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
-from desalloc_gym.envs.episodes import TASK_OPTIONS, Episodes, as_json, configured, unseeded
+from desalloc_gym.envs.episodes import TASK_OPTIONS, Episodes, as_json, check_reset_options, configured, unseeded
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.envs.rendering.renderer import METADATA, NO_MODE, Renderer
 from desalloc_gym.model import Regime, Scenario, Task
@@ -57,8 +57,9 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
     An empty network with the scenario's allocation. One seed gives every agent the same random draws.
     `reset(options={"scenario": task})` goes on with another scenario that fits the same spaces.
 
-    Where a log has windows, the seed also picks the window, and `info["time"]` is the log's clock. The episode opens
-    with a lead-in, in which actions are ignored and rewards are 0. `info["lead_in"]` counts its steps still to come.
+    Where a log has windows, the seed also picks the window, and `info["time"]` is the log's clock. A lead-in under the
+    starting allocation comes first. On the training split `reset` runs it, and shows its last interval. Otherwise it is
+    stepped through: actions are ignored, rewards are 0, and `info["lead_in"]` counts its steps still to come.
 
     ## Episode end
 
@@ -77,7 +78,7 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
     - `interval`, `horizon`: a number in the scenario's unit, or such as `{"events": 166}`.
     - `objective`: the name of one, such as `"loss-sum"`, in place of the scenario's.
     - `split`: with windows, `"train"` (the default), `"validation"` or `"test"`.
-    - `lead_in`: with windows, `False` for none, or a time in place of the scenario's.
+    - `lead_in`: with windows, `True` to step through it, `False` for none, or a time in place of the scenario's.
     - `actions`, `observe`: as above.
     - `record`: `False` leaves out `info["record"]`, which is faster.
     - `render_mode`: `"rgb_array"`, `"human"` for a window that follows every step, or `"ansi"` for a table of text.
@@ -107,7 +108,9 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         self.render_mode = render_mode
         self._task_options = dict(zip(TASK_OPTIONS, (interval, horizon, objective, split, lead_in), strict=True))
         scenario = configured(scenario, self._task_options)
-        self._episodes = Episodes(scenario, 1, actions, observe, record, lazy=render_mode is None)
+        self._episodes = Episodes(
+            scenario, 1, actions, observe, record, lazy=render_mode is None, step_lead_in=lead_in is True
+        )
         self._renderer = None if render_mode is None else Renderer(self._episodes, render_mode)
         self.action_space = self._episodes.action_space
         self.observation_space = self._episodes.observation_space
@@ -158,21 +161,22 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
         options = options or {}
-        if options.keys() - {"scenario"}:
-            gym.logger.warn("reset takes no option but scenario, and ignores the others; give them to make")
+        check_reset_options(options)
         if "scenario" in options and (task := configured(options["scenario"], self._task_options)) is not self.scenario:
             self._episodes, self._running = self._episodes.like(task, 1), False
             if self._renderer:
                 self._renderer.watch(self._episodes)
         seed = int(seed) if isinstance(seed, np.integer) else seed
         super().reset(seed=seed)
-        self._episodes.reset(0, unseeded(self.np_random) if seed is None else seed)
+        self._running = False
+        self._episodes.reset({0: unseeded(self.np_random) if seed is None else seed})
         self._running = True
         if self._renderer:
             self._renderer.camera.restart(0)
             self._renderer.show(self.metadata["render_fps"])
         buffers = self._episodes.buffers
-        return buffers.observations[0].copy(), self._episodes.info(0, 0.0, 0.0, float(buffers.episodes["time"][0]))
+        _, objective, episode_objective, time, *_ = buffers.episodes.item()
+        return buffers.observations[0].copy(), self._episodes.info(0, objective, episode_objective, time)
 
     def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
         if not self._running:

@@ -1,10 +1,12 @@
 """Copies of a task in mid-episode. The single and the vector environment are both thin layers over this."""
 
+import difflib
 import functools
 import math
 import os
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
@@ -25,10 +27,11 @@ from desalloc_gym.sim.deadlock import deadlock
 from desalloc_gym.sim.interface import DONE
 from desalloc_gym.sim.record import Opening, cut_record, open_record
 from desalloc_gym.util import limits
-from desalloc_gym.util.tables import rows
+from desalloc_gym.util.tables import Booleans, Floats, Integers, Rows, rows
 from desalloc_gym.util.threads import in_background
 
 TASK_OPTIONS = ("interval", "horizon", "objective", "split", "lead_in")  # those that change the scenario
+MAKE_OPTIONS = (*TASK_OPTIONS, "actions", "observe", "record", "render_mode", "max_episode_steps", "family", "size")
 STANDSTILL_PENALTY = 100.0  # per interval left, so that ending an episode early never pays
 
 
@@ -42,9 +45,23 @@ def configured(scenario: Task | None, options: dict[str, Any]) -> Scenario:
 def as_json(options: dict[str, Any]) -> dict[str, Any]:
     """An environment's options, in a form that its spec can write."""
     task = options.get("scenario")
+    if isinstance(mode := options.get("autoreset_mode"), gym.vector.AutoresetMode):
+        options = options | {"autoreset_mode": mode.value}
     if isinstance(task, Scenario):
         return options | {"scenario": Recipe.of(task)}
     return options | {"scenario": os.fspath(task)} if isinstance(task, os.PathLike) else options
+
+
+def check_reset_options(options: dict[str, Any], known: tuple[str, ...] = ("scenario",)) -> None:
+    """Refuse what only `make` can change, and misspellings. Any other option may be meant for a wrapper."""
+    for option in options.keys() - known:
+        if option in MAKE_OPTIONS:
+            raise ValueError(f"reset cannot change {option}; give it when you make the environment")
+        if option == "seed":
+            raise ValueError("the seed is no option; give it as reset(seed=...)")
+        if close := difflib.get_close_matches(str(option).lower(), known, n=1, cutoff=0.7):
+            raise ValueError(f"reset has no option {option!r}; did you mean {close[0]!r}?")
+        gym.logger.warn(f"the environment has no option {option!r}, and ignores it")
 
 
 def unseeded(rng: np.random.Generator) -> int:
@@ -55,7 +72,8 @@ def unseeded(rng: np.random.Generator) -> int:
 class Episodes:
     """`buffers` holds each copy's results of the last step, which the next overwrites.
 
-    With `lazy`, one copy's records are only promised, until the first is read.
+    With `lazy`, one copy's records are only promised, until the first is read. On the training split, `reset` runs a
+    log's lead-in, unless `step_lead_in` is set.
     """
 
     def __init__(
@@ -68,6 +86,7 @@ class Episodes:
         threads: int = 1,
         *,
         lazy: bool = False,
+        step_lead_in: bool = False,
     ) -> None:
         if record not in (True, False):
             raise ValueError(f"record must be True or False, not {record!r}")
@@ -78,6 +97,8 @@ class Episodes:
         self.observation_space: spaces.Space[Any] = observation_space(layout, observe)
         self.record, self.recording = record, (record and not lazy) or observe == "what-if"
         self._history: History | None = None
+        self._step_lead_in = step_lead_in
+        self._lead_in_at_reset = bool(scenario.windows and not scenario.windows.tiled and not step_lead_in)
         self.scales = scales = Scales.of(scenario)
         if (record or self.recording) and 2 * scales.rate * scales.duration > limits.RECORDED_EVENTS:
             raise ValueError(
@@ -109,8 +130,8 @@ class Episodes:
 
     def like(self, scenario: Scenario, copies: int) -> "Episodes":
         """Copies of another scenario, with the same options. It has to fit the same spaces."""
-        threads = len(self.batch.departure_times)
-        other = Episodes(scenario, copies, self.form, self.observe, self.record, threads, lazy=not self.recording)
+        options = self.form, self.observe, self.record, len(self.batch.departure_times)
+        other = Episodes(scenario, copies, *options, lazy=not self.recording, step_lead_in=self._step_lead_in)
         for what, here, there in (
             ("action space", self.action_space, other.action_space),
             ("observation space", self.observation_space, other.observation_space),
@@ -129,54 +150,35 @@ class Episodes:
     def scenario_of(self, copy: int) -> Scenario:
         return self.scenario
 
-    def reset(self, copy: int, seed: int) -> None:
+    def reset(self, seeds: dict[int, int]) -> None:
+        """Begin an episode in each of these copies, with its seed."""
         if self._history and self._history.wanted:
             self._record_from_now(self._history)
         elif self.record and not self.recording:
-            self._history = History(functools.partial(Episodes, self.scenario, 1, self.form, self.observe, True), seed)
-        buffers = self.buffers
-        self.batch.restart(copy, seed, self._start)
-        buffers.episodes[copy] = buffers.counts[:, copy] = buffers.waits[copy] = 0
-        buffers.allocations[copy], buffers.observations[copy] = self._start, self._first_observation
-        self.records[copy], self.reasons[copy] = self._blank, ""
-        if self.scenario.windows:
-            window, episode = self.scenario.window(seed), buffers.episodes[copy]
-            episode["begins"], episode["lead_in"], episode["scored_from"] = window
-            episode["time"] = window.begins
-            self.records[copy] = Record.blank(self.scenario.layout, self.scenario.layout.start, window.begins)
-            buffers.observations[copy] = observation_of(self.records[copy], self.observe, self.scales)
+            recorder = functools.partial(
+                Episodes, self.scenario, 1, self.form, self.observe, True, step_lead_in=self._step_lead_in
+            )
+            self._history = History(recorder, seeds[0])
+        for copy, seed in seeds.items():
+            self._restart(copy, seed)
+        if self._lead_in_at_reset and (leading := [copy for copy in seeds if self.buffers.episodes["lead_in"][copy]]):
+            self._run_lead_in(np.isin(np.arange(self.copies), leading))
+            if self._history:
+                self.records[0] = self._history.promise_first()
 
-    def step(self, resting: Any = None) -> None:
+    def step(self, resting: Booleans | None = None) -> None:
         """Apply the actions, and run one interval of every copy but those marked as `resting`."""
         if self._history and self._history.wanted:
             self._record_from_now(self._history)
         history, action = self._history, self.actions.buffer.tobytes() if self._history else b""
-        batch, buffers = self.batch, self.buffers
-        status = buffers.episodes["status"]
-        status[:] = READY if resting is None else np.where(resting, DONE, READY)
         if self._has_reasons:
             self.reasons[:], self._has_reasons = "", False
-        layout = self.scenario.layout
-        stepping = np.flatnonzero(status).tolist() if self.recording or layout.can_deadlock else []
-        openings = {copy: self._open_record(copy) for copy in stepping} if self.recording else {}
-
-        halted: dict[int, str] = {}
-        while self._advance():
-            halted |= batch.attend({copy: int(status[copy]) for copy in np.flatnonzero(status).tolist()})
-
-        if layout.can_deadlock:
-            for copy in stepping:
-                self.reasons[copy], self._has_reasons = deadlock(layout, batch.state, copy), True
-        if self._can_stall:
-            halted |= batch.stalled(np.flatnonzero(~buffers.episodes["truncated"]).tolist(), self.scenario.horizon.unit)
-        for copy, reason in halted.items():
+        for copy, reason in self._run_interval(resting, self.recording).items():
             self._halt(copy, reason)
         if history:
             self.records[0] = history.promise(action)
-        for copy in openings:
-            self._cut_record(copy, openings[copy])
 
-    def action_masks(self) -> Any:
+    def action_masks(self) -> Booleans:
         """For each copy, which moves stay within the bounds. Any other move stays put."""
         return move_masks(self.scenario.layout.space, self.buffers.allocations)
 
@@ -206,7 +208,7 @@ class Episodes:
             info["action_mask"] = self.action_masks()[copy]
         return info
 
-    def missed(self, copy: int | slice) -> dict[str, Any]:
+    def missed(self, copy: int | slice) -> dict[str, Integers]:
         """By station, the jobs that abandoned and those that were late."""
         tallies, firsts = self.batch.state.tallies[copy], self._first_stops
         return {name: np.add.reduceat(tallies[name], firsts, axis=-1) for name in ("abandoned", "late")}
@@ -216,10 +218,11 @@ class Episodes:
         interval, horizon = self.scenario.interval, self.scenario.horizon
         if interval.unit != horizon.unit:
             return None
-        lead_in = whole_times(self.scenario.windows.lead_in, interval.amount) if self.scenario.windows else 0
+        windows = self.scenario.windows
+        lead_in = whole_times(windows.lead_in, interval.amount) if windows and not self._lead_in_at_reset else 0
         return lead_in + math.ceil(horizon.amount * (1 - 1e-14) / interval.amount)
 
-    def progress(self) -> Any:
+    def progress(self) -> Floats:
         """For each copy, the share of the horizon that has gone."""
         horizon = self.scenario.horizon
         clock, start = (
@@ -232,6 +235,54 @@ class Episodes:
         """The regime in the middle of the next interval or, where changes go by another clock, at its start."""
         interval, clock = self.scenario.interval, self.scenario.schedule.unit
         return self.batch.regime(copy, interval.amount / 2 * (interval.unit == clock) + later * (clock == "time"))
+
+    def _restart(self, copy: int, seed: int) -> None:
+        buffers = self.buffers
+        self.batch.restart(copy, seed, self._start)
+        buffers.episodes[copy] = buffers.counts[:, copy] = buffers.waits[copy] = 0
+        buffers.allocations[copy], buffers.observations[copy] = self._start, self._first_observation
+        self.records[copy], self.reasons[copy] = self._blank, ""
+        if self.scenario.windows:
+            window, episode = self.scenario.window(seed), buffers.episodes[copy]
+            episode["begins"], episode["lead_in"], episode["scored_from"] = window
+            episode["time"] = window.begins
+            self.records[copy] = Record.blank(self.scenario.layout, self.scenario.layout.start, window.begins)
+            buffers.observations[copy] = observation_of(self.records[copy], self.observe, self.scales)
+
+    def _run_lead_in(self, leading: Booleans) -> None:
+        """Take these copies to their first decision. Only the last interval is seen, so the rest are run as one."""
+        episodes = self.buffers.episodes
+        longer, halted = leading & (episodes["lead_in"] > 1), {}
+        if longer.any():
+            episodes["steps"][longer] = episodes["lead_in"][longer] - 2
+            self.batch.state.run["recording"][longer] = False
+            halted = self._run_interval(~longer, recording=False)
+            self.batch.state.run["recording"][longer] = self.recording
+        for reason in (halted or self._run_interval(~leading, self.recording)).values():
+            raise ValueError(f"the start of {self.scenario.name} does not last through the lead-in; it is {reason}")
+        episodes["begins"][leading] = episodes["scored_from"][leading]
+        episodes["steps"][leading] = episodes["lead_in"][leading] = 0
+
+    def _run_interval(self, resting: Booleans | None, recording: bool) -> dict[int, str]:
+        """Returns why, for the copies that can never reach the end of their episode."""
+        batch, layout, status = self.batch, self.scenario.layout, self.buffers.episodes["status"]
+        status[:] = READY if resting is None else np.where(resting, DONE, READY)
+        stepping = np.flatnonzero(status).tolist() if recording or layout.can_deadlock else []
+        openings = {copy: self._open_record(copy) for copy in stepping} if recording else {}
+
+        halted: dict[int, str] = {}
+        while self._advance():
+            halted |= batch.attend({copy: int(status[copy]) for copy in np.flatnonzero(status).tolist()})
+
+        if layout.can_deadlock:
+            for copy in stepping:
+                self.reasons[copy], self._has_reasons = deadlock(layout, batch.state, copy), True
+        if self._can_stall:
+            going_on = np.flatnonzero(~self.buffers.episodes["truncated"]).tolist()
+            halted |= batch.stalled(going_on, self.scenario.horizon.unit)
+        for copy, opening in openings.items():
+            self._cut_record(copy, opening)
+        return halted
 
     def _open_record(self, copy: int) -> Opening:
         layout, batch = self.scenario.layout, self.batch
@@ -275,7 +326,7 @@ class Episodes:
         self.reasons[copy], self._has_reasons = reason, True
 
 
-def _rules(scenario: Scenario, actions: str, rate: float) -> Any:
+def _rules(scenario: Scenario, actions: str, rate: float) -> Rows[Rules]:
     interval, horizon = scenario.interval, scenario.horizon
     clocks = (CLOCKS.index(interval.unit), interval.amount, CLOCKS.index(horizon.unit), horizon.amount)
     return np.array([(FORMS.index(actions), *clocks, rate, scenario.layout.calendar or 0.0)], Rules.dtype)

@@ -11,7 +11,7 @@ from gymnasium import spaces
 
 from desalloc_gym.envs.actions import CONTINUOUS, RelativeBox
 from desalloc_gym.envs.allocation import AllocationEnv
-from desalloc_gym.envs.episodes import unseeded
+from desalloc_gym.envs.episodes import check_reset_options, unseeded
 from desalloc_gym.envs.generators.families import FAMILIES, MOST_STATIONS, MOST_UNITS, check_family, sample_task
 from desalloc_gym.envs.generators.sampler import GROWTH
 from desalloc_gym.envs.interface import EnvLayout
@@ -102,8 +102,7 @@ class FamilyEnv(gym.Env[dict[str, Any], Any]):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         options = options or {}
-        if options.keys() - {"scenario"}:
-            gym.logger.warn("reset takes no option but scenario, and ignores the others; give them to make")
+        check_reset_options(options)
         env = self._make(self.fitting(load_scenario(options["scenario"]))) if "scenario" in options else None
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         seed = unseeded(self.np_random) if seed is None else int(seed)

@@ -13,14 +13,15 @@ from desalloc_gym.envs.mixed import Gathered
 from desalloc_gym.envs.stepping import Episode
 from desalloc_gym.envs.vector import AllocationVectorEnv
 from desalloc_gym.envs.wrappers.per_station import graph_of
-from desalloc_gym.model import AllocationSpace, Scenario, load_scenario
-from desalloc_gym.util.tables import rows
+from desalloc_gym.model import AllocationSpace, Scenario, Task, load_scenario
+from desalloc_gym.util.tables import Booleans, Floats, rows
 
 
 class FamilyVectorEnv(AllocationVectorEnv):
     """Copies of `FamilyEnv`, each on a network of its own.
 
-    It takes that one's options, with `record=False` by default, and `autoreset_mode` and `max_episode_steps`.
+    It takes that one's options, with `record=False` by default, and those that `AllocationVectorEnv` adds. The copies
+    step one after another, whatever `threads` allows.
     """
 
     _episodes: Any
@@ -32,6 +33,8 @@ class FamilyVectorEnv(AllocationVectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
         record: bool = False,
+        threads: int | None = None,
+        disable_env_checker: bool | None = None,
         **options: Any,
     ) -> None:
         self._count_copies(num_envs, autoreset_mode, max_episode_steps)
@@ -41,9 +44,8 @@ class FamilyVectorEnv(AllocationVectorEnv):
         self._episodes = PaddedEpisodes(self._model, self.num_envs, record)
         self._take_spaces(self._model)
 
-    def _switch(self, tasks: Any, copies: list[int]) -> None:
-        tasks = self._one_for_each(tasks)
-        self._episodes.wanted = {copy: self._model.fitting(load_scenario(tasks[copy])) for copy in copies}
+    def _switch(self, tasks: dict[int, Task]) -> None:
+        self._episodes.wanted = {copy: self._model.fitting(load_scenario(task)) for copy, task in tasks.items()}
 
     def _observed(self, copies: int | slice = slice(None)) -> Any:
         return self._episodes.observed(copies)
@@ -57,7 +59,7 @@ class PaddedActions(ActionReader):
         super().__init__(AllocationSpace(("",) * size, (0,) * size, (MOST_UNITS * size,) * size), form, copies)
         self._controlled = controlled
 
-    def read(self, actions: Any, shape: tuple[int, ...], ignored: Any = None) -> None:
+    def read(self, actions: Any, shape: tuple[int, ...], ignored: Booleans | None = None) -> None:
         unread = self._controlled == 0
         super().read(actions, shape, unread if ignored is None else unread | ignored[:, None])
 
@@ -85,10 +87,14 @@ class PaddedEpisodes:
     def scenario_of(self, copy: int) -> Scenario:
         return self._own[copy].scenario if self._own[copy] else self._model.scenario
 
-    def reset(self, copy: int, seed: int) -> None:
+    def reset(self, seeds: dict[int, int]) -> None:
+        for copy, seed in seeds.items():
+            self._restart(copy, seed)
+
+    def _restart(self, copy: int, seed: int) -> None:
         scenario = self.wanted.pop(copy, None) or self._model.drawn(seed)
         layout, own = scenario.layout, Episodes(scenario, 1, self.form, self.observe, self._record)
-        own.reset(0, seed)
+        own.reset({0: seed})
         self._own[copy] = own
         for key, part in graph_of(layout, self.observe, own.buffers.observations.shape[1], self._model.size).items():
             self._graphs[key][copy] = part
@@ -104,7 +110,7 @@ class PaddedEpisodes:
             own.buffers.observations[0],
         )
 
-    def step(self, resting: Any = None) -> None:
+    def step(self, resting: Booleans | None = None) -> None:
         actions = np.minimum(self.actions.buffer.take(self._entry_rows), self._maxima)
         for copy, own in enumerate(self._own):
             if resting is None or not resting[copy]:
@@ -118,7 +124,7 @@ class PaddedEpisodes:
         features = self.buffers.observations.take(self._graphs["stations"][copies])
         return {key: features if key == "stations" else part[copies].copy() for key, part in self._graphs.items()}
 
-    def info(self, copies: slice, objective: Any, episode_objective: Any, time: Any) -> dict[str, Any]:
+    def info(self, copies: slice, objective: Floats, episode_objective: Floats, time: Floats) -> dict[str, Any]:
         counts, waits = np.zeros((len(PADDED), *self._maxima.shape), np.int64), np.zeros(self._maxima.shape)
         info = dict(zip(PADDED, counts, strict=True)) | {"wait": waits}
         stations = self._graphs["mask"] == 1

@@ -3,19 +3,20 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from desalloc_gym.envs.actions import ActionReader
 from desalloc_gym.envs.episodes import Episodes
 from desalloc_gym.envs.stepping import Episode
 from desalloc_gym.model import Scenario
-from desalloc_gym.util.tables import rows
+from desalloc_gym.util.tables import Booleans, Floats, Rows, rows
 
 Place = tuple[Episodes, int]  # a group of copies of one scenario, and a row of it
 
 
 class Gathered(NamedTuple):
-    episodes: Any
-    observations: Any
+    episodes: Rows[Episode]
+    observations: NDArray[np.float32]
 
 
 class MixedEpisodes:
@@ -56,13 +57,13 @@ class MixedEpisodes:
     def scenario_of(self, copy: int) -> Scenario:
         return self._places[copy][0].scenario
 
-    def reset(self, copy: int, seed: int) -> None:
-        group, row = self._places[copy]
-        group.reset(row, seed)
-        self.buffers.episodes[copy] = group.buffers.episodes[row]
-        self.buffers.observations[copy] = group.buffers.observations[row]
+    def reset(self, seeds: dict[int, int]) -> None:
+        for group, copies, own in self._groups:
+            if wanted := {row: seeds[copy] for copy, row in zip(copies, own.tolist(), strict=True) if copy in seeds}:
+                group.reset(wanted)
+        self._gather()
 
-    def step(self, resting: Any = None) -> None:
+    def step(self, resting: Booleans | None = None) -> None:
         for group, copies, own in self._groups:
             rests = np.ones(group.copies, bool)
             rests[own] = False if resting is None else resting[copies]
@@ -70,10 +71,10 @@ class MixedEpisodes:
             group.step(rests)
         self._gather()
 
-    def action_masks(self) -> Any:
+    def action_masks(self) -> Booleans:
         return self._merged([{"": group.action_masks()} for group, *_ in self._groups])[""]
 
-    def info(self, copies: slice, objective: Any, episode_objective: Any, time: Any) -> dict[str, Any]:
+    def info(self, copies: slice, objective: Floats, episode_objective: Floats, time: Floats) -> dict[str, Any]:
         """A count that only some of the scenarios have, such as `late`, is 0 in the others."""
         own = {"objective": objective, "episode_objective": episode_objective, "time": time}
         return self._merged([group.info(copies, *[np.zeros(group.copies)] * 3) for group, *_ in self._groups]) | own

@@ -2,23 +2,29 @@
 
 import inspect
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Never
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from desalloc_gym.envs.episodes import TASK_OPTIONS, Episodes, configured, unseeded
+from desalloc_gym.envs.episodes import TASK_OPTIONS, Episodes, as_json, check_reset_options, configured, unseeded
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.envs.mixed import MixedEpisodes
 from desalloc_gym.envs.rendering.renderer import METADATA, NO_MODE, Renderer
 from desalloc_gym.model import Scenario, Task
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import refuse_unknown, suggest, whole_number
+from desalloc_gym.util.tables import Booleans, Floats
 from desalloc_gym.util.threads import thread_count
+
+VECTOR_OPTIONS = ("num_envs", "vectorization_mode", "autoreset_mode", "threads")  # which no single environment takes
+OWN_METHODS = ("action_masks", "render")  # those that give something for each copy
 
 
 class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
@@ -34,7 +40,8 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
     - `num_envs`: the number of copies.
     - `threads`: how many cores step them; by default the variable `DESALLOC_THREADS`, or else all.
     - `autoreset_mode`: when a copy whose episode has ended is reset: `"NextStep"`, `"SameStep"` or `"Disabled"`.
-    - `max_episode_steps`: truncate each episode after this many intervals.
+    - `max_episode_steps`: truncate each episode after this many intervals; -1 for no limit, as in `gymnasium.make`.
+    - `disable_env_checker`: taken, as by Gymnasium's own vector environments. There is no checker to disable.
     """
 
     metadata: ClassVar[dict[str, Any]] = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
@@ -42,7 +49,8 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
     _renderer: Renderer | None = None  # also where making it failed, since Gymnasium may still close it
     _rngs: list[np.random.Generator | None]
     _running: bool
-    _ended: Any
+    _ended: Booleans
+    _spec: EnvSpec | None = None
 
     def __init__(
         self,
@@ -61,6 +69,7 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
         threads: int | None = None,
+        disable_env_checker: bool | None = None,
         **unknown: Never,
     ) -> None:
         if unknown:
@@ -68,7 +77,9 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         self._count_copies(num_envs, autoreset_mode, max_episode_steps)
         self._task_options = dict(zip(TASK_OPTIONS, (interval, horizon, objective, split, lead_in), strict=True))
         task = configured(scenario, self._task_options)
-        episodes = Episodes(task, self.num_envs, actions, observe, record, thread_count(threads))
+        episodes = Episodes(
+            task, self.num_envs, actions, observe, record, thread_count(threads), step_lead_in=lead_in is True
+        )
         self._episodes: Episodes | MixedEpisodes = episodes
         self.render_mode = render_mode
         self._renderer = None if render_mode is None else Renderer(episodes, render_mode)
@@ -80,6 +91,14 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
     def scenario(self) -> Scenario:
         """That of the first copy."""
         return self._episodes.scenario_of(0)
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and replace(spec, kwargs=as_json(spec.kwargs))
 
     @property
     def scenarios(self) -> tuple[Scenario, ...]:
@@ -103,12 +122,15 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """The option `reset_mask` resets only some copies. `scenario` is one task, or a list with one for each copy."""
+        """Begin an episode in every copy.
+
+        Args:
+            seed: That of the first copy, to which each next one adds 1, or a list with one for each.
+            options: `reset_mask` resets only some copies. `scenario` is a task for all of them, or a list with one for
+                each, where None changes nothing.
+        """
         options = options or {}
-        if options.keys() - {"reset_mask", "scenario"}:
-            gym.logger.warn(
-                "reset takes only reset_mask and scenario, and ignores other options; give them to make_vec"
-            )
+        check_reset_options(options, ("reset_mask", "scenario"))
         if seed is None or isinstance(seed, int | np.integer):
             super().reset(seed=None if seed is None else int(seed))
             seed = [None if seed is None else seed + copy for copy in range(self.num_envs)]
@@ -119,16 +141,16 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
             raise ValueError(f"a list of seeds needs {self.num_envs} numbers, and reset_mask as many booleans")
         if not (self._running or mask.all()):
             raise gym.error.ResetNeeded("reset every copy before resetting some")
-        if "scenario" in options:
-            self._switch(options["scenario"], np.flatnonzero(mask).tolist())
-        for copy in np.flatnonzero(mask).tolist():
-            self._reset(copy, seed[copy])
-        self._running = True
+        copies = np.flatnonzero(mask).tolist()
+        tasks = self._one_for_each(options.get("scenario"))
+        if wanted := {copy: tasks[copy] for copy in copies if tasks[copy] is not None}:
+            self._switch(wanted)
+        self._reset({copy: seed[copy] for copy in copies})
         if self._renderer:
             self._renderer.show(self.metadata["render_fps"])
         return self._observed(), self._info(mask)
 
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+    def step(self, actions: Any) -> tuple[Any, Floats, Booleans, Booleans, dict[str, Any]]:
         episodes, buffers = self._episodes, self._episodes.buffers
         resetting = self._ended.copy() if np.count_nonzero(self._ended) else None
         if not self._running or (resetting is not None and self.autoreset_mode is AutoresetMode.DISABLED):
@@ -139,8 +161,8 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         self._running = True
         if self._renderer:
             self._renderer.camera.follow()
-        for copy in () if resetting is None else np.flatnonzero(resetting).tolist():
-            self._reset(copy)
+        if resetting is not None:
+            self._reset(dict.fromkeys(np.flatnonzero(resetting).tolist()))
 
         rewards, truncated = buffers.episodes["reward"].copy(), buffers.episodes["truncated"].copy()
         if self.max_episode_steps is not None:
@@ -155,9 +177,9 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
                 "final_info": self._info(truncated),
                 "_final_info": truncated.copy(),
             }
-            for copy in np.flatnonzero(truncated).tolist():
+            for copy in (ended := np.flatnonzero(truncated).tolist()):
                 last[copy] = self._observed(copy)
-                self._reset(copy)
+            self._reset(dict.fromkeys(ended))
         if self._renderer:
             self._renderer.show(self.metadata["render_fps"])
         return self._observed(), rewards, np.zeros(self.num_envs, bool), truncated, self._info() | final
@@ -166,6 +188,37 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         """A tuple with each copy's frame or text. The window of the mode `human` shows the first four copies."""
         return self._renderer.render() if self._renderer else gym.logger.warn(NO_MODE)
 
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """What each copy would have under this name as a single environment. A method is not called."""
+        if name in ("action_space", "observation_space"):
+            return (getattr(self, f"single_{name}"),) * self.num_envs
+        if name == "scenario":
+            return self.scenarios
+        if name == "layout":
+            return tuple(EnvLayout(each, self._episodes.form, self._episodes.observe) for each in self.scenarios)
+        if name == "allocation":
+            return tuple(group.buffers.allocations[row].copy() for group, row in self._episodes.places())
+        if name == "episode_objective":
+            return tuple(self._episodes.buffers.episodes[name].tolist())
+        if name == "reached_horizon":
+            return tuple(bool(group.progress()[row] == 1) for group, row in self._episodes.places())
+        if name == "spec" and self.spec:
+            kwargs = {key: value for key, value in self.spec.kwargs.items() if key not in VECTOR_OPTIONS}
+            return (replace(self.spec, kwargs=kwargs),) * self.num_envs
+        found = getattr(self, name)
+        if name in OWN_METHODS:
+            return tuple(lambda copy=copy: self.call(name)[copy] for copy in range(self.num_envs))
+        return (found,) * self.num_envs
+
+    def call(self, name: str) -> tuple[Any, ...]:
+        """Each copy's `action_masks()`, `render()` or attribute, as `call` of Gymnasium's `SyncVectorEnv` gives."""
+        if name in OWN_METHODS:
+            found = getattr(self, name)()
+            return (None,) * self.num_envs if found is None else tuple(found)
+        if callable((found := self.get_attr(name))[0]):
+            raise AttributeError(f"the copies cannot {name} one by one; call it on the vector environment")
+        return found
+
     def close_extras(self, **kwargs: Any) -> None:
         if self._renderer:
             self._renderer.close()
@@ -173,7 +226,7 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
     def _count_copies(self, num_envs: int, autoreset_mode: AutoresetMode | str, max_episode_steps: int | None) -> None:
         self.num_envs = whole_number("num_envs", num_envs)
         self.max_episode_steps = (
-            None if max_episode_steps is None else whole_number("max_episode_steps", max_episode_steps)
+            None if max_episode_steps in (None, -1) else whole_number("max_episode_steps", max_episode_steps)
         )
         if num_envs > limits.COPIES:
             raise ValueError(f"the limit is {limits.COPIES:,} copies, not {num_envs:,}")
@@ -195,38 +248,43 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
     def _observed(self, copies: int | slice = slice(None)) -> Any:
         return self._episodes.buffers.observations[copies].copy()
 
-    def _one_for_each(self, tasks: Any) -> Sequence[Task]:
+    def _one_for_each(self, tasks: Any) -> Sequence[Task | None]:
         if not isinstance(tasks, list | tuple):
             return [tasks] * self.num_envs
         if len(tasks) != self.num_envs:
             raise ValueError(f"a list of scenarios needs one for each of the {self.num_envs} copies, not {len(tasks)}")
         return tasks
 
-    def _action_masks(self) -> Any:
+    def _action_masks(self) -> Booleans:
         return self._episodes.action_masks()
 
-    def _switch(self, tasks: Any, copies: list[int]) -> None:
+    def _switch(self, tasks: dict[int, Task]) -> None:
         """Give these copies their new scenarios, or raise and change nothing."""
-        tasks = self._one_for_each(tasks)
-        given = {id(tasks[copy]): tasks[copy] for copy in copies}
+        given = {id(task): task for task in tasks.values()}
         scenarios = {key: configured(task, self._task_options) for key, task in given.items()}
-        episodes = MixedEpisodes.switched(self._episodes, {copy: scenarios[id(tasks[copy])] for copy in copies})
+        episodes = MixedEpisodes.switched(self._episodes, {copy: scenarios[id(task)] for copy, task in tasks.items()})
         if self._renderer and episodes is not self._episodes:
             if not isinstance(episodes, Episodes):
                 raise ValueError("with a render_mode, all the copies must change to one scenario together")
             self._renderer.watch(episodes)
         self._episodes = episodes
 
-    def _reset(self, copy: int, seed: int | None = None) -> None:
-        rng = self._rngs[copy]
-        if seed is not None or rng is None:
-            rng = self._rngs[copy] = seeding.np_random(None if seed is None else int(seed))[0]
-        self._episodes.reset(copy, unseeded(rng) if seed is None else int(seed))
-        self._ended[copy] = False
-        if self._renderer:
-            self._renderer.camera.restart(copy)
+    def _reset(self, seeds: dict[int, int | None]) -> None:
+        """Begin an episode in each of these copies. One without a seed draws it from the copy's generator."""
+        chosen = {}
+        for copy, seed in seeds.items():
+            rng = self._rngs[copy]
+            if seed is not None or rng is None:
+                rng = self._rngs[copy] = seeding.np_random(None if seed is None else int(seed))[0]
+            chosen[copy] = unseeded(rng) if seed is None else int(seed)
+            self._ended[copy] = False
+            if self._renderer:
+                self._renderer.camera.restart(copy)
+        self._running = False  # a lead-in that is interrupted cannot be taken up again
+        self._episodes.reset(chosen)
+        self._running = True
 
-    def _info(self, mask: Any = None) -> dict[str, Any]:
+    def _info(self, mask: Booleans | None = None) -> dict[str, Any]:
         """Each key's array over the copies, and under `_key` which copies have a value."""
         episodes = self._episodes.buffers.episodes
         objective, so_far, time = episodes["objective"], episodes["episode_objective"], episodes["time"]

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import desalloc_gym as dg
-from desalloc_gym.envs.sb3 import require_rl
+from desalloc_gym.envs.make import require_rl
 from desalloc_gym.registry import ANY_NETWORK, FAMILIES
 from desalloc_gym.scripts.console import AsJson, err, out, print_json, progress, run
 from desalloc_gym.training.generalist.settings import generalist_settings

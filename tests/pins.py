@@ -46,7 +46,8 @@ def cases():
 
 
 def make(name, options):
-    found = {"scenario": SCENARIOS / options["scenario"]} if "scenario" in options else {}
+    """A pinned episode steps through its lead-in."""
+    found = {"scenario": SCENARIOS / options["scenario"], "lead_in": True} if "scenario" in options else {}
     return gym.make(name.split(".")[0], **options | found)
 
 

@@ -19,8 +19,8 @@ import numpy as np
 from gymnasium import spaces
 
 from desalloc_gym.envs.actions import form_of
+from desalloc_gym.envs.make import require_rl
 from desalloc_gym.envs.observations import kind_of
-from desalloc_gym.envs.sb3 import require_rl
 from desalloc_gym.model.fingerprint import fingerprint
 from desalloc_gym.util.errors import NotApplicable
 

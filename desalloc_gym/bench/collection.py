@@ -19,20 +19,27 @@ from desalloc_gym.wrappers import ArrayInfo
 
 
 class Recorder(gym.Wrapper[Any, Any, Any, Any]):
-    """Appends what an environment is given and what it gives to `steps`. The first is the reset."""
+    """Appends what an environment is given and what it gives to `steps`.
+
+    The first is the reset or, where the agent watches a lead-in, the end of that, which is what a plain reset shows.
+    """
 
     def __init__(self, env: gym.Env[Any, Any], steps: list[tuple[Any, ...]]) -> None:
         super().__init__(env)
-        self._steps = steps
+        self._steps, self._in_lead_in = steps, False
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         obs, info = self.env.reset(seed=seed, options=options)
+        self._in_lead_in = bool(info.get("lead_in"))
         self._steps.append((None, obs.copy(), None, None, None, ArrayInfo.numeric(info)))
         return obs, info
 
     def step(self, action: Any) -> Any:
         obs, *outcome, info = self.env.step(action)
         space: Any = self.action_space
+        if self._in_lead_in:
+            self._steps.clear()
+        self._in_lead_in = bool(info.get("lead_in"))
         taken = np.clip(action, space.low, space.high) if isinstance(space, gym.spaces.Box) else action
         self._steps.append((np.array(taken, space.dtype), obs.copy(), *outcome, ArrayInfo.numeric(info)))
         return obs, *outcome, info

@@ -42,7 +42,7 @@ def run_episode(
     `wrappers` go inside the agent's own, and `watch` is called with the `info` of every step.
     """
     factory = factories(agent, scenario)[0]
-    env = make_env(scenario, **factory.env_options | (env_options or {}))
+    env = make_env(scenario, **{"lead_in": True} | factory.env_options | (env_options or {}))  # for the agent to watch
     inner: Any = env.unwrapped
     if inner.scenario != scenario:
         raise ValueError("an agent's env_options must not change the task; give such options to evaluate itself")

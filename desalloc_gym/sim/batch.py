@@ -44,14 +44,14 @@ class Batch:
         self._inputs = Inputs(scenario, state)
         odds = self._inputs.tables(scenario.regimes[0]).odds
         self.state = state._replace(odds=rows(k.Branch, (copies, len(odds))), data=self._inputs.data)
-        self.state.run["recording"] = recording
+        self.state.run["recording"] = self._recording = recording
         self._shape = shape_of(scenario) if tuned and not recording else k.GENERAL
         self.journal = with_room(new_journal(copies), self.state) if recording else new_journal(copies)
         self.departure_times = [
             new_departure_times(layout, self._shape, self.state.jobs.shape[1]) for _ in range(threads)
         ]
         self._unlimited = [number for number, queue in enumerate(layout.queues) if queue.slots == UNLIMITED]
-        self.state.run["longest_queue"] = max(limits.WAITING_JOBS // (copies * len(self._unlimited) or 1), 500)
+        self.state.run["longest_queue"] = max(limits.WAITING_JOBS // (len(self._unlimited) or 1), 500)
         self.staffing: list[list[tuple[float, int, int]]] = [[] for _ in range(copies)]  # the changes, if recording
         self._seeds, self._from_the_first = [0] * copies, np.zeros(state.streams.shape[1], np.int64)
         self._phases = [scenario.schedule.phase(0)] * copies
@@ -199,8 +199,14 @@ class Batch:
         orders = state.orders
         if run["handover"] == k.AFTER_STARTUP:
             orders = widened(orders, run["orders"] + state.entries.shape[1])
-        journal = with_room(self.journal, state) if run["recording"] else self.journal
+        journal = with_room(self.journal, state) if self._recording else self.journal
         if orders is state.orders and all(new is old for new, old in zip(journal, self.journal, strict=True)):
+            if 2 * state.jobs.size > limits.JOB_PLACES:
+                raise ValueError(
+                    f"a copy of {self.scenario.name} needs room for over {state.jobs.shape[1]:,} jobs, and as much in "
+                    f"each of {len(state.run):,} copies passes the limit of {limits.JOB_PLACES:,}; use fewer copies, "
+                    "or check that its queues are stable"
+                )
             state = with_pool(state, 2 * state.jobs.shape[1])
             if self._shape in (k.FLOW_LINE, k.FEED_FORWARD) and state.jobs.shape[1] > 2 * MOST_UNITS:
                 self._shape = state.run["shape"] = k.GENERAL
@@ -209,4 +215,4 @@ class Batch:
                 for _ in self.departure_times
             ]
         self.state = state._replace(orders=orders)
-        self.journal = with_room(journal, state) if run["recording"] else journal
+        self.journal = with_room(journal, state) if self._recording else journal

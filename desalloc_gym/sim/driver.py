@@ -192,14 +192,22 @@ def run_copy(batch: State, journal: Journal, times: DepartureTimes, i: int, open
 
 @entry
 def move_pool(old: State, new: State) -> None:
-    """Copy the jobs and their timers into the larger pool of `new`, which shares all other arrays."""
+    """Copy the jobs and their timers into the larger pool of `new`, which shares all other arrays.
+
+    The new places are used last. So a job's place, and with it the rounding of sums over the pool, is the same
+    whenever the pool grew and whichever copy made it grow.
+    """
     for i in range(len(old.run)):
         before, after = copy_at(old, i), copy_at(new, i)
         free = before.run.free
         empty_pool(after)
         for number in range(len(before.jobs)):
             after.jobs[number] = before.jobs[number]
-        after.jobs[len(after.jobs) - 1].link, after.run.free = free, len(before.jobs)
+        after.run.free = free if free >= 0 else len(before.jobs)
+        if free >= 0:
+            while after.jobs[free].link >= 0:
+                free = after.jobs[free].link
+            after.jobs[free].link = len(before.jobs)
         for number in range(len(before.jobs)):
             if due_time(before, number) < math.inf:
                 set_timer(after, number, due_time(before, number))

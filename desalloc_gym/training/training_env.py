@@ -12,7 +12,7 @@ from desalloc_gym.agents.learned.features import EntryRows
 from desalloc_gym.agents.learned.policy import CLIP
 from desalloc_gym.agents.learned.steering import steered
 from desalloc_gym.envs.episodes import unseeded
-from desalloc_gym.envs.sb3 import make_sb3_env
+from desalloc_gym.envs.make import make_sb3_env
 from desalloc_gym.envs.scales import Scales
 from desalloc_gym.envs.wrappers.memory import Memory
 from desalloc_gym.model import Scenario
@@ -34,7 +34,8 @@ class TrainingEnv(VecEnvWrapper):
         self._learners = np.flatnonzero(np.arange(self.simulated) % self._size < settings.group)
         options: dict[str, Any] = {"actions": self._form, "observe": method.observe, "threads": threads}
         if scenario.windows:
-            options |= {"split": "train", "lead_in": (settings.lead_in or 0) * scenario.interval.amount}
+            lead_in = None if settings.lead_in is None else settings.lead_in * scenario.interval.amount
+            options |= {"split": "train", "lead_in": lead_in}
         self._env = make_sb3_env(scenario, self.simulated, wrappers=[partial(Memory, spans=settings.memory)], **options)
         self._layout = layout = self._env.native.layout
         self._intervals = Scales.of(scenario).intervals

@@ -16,6 +16,7 @@ if TYPE_CHECKING:  # compiled code mixes integers of all widths as Python does i
 else:
     from numpy import int32, int64, uint8, uint32, uint64  # noqa: F401
 
+Booleans = NDArray[np.bool_]
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 R = TypeVar("R", covariant=True)

@@ -51,6 +51,77 @@ def test_a_vector_environment_heeds_its_generator_and_warns_of_options():
     assert arrivals[0] == arrivals[1] and arrivals[0][0] != arrivals[0][1]
 
 
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"split": "test"}, "cannot change split"), ({"senario": TASK}, "did you mean"), ({"seed": 1}, "seed=")],
+)
+def test_a_reset_refuses_an_option_that_it_would_have_to_ignore(options, message):
+    for env in (gym.make(TASK), gym.make_vec(TASK, 2), gym.make("AllocationFamily-v0")):
+        with pytest.raises(ValueError, match=message):
+            env.reset(options=options)
+
+
+@pytest.mark.parametrize("task", [TASK, "AllocationFamily-v0"])
+def test_a_vector_environment_takes_the_arguments_that_gymnasiums_own_take(task):
+    envs = gym.make_vec(task, 2, max_episode_steps=-1, disable_env_checker=True)
+    envs.reset(seed=0)
+    assert not envs.step(envs.action_space.sample())[3].any()
+
+
+def test_a_vector_environments_spec_makes_it_again_after_json():
+    task, mode = dg.load_scenario(TASK).held(1), gym.vector.AutoresetMode.SAME_STEP
+    spec = gym.make_vec("Allocation-v0", 3, scenario=task, autoreset_mode=mode).spec
+    again = gym.make_vec(EnvSpec.from_json(spec.to_json()))
+    assert (again.scenarios, again.autoreset_mode) == ((task,) * 3, mode)
+
+
+def test_call_gives_what_gymnasiums_own_vector_environment_does():
+    both = [gym.make_vec(TASK, 2, mode, actions="move", render_mode="ansi") for mode in (None, "sync")]
+    for envs in both:
+        envs.reset(seed=0)
+        envs.step(np.array([1, 5]))
+    for name in ("allocation", "action_masks", "episode_objective", "reached_horizon", "render", "scenario"):
+        np.testing.assert_equal(both[0].call(name), both[1].call(name))
+
+
+def test_sb3s_options_hold_for_each_copy_from_the_next_reset():
+    ours, theirs = dg.make_sb3_env(TASK, 2), DummyVecEnv([lambda: gym.make(TASK)] * 2)
+    shown = []
+    for env in (ours, theirs):
+        env.seed(0)
+        env.set_options([{}, {"scenario": "BufferAllocHidden-v0"}])
+        env.reset()
+        shown.append(env.step(np.full((2, 4), 4))[:2])
+        env.reset()
+    np.testing.assert_equal(*shown)
+    assert ours.env_method("get_wrapper_attr", "scenario") == theirs.env_method("get_wrapper_attr", "scenario")
+    assert len(set(ours.get_attr("scenario"))) == 2
+    assert gym.make(ours.get_attr("spec")[0]).spec.id == theirs.get_attr("spec")[0].id
+
+
+def test_an_sb3_environment_takes_gymnasiums_vector_wrappers_and_monitors_the_rewards_inside_them():
+    vector = gym.wrappers.vector
+    wrappers = [
+        partial(vector.TransformReward, func=np.negative),
+        partial(vector.RecordEpisodeStatistics, stats_key="s"),
+    ]
+    env = dg.make_sb3_env(TASK, 2, seed=0, horizon=500, wrappers=wrappers)
+    env.reset()
+    (_, first, _, early), (_, second, _, infos) = (env.step(np.full((2, 4), 4)) for _ in range(2))
+    assert "s" not in early[1] and env.get_attr("episode_count") == [2, 2]
+    assert -infos[1]["episode"]["r"] == infos[1]["s"]["r"] == pytest.approx(first[1] + second[1]) != 0
+    with pytest.raises(ValueError, match=r"gymnasium\.wrappers\.vector"):
+        dg.make_sb3_env(TASK, wrappers=[gym.wrappers.RecordEpisodeStatistics])
+
+
+def test_an_sb3_environment_can_draw_its_networks_from_a_family():
+    ours = dg.make_sb3_env("AllocationFamily-v0", 2, seed=3)
+    theirs = DummyVecEnv([lambda: gym.make("AllocationFamily-v0")] * 2)
+    theirs.seed(3)
+    np.testing.assert_equal(ours.reset(), dict(theirs.reset()))
+    np.testing.assert_equal(*(dict(env.step(np.zeros((2, 10), np.float32))[0]) for env in (ours, theirs)))
+
+
 def test_the_action_of_a_copy_that_is_being_reset_is_ignored():
     envs = gym.make_vec(TASK, 2, horizon=250)
     envs.reset(seed=0)

@@ -6,8 +6,10 @@ import pickle
 import dated_logs
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 from gymnasium.vector import AutoresetMode
+from hypothesis import example, given, settings, strategies as st
 from networks import random_network
 
 import desalloc_gym as dg
@@ -71,7 +73,71 @@ def test_the_number_of_threads_changes_nothing(threads):
     assert_agree("BufferAlloc-v0", 6, 40, threads=threads, interval=20_000, horizon=80_000)
 
 
-@pytest.mark.parametrize("seed", range(15))
+def assert_copies_equal_singles(task, copies, threads, steps, **options):
+    """Bit for bit, in the first copy, the last and one between, through the ends of episodes. Gives the infos."""
+    envs, infos = gym.make_vec("Allocation-v0", copies, scenario=task, threads=threads, **options), []
+    singles = {i: dg.make_env(task, record=False, **options) for i in (0, copies // 3, copies - 1)}
+    envs.action_space.seed(copies)
+    shown, ended = envs.reset(seed=9), dict.fromkeys(singles, False)
+    for i, env in singles.items():
+        np.testing.assert_equal(env.reset(seed=9 + i)[0], shown[0][i])
+    for _ in range(steps):
+        actions = envs.action_space.sample()
+        observations, rewards, _, truncated, info = envs.step(actions)
+        infos.append(info)
+        for i, env in singles.items():
+            obs, *outcome, own = env.reset() if ended[i] else env.step(actions[i])
+            reward, _, ended[i] = outcome or (0.0, False, False)
+            expected = observations[i], rewards[i], truncated[i], {key: info[key][i] for key in own}
+            np.testing.assert_equal((obs, reward, ended[i], own), expected)
+    return infos
+
+
+@settings(max_examples=25)
+@given(seed=st.integers(0, 10**6), copies=st.integers(1, 256), threads=st.integers(1, 4))
+@example(seed=1, copies=1, threads=2)
+@example(seed=2, copies=256, threads=3)
+def test_a_copy_equals_the_single_environment_however_many_there_are(seed, copies, threads):
+    assert_copies_equal_singles(random_network(seed, everything=seed % 2 == 0), copies, threads, 8, max_episode_steps=5)
+
+
+@pytest.fixture(scope="module")
+def backlog(tmp_path_factory):
+    """Ten teams with patient queues. One of them submits 1,200 long jobs at once each midnight."""
+    folder, rng = tmp_path_factory.mktemp("backlog"), np.random.default_rng(0)
+    times = np.concatenate([np.repeat(np.arange(16) * dated_logs.DAY + 5, 1200), rng.integers(1, 16 * 86_400, 900)])
+    teams = np.concatenate([np.zeros(16 * 1200, int), rng.integers(10, size=900)])
+    rows = pd.DataFrame({"time": times, "where": [f"t{team}" for team in teams]})
+    rows = rows.assign(duration=rng.integers(60, 400, len(rows))).sort_values("time")
+    head = dated_logs.SHAPES["desks"].split("[stations]")[0].replace("8", "30").replace("loss", "wait")
+    stations = "".join(f'[stations.t{team}]\nservers = 3\nslots = "unlimited"\n' for team in range(10))
+    path = dated_logs.write(folder, rows=rows)
+    path.write_text(f"format = 1\n{head}{stations}{dated_logs.WINDOWS}")
+    return dg.load_scenario(path)
+
+
+@pytest.mark.parametrize("copies", [1, 7, 256])
+def test_a_long_backlog_cuts_no_copy_short(backlog, copies):
+    infos = assert_copies_equal_singles(backlog, copies, 2, 14, observe="state")
+    assert max(info["arrivals"].max() for info in infos) > 2_000_000 / (256 * 10)
+    assert not any(info["reason"].any() for info in infos)
+
+
+def test_an_unstable_copy_ends_where_the_single_environment_does(backlog, monkeypatch):
+    monkeypatch.setattr("desalloc_gym.util.limits.WAITING_JOBS", 9000)
+    infos = assert_copies_equal_singles(backlog, 40, 2, 14, lead_in=False)
+    assert any("limit of 900 jobs" in info["reason"][0] for info in infos)
+    with pytest.raises(ValueError, match=r"does not last through the lead-in.*limit of 900 jobs"):
+        gym.make_vec("Allocation-v0", 8, scenario=backlog).reset(seed=0)
+
+
+def test_copies_that_would_fill_the_memory_are_refused(backlog, monkeypatch):
+    monkeypatch.setattr("desalloc_gym.util.limits.JOB_PLACES", 2**14)
+    with pytest.raises(ValueError, match="use fewer copies"):
+        gym.make_vec("Allocation-v0", 32, scenario=backlog).reset(seed=0)
+
+
+@pytest.mark.parametrize("seed", range(6))
 def test_copies_of_a_random_network_equal_single_environments(seed):
     assert_agree(
         "Allocation-v0", 12, scenario=random_network(seed, everything=True), record=seed % 2 == 0, max_episode_steps=5

@@ -52,6 +52,39 @@ def test_in_a_lead_in_the_start_holds_and_nothing_is_paid(tasks):
     assert (steps[24]["allocation"].tolist(), steps[23]["time"]) == ([7, 1], TEST_BEGINS)
 
 
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("options", [{"observe": "state"}, {"observe": "what-if"}, {"record": False}])
+@pytest.mark.parametrize("length", [None, 2 * HOUR, 5 * HOUR])
+def test_in_training_a_reset_runs_the_lead_in_as_stepping_through_it_would(tasks, shape, options, length):
+    env = dg.make_env(tasks[shape], lead_in=length, **options)
+    stepped = dg.make_env(tasks[shape].with_options(lead_in=length), lead_in=True, **options)
+    env.action_space.seed(0)
+    assert env.spec.max_episode_steps == 12 < stepped.spec.max_episode_steps
+    for seed in range(3):
+        actions = [env.action_space.sample() for _ in range(12)]
+        obs, info = stepped.reset(seed=seed)
+        while info["lead_in"]:
+            obs, *_, info = stepped.step(actions[0])
+        ours = [env.reset(seed=seed), *map(env.step, actions)]
+        for got, expected in zip(ours, [(obs, info), *map(stepped.step, actions)], strict=True):
+            assert got[-1].pop("record", None) == expected[-1].pop("record", None)
+            assert got[-1].keys() == expected[-1].keys() and got[-1].pop("reason") == expected[-1].pop("reason")
+            assert numbers(got) == pytest.approx(numbers(expected), rel=1e-12)
+        assert ours[-1][3] and not ours[-2][3]
+
+
+def numbers(result):
+    return np.hstack([*result[:-1], *result[-1].values()])
+
+
+def test_a_vector_environment_counts_its_limit_on_steps_from_the_end_of_the_lead_in(tasks):
+    envs = gym.make_vec("Allocation-v0", 3, scenario=tasks["desks"], max_episode_steps=2)
+    assert not envs.reset(seed=0, options={"scenario": [None, tasks["bikes"], None]})[1]["lead_in"].any()
+    steps = [envs.step([[7, 1]] * 3) for _ in range(5)]
+    assert [step[3].tolist() for step in steps] == [[ended] * 3 for ended in (False, True, False, False, True)]
+    assert steps[0][4]["allocation"].tolist() == steps[3][4]["allocation"].tolist() == [[7, 1]] * 3
+
+
 def test_a_training_episode_starts_anywhere_in_its_stretch(tasks):
     env = dg.make_env(tasks["desks"], lead_in=False)
     starts = {env.reset(seed=seed)[1]["time"] for seed in range(600)}

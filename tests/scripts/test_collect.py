@@ -1,5 +1,6 @@
 import json
 
+import dated_logs
 import numpy as np
 import pytest
 
@@ -17,9 +18,11 @@ def own_folder(tmp_path, monkeypatch):
         "KanbanLineReactive-v0 --agent square-root",
         "KanbanLineReactive-v0 --agent ppo",
         "KanbanLine-v0 --agent random --actions move --observe state",
+        "{log} --agent square-root",
     ],
 )
-def test_a_data_set_replays_in_the_environment_that_minari_recovers(desalloc, words):
+def test_a_data_set_replays_in_the_environment_that_minari_recovers(desalloc, words, tmp_path):
+    words = words.format(log=dated_logs.write(tmp_path / "log"))
     status, output, _ = desalloc("collect", *words.split(), "--episodes", 2, "--seed", 5, "--json")
     dataset = minari.load_dataset(json.loads(output)["dataset"])
     env, episode = dataset.recover_environment(), dataset[1]
@@ -29,6 +32,7 @@ def test_a_data_set_replays_in_the_environment_that_minari_recovers(desalloc, wo
     assert all(action in env.action_space for action in episode.actions)
     assert np.array_equal([step[0] for step in steps], episode.observations[1:])
     assert [step[1] for step in steps] == episode.rewards.tolist()
+    assert not np.any(episode.infos.get("lead_in", 0))
     assert episode.truncations.tolist() == [False] * (len(steps) - 1) + [True]
     assert episode.infos["episode_objective"][-1] == steps[-1][4]["episode_objective"]
 

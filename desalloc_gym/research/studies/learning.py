@@ -12,7 +12,7 @@ from desalloc_gym.agents.learned.policy import Policy
 from desalloc_gym.agents.learned.shipped import Ppo, PpoWhatIf
 from desalloc_gym.bench.evaluation import Evaluation, evaluate
 from desalloc_gym.bench.scores import Floats, told_apart
-from desalloc_gym.envs.sb3 import require_rl
+from desalloc_gym.envs.make import require_rl
 from desalloc_gym.model import Scenario, load_scenario
 from desalloc_gym.registry import find_agent
 from desalloc_gym.research.studies import Row
