@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from desalloc_gym.logs.cells import as_text
+from desalloc_gym.logs.table import as_text
 from desalloc_gym.model import DEPART, SCRAP, Layout
 from desalloc_gym.sim import BLOCKED, SERVING, WAITING
 from desalloc_gym.sim.record import NONE

@@ -5,9 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 import pyarrow as pa
 
-from desalloc_gym.logs.context import ReadContext, quoted
 from desalloc_gym.logs.dates import holds_dates, holds_times_of_day
-from desalloc_gym.logs.units import split_header
+from desalloc_gym.logs.table import Reading, quoted, split_header
 
 HEAD_ROWS = 100  # the header is sought among this many rows
 
@@ -62,7 +61,21 @@ _FALLBACK = {
 }
 _DATES = {role: {word + "date" for word in words.split()} for role, words in _EVENTS.items()}
 _ANY_DATE = {"date", "day"}
-_ROLES = (*_USUAL, "date", "job", "count", "wait")
+# The roles of a log of counts that its header's whole names give. Those of its figures go by their words.
+BIN_STARTS = _names(
+    "interval period bucket bin window slot timeslot halfhour hour minute hourofday", "start", "starting"
+)
+BIN_STARTS |= _USUAL["arrival"] | _USUAL["start"] | _FALLBACK["arrival"] | {"from", "timeinterval", "intervalstarttime"}
+BIN_ENDS = _USUAL["end"] | {
+    word + end for word in ("interval", "period", "hour", "window") for end in ("end", "ending")
+}
+PER_JOB = _USUAL["duration"] | _FALLBACK["duration"]
+STATIONS = _USUAL["station"], _FALLBACK["station"]
+_ROLES = (*_USUAL, "date", "job", "wait")
+
+
+def names_answer(name: str) -> bool:
+    return split_header(name)[0] in _ANSWERS
 
 
 def names_arrival(name: str) -> bool:
@@ -73,11 +86,13 @@ def names_job(name: str) -> bool:
     return split_header(name)[0] in _JOBS
 
 
-def find_header(rows: Sequence[Sequence[str]], context: ReadContext) -> tuple[tuple[int, int], int]:
+def find_header(rows: Sequence[Sequence[str]], reading: Reading) -> tuple[tuple[int, int], int]:
     """How much the best of these rows looks like a header, and its index."""
-    named = {split_header(name)[0] for role in (*_USUAL, "count") if (name := getattr(context.options, role))}
+    named = {split_header(name)[0] for role in (*_USUAL, "count") if (name := getattr(reading.options, role))}
     named = {name for name in named if not name.isdecimal()}
-    groups = [named, _ANY_DATE, *(_USUAL[r] | _FALLBACK.get(r, set()) | _DATES.get(r, set()) for r in _USUAL)]
+    counted = _names("count calls callsoffered offered volume requests value aht")
+    groups = [named, _ANY_DATE, counted, BIN_STARTS - _USUAL["arrival"] - _USUAL["start"] - _FALLBACK["arrival"]]
+    groups += [_USUAL[r] | _FALLBACK.get(r, set()) | _DATES.get(r, set()) for r in _USUAL]
 
     def likeness(row: Sequence[str]) -> tuple[int, int]:
         cells = [cell for cell in row if cell.strip()]
@@ -88,30 +103,30 @@ def find_header(rows: Sequence[Sequence[str]], context: ReadContext) -> tuple[tu
     return max(scores), scores.index(max(scores))
 
 
-def header_or_positions(row: Sequence[str], context: ReadContext) -> tuple[list[str], bool]:
+def header_or_positions(row: Sequence[str], reading: Reading) -> tuple[list[str], bool]:
     """The names of the columns, and whether this row holds them. If it is a job's row, they are "1", "2" and so on."""
     cells = [cell.strip() for cell in row if cell.strip()]
     numbers = sum(bool(re.fullmatch(r"[-+]?\d[-+\d.,:/ TZ]*", cell)) for cell in cells)
     counting = cells in ([str(i + first) for i in range(len(cells))] for first in (0, 1))
     named = any(
-        getattr(context.options, role) in cells
+        getattr(reading.options, role) in cells
         for role in _USUAL
-        if not (getattr(context.options, role) or "0").isdecimal()
+        if not (getattr(reading.options, role) or "0").isdecimal()
     )
-    if numbers < 2 or counting or named or find_header([row], context)[0][0] > 1:
+    if numbers < 2 or counting or named or cells[0].casefold() in _ANY_DATE or find_header([row], reading)[0][0] > 1:
         return list(row), True
-    context.note("The log has no header, so its columns go by their positions.")
+    reading.note("The log has no header, so its columns go by their positions.")
     return [str(position + 1) for position in range(len(row))], False
 
 
 class _Choice:
     """Options come first, then what a named format says, and then guesses from names and from the first cells."""
 
-    def __init__(self, header: Sequence[str], sample: Callable[[int], pa.Array], context: ReadContext) -> None:
-        self.header, self.sample, self.context = header, sample, context
+    def __init__(self, header: Sequence[str], sample: Callable[[int], pa.Array], reading: Reading) -> None:
+        self.header, self.sample, self.reading = header, sample, reading
         self.keys = [split_header(name)[0] for name in header]
-        self.given = {r: name for r in _ROLES if (name := getattr(context.options, r)) is not None}
-        self.chosen = {role: _named(header, role, context) for role, name in self.given.items() if name}
+        self.given = {r: name for r in _ROLES if (name := getattr(reading.options, r)) is not None}
+        self.chosen = {role: named_column(header, role, name, reading) for role, name in self.given.items() if name}
 
     def free(self, names: set[str]) -> list[int]:
         return [i for i, key in enumerate(self.keys) if key in names and i not in self.chosen.values()]
@@ -125,7 +140,7 @@ class _Choice:
     def take(self, role: str, found: list[int], what: str, option: str) -> None:
         if len(found) > 1:
             names = quoted(self.header[i] for i in found)
-            raise self.context.error(f"{what} could be any of {names}. Name one with {self.context.spell(option)}.")
+            raise self.reading.error(f"{what} could be any of {names}. Name one with {self.reading.spell(option)}.")
         if found:
             self.chosen[role] = found[0]
 
@@ -156,13 +171,13 @@ class _Choice:
 
 
 def choose_columns(
-    header: Sequence[str], roles: Mapping[str, str], sample: Callable[[int], pa.Array], context: ReadContext
+    header: Sequence[str], roles: Mapping[str, str], sample: Callable[[int], pa.Array], reading: Reading
 ) -> dict[str, int]:
     """The position of each role's column. `sample` gives a column's first cells, as text.
 
     The dates that go with `arrival` have the role `arrival date`. Columns that may hold job ids are `job 0` and so on.
     """
-    choice, spell = _Choice(header, sample, context), context.spell
+    choice, spell = _Choice(header, sample, reading), reading.spell
     chosen, given = choice.chosen, choice.given
     for role, name in roles.items():
         overruled = role == "duration" and given.get("end") and "end" not in roles
@@ -171,14 +186,6 @@ def choose_columns(
         elif role not in given and not overruled and name in header and header.index(name) not in chosen.values():
             chosen[role] = header.index(name)
     stated = set(chosen)
-    if "count" in chosen:
-        if others := stated & {"duration", "start", "end", "rejected"}:
-            raise context.error(
-                f"a row of counts is not a job, so {spell(min(others))} cannot go with {spell('count')}."
-            )
-        given |= dict.fromkeys(("duration", "start", "end", "rejected", "job"), "")
-    elif context.options.bin:
-        raise context.error(f"{spell('bin')} needs the column of counts. Name it with {spell('count')}.")
     for role, names in _USUAL.items():
         if {"duration": "end", "end": "duration"}.get(role) not in stated:
             choice.seek(role, names)
@@ -198,7 +205,7 @@ def choose_columns(
         chosen.setdefault("start", chosen["arrival"])
     choice.seek("start", _ANSWERS)
     if "start" in chosen and chosen.setdefault("arrival", chosen["start"]) == chosen["start"]:
-        context.note("The log has start times and no arrival times, so each job is taken to arrive when it starts.")
+        reading.note("The log has start times and no arrival times, so each job is taken to arrive when it starts.")
     if "arrival" not in chosen and "end" in stated:
         choice.seek("duration", _USUAL["duration"], _FALLBACK["duration"])
     if not {"end", "duration"} <= chosen.keys():
@@ -206,12 +213,12 @@ def choose_columns(
 
     known = f"The columns are {quoted(filter(None, header))}."
     if "arrival" not in chosen and not {"end", "duration"} <= chosen.keys():
-        raise context.error(f"no column of arrival times was found. Name it with {spell('arrival')}. {known}")
-    if chosen.keys().isdisjoint(("duration", "end", "count")):
-        raise context.error(
+        raise reading.error(f"no column of arrival times was found. Name it with {spell('arrival')}. {known}")
+    if chosen.keys().isdisjoint(("duration", "end")) and reading.options.duration != "":
+        raise reading.error(
             f"durations are missing. Name their column with {spell('duration')} (and, if it counts something other "
             f"than time, the seconds for each with {spell('duration_scale')}), or a column of end times with "
-            f"{spell('end')}. {known}"
+            f"{spell('end')}. If each row counts jobs, name that column with {spell('count')}. {known}"
         )
     for role in _DATES:
         if role in chosen and given.get("date") != "":
@@ -221,9 +228,8 @@ def choose_columns(
     return {role: column for role, column in chosen.items() if role not in ("date", "job")}
 
 
-def _named(header: Sequence[str], role: str, context: ReadContext) -> int:
+def named_column(header: Sequence[str], role: str, name: str, reading: Reading) -> int:
     """The named column: as written, else in any case and spacing, else without its unit, else by position."""
-    name = getattr(context.options, role)
     for form in (str.strip, lambda text: "".join(filter(str.isalnum, text.casefold()))):
         if found := [i for i, column in enumerate(header) if form(name) and form(column) == form(name)]:
             break
@@ -234,6 +240,6 @@ def _named(header: Sequence[str], role: str, context: ReadContext) -> int:
     if len(found) == 1:
         return found[0]
     fault = "fits several columns. Give each its own name" if found else "is not a column"
-    raise context.error(
-        f"{quoted([name])}, given as {context.spell(role)}, {fault}. The columns are {quoted(filter(None, header))}."
+    raise reading.error(
+        f"{quoted([name])}, given as {reading.spell(role)}, {fault}. The columns are {quoted(filter(None, header))}."
     )

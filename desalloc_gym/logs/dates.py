@@ -11,8 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from desalloc_gym.logs.bulk_match import BulkMatch
-from desalloc_gym.logs.cells import TEXT, cast_in_chunks
-from desalloc_gym.logs.context import Column, ReadContext
+from desalloc_gym.logs.table import TEXT, Column, Reading, cast_in_chunks
 from desalloc_gym.util.times import SECOND
 
 YEAR = 31_556_952  # seconds
@@ -54,6 +53,7 @@ class ParsedDates(NamedTuple):
     nanos: np.ndarray  # since the log's zero or, if not `dated`, since midnight; in UTC where `zoned`
     valid: np.ndarray
     zoned: np.ndarray
+    east: np.ndarray  # seconds ahead of UTC, where `zoned`
     dated: bool
 
 
@@ -89,12 +89,12 @@ def holds_compact_dates(cells: pa.Array) -> bool:
     return (pc.mean(fits.cast(pa.int8())).as_py() or 0) > 0.95
 
 
-def as_nanos(seconds: np.ndarray, nanos: Any, valid: np.ndarray, context: ReadContext) -> tuple[np.ndarray, np.ndarray]:
-    """Moments since 1970 as nanoseconds since `context.zero`, and which are within reach. The first column sets it."""
-    if context.zero is None and valid.any():
+def as_nanos(seconds: np.ndarray, nanos: Any, valid: np.ndarray, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
+    """Moments since 1970 as nanoseconds since `reading.zero`, and which are within reach. The first column sets it."""
+    if reading.zero is None and valid.any():
         middle = int(np.quantile(seconds[valid][:100_000], 0.5, method="lower"))
-        context.zero = 0 if -20 * YEAR < middle < 70 * YEAR else middle - middle % 86_400
-    zero = context.zero or 0
+        reading.zero = 0 if -20 * YEAR < middle < 70 * YEAR else middle - middle % 86_400
+    zero = reading.zero or 0
     valid = valid & (np.abs(seconds - (zero or 61 * YEAR - 86_400)) <= REACH)
     return ((seconds - zero) * SECOND + nanos) * valid, valid
 
@@ -118,32 +118,34 @@ def parse_iso(cells: pa.Array) -> pa.Array:
     return cells
 
 
-def read_dates(column: Column, context: ReadContext) -> ParsedDates:
+def read_dates(column: Column, reading: Reading) -> ParsedDates:
     match = BulkMatch(column.cells, _MOMENTS)
     undated = match.has("undated")
     dated = bool(2 * undated.sum() <= match.matched.sum())
     seconds, valid = _time_of_day(match, dated)
     valid &= match.matched & (undated != dated)
     if dated:
-        days, real = _days(match, column, context)
+        days, real = _days(match, column, reading)
         seconds += days * 86400
         valid &= real
 
-    zones = _ZONES | _own_zones(context.options.time_zone, seconds[valid] if dated and match.has("zone").any() else ())
+    zones = _ZONES | _own_zones(reading.options.time_zone, seconds[valid] if dated and match.has("zone").any() else ())
     east = match.word("zone", lambda name: zones.get(name, np.nan))
     signed = match.has("sign")
     zoned = signed | ~np.isnan(east)
-    if (unknown := valid & match.has("zone") & ~zoned).any() and not context.options.time_zone:
-        remedy = f"Name the zone with {context.spell('time_zone')}"
-        context.bad_cells(column, unknown, "has a time zone that is not known by its letters", remedy)
+    if (unknown := valid & match.has("zone") & ~zoned).any() and not reading.options.time_zone:
+        remedy = f"Name the zone with {reading.spell('time_zone')}"
+        reading.bad_cells(column, unknown, "has a time zone that is not known by its letters", remedy)
+    offset = np.zeros(len(seconds), np.int64)
     if zoned.any():
         offset = match.number("east") * 3600 + match.number("east_minutes") * 60
         valid &= offset <= 18 * 3600
         offset *= match.word("sign", lambda sign: -1 if sign == "-" else 1)
-        seconds -= np.where(signed, offset, np.nan_to_num(east * 3600).astype(np.int64))
+        offset = np.where(signed, offset, np.nan_to_num(east * 3600).astype(np.int64))
+        seconds -= offset
     part = match.number("part", decimals=9)
-    nanos, valid = as_nanos(seconds, part, valid, context) if dated else (seconds * valid * SECOND + part, valid)
-    return ParsedDates(nanos, valid, zoned, dated)
+    nanos, valid = as_nanos(seconds, part, valid, reading) if dated else (seconds * valid * SECOND + part, valid)
+    return ParsedDates(nanos, valid, zoned, offset, dated)
 
 
 def _own_zones(zone: str | None, seconds: Any) -> dict[str, float]:
@@ -166,7 +168,7 @@ def _time_of_day(match: BulkMatch, dated: bool) -> tuple[np.ndarray, np.ndarray]
     return seconds, valid & (seconds <= 86400) if dated else valid
 
 
-def _days(match: BulkMatch, column: Column, context: ReadContext) -> tuple[np.ndarray, np.ndarray]:
+def _days(match: BulkMatch, column: Column, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
     """Days since 1970, and whether the calendar has such a day."""
     year = match.number("year")
     if (short := match.has("yy")).any():
@@ -175,7 +177,7 @@ def _days(match: BulkMatch, column: Column, context: ReadContext) -> tuple[np.nd
     day = match.number("day")
     if match.has("a").any():
         a, b = match.number("a"), match.number("b")
-        day_first = _day_first(a, b, bool(match.has("dot").any()), column, context)
+        day_first = _day_first(a, b, bool(match.has("dot").any()), column, reading)
         day += a if day_first else b
         month += b if day_first else a
     valid = (year >= 1) & (month >= 1) & (month <= 12) & (day >= 1)
@@ -184,18 +186,18 @@ def _days(match: BulkMatch, column: Column, context: ReadContext) -> tuple[np.nd
     return firsts[index] + day - 1, valid & (day <= np.diff(firsts)[index])
 
 
-def _day_first(a: np.ndarray, b: np.ndarray, dotted: bool, column: Column, context: ReadContext) -> bool:
+def _day_first(a: np.ndarray, b: np.ndarray, dotted: bool, column: Column, reading: Reading) -> bool:
     """The order of day and month in dates written a/b/year."""
-    if context.options.day_first is not None:
-        return context.options.day_first
+    if reading.options.day_first is not None:
+        return reading.options.day_first
     days, months = (a > 12) & (a <= 31) & (b <= 12), (b > 12) & (b <= 31) & (a <= 12)
-    remedy = f"Say whether the day comes first with {context.spell('day_first')}."
+    remedy = f"Say whether the day comes first with {reading.spell('day_first')}."
     if days.any() and months.any():
-        raise context.error(
+        raise reading.error(
             f"{column.describe_first(days)} has the day first, and {column.describe_first(months)} the month. {remedy}"
         )
-    if context.day_first is None and (days.any() or months.any() or dotted):  # no country writes month.day.year
-        context.day_first = not months.any()
-    if context.day_first is None and (either := (a != b) & (np.maximum(a, b) <= 12)).any():
-        raise context.error(f"{column.describe_first(either)} could have the day or the month first. {remedy}")
-    return bool(context.day_first)
+    if reading.day_first is None and (days.any() or months.any() or dotted):  # no country writes month.day.year
+        reading.day_first = not months.any()
+    if reading.day_first is None and (either := (a != b) & (np.maximum(a, b) <= 12)).any():
+        raise reading.error(f"{column.describe_first(either)} could have the day or the month first. {remedy}")
+    return bool(reading.day_first)

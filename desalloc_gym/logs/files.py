@@ -6,9 +6,11 @@ import io
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from functools import cache
 from itertools import chain, islice
+from os import PathLike
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,19 +20,46 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
-from desalloc_gym.logs.cells import NO_VALUE, TEXT, Batch, Table, as_text, clean_cells, decoding, to_mask
 from desalloc_gym.logs.columns import choose_columns, names_arrival
-from desalloc_gym.logs.context import Column, ReadContext, quoted, row_numbers
+from desalloc_gym.logs.counts import choose_counts, read_counts
 from desalloc_gym.logs.formats import jmeter, sacct, unread, xes
+from desalloc_gym.logs.jobs import read_jobs
+from desalloc_gym.logs.log import Counts, Log, LogError, LogOptions
+from desalloc_gym.logs.table import (
+    NO_VALUE,
+    TEXT,
+    Batch,
+    Column,
+    Reading,
+    Table,
+    as_text,
+    clean_cells,
+    decoding,
+    quoted,
+    row_numbers,
+    to_mask,
+)
 from desalloc_gym.logs.text import BLOCK, decoded, read_text
 
+HEAD_CELLS = 20_000  # of each column, from which its role is told
 INDEX = "__index_level_0__"  # what pandas calls an index with no name, in Parquet
 
 
-def read_columns(source: Path | pd.DataFrame, context: ReadContext) -> dict[str, Column]:
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")  # what overflows is reported as a bad row
+def read(source: object, options: LogOptions, spell: Callable[[str], str]) -> Log | Counts:
+    if isinstance(source, str | PathLike):
+        source = Path(source)
+    elif not isinstance(source, pd.DataFrame):
+        raise LogError(f"A log is the path of a file or a pandas DataFrame, not {type(source).__name__}.")
+    reading = Reading(str(source) if isinstance(source, Path) else "DataFrame", options, spell)
+    columns = _read_columns(source, reading)
+    return read_counts(columns, reading) if reading.of_counts else read_jobs(columns, reading)
+
+
+def _read_columns(source: Path | pd.DataFrame, reading: Reading) -> dict[str, Column]:
     """Each role's column, without the empty rows. A file's format is told from its content, not its name."""
     if not isinstance(source, Path):
-        return _select(_read_frame(source, context), context)
+        return _select(_read_frame(source, reading), reading)
     try:
         with ExitStack() as stack:
             file: Any = stack.enter_context(source.open("rb"))
@@ -40,11 +69,11 @@ def read_columns(source: Path | pd.DataFrame, context: ReadContext) -> dict[str,
                 file = stack.enter_context(gzip.open(file))
             stack.enter_context(warnings.catch_warnings(action="ignore"))  # about styles, which are not used
             stack.callback(csv.field_size_limit, csv.field_size_limit(2 * BLOCK))
-            return _select(_read_file(file, stack, context), context)
+            return _select(_read_file(file, stack, reading), reading)
     except (gzip.BadGzipFile, EOFError, zlib.error, UnicodeError) as error:
-        raise context.error(f"the file is damaged or cut short ({error}). Save it again.") from None
+        raise reading.error(f"the file is damaged or cut short ({error}). Save it again.") from None
     except OSError as error:
-        raise context.error(f"the file cannot be read ({error.strerror or error}). Check the path.") from None
+        raise reading.error(f"the file cannot be read ({error.strerror or error}). Check the path.") from None
 
 
 def _start(file: IO[bytes]) -> bytes:
@@ -53,38 +82,41 @@ def _start(file: IO[bytes]) -> bytes:
     return start
 
 
-def _read_file(file: IO[bytes], stack: ExitStack, context: ReadContext) -> Table:
+def _read_file(file: IO[bytes], stack: ExitStack, reading: Reading) -> Table:
     if xes.recognises(start := _start(file)):
-        return xes.read(file, context)
+        return xes.read(file, reading)
     name = unread.name_of(start)
     if name is None and start.startswith(b"PK\x03\x04"):
-        with decoding("xlsx workbook", context):
+        with decoding("xlsx workbook", reading):
             name = None if "[Content_Types].xml" in zipfile.ZipFile(file).namelist() else "a zip archive"
         file.seek(0)
         if name is None:
             from desalloc_gym.logs.workbook import read_workbook  # slow to import, and most logs are text
 
-            return read_workbook(file, context)
+            return read_workbook(file, reading)
     if name is not None:
         remedy = "Unpack it first" if name.endswith("archive") else "Save the jobs as CSV, Parquet or plain xlsx"
-        raise context.error(f"this is {name}, which is not read. {remedy}.")
+        raise reading.error(f"this is {name}, which is not read. {remedy}.")
     if start.startswith(b"PAR1"):
-        return _read_parquet(file, context)
-    return read_text(stack.enter_context(decoded(file)), context)
+        return _read_parquet(file, reading)
+    return read_text(stack.enter_context(decoded(file)), reading)
 
 
-def _select(table: Table, context: ReadContext) -> dict[str, Column]:
+def _select(table: Table, reading: Reading) -> dict[str, Column]:
     table = table._replace(header=[" ".join(name.replace("\ufeff", "").split()) for name in table.header])
-    table = jmeter.adapted(sacct.adapted(table, context), context)
+    table = jmeter.adapted(sacct.adapted(table, reading), reading)
     header, batches = table.header, iter(table.batches)
-    first: list[Batch] = []
+    first = list(islice(batches, 1))
 
-    def sample(i: int) -> pa.Array:
-        first.extend(islice(batches, 0 if first else 1))
-        cells = clean_cells(first[0].column(i)[:2000]).drop_null()[:200] if first else pa.array([], TEXT)
-        return pa.array(map(as_text, cells.to_pylist()), TEXT) if pa.types.is_duration(cells.type) else cells.cast(TEXT)
+    @cache
+    def head(i: int) -> Column:
+        if not first:
+            return Column(header[i], pa.array([], TEXT), np.zeros(0, int))
+        return Column(header[i], clean_cells(first[0].column(i)[:HEAD_CELLS]), first[0].rows[:HEAD_CELLS])
 
-    chosen = choose_columns(header, table.roles, sample, context)
+    chosen = None if table.roles else choose_counts(header, head, reading)
+    reading.of_counts = chosen is not None
+    chosen = chosen or choose_columns(header, table.roles, lambda i: head(i).sample(), reading)
     parts: dict[int, list[pa.Array]] = {i: [] for i in chosen.values()}
     numbers, repeats, count = [], [], 0
     for batch in chain(first, batches):
@@ -98,20 +130,20 @@ def _select(table: Table, context: ReadContext) -> dict[str, Column]:
         for i, column in cells.items():
             repeat &= to_mask(pc.equal(column, header[i])) if column.type == TEXT else False
         keep = ~(empty | repeat)
-        context.check_size(count := count + int(keep.sum()))
+        reading.check_size(count := count + int(keep.sum()))
         numbers.append(batch.rows[keep])
         repeats.append(batch.rows[repeat])
         for i, column in cells.items():
             parts[i].append(column if keep.all() else column.filter(keep))
     if not count:
-        raise context.error("the log has a header and no jobs. It needs one row for each job.")
+        raise reading.error("the log has a header and no jobs. It needs one row for each job.")
     if len(repeated := np.concatenate(repeats)):
-        context.note(f"The header is repeated in {row_numbers(repeated)}.")
+        reading.note(f"The header is repeated in {row_numbers(repeated)}.")
     rows = np.concatenate(numbers)
     columns = {i: Column(header[i], pa.concat_arrays(parts.pop(i)), rows) for i in list(parts)}
     for column in columns.values():
         if column.is_text and (unknown := to_mask(pc.equal(column.cells, NO_VALUE))).any():
-            raise context.error(
+            raise reading.error(
                 f"row {rows[unknown.argmax()]}, column {quoted([column.name])} is a formula with no stored value. "
                 "Open the workbook in a spreadsheet program, and save it."
             )
@@ -119,8 +151,8 @@ def _select(table: Table, context: ReadContext) -> dict[str, Column]:
     return {role: columns[i] for role, i in chosen.items()}
 
 
-def _read_frame(frame: pd.DataFrame, context: ReadContext) -> Table:
-    context.check_size(len(frame))
+def _read_frame(frame: pd.DataFrame, reading: Reading) -> Table:
+    reading.check_size(len(frame))
     if any(frame.index.names):
         frame = frame.reset_index([name for name in frame.index.names if name and name not in frame.columns])
     elif isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and not any(
@@ -140,19 +172,19 @@ def _read_frame(frame: pd.DataFrame, context: ReadContext) -> Table:
     return Table([as_text(name) for name in frame.columns], [Batch(np.arange(1, len(frame) + 1), column)])
 
 
-def _read_parquet(file: IO[bytes], context: ReadContext) -> Table:
+def _read_parquet(file: IO[bytes], reading: Reading) -> Table:
     pa.array(pd.PeriodIndex([], freq="D").array)  # which teaches Arrow the type of periods
-    with decoding("Parquet file", context):
+    with decoding("Parquet file", reading):
         parquet = pyarrow.parquet.ParquetFile(file, pre_buffer=False)
         header = parquet.schema_arrow.names
     if INDEX in header and not any(map(names_arrival, header)):
         kind = parquet.schema_arrow.field(header.index(INDEX)).type
         header[header.index(INDEX)] = INDEX if pa.types.is_integer(kind) else "time"
-    context.check_size(parquet.metadata.num_rows)
+    reading.check_size(parquet.metadata.num_rows)
 
     def batches() -> Iterator[Batch]:
         row = 1
-        with decoding("Parquet file", context):
+        with decoding("Parquet file", reading):
             for batch in parquet.iter_batches(use_threads=False):
                 batch.validate(full=True)
                 yield Batch(np.arange(row, row + len(batch)), batch.column)

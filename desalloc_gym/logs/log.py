@@ -1,4 +1,4 @@
-"""What a caller gives the reader, and what it gets back."""
+"""What a caller gives the reader, and what it gets back: a table of jobs or of counts."""
 
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -6,6 +6,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from desalloc_gym.logs.bins import spread
+from desalloc_gym.util import limits
+from desalloc_gym.util.tables import Floats
+from desalloc_gym.util.times import seconds_into_week
 
 
 class LogError(ValueError):
@@ -33,33 +38,55 @@ class LogOptions:
     sheet: str | None = None
     skip_bad_rows: bool = False
     job: str | None = None  # the column of job ids. Rows with one id are that job's visits
-    count: str | None = None  # the column of counts, where a row is a bin of time and not a job
-    bin: float | None = None  # the width of such a bin
+    count: str | None = None  # where a row is a bin of time: its column of counts, or one for each station, with commas
+    bin: float | str | None = None  # the width of such a bin
     wait: str | None = None  # the column of how long each job waited, to be served or until it gave up
+    rate_unit: str | None = None  # the time per which the counts are given; or "bin", or "total" for a running total
 
 
-@dataclass(frozen=True, eq=False)
-class Log:
-    """The jobs of a log, in order of arrival and then of row.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Rows:
+    """What every log has. Its unit of time is the second, or its own where it holds bare numbers and names no unit."""
 
-    Times and durations share one unit: seconds, or the log's own where it holds bare numbers and names no unit.
-    """
-
-    arrival: NDArray[np.float64]  # dated logs count from the first arrival; plain numbers keep their zero
     station: NDArray[np.int32]  # index into `stations`
     stations: tuple[str, ...]  # sorted by name, with q2 before q10
-    duration: NDArray[np.float64]  # NaN for a rejected job that has none, and in a log of counts
-    rejected: NDArray[np.bool_]
-    start: NDArray[np.float64] | None  # of service, on the clock of `arrival`; NaN for a rejected job that has none
     columns: dict[str, str]  # role -> the column that was used
-    notes: tuple[str, ...]  # what was assumed or skipped, for the user to read
-    origin: datetime | None  # the moment of the first arrival, in a dated log
-    warnings: tuple[str, ...] = ()  # readings that may well be wrong
-    job: NDArray[np.int64] | None = None  # in an event log, a number for the job of each row
-    gave_up: NDArray[np.float64] | None = None  # the wait after which a job abandoned; NaN for others, 0 if not known
+    notes: tuple[str, ...]  # what was read or skipped
+    origin: datetime | None  # time 0 on the local clock, in a dated log. Plain numbers keep their zero
+    clock_changes: tuple[tuple[float, float], ...] = ()  # a time, and how far the clock is then ahead of the origin's
+    assumptions: tuple[str, ...] = ()  # clauses that an answer should state, since they move it
+    warnings: tuple[str, ...] = ()  # empty, as a reading that may be wrong is refused
 
     def __len__(self) -> int:
-        return len(self.arrival)
+        return len(self.station)
+
+    def wall_clock(self, times: Floats) -> Floats:
+        """Seconds on the local clock, with its summer time, since the Monday of the origin's week began.
+
+        Args:
+            times: Times as the log counts them.
+        """
+        moments, ahead = np.array([(-np.inf, 0.0), *self.clock_changes]).T
+        monday = 0.0 if self.origin is None else seconds_into_week(self.origin)
+        return np.asarray(times + monday + ahead[np.searchsorted(moments, times, "right") - 1])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Log(_Rows):
+    """The jobs of a log, in order of arrival and then of row."""
+
+    arrival: Floats
+    duration: Floats  # NaN where none is known: for a job that was not served or has not ended
+    rejected: NDArray[np.bool_]  # never served: turned away, or gave up
+    start: Floats | None  # of service; NaN for a job that has none
+    job: NDArray[np.int64] | None = None  # in an event log, a number for the job of each row
+    gave_up: Floats | None = None  # the wait after which a job abandoned; NaN for others, 0 if not known
+    censored: Floats | None = None  # the service so far of a job that is under way at `end`; NaN for others
+    end: float = np.nan  # the last moment that the file records
+    resolution: float = 0.0  # the step to which its times are rounded
+    duration_resolution: float = 0.0
+    ends_only: bool = False  # whether arrivals are ends less durations, so that it holds the jobs that ended in it
+    includes_wait: bool = False  # whether a duration is the whole stay
 
     def without(self, rows: NDArray[np.bool_]) -> "Log":
         """A station that is left with no job goes too. Time 0 stays where it was."""
@@ -72,3 +99,44 @@ class Log:
             "stations": tuple(self.stations[i] for i in kept),
         }
         return replace(self, **arrays | changes)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Counts(_Rows):
+    """A row for each bin of time and station, in order of time. A blank cell, as for a closed station, has no row."""
+
+    start: Floats  # of the bin
+    width: float
+    count: Floats  # the jobs that were offered in it, which need not be whole where the file has rates
+    duration: Floats | None = None  # the mean, or NaN
+    wait: Floats | None = None  # the mean, or NaN
+    abandoned: Floats | None = None  # how many of the count gave up
+    rejected: Floats | None = None  # how many were turned away
+    agents: Floats | None = None  # the units on duty, or NaN
+
+    @property
+    def total(self) -> float:
+        return float(self.count.sum())
+
+    def jobs(self) -> Log:
+        """The jobs, with no durations, at uniformly random moments of their bins that are the same at every call."""
+        if self.total > limits.LOG_ROWS:
+            raise LogError(f"the counts add up to {self.total:,.0f}, and must be 1 to {limits.LOG_ROWS:,}.")
+        whole = np.diff(np.ceil(self.count.cumsum() - 1e-6), prepend=0).astype(np.int64)  # fractions are carried on
+        rows = np.repeat(np.arange(len(self)), whole)
+        arrival = spread(self.start[rows], self.width)
+        order = np.argsort(arrival, kind="stable")
+        return Log(
+            arrival=arrival[order],
+            station=self.station[rows[order]],
+            stations=self.stations,
+            duration=np.full(len(rows), np.nan),
+            rejected=np.zeros(len(rows), bool),
+            start=None,
+            columns={role: name for role, name in self.columns.items() if role in ("arrival", "count", "station")},
+            notes=self.notes,
+            origin=self.origin,
+            clock_changes=self.clock_changes,
+            assumptions=self.assumptions,
+            end=self.start[-1] + self.width,
+        )

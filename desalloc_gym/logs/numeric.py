@@ -7,11 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from desalloc_gym.logs.bulk_match import BulkMatch
-from desalloc_gym.logs.cells import cast_in_chunks, to_mask
-from desalloc_gym.logs.context import Column, ReadContext, quoted
-from desalloc_gym.logs.units import split_header
+from desalloc_gym.logs.table import Column, Reading, cast_in_chunks, quoted, split_header, to_mask
 from desalloc_gym.util.times import SECOND, UNIT_NAMES, nanoseconds
 
+OF_CALLS = "aht|asa$|acw|call|talk|handl|hold|wrap|answer"  # in names of columns
 _SPACERS = " '’\xa0\u202f"
 _CLOCK = rb"(?:(?P<d>\d{1,5})(?: days?,? |[.-]))?(?P<h>\d{1,9}):(?P<min>\d\d?):(?P<s>\d\d?)(?:[.,](?P<part>\d+))?"
 _PAIR = rb"(?P<large>\d{1,9}):(?P<small>\d\d)(?:[.,](?P<part>\d+))?"
@@ -31,17 +30,17 @@ def _are_numbers(cells: pa.Array, decimal: str) -> np.ndarray:
     return to_mask(pc.match_substring_regex(cells, rf"^[+-]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?$"))
 
 
-def normalised_numbers(column: Column, context: ReadContext) -> pa.Array:
+def normalised_numbers(column: Column, reading: Reading) -> pa.Array:
     """A column's numbers as Python writes them, and null in its other cells."""
-    cells, decimal = column.cells, context.options.decimal
-    if decimal == "." or (decimal is None and context.delimiter != ";"):
+    cells, decimal = column.cells, reading.options.decimal
+    if decimal == "." or (decimal is None and reading.delimiter != ";"):
         try:
             cast_in_chunks(cells, pa.float64())
             return cells
         except pa.ArrowInvalid:
             pass
     fits = {mark: _are_numbers(cells, mark) for mark in decimal or ".,"}
-    decimal = decimal or _decimal_mark(column, fits["."], fits[","], context)
+    decimal = decimal or _decimal_mark(column, fits["."], fits[","], reading)
     cells = pc.if_else(fits[decimal], cells, None)
     grouping = ",.".replace(decimal, "") + _SPACERS
     if pc.any(pc.match_substring_regex(cells, f"[{grouping}]")).as_py():
@@ -49,23 +48,23 @@ def normalised_numbers(column: Column, context: ReadContext) -> pa.Array:
     return pc.replace_substring(cells, ",", ".") if decimal == "," else cells
 
 
-def _decimal_mark(column: Column, point: np.ndarray, comma: np.ndarray, context: ReadContext) -> str:
+def _decimal_mark(column: Column, point: np.ndarray, comma: np.ndarray, reading: Reading) -> str:
     only_point, only_comma = (point & ~comma).sum(), (comma & ~point).sum()
     if only_point or only_comma:
-        context.decimal = "." if only_point >= only_comma else ","
-        return context.decimal
+        reading.decimal = "." if only_point >= only_comma else ","
+        return reading.decimal
     either = point & to_mask(pc.match_substring_regex(column.cells, "[.,]"))  # such as 1,234
     if not either.any():
         return "."
-    if context.decimal:
-        return context.decimal
+    if reading.decimal:
+        return reading.decimal
     # The separator suggests a mark, which is believed if the cells use it and not the other.
-    suggested, other = ",." if context.delimiter == ";" else ".,"
+    suggested, other = ",." if reading.delimiter == ";" else ".,"
     if not (either & to_mask(pc.match_substring(column.cells, other))).any():
         return suggested
-    raise context.error(
+    raise reading.error(
         f"{column.describe_first(either)} could have a decimal mark or a thousands separator. "
-        f"Give the decimal mark with {context.spell('decimal')}."
+        f"Give the decimal mark with {reading.spell('decimal')}."
     )
 
 
@@ -80,47 +79,70 @@ def in_seconds(values: np.ndarray, unit: int | np.ndarray) -> np.ndarray:
     return values * np.maximum(unit / SECOND, 1) / np.maximum(SECOND / unit, 1)
 
 
-def read_durations(column: Column, times: Column, timed: bool, context: ReadContext) -> np.ndarray:
-    """Durations on the clock of `times`, which counts seconds if `timed`. NaN where a cell holds none."""
-    options, spell = context.options, context.spell
+def read_numbers(column: Column, reading: Reading) -> np.ndarray:
+    """NaN where a cell holds none."""
+    return floats(normalised_numbers(column, reading) if column.is_text else column.cells)
+
+
+def read_durations(column: Column, times: Column, timed: bool, reading: Reading) -> tuple[np.ndarray, bool]:
+    """Durations on the clock of `times`, which counts seconds if `timed`. NaN where a cell holds none.
+
+    The flag says that they are bare numbers which were taken for seconds, for the caller to judge.
+    """
+    options, spell = reading.options, reading.spell
     written = split_header(column.name)[1]
     unit = nanoseconds(options.duration_unit or written)
     if pa.types.is_duration(column.cells.type):
         values = in_seconds(floats(column.cells.cast(pa.int64())), nanoseconds(column.cells.type.unit))
         bare = np.zeros(len(values), bool)
     elif pa.types.is_timestamp(column.cells.type):
-        raise context.error(
+        raise reading.error(
             f"column {quoted([column.name])} holds moments, not durations. Name it with {spell('end')}."
         )
     else:
-        values = floats(normalised_numbers(column, context) if column.is_text else column.cells)
+        values = read_numbers(column, reading)
         bare = ~np.isnan(values)
         if column.is_text and (column.filled & ~bare).any():
-            values = np.where(bare, values, _spelled_durations(column, unit, written, context))
+            values = np.where(bare, values, _spelled_durations(column, unit, written, reading))
 
+    guessed = False
     if bare.any() and unit:
         values = np.where(bare, in_seconds(values, unit), values)
     elif bare.any() and options.duration_scale is None:
         times_written = split_header(times.name)[1]
         if (written and written != times_written) or nanoseconds(options.time_unit or times_written) > SECOND:
-            raise context.error(
+            raise reading.error(
                 f"the unit of column {quoted([column.name])} is unknown. Give it with {spell('duration_unit')} "
                 f"({UNIT_NAMES}), or give the seconds in one unit with {spell('duration_scale')}."
             )
-        if timed:
-            context.assumed_seconds = True
-            context.note(f"Column {column.name!r} is taken to be in seconds. If not, set {spell('duration_unit')}.")
+        guessed = timed
     if not timed and unit not in (0, SECOND):
-        raise context.error(
+        raise reading.error(
             f"the durations have a unit, and the times in column {quoted([times.name])} have none. "
             f"Give it with {spell('time_unit')} ({UNIT_NAMES})."
         )
     if not timed and (unit or (~bare & ~np.isnan(values)).any()):
-        context.note(f"Column {times.name!r} is taken to be in seconds. If not, set {spell('time_unit')}.")
-    return values
+        reading.note(f"Column {times.name!r} is taken to be in seconds. If not, set {spell('time_unit')}.")
+    return values, guessed
 
 
-def _spelled_durations(column: Column, unit: int, written: str, context: ReadContext) -> np.ndarray:
+def assume_seconds(column: Column, typical: float, against: str | None, reading: Reading) -> None:
+    """Say that a column with no unit is read in seconds, or refuse where its name or `against` speaks for another."""
+    key, option = split_header(column.name)[0], reading.spell("duration_unit")
+    if re.search("latency|response|elapsed|taken", key) and typical >= 10:
+        against = "a column of that name often counts milliseconds"
+    elif re.search("stay|^(a|avg|mean)?los$", key) and typical < 600:
+        against = "a stay is often given in minutes, hours or days"
+    if against:
+        raise reading.error(
+            f"column {quoted([column.name])} has no unit, and its typical value of {typical:,.6g} may not be seconds: "
+            f"{against}. Give the unit with {option} ({UNIT_NAMES})."
+        )
+    reading.note(f"Column {column.name!r} is taken to be in seconds. If not, set {option}.")
+    reading.assumptions.append(f"column {column.name!r} is in seconds")
+
+
+def _spelled_durations(column: Column, unit: int, written: str, reading: Reading) -> np.ndarray:
     match = BulkMatch(column.cells, _DURATIONS)
     minutes, seconds, small = match.number("min"), match.number("s"), match.number("small")
     valid = match.matched & (small < 60)
@@ -133,10 +155,12 @@ def _spelled_durations(column: Column, unit: int, written: str, context: ReadCon
     size = np.where(match.has("unit"), match.word("unit", nanoseconds), SECOND).astype(float)
     if (pair := match.has("large")).any():
         first = unit or {"hh:mm": nanoseconds("h"), "mm:ss": nanoseconds("min")}.get(written.lower(), 0)
+        if not first and re.search(OF_CALLS, split_header(column.name)[0]):  # no call takes hours
+            first = nanoseconds("min")
         if first not in (nanoseconds("h"), nanoseconds("min")):
-            raise context.error(
+            raise reading.error(
                 f"{column.describe_first(pair)} could be hours and minutes, or minutes and seconds. "
-                f"Set {context.spell('duration_unit')} to h or to min."
+                f"Set {reading.spell('duration_unit')} to h or to min."
             )
         size[pair] = first / 60
     size[~valid | (size == 0)] = np.nan

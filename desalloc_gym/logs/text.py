@@ -15,10 +15,9 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.json
 
-from desalloc_gym.logs.cells import TEXT, Batch, Table, as_text, batches_of
 from desalloc_gym.logs.columns import HEAD_ROWS, find_header, header_or_positions
-from desalloc_gym.logs.context import ReadContext
 from desalloc_gym.logs.formats import sacct, swf, w3c
+from desalloc_gym.logs.table import TEXT, Batch, Reading, Table, as_text, batches_of
 
 BLOCK = 1 << 22  # characters read at a time, and the longest line
 MAX_KEYS = 1000
@@ -39,22 +38,22 @@ def decoded(file: IO[bytes]) -> IO[str]:
     return io.TextIOWrapper(file, encoding, "desalloc-cp1252" if encoding == "utf-8-sig" else "strict")
 
 
-def read_text(stream: IO[str], context: ReadContext) -> Table:
-    first = next(_blocks(stream, context), "")
+def read_text(stream: IO[str], reading: Reading) -> Table:
+    first = next(_blocks(stream, reading), "")
     if "\0" in first.lstrip().partition("\n")[0]:
-        raise context.error("this is not a text file. Save the log as CSV, TSV, JSON Lines, Parquet or xlsx.")
+        raise reading.error("this is not a text file. Save the log as CSV, TSV, JSON Lines, Parquet or xlsx.")
     if first.lstrip().startswith("[") and first.lstrip()[1:].lstrip().startswith("{"):
-        raise context.error("this is a JSON array. Save it as JSON Lines, with one object on each line.")
+        raise reading.error("this is a JSON array. Save it as JSON Lines, with one object on each line.")
     if re.match(r"\s*((#|//|```).*\n)?\{", first):  # a remark above the objects is then reported as a bad row
-        return _read_json_lines(chain([first], _blocks(stream, context)), context)
+        return _read_json_lines(chain([first], _blocks(stream, reading)), reading)
     for recognises, read in (
         (w3c.recognises, w3c.read),
         (swf.recognises, swf.read),
         (sacct.in_columns, sacct.read_columns),
     ):
         if recognises(first[: 1 << 18]):
-            return read(chain.from_iterable(map(io.StringIO, chain([first], _blocks(stream, context)))), context)
-    return _read_delimited(first, stream, context)
+            return read(chain.from_iterable(map(io.StringIO, chain([first], _blocks(stream, reading)))), reading)
+    return _read_delimited(first, stream, reading)
 
 
 def _encoding(start: bytes) -> str:
@@ -67,12 +66,12 @@ def _encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
-def _blocks(stream: IO[str], context: ReadContext) -> Iterator[str]:
+def _blocks(stream: IO[str], reading: Reading) -> Iterator[str]:
     """Whole lines, each with its line end."""
     while block := stream.read(BLOCK):
         rest = stream.readline(BLOCK)
         if len(rest) == BLOCK:
-            raise context.error(f"a line has over {BLOCK:,} characters. A log has one job on each line.")
+            raise reading.error(f"a line has over {BLOCK:,} characters. A log has one job on each line.")
         yield (block + rest).removesuffix("\n") + "\n"
 
 
@@ -83,33 +82,33 @@ def _buffer(block: str) -> pa.BufferReader:
     return pa.BufferReader(sink.getvalue())
 
 
-def _read_delimited(first: str, stream: IO[str], context: ReadContext) -> Table:
+def _read_delimited(first: str, stream: IO[str], reading: Reading) -> Table:
     lines = io.StringIO(first)
     head = list(islice(lines, HEAD_ROWS))
     spans = [_quoted_lines(head[i : i + 10]) for i in range(len(head))]
     records = ["".join(head[i : i + span]) for i, span in enumerate(spans)]
     splits = {mark: [_split(line, mark) for line in records] for mark in ",;\t|"}
-    found = {mark: find_header(rows, context) for mark, rows in splits.items()}
-    context.delimiter = delimiter = max(found, key=lambda mark: found[mark][0])
+    found = {mark: find_header(rows, reading) for mark, rows in splits.items()}
+    reading.delimiter = delimiter = max(found, key=lambda mark: found[mark][0])
     (_, width), index = found[delimiter]
     if not width:
-        raise context.error("the file is empty. A log has a header and one row for each job.")
-    header, present = header_or_positions(splits[delimiter][index], context)
+        raise reading.error("the file is empty. A log has a header and one row for each job.")
+    header, present = header_or_positions(splits[delimiter][index], reading)
     if present and "".join(head[:index]).strip():
-        context.note(f"The header is row {index + 1}, and what stands above it was not read.")
+        reading.note(f"The header is row {index + 1}, and what stands above it was not read.")
     above = index + spans[index] if present else 0  # lines
-    blocks = chain(["".join(head[above:]) + lines.read()], _blocks(stream, context))
+    blocks = chain(["".join(head[above:]) + lines.read()], _blocks(stream, reading))
 
     def batches() -> Iterator[Batch]:
         row = above + 1
         for block in blocks:
             count = block.count("\n")
-            context.check_size(row + count - above - 1)
+            reading.check_size(row + count - above - 1)
             if (table := _regular(block, count, len(header), delimiter)) is not None:
                 yield Batch(np.arange(row, row + count), table.column)
             else:
-                rows = _IrregularRows(block, stream, len(header), context)
-                yield from batches_of(rows.numbered(row), len(header), context)
+                rows = _IrregularRows(block, stream, len(header), reading)
+                yield from batches_of(rows.numbered(row), len(header), reading)
                 count = rows.count
             row += count
 
@@ -153,9 +152,9 @@ class _IrregularRows:
     and so is the next.
     """
 
-    def __init__(self, block: str, stream: IO[str], width: int, context: ReadContext) -> None:
-        self._lines, self._stream, self._width, self._context = list(io.StringIO(block)), stream, width, context
-        self._delimiter, self.count = str(context.delimiter), 0  # the lines that have been read
+    def __init__(self, block: str, stream: IO[str], width: int, reading: Reading) -> None:
+        self._lines, self._stream, self._width, self._reading = list(io.StringIO(block)), stream, width, reading
+        self._delimiter, self.count = str(reading.delimiter), 0  # the lines that have been read
 
     def numbered(self, first: int) -> Iterator[tuple[int, list[str]]]:
         rows = csv.reader(self._feed(), delimiter=self._delimiter, skipinitialspace=True, strict=True)
@@ -168,7 +167,7 @@ class _IrregularRows:
             try:
                 yield row, next(rows)
             except csv.Error:
-                raise self._context.error(
+                raise self._reading.error(
                     f"row {row} has a quote that does not close at the end of its cell. Correct it."
                 ) from None
 
@@ -194,14 +193,14 @@ class _IrregularRows:
         return len(following) >= self._width and alike
 
 
-def _read_json_lines(blocks: Iterable[str], context: ReadContext) -> Table:
+def _read_json_lines(blocks: Iterable[str], reading: Reading) -> Table:
     """Every block is read before any is used, since a key such as `rejected` may first appear on the last line."""
     parts: list[tuple[np.ndarray, dict[str, pa.Array]]] = []
     row = 1
     for block in blocks:
         count = block.count("\n")
-        context.check_size(row + count - 1)
-        parts.append((np.arange(row, row + count), _flat_json(block, count) or _any_json(block, row, context)))
+        reading.check_size(row + count - 1)
+        parts.append((np.arange(row, row + count), _flat_json(block, count) or _any_json(block, row, reading)))
         row += count
     header = list(dict.fromkeys(key for _, columns in parts for key in columns))
 
@@ -231,7 +230,7 @@ def _flat_json(block: str, lines: int) -> dict[str, pa.Array] | None:
     return dict(zip(table.column_names, table.columns, strict=True)) if len(table) == lines else None
 
 
-def _any_json(block: str, first: int, context: ReadContext) -> dict[str, pa.Array]:
+def _any_json(block: str, first: int, reading: Reading) -> dict[str, pa.Array]:
     decode = json.JSONDecoder(parse_float=str, parse_int=str).decode  # as text, numbers keep every digit
     records, bad = [], []
     for row, line in enumerate(block.split("\n")[:-1], first):
@@ -241,10 +240,10 @@ def _any_json(block: str, first: int, context: ReadContext) -> dict[str, pa.Arra
             records.append({})
             bad.append(row)
     if bad:
-        context.bad_rows(np.array(bad), f"row {bad[0]} is not a JSON object", "Put one whole object on each line")
+        reading.bad_rows(np.array(bad), f"row {bad[0]} is not a JSON object", "Put one whole object on each line")
     keys = dict.fromkeys(chain.from_iterable(records))
     if len(keys) > MAX_KEYS:
-        raise context.error(f"the objects have over {MAX_KEYS:,} different keys. Give every job the same keys.")
+        raise reading.error(f"the objects have over {MAX_KEYS:,} different keys. Give every job the same keys.")
     return {as_text(key): pa.array([as_text(record.get(key)) for record in records], TEXT) for key in keys}
 
 

@@ -1,17 +1,16 @@
 """Columns of times: dated, epoch, time of day or plain numbers, in any zone."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, timezone
 from typing import Literal
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from desalloc_gym.logs.cells import TEXT
-from desalloc_gym.logs.context import Column, ReadContext, quoted
 from desalloc_gym.logs.dates import (
     SPREADSHEET_1970,
     as_nanos,
@@ -23,7 +22,7 @@ from desalloc_gym.logs.dates import (
     read_dates,
 )
 from desalloc_gym.logs.numeric import floats, in_seconds, normalised_numbers
-from desalloc_gym.logs.units import split_header
+from desalloc_gym.logs.table import TEXT, Column, Reading, quoted, split_header
 from desalloc_gym.util.times import DAY, HOUR, SECOND, UNIT_NAMES, nanoseconds
 
 Kind = Literal["UTC times", "times with no zone", "times of day", "numbers with a unit", "bare numbers"]
@@ -47,49 +46,104 @@ class Times:
     def since(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.valid, (self.values - values) / (1 if self.plain else SECOND), np.nan)
 
-    def moment(self, index: int, context: ReadContext) -> datetime | None:
-        if self.plain or self.kind == "times of day":
-            return None
-        moment = datetime(1970, 1, 1) + timedelta(
-            seconds=context.zero or 0, microseconds=int(self.values[index]) // 1000
-        )
-        if self.kind == "times with no zone":
-            return moment
-        zone = context.options.time_zone
-        return moment.replace(tzinfo=UTC).astimezone(ZoneInfo(zone) if zone else UTC)
+
+def local_clock(
+    times: Times, order: np.ndarray, last: float, reading: Reading
+) -> tuple[datetime | None, tuple[tuple[float, float], ...]]:
+    """A log's `origin` and `clock_changes`. `order` has its rows by time, and `last` is its last second."""
+    if times.plain:
+        return None, ()
+    first = int(times.values[order[0]])
+    if times.kind == "times of day":
+        return None, ((0.0, first / SECOND),)
+    origin = datetime(1970, 1, 1) + timedelta(seconds=reading.zero or 0, microseconds=first // 1000)
+    if times.kind == "times with no zone":
+        return origin, ()
+    origin = origin.replace(tzinfo=UTC)
+    if name := reading.options.time_zone or getattr(times.column.cells.type, "tz", None):
+        zone = pa.scalar(0, pa.timestamp("s", name)).as_py().tzinfo
+        quarter = origin.timestamp() // 900  # clocks change on a quarter of an hour
+
+        def east_of_zone(quarters: np.ndarray) -> np.ndarray:
+            utc = pd.DatetimeIndex(((quarter + quarters) * 900).astype("M8[s]"), tz=UTC)
+            return np.asarray(utc.tz_convert(zone).tz_localize(None).asi8 - utc.asi8)
+
+        quarters, east = _steps(east_of_zone, int(last // 900) + 2)
+        moments = (quarter + quarters) * 900 - origin.timestamp()
+    else:
+
+        def east_of_rows(positions: np.ndarray) -> np.ndarray:
+            cells = times.column.take(order[positions])
+            return read_dates(cells, replace(reading.trial(), day_first=reading.day_first)).east
+
+        positions, east = _steps(east_of_rows, len(order)) if times.column.is_text else (order[:1], np.zeros(1, int))
+        moments = (times.values[order[positions]] - first) / SECOND if len(east) > 1 else np.zeros(1)
+        if len(east) > 2 + last / 86_400 / 60:  # more than summer time explains
+            east = np.sort(east_of_rows(np.arange(0, len(order), len(order) // 1000 + 1)))
+            east, moments = east[[len(east) // 2]], moments[:1]
+            reading.note(f"The rows are of several time zones. Name the local one with {reading.spell('time_zone')}.")
+        zone = timezone(timedelta(seconds=int(east[0])))
+    return origin.astimezone(zone), tuple(zip(moments[1:].tolist(), (east[1:] - east[0] + 0.0).tolist(), strict=True))
 
 
-def read_times(column: Column, date: Column | None, context: ReadContext, after: Times | None = None) -> Times:
+def _steps(value_at: Callable[[np.ndarray], np.ndarray], size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where a function of 0 to `size` - 1 that seldom changes takes a new value, and those values."""
+    at = np.unique(np.linspace(0, size - 1, 2000).astype(int))
+    between = [np.arange(at[i], at[i + 1]) for i in np.flatnonzero(np.diff(value_at(at)))[:600]]
+    values = value_at(at := np.unique(np.concatenate([at, *between])))
+    new = np.append(True, np.diff(values) != 0)
+    return at[new], values[new]
+
+
+def rounding_step(values: np.ndarray) -> float:
+    """The step of which these seconds are multiples, a few odd ones aside. 0 if it is a microsecond or less."""
+    values = values[:: len(values) // 20_000 + 1]
+    micros = np.unique(np.rint(values[np.abs(values) < 1e9] * 1e6).astype(np.int64))
+    np.random.default_rng(0).shuffle(micros)
+    groups = max(1, len(micros) // 20)
+    steps = np.gcd.reduce(micros[: len(micros) // groups * groups].reshape(-1, groups))
+    step = int(np.sort(steps)[groups // 2])
+    if len(micros) < 10:  # a few values, such as one fixed duration, are round by chance
+        step = math.gcd(step, 10**6)
+    return step / 1e6 if step > 1 else 0.0
+
+
+def read_times(column: Column, date: Column | None, reading: Reading, after: Times | None = None) -> Times:
     """Read arrival times or, given them as `after`, the times of a later event in each job."""
     if pa.types.is_duration(column.cells.type) and date is not None:
         clock = pc.cast(column.cells.cast(pa.duration("ns"), safe=False).cast(pa.int64()), pa.time64("ns"))
         column = replace(column, cells=clock.cast(TEXT))
     if date is not None and column.is_text and holds_times_of_day(column.cells):
-        times = replace(_read_column(_joined(date, column), context, after), date=date)
-    elif date is not None and context.options.date and after is None:
-        raise context.error(
-            f"{context.spell('date')} goes with times of day, such as 14:05:00, and column {quoted([column.name])} "
+        times = replace(_read_column(_joined(date, column), reading, after), date=date)
+    elif date is not None and reading.options.date and after is None:
+        raise reading.error(
+            f"{reading.spell('date')} goes with times of day, such as 14:05:00, and column {quoted([column.name])} "
             "holds something else. Leave it out."
         )
     else:
-        times = _read_column(column, context, after)
+        times = _read_column(column, reading, after)
     if after is None:
-        _check_one_day(times, context)
+        _check_one_day(times, reading)
         return times
     if not times.valid.any():
         return replace(times, kind=after.kind, values=after.values)
     if times.kind != after.kind:
         option = "time_unit" if times.plain or after.plain else "time_zone"
         option = "date" if "times of day" in (times.kind, after.kind) else option
-        raise context.error(
+        raise reading.error(
             f"column {quoted([after.column.name])} holds {after.kind}, and {quoted([column.name])} holds {times.kind}. "
-            f"Write them alike, or set {context.spell(option)}."
+            f"Write them alike, or set {reading.spell(option)}."
         )
     borrowed = times.kind == "times of day" or (times.date is not None and times.date is after.date)
     if borrowed and (overnight := times.valid & (times.values < after.values - 12 * HOUR)).any():
-        context.note(f"A time in column {column.name!r} over 12 hours before its arrival is taken as the next day's.")
+        reading.note(f"A time in column {column.name!r} over 12 hours before its arrival is taken as the next day's.")
         return replace(times, values=times.values + DAY * overnight)
     return times
+
+
+def read_clock(column: Column, reading: Reading) -> Times:
+    """Times of day, whose days the caller knows."""
+    return _read_column(column, reading, None)
 
 
 def _joined(date: Column, clock: Column) -> Column:
@@ -98,7 +152,7 @@ def _joined(date: Column, clock: Column) -> Column:
     return replace(clock, cells=pc.binary_join_element_wise(days, clock.cells, pa.scalar(" ", TEXT)))
 
 
-def _read_column(column: Column, context: ReadContext, after: Times | None) -> Times:
+def _read_column(column: Column, reading: Reading, after: Times | None) -> Times:
     cells = parse_iso(column.cells) if column.is_text else column.cells
     if pa.types.is_duration(cells.type):
         seconds = in_seconds(floats(cells.cast(pa.int64())), nanoseconds(cells.type.unit))
@@ -106,36 +160,36 @@ def _read_column(column: Column, context: ReadContext, after: Times | None) -> T
     if pa.types.is_timestamp(cells.type):
         ticks, unit = cells.cast(pa.int64()).fill_null(0).to_numpy(), nanoseconds(cells.type.unit)
         seconds, rest = np.divmod(ticks, SECOND // unit)
-        nanos, valid = as_nanos(seconds, rest * unit, column.filled, context)
-        return _zoned(column, nanos, valid, valid & bool(cells.type.tz), context, after)
-    if not context.options.time_unit and not split_header(column.name)[1] and holds_compact_dates(cells):
-        context.note(
-            f"The numbers in column {column.name!r} are read as dates. If not, set {context.spell('time_unit')}."
+        nanos, valid = as_nanos(seconds, rest * unit, column.filled, reading)
+        return _zoned(column, nanos, valid, valid & bool(cells.type.tz), reading, after)
+    if not reading.options.time_unit and not split_header(column.name)[1] and holds_compact_dates(cells):
+        reading.note(
+            f"The numbers in column {column.name!r} are read as dates. If not, set {reading.spell('time_unit')}."
         )
-        return _read_dated(replace(column, cells=cells.cast(TEXT)), context, after)
+        return _read_dated(replace(column, cells=cells.cast(TEXT)), reading, after)
     dated = column.is_text and holds_dates_or_clocks(cells)
     read, other = (_read_dated, _read_numbers) if dated else (_read_numbers, _read_dated)
-    times = read(column, context, after)
+    times = read(column, reading, after)
     if column.is_text and times.kind == "UTC times" and (rest := column.filled & ~times.valid).any():
-        more = other(replace(column, cells=pc.if_else(rest, cells, None)), context, after)
+        more = other(replace(column, cells=pc.if_else(rest, cells, None)), reading, after)
         if more.kind == times.kind:  # a writer changed between epoch times and text
             return replace(times, values=np.where(rest, more.values, times.values), valid=times.valid | more.valid)
     return times
 
 
-def _read_dated(column: Column, context: ReadContext, after: Times | None) -> Times:
-    nanos, valid, zoned, dated = read_dates(column, context)
-    return _zoned(column, nanos, valid, zoned, context, after) if dated else Times(column, "times of day", nanos, valid)
+def _read_dated(column: Column, reading: Reading, after: Times | None) -> Times:
+    nanos, valid, zoned, _, dated = read_dates(column, reading)
+    return _zoned(column, nanos, valid, zoned, reading, after) if dated else Times(column, "times of day", nanos, valid)
 
 
-def _read_numbers(column: Column, context: ReadContext, after: Times | None) -> Times:
-    cells = normalised_numbers(column, context) if column.is_text else column.cells
+def _read_numbers(column: Column, reading: Reading, after: Times | None) -> Times:
+    cells = normalised_numbers(column, reading) if column.is_text else column.cells
     values = floats(cells)
     valid = ~np.isnan(values)
     if not valid.any():
         return Times(column, "bare numbers", values, valid)
     written = split_header(column.name)[1]
-    unit = nanoseconds(context.options.time_unit or written)
+    unit = nanoseconds(reading.options.time_unit or written)
     low, middle, high = np.quantile(values[valid], [0.01, 0.5, 1], method="higher")
     for size in [unit] if unit else [SECOND, 10**6, 10**3, 1]:
         first, last = (seconds * SECOND / size for seconds in _EPOCH_SECONDS)
@@ -144,19 +198,19 @@ def _read_numbers(column: Column, context: ReadContext, after: Times | None) -> 
         if epoch and size <= SECOND:
             valid &= (values >= first / 2) & (values < last)
             name = {SECOND: "seconds", 10**6: "milliseconds", 10**3: "microseconds", 1: "nanoseconds"}[size]
-            context.note(f"Column {column.name!r} is read as {name} since 1970.")
+            reading.note(f"Column {column.name!r} is read as {name} since 1970.")
             seconds, rest = np.divmod(_epoch(pc.if_else(valid, cells, None), size), SECOND)
-            return Times(column, "UTC times", *as_nanos(seconds, rest, valid, context))
+            return Times(column, "UTC times", *as_nanos(seconds, rest, valid, reading))
     serial = _SPREADSHEET_DAYS[0] <= low and middle < _SPREADSHEET_DAYS[1]
     if serial and unit == DAY:
         valid &= (values > SPREADSHEET_1970) & (values < 2 * _SPREADSHEET_DAYS[0])
         millis = np.where(valid, (values - SPREADSHEET_1970) * 86_400_000, 0).round()  # a spreadsheet's resolution
-        nanos, valid = as_nanos(millis.astype(np.int64) // 1000, millis.astype(np.int64) % 1000 * 10**6, valid, context)
-        return _zoned(column, nanos, valid, np.zeros_like(valid), context, after)
+        nanos, valid = as_nanos(millis.astype(np.int64) // 1000, millis.astype(np.int64) % 1000 * 10**6, valid, reading)
+        return _zoned(column, nanos, valid, np.zeros_like(valid), reading, after)
     if serial and not unit and after is None and high < _SPREADSHEET_DAYS[1]:
-        raise context.error(
+        raise reading.error(
             f"{column.describe_first(valid)} could be a spreadsheet's date, which counts days. "
-            f"Give the unit with {context.spell('time_unit')} ({UNIT_NAMES})."
+            f"Give the unit with {reading.spell('time_unit')} ({UNIT_NAMES})."
         )
     if unit:
         values = in_seconds(values, unit)
@@ -172,24 +226,27 @@ def _epoch(cells: pa.Array, unit: int) -> np.ndarray:
 
 
 def _zoned(
-    column: Column, nanos: np.ndarray, valid: np.ndarray, zoned: np.ndarray, context: ReadContext, after: Times | None
+    column: Column, nanos: np.ndarray, valid: np.ndarray, zoned: np.ndarray, reading: Reading, after: Times | None
 ) -> Times:
     """Bring the times that carry no zone to UTC, if the user named their zone."""
-    zone, option, local = context.options.time_zone, context.spell("time_zone"), valid & ~zoned
+    zone, option, local = reading.options.time_zone, reading.spell("time_zone"), valid & ~zoned
     if not local.any():
         return Times(column, "UTC times", nanos, valid)
     if not zone:
         if (valid & zoned).any():
-            raise context.error(
+            raise reading.error(
                 f"{column.describe_first(local)} has no time zone, and other rows have. Name it with {option}."
             )
         if np.ptp(nanos[valid] // DAY) or nanos[valid].min() % DAY < 4 * HOUR:  # clocks change at night
-            context.note(f"The times carry no zone. If the clocks changed during the log, name it with {option}.")
+            reading.note(f"The times carry no zone. If the clocks changed during the log, name it with {option}.")
         return Times(column, "times with no zone", nanos, valid)
 
-    wall = pd.DatetimeIndex((nanos // SECOND + (context.zero or 0)).view("M8[s]"))
+    wall = pd.DatetimeIndex((nanos // SECOND + (reading.zero or 0)).view("M8[s]"))
     one, other = (wall.tz_localize(zone, np.full(len(wall), dst), "NaT") for dst in (True, False))
-    context.bad_cells(column, local & one.isna(), f"was skipped when the clocks of {zone} went forward")
+    if reading.of_counts:  # a report may list every hour of the clock once, whatever the clocks did
+        one = one.where(~one.isna(), wall.tz_localize(zone, np.ones(len(wall), bool), "shift_forward"))
+        other = other.where(~other.isna(), one)
+    reading.bad_cells(column, local & one.isna(), f"was skipped when the clocks of {zone} went forward")
     early, late = (
         nanos + (pick(one.asi8, other.asi8) - wall.asi8) * ~one.isna() * SECOND for pick in (np.minimum, np.maximum)
     )
@@ -197,11 +254,13 @@ def _zoned(
     if after is None:
         second, unsure = _second_pass(nanos, valid, twice)
         remedy = "Write the times with their offset from UTC, or put the rows in the order in which they happened"
-        context.bad_cells(column, unsure, f"came twice when the clocks of {zone} went back", remedy)
+        reading.bad_cells(
+            column, unsure & (not reading.of_counts), f"came twice when the clocks of {zone} went back", remedy
+        )
     else:
         second = twice & (early < after.values)
         if (twice & ~second).any():
-            context.note(f"A time in column {column.name!r} that came twice is taken as the first after its arrival.")
+            reading.note(f"A time in column {column.name!r} that came twice is taken as the first after its arrival.")
     return Times(column, "UTC times", np.where(local, np.where(second, late, early), nanos), valid)
 
 
@@ -217,16 +276,16 @@ def _second_pass(wall: np.ndarray, valid: np.ndarray, twice: np.ndarray) -> tupl
     return second, unsure
 
 
-def _check_one_day(times: Times, context: ReadContext) -> None:
+def _check_one_day(times: Times, reading: Reading) -> None:
     if times.kind != "times of day":
         return
     steps = np.diff(times.values[times.valid])
     if times.values.max() < DAY and (steps < 0).any() and (steps[steps < 0] < -12 * HOUR).all():  # back to the morning
         where = np.zeros_like(times.valid)
         where[np.flatnonzero(times.valid)[1:][steps < 0]] = True
-        raise context.error(
+        raise reading.error(
             f"{times.column.describe_first(where)} seems to lie past midnight, and the log has no dates. "
-            f"Name a column of dates with {context.spell('date')}, or sort the rows if they are all of one day."
+            f"Name a column of dates with {reading.spell('date')}, or sort the rows if they are all of one day."
         )
     if times.values.max() < DAY:
-        context.note("The log has times of day and no dates, so all its jobs are taken to arrive on one day.")
+        reading.note("The log has times of day and no dates, so all its jobs are taken to arrive on one day.")

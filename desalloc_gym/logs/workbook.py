@@ -12,40 +12,39 @@ from openpyxl.utils import range_boundaries
 from openpyxl.utils.datetime import to_excel
 from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
 
-from desalloc_gym.logs.cells import NO_VALUE, Table, as_text, batches_of, decoding
 from desalloc_gym.logs.columns import HEAD_ROWS, find_header, header_or_positions
-from desalloc_gym.logs.context import ReadContext, quoted
+from desalloc_gym.logs.table import NO_VALUE, Reading, Table, as_text, batches_of, decoding, quoted
 
 WIDEST = 1000  # columns in which a header is sought
 
 
-def read_workbook(file: IO[bytes], context: ReadContext) -> Table:
-    with decoding("xlsx workbook", context):
+def read_workbook(file: IO[bytes], reading: Reading) -> Table:
+    with decoding("xlsx workbook", reading):
         book = openpyxl.load_workbook(io.BytesIO(file.read()), read_only=True, data_only=True)
         sheets = {sheet.title: sheet for sheet in book.worksheets}
     names = list(sheets)
-    if (wanted := context.options.sheet) is not None:
+    if (wanted := reading.options.sheet) is not None:
         names = [name for name in names if name.strip().casefold() == wanted.strip().casefold()]
         if not names:
-            raise context.error(
-                f"{quoted([wanted])}, given as {context.spell('sheet')}, is not among the sheets {quoted(sheets)}."
+            raise reading.error(
+                f"{quoted([wanted])}, given as {reading.spell('sheet')}, is not among the sheets {quoted(sheets)}."
             )
-    heads = {name: list(islice(_rows(sheets[name], WIDEST, {}, context), HEAD_ROWS)) for name in names}
-    found = {name: find_header([cells for _, cells in heads[name]], context) for name in names}
+    heads = {name: list(islice(_rows(sheets[name], WIDEST, {}, reading), HEAD_ROWS)) for name in names}
+    found = {name: find_header([cells for _, cells in heads[name]], reading) for name in names}
     filled = [name for name in names if found[name][0][1]]
     likely = [name for name in filled if found[name][0][0] >= 2] or filled  # a log has at least two roles
     if not likely:
-        raise context.error("the sheet is empty. A log has a header and one row for each job.")
+        raise reading.error("the sheet is empty. A log has a header and one row for each job.")
     if len(likely) > 1:
-        raise context.error(f"the log could be on any of {quoted(likely)}. Name one with {context.spell('sheet')}.")
+        raise reading.error(f"the log could be on any of {quoted(likely)}. Name one with {reading.spell('sheet')}.")
     name = likely[0]
     top, cells = heads[name][found[name][1]]
-    header, present = header_or_positions(cells, context)
+    header, present = header_or_positions(cells, reading)
     if present and (top > 1 or len(filled) > 1):
-        context.note(f"The header is row {top} of sheet {name!r}. Rows above it and other sheets were not read.")
+        reading.note(f"The header is row {top} of sheet {name!r}. Rows above it and other sheets were not read.")
     # A remark beside the table shifts no cell, unlike a stray separator in text.
-    rows = _rows(sheets[name], len(header), _merged(sheets[name], context), context)
-    return Table(header, batches_of(dropwhile(lambda row: present and row[0] <= top, rows), len(header), context))
+    rows = _rows(sheets[name], len(header), _merged(sheets[name], reading), reading)
+    return Table(header, batches_of(dropwhile(lambda row: present and row[0] <= top, rows), len(header), reading))
 
 
 class _Parser(WorkSheetParser):
@@ -60,11 +59,11 @@ class _Parser(WorkSheetParser):
 
 
 def _rows(
-    sheet: Any, width: int, merged: dict[tuple[int, int], int], context: ReadContext
+    sheet: Any, width: int, merged: dict[tuple[int, int], int], reading: Reading
 ) -> Iterator[tuple[int, list[str]]]:
     """The rows that are not empty, by number. A merged cell's value goes to each of its rows."""
     book, held = sheet.parent, dict[int, tuple[int, str]]()  # by column, the last row of a merged cell and its value
-    with decoding("xlsx workbook", context), sheet._get_source() as source:
+    with decoding("xlsx workbook", reading), sheet._get_source() as source:
         formats = {"date_formats": book._date_formats, "timedelta_formats": book._timedelta_formats}
         for row, cells in _Parser(source, sheet._shared_strings, True, book.epoch, **formats).parse():
             texts = {c["column"]: as_text(c["value"]) for c in cells if c["value"] is not None and c["column"] <= width}
@@ -74,10 +73,10 @@ def _rows(
                 yield row, [texts.get(column, "") for column in range(1, max(texts) + 1)]
 
 
-def _merged(sheet: Any, context: ReadContext) -> dict[tuple[int, int], int]:
+def _merged(sheet: Any, reading: Reading) -> dict[tuple[int, int], int]:
     """The last row of each merged cell, by its first row and column. The file lists them after all the rows."""
     merged, rest = {}, b""
-    with decoding("xlsx workbook", context), sheet._get_source() as source:
+    with decoding("xlsx workbook", reading), sheet._get_source() as source:
         while chunk := source.read(1 << 20):
             for cells in re.findall(rb"mergeCell\s+ref=[\"']([A-Z]+\d+:[A-Z]+\d+)[\"']", rest + chunk):
                 column, first, _, last = range_boundaries(cells.decode())

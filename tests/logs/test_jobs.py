@@ -1,8 +1,9 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from desalloc_gym.logs import LogError
+from desalloc_gym.logs import LogError, LogOptions, read_log
 
 
 @pytest.mark.parametrize(
@@ -71,7 +72,7 @@ def test_a_named_end_overrules_a_column_of_durations(read):
     assert read(content, end="departure").duration.tolist() == [5]
 
 
-@pytest.mark.parametrize("row", ["5,4,9", "5,7,6", "5,,6", "5,6,"])
+@pytest.mark.parametrize("row", ["5,4,9", "5,7,6", "5,,6"])
 def test_a_served_job_arrives_then_starts_then_ends(read, row):
     with pytest.raises(LogError, match="row 3"):
         read(f"arrival,start,end\n1,2,3\n{row}\n")
@@ -87,7 +88,7 @@ def test_only_rejected_jobs_may_lack_a_duration(read, header, no, yes):
     assert log.rejected.tolist() == [False, True, True, True]
     assert_array_equal(log.duration, [2, np.nan, np.nan, 5])
     with pytest.raises(LogError, match="row 6"):
-        read(content + f"5,,{no}\n")
+        read(content + f"5,-1,{no}\n")
 
 
 def test_a_rejected_job_needs_no_start_or_end(read):
@@ -120,3 +121,61 @@ def test_stations_that_look_like_others_are_kept_apart_with_a_note(read):
     log = read("time,queue,duration\n1,chat,1\n2,chat.,1\n3,ｃｈａｔ,1\n4,c++,1\n")
     assert len(log.stations) == 4
     assert "kept apart: 'chat.', 'ｃｈａｔ'. " in log.notes[-1]
+
+
+def test_jobs_with_no_end_were_under_way_if_they_are_recent(read):
+    rows = "arrival,start,end\n0,0,6\n90,91,99\n95,96,\n98,NULL,NULL\n"
+    log = read(rows + "100,100,103\n")
+    assert log.end == 103 and not log.rejected.any()
+    assert_array_equal([log.censored, log.duration], [[np.nan, np.nan, 7, 0, np.nan], [6, 8, np.nan, np.nan, 3]])
+    with pytest.raises(LogError, match="row 4, column 'end'"):
+        read(rows + "900,900,903\n")
+
+
+def test_a_job_that_came_before_the_log_began_is_left_out(read):
+    assert read("arrival,end\n,3\n0,6\n90,99\n").arrival.tolist() == [0, 90]
+    with pytest.raises(LogError, match="row 3"):
+        read("arrival,end\n0,6\n,70\n90,99\n")
+
+
+def test_a_call_that_was_never_answered_gave_up(read):
+    log = read("arrival,answered at,end\n9:00:00,9:00:10,9:01:10\n9:00:05,,9:00:20\n")
+    assert (log.rejected.tolist(), log.gave_up[1]) == ([False, True], 15)
+
+
+@pytest.mark.parametrize(("step", "seconds"), [("1us", 0), ("1ms", 0.001), ("1s", 1), ("5min", 300), ("1D", 86_400)])
+def test_the_step_to_which_times_are_rounded_is_found_despite_an_odd_row(step, seconds):
+    rng = np.random.default_rng(1)
+    times = pd.Series(pd.to_datetime(1.74e9 + rng.uniform(0, 1e7, 500), unit="s").floor(step))
+    times[9] += pd.Timedelta("7us")
+    log = read_log(pd.DataFrame({"end": times, "duration (min)": rng.integers(1, 99, 500)}))
+    assert (log.resolution, log.duration_resolution, log.ends_only) == (seconds, 60, True)
+
+
+def test_the_ends_show_the_unit_of_durations_and_whether_they_include_the_wait(read):
+    content = "arrival,start,end,duration\n2024-03-14 09:00,2024-03-14 09:02,2024-03-14 09:05,{}\n"
+    assert [read(content.format(cell)).duration[0] for cell in (3, 180, 180_000, 300, 5)] == [180] * 5
+
+
+@pytest.mark.parametrize(
+    ("step", "gap", "name", "value", "why"),
+    [
+        ("1ms", 60, "duration", 400, "fractions of a second"),
+        ("1s", 0.3, "duration", 40, "every second"),
+        ("1s", 60, "latency", 400, "often counts milliseconds"),
+        ("1s", 60, "duration", 400_000, "outlast"),
+        ("1s", 600, "duration", 7.5, "nearly idle"),
+        ("1min", 60, "duration", 25, "shorter than a step"),
+        ("1s", 60, "stay", 90, "minutes, hours or days"),
+        ("1s", 60, "duration", 180, None),
+        ("1ms", 60, "duration", 0.25, None),
+        ("1s", 0.9, "call duration", 180, None),
+    ],
+)
+def test_durations_with_no_unit_are_seconds_unless_the_log_speaks_against_it(step, gap, name, value, why):
+    times = pd.to_datetime(1.74e9 + np.random.default_rng(2).exponential(gap, 400).cumsum(), unit="s").floor(step)
+    frame = pd.DataFrame({"time": times, name: value})
+    if why:
+        with pytest.raises(LogError, match=f"{why}.*duration_unit"):
+            read_log(frame)
+    assert read_log(frame, LogOptions(duration_unit="s" if why else None)).duration[0] == value

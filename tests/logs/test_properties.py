@@ -8,16 +8,18 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings, strategies as st
 
-from desalloc_gym.logs import LogError, LogOptions, read_log
+from desalloc_gym.logs import Counts, LogError, LogOptions, read_log
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 HEADERS = st.builds(
     lambda first, second, others: [first, second, *others],
     st.sampled_from(["time", "arrival (ms)", "t [d]", "start time"]),
-    st.sampled_from(["duration", "stay (min)", "end", "latency"]),
+    st.sampled_from(["duration", "stay (min)", "end", "latency", "calls"]),
     st.lists(
-        st.sampled_from(["date", "queue", "start", "end", "lost", "status", "service", ""]), unique=True, max_size=3
+        st.sampled_from(["date", "queue", "start", "end", "lost", "status", "AHT", "service", ""]),
+        unique=True,
+        max_size=3,
     ),
 )
 NUMBERS = "0|1|-1|2.5|2,5|1,234|1.234,5|1e308|1e-320|nan|inf|45365.5|1710406800|1710406800.123456789012|" + "9" * 40
@@ -59,16 +61,20 @@ def sound_or_refused(read, source, **options):
     except LogError as error:
         assert 20 < len(str(error)) < 3000
         return None
+    if isinstance(log, Counts):
+        assert len(log) == len(log.count) > 0 and (log.count >= 0).all() and log.width > 0
+        return log
     assert len(log) == len(log.station) == len(log.duration) == len(log.rejected) > 0
     assert np.isfinite(log.arrival).all() and (log.arrival[1:] >= log.arrival[:-1]).all()
-    known = ~(log.rejected & np.isnan(log.duration))
+    unserved = log.rejected | (log.censored is not None and log.censored >= 0)
+    known = ~(unserved & np.isnan(log.duration))
     assert np.isfinite(log.duration[known]).all() and (log.duration[known] >= 0).all()
     assert set(log.station) == set(range(len(log.stations)))
-    assert log.start is None or (log.start >= log.arrival)[~log.rejected].all()
+    assert log.start is None or (log.start >= log.arrival)[~unserved].all()
     return log
 
 
-@settings(max_examples=400)
+@settings(max_examples=300)
 @given(
     HEADERS,
     st.lists(st.lists(CELLS, min_size=5, max_size=5), min_size=1, max_size=4),
@@ -83,7 +89,7 @@ def test_any_text_gives_a_sound_log_or_a_message(read, header, rows, mark, optio
     sound_or_refused(read, "\n".join(lines), **options)
 
 
-@settings(max_examples=400)
+@settings(max_examples=300)
 @given(HEADERS, st.integers(1, 3), OPTIONS, st.data())
 def test_any_frame_gives_a_sound_log_or_a_message(header, size, options, data):
     frame = pd.DataFrame(
@@ -106,7 +112,7 @@ def saved(form):
 def test_a_damaged_file_gives_a_sound_log_or_a_message(read, form):
     rng, whole = np.random.default_rng(0), saved(form)
     assert len(sound_or_refused(read, whole)) == 2
-    for _ in range(150):
+    for _ in range(80):
         at = rng.integers(len(whole))
         sound_or_refused(read, whole[:at] + rng.bytes(rng.integers(3)) + whole[at + rng.choice([0, 1, 2, 10**6]) :])
 

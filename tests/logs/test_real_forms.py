@@ -112,7 +112,6 @@ REFUSED = [
     (OFFSETS, {"duration": "tokens", "duration_scale": 0.01}, "--time-unit"),
     ("time,duration\n2024-01-08,P1M\n", {}, "'P1M' is not a duration"),
     ("a,b,time,duration\n2024-01-08,2024-01-09,9:00,5\n", {}, "'a', 'b'.*--date"),
-    ("time,duration,fine\n1,5,yes\n2,,no\n", {"rejected": "fine"}, "row 3"),
     ("time,duration,fine\n1,5,yes\n2,0,no\n", {"rejected": "fine"}, "opposite.*--rejected-values"),
     (HEADLESS, {}, "--arrival.*'1', '2', '3'"),
     (zipped("jobs.csv"), {}, "zip archive, which is not read"),
@@ -168,15 +167,6 @@ def test_callers_who_hang_up_were_not_served(read, first):
     assert pd.isna(read(f"{first},x,end,status\n{rows}").duration[1:]).all()
 
 
-def test_a_doubtful_reading_is_warned_of(read):
-    rows = "".join(f"{1715000000000 + 500 * i},400\n" for i in range(9))
-    assert "longer than the whole log" in read("ts,duration\n" + rows).warnings[0]
-    assert "milliseconds" in read("ts,duration\n" + rows + "1715009000000,400\n").warnings[0]
-    assert not read("ts,duration_ms\n" + rows).warnings
-    frame = pd.DataFrame({"time": range(5), "duration": 400})
-    assert "longer than the whole log" in dg.advise(frame, "servers", max_loss=0).warnings[0]
-
-
 @pytest.mark.parametrize(
     ("bad", "suggested"), [(["soon", "?"], True), (["7x", "8x", "9x"], False), ([*"abcdefgh"], False)]
 )
@@ -221,7 +211,7 @@ def test_a_merged_cell_counts_in_each_row_and_a_formula_needs_its_value(read):
 def test_the_empty_rows_before_a_far_cell_are_not_visited(read, monkeypatch):
     content = workbook([["time", "duration"], [1, 2]], lambda sheet: setattr(sheet["XFD1048576"], "number_format", "0"))
     seen = []
-    monkeypatch.setattr("desalloc_gym.logs.context.ReadContext.check_size", lambda self, rows: seen.append(rows))
+    monkeypatch.setattr("desalloc_gym.logs.table.Reading.check_size", lambda self, rows: seen.append(rows))
     assert len(read(content)) == 1 and seen == [1]
 
 

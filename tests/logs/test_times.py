@@ -1,8 +1,9 @@
 from datetime import UTC, datetime
 
+import pandas as pd
 import pytest
 
-from desalloc_gym.logs import LogError
+from desalloc_gym.logs import LogError, read_log
 
 
 def arrivals(*times, header="time"):
@@ -28,7 +29,7 @@ def arrivals(*times, header="time"):
 def test_every_spelling_of_a_time_gives_the_same_seconds(read, times):
     log = read(arrivals(*times))
     assert log.arrival.tolist() == [0, 14400.25]
-    assert log.origin.replace(tzinfo=UTC) == datetime(2024, 3, 14, 9, tzinfo=UTC)
+    assert log.origin.replace(tzinfo=log.origin.tzinfo or UTC) == datetime(2024, 3, 14, 9, tzinfo=UTC)
 
 
 @pytest.mark.parametrize(
@@ -112,3 +113,20 @@ def test_times_of_day_that_pass_midnight_need_dates(read):
     assert read(arrivals("09:00:30", "09:00")).arrival.tolist() == [0, 30]
     with pytest.raises(LogError, match=r"row 3.*past midnight.*--date"):
         read(arrivals("23:59", "00:01"))
+
+
+@pytest.mark.parametrize("zone", ["America/New_York", "Australia/Lord_Howe", "Asia/Kathmandu"])
+def test_the_wall_clock_follows_offsets_and_summer_time(read, zone):
+    moments = pd.date_range("2025-01-08 12:07", periods=3000, freq="173min", tz=zone)
+    wall = (moments.tz_localize(None) - pd.Timestamp("2025-01-06")).total_seconds().tolist()
+    logs = [
+        read(arrivals(*moments[::-1]), duration_unit="s"),
+        read(arrivals(*moments.tz_convert(UTC)), time_zone=zone, duration_unit="s"),
+        read_log(pd.DataFrame({"time": moments, "duration (s)": 1})),
+    ]
+    assert [log.wall_clock(log.arrival).tolist() for log in logs] == [wall] * 3
+
+
+def test_times_of_day_alone_lie_on_the_wall_clock(read):
+    log = read(arrivals("09:00", "09:30"))
+    assert log.wall_clock(log.arrival).tolist() == [32_400, 34_200]

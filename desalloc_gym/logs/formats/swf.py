@@ -5,8 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from desalloc_gym.logs.cells import Table, batches_of
-from desalloc_gym.logs.context import ReadContext
+from desalloc_gym.logs.table import Reading, Table, batches_of
 
 FIELDS = (
     "job,submit (s),wait (s),run time (s),processors,cpu time,memory,requested processors,requested time,"
@@ -20,14 +19,14 @@ def recognises(start: str) -> bool:
     return bool(re.match(r"(?:[ \t]*(?:;.*)?\n)*+[ \t]*(?:-?[\d.]+[ \t]+){17}-?[\d.]+[ \t]*\n", start))
 
 
-def read(lines: Iterable[str], context: ReadContext) -> Table:
-    context.note("In an SWF log each job takes one unit, however many processors it had.")
+def read(lines: Iterable[str], reading: Reading) -> Table:
+    reading.note("In an SWF log each job takes one unit, however many processors it had.")
     header = FIELDS.split(",")
     roles = {"arrival": "submit (s)", "duration": "run time (s)", "job": "job", "station": "", "rejected": ""}
-    return Table(header, batches_of(_jobs(lines, context), len(header), context), roles)
+    return Table(header, batches_of(_jobs(lines, reading), len(header), reading), roles)
 
 
-def _jobs(lines: Iterable[str], context: ReadContext) -> Iterator[tuple[int, list[str]]]:
+def _jobs(lines: Iterable[str], reading: Reading) -> Iterator[tuple[int, list[str]]]:
     unrun = []
     for row, line in enumerate(lines, 1):
         cells = line.partition(";")[0].split()
@@ -35,4 +34,4 @@ def _jobs(lines: Iterable[str], context: ReadContext) -> Iterator[tuple[int, lis
             unrun.append(row)
         elif cells and "".join(cells[STATUS : STATUS + 1]) not in PARTS:
             yield row, cells
-    context.left_out(np.array(unrun), "no run time is known")
+    reading.left_out(np.array(unrun), "no run time is known")

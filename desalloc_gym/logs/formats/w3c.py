@@ -4,28 +4,27 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
-from desalloc_gym.logs.cells import Table, batches_of
-from desalloc_gym.logs.context import ReadContext
+from desalloc_gym.logs.table import Reading, Table, batches_of
 
 
 def recognises(start: str) -> bool:
     return bool(re.match(r"\s*(#.*\n)*#Fields:", start))
 
 
-def read(lines: Iterable[str], context: ReadContext) -> Table:
+def read(lines: Iterable[str], reading: Reading) -> Table:
     records = _records(lines)
     sample = list(islice(records, 1000))
     header = list(sample[0][1]) if sample else []
     rows = ((row, [record.get(name, "") for name in header]) for row, record in chain(sample, records))
     # The standard counts seconds, with decimals. IIS writes whole milliseconds.
     unit = "s" if any("." in record.get("time-taken", "") for _, record in sample) else "ms"
-    if not context.options.duration_unit:
-        context.note(
-            f"In a W3C log, 'time-taken' is read in {unit}. If that is wrong, set {context.spell('duration_unit')}."
+    if not reading.options.duration_unit:
+        reading.note(
+            f"In a W3C log, 'time-taken' is read in {unit}. If that is wrong, set {reading.spell('duration_unit')}."
         )
     named = [f"{name} ({unit})" if name == "time-taken" else name for name in header]
     roles = {"end": "time", "duration": f"time-taken ({unit})", "rejected": "sc-status"}
-    return Table(named, batches_of(rows, len(header), context), roles)
+    return Table(named, batches_of(rows, len(header), reading), roles)
 
 
 def _records(lines: Iterable[str]) -> Iterator[tuple[int, dict[str, str]]]:

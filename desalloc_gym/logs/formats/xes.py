@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from typing import IO, Any
 from xml.parsers import expat
 
-from desalloc_gym.logs.cells import Table, batches_of
-from desalloc_gym.logs.context import ReadContext
+from desalloc_gym.logs.table import Reading, Table, batches_of
 from desalloc_gym.util import limits
 
 HEADER = ["case", "activity", "resource", "arrival", "start", "end"]
@@ -20,17 +19,17 @@ def recognises(start: bytes) -> bool:
     )
 
 
-def read(file: IO[bytes], context: ReadContext) -> Table:
-    context.lists_visits = True
+def read(file: IO[bytes], reading: Reading) -> Table:
+    reading.lists_visits = True
     roles = {"job": "case", "station": "activity", "arrival": "arrival", "start": "start", "end": "end"}
-    return Table(HEADER, batches_of(_Parser(context).rows(file), len(HEADER), context), roles)
+    return Table(HEADER, batches_of(_Parser(reading).rows(file), len(HEADER), reading), roles)
 
 
 class _Parser:
     """A start is joined to the next completion of its activity in its trace."""
 
-    def __init__(self, context: ReadContext) -> None:
-        self._context, self._traces, self._timed = context, 0, False
+    def __init__(self, reading: Reading) -> None:
+        self._reading, self._traces, self._timed = reading, 0, False
         self._open: list[tuple[str, dict[str, str]]] = []  # the elements around this point, with their attributes
         self._earlier: dict[tuple[str, str], deque[str]] = defaultdict(deque)  # moments, by activity and transition
         self._rows: list[tuple[int, list[str]]] = []
@@ -43,23 +42,23 @@ class _Parser:
         try:
             while chunk := file.read(1 << 20):
                 if (size := size + len(chunk)) > limits.XML_BYTES:
-                    raise self._context.error(f"XML is limited to {limits.XML_BYTES >> 20:,} MB. Use a shorter period.")
+                    raise self._reading.error(f"XML is limited to {limits.XML_BYTES >> 20:,} MB. Use a shorter period.")
                 self._xml.Parse(chunk)
                 yield from self._rows
                 self._rows.clear()
             self._xml.Parse(b"", True)
         except (expat.ExpatError, LookupError) as error:
-            raise self._context.error(f"this is not well-formed XES ({error}). Export it again.") from None
+            raise self._reading.error(f"this is not well-formed XES ({error}). Export it again.") from None
         if not self._timed:
-            raise self._context.error("no event has both a start and a completion, so no duration is known.")
+            raise self._reading.error("no event has both a start and a completion, so no duration is known.")
         yield from self._rows
 
     def _refuse_entity(self, *_: Any) -> None:
-        raise self._context.error("the XML declares an entity, which is not read. Remove its DOCTYPE.")
+        raise self._reading.error("the XML declares an entity, which is not read. Remove its DOCTYPE.")
 
     def _begin(self, tag: str, attributes: dict[str, str]) -> None:
         if len(self._open) > DEEPEST:
-            raise self._context.error(f"the XML is nested over {DEEPEST} deep. Export it again.")
+            raise self._reading.error(f"the XML is nested over {DEEPEST} deep. Export it again.")
         if self._open and "key" in attributes:
             self._open[-1][1][attributes["key"]] = attributes.get("value", "")
         self._open.append((tag.rpartition(":")[2], {}))

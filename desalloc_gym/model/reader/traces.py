@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
-from desalloc_gym.logs import Log, LogError, LogOptions, read_log
+from desalloc_gym.logs import Counts, Log, LogError, LogOptions, read_log
 from desalloc_gym.logs.public.fetching import public_log
 from desalloc_gym.model.reader.schema import SourceTable
 from desalloc_gym.model.reader.traffic import NameIndex
@@ -56,6 +56,7 @@ def read_source(table: SourceTable, where: str, folder: Path) -> Log:
     try:
         settings = TypeAdapter(LogOptions).validate_python({options[key]: value for key, value in given.items()})
         log = read_log(folder / file, settings, spell=_key)
+        log = log.jobs() if isinstance(log, Counts) else log
     except ValidationError as error:
         fault = error.errors()[0]
         raise FieldError(
@@ -68,8 +69,6 @@ def read_source(table: SourceTable, where: str, folder: Path) -> Log:
         raise FieldError(f"{where}.log", f"{file}: {problem}")
     for note in log.notes:
         logger.info("%s: %s", file, note)
-    for warning in log.warnings:
-        logger.warning("%s: %s", file, warning)
     return log
 
 
@@ -98,7 +97,7 @@ def trace_of(
             "windows.train", f"holds none of the jobs of {where}, which run from {times[0]:g} to {times[-1]:g}"
         )
     try:
-        durations = None if "count" in log.columns else borrowed_durations(log, known)
+        durations = None if np.isnan(log.duration).all() and not log.rejected.any() else borrowed_durations(log, known)
     except LogError as error:
         raise FieldError(f"{where}.log", str(error)) from None
     return dataclasses.replace(trace, durations=durations, training=training)

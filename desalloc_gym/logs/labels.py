@@ -5,10 +5,8 @@ import unicodedata
 
 import numpy as np
 
-from desalloc_gym.logs.cells import TEXT
 from desalloc_gym.logs.columns import NO, SERVED_FLAGS, STATUSES, YES
-from desalloc_gym.logs.context import Column, ReadContext, quoted
-from desalloc_gym.logs.units import split_header
+from desalloc_gym.logs.table import TEXT, Column, Reading, quoted, split_header
 
 _REJECTED = "rejected reject lost dropped drop blocked refused denied balked busy throttled overflow 429 503"
 _GAVE_UP = "abandoned abandon hang hangup hungup reneged missed noanswer unanswered lwbs"
@@ -23,15 +21,26 @@ def _labels(column: Column, kept: np.ndarray) -> tuple[list[str], np.ndarray]:
     return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
 
-def read_stations(column: Column, kept: np.ndarray, context: ReadContext) -> tuple[tuple[str, ...], np.ndarray]:
-    """The stations' names, and the station of each kept row."""
+def read_stations(
+    column: Column | None, rows: np.ndarray, reading: Reading
+) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
+    """The stations' names, the station of each row that is kept, and which those are. It is the last check of rows."""
+    if column is not None:
+        reading.bad_cells(column, ~column.filled, "names no station")
+    if not (kept := reading.kept(rows)).any():
+        raise reading.error(f"no row can be used. {' '.join(n for n in reading.notes if n.startswith('Skipped'))}")
+    if column is None:
+        if reading.options.station is None:
+            option = reading.spell("station")
+            reading.note(f"No column of stations was found, so all jobs share one. Name it with {option}.")
+        return ("all",), np.zeros(kept.sum(), np.int32), kept
     labels, codes = _labels(column, kept)
     labels = [re.sub(r"^(\d+)[.,]0$", r"\1", unicodedata.normalize("NFC", label)) for label in labels]
-    guessed = not context.options.station and split_header(column.name)[0] == "service"
+    guessed = not reading.options.station and split_header(column.name)[0] == "service"
     if guessed and all(re.fullmatch(r"[\d.,:]+", label) for label in labels):
-        raise context.error(
+        raise reading.error(
             f"column {column.name!r} could hold stations or durations. "
-            f"Name it with {context.spell('station')} or with {context.spell('duration')}."
+            f"Name it with {reading.spell('station')} or with {reading.spell('duration')}."
         )
     keys = [" ".join(label.casefold().split()) for label in labels]
     counts = np.bincount(codes)
@@ -39,33 +48,33 @@ def read_stations(column: Column, kept: np.ndarray, context: ReadContext) -> tup
     for i in sorted(range(len(labels)), key=lambda i: (-counts[i], labels[i])):
         names.setdefault(keys[i], labels[i])
     if merged := [label for label, key in zip(labels, keys, strict=True) if names[key] != label]:
-        context.note(f"Stations that differ only in case or spacing are taken as one: {quoted(merged)}.")
+        reading.note(f"Stations that differ only in case or spacing are taken as one: {quoted(merged)}.")
     bare = [re.sub(r"^\W+|\W+$", "", unicodedata.normalize("NFKC", key)) for key in names]
     if alike := [name for (key, name), core in zip(names.items(), bare, strict=True) if core != key and core in names]:
-        context.note(f"Stations that look like others are kept apart: {quoted(alike)}. Correct any that is a slip.")
+        reading.note(f"Stations that look like others are kept apart: {quoted(alike)}. Correct any that is a slip.")
     order = sorted(names, key=lambda key: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), key), key))
     rank = {key: i for i, key in enumerate(order)}
-    return tuple(names[key] for key in order), np.array([rank[key] for key in keys], np.int32)[codes]
+    return tuple(names[key] for key in order), np.array([rank[key] for key in keys], np.int32)[codes], kept
 
 
-def gave_up(column: Column, context: ReadContext) -> np.ndarray:
+def gave_up(column: Column, reading: Reading) -> np.ndarray:
     """Whether each row, if it was rejected, left the queue by itself and was not turned away."""
     labels, codes = _labels(column, np.ones(len(column.rows), bool))
     words = np.array([re.sub("[ _-]", "", label.casefold()) for label in labels], object)
     of_callers = re.search("abandon|missed|answered|connected|handled", split_header(column.name)[0])
-    if of_callers or context.options.wait:
+    if of_callers or reading.options.wait:
         return ~np.isin(words, _REJECTED.split())[codes]
     return np.isin(words, [*_GAVE_UP.split(), "timeout", "timedout"])[codes]
 
 
-def read_rejected(column: Column, context: ReadContext) -> np.ndarray:
+def read_rejected(column: Column, reading: Reading) -> np.ndarray:
     labels, codes = _labels(column, np.ones(len(column.rows), bool))
     words = np.array([label.casefold() for label in labels], object)
-    option = context.spell("rejected_values")
-    if context.options.rejected_values is not None:
-        marked = np.isin(words, [word.strip().casefold() for word in context.options.rejected_values.split(",")])
+    option = reading.spell("rejected_values")
+    if reading.options.rejected_values is not None:
+        marked = np.isin(words, [word.strip().casefold() for word in reading.options.rejected_values.split(",")])
         if not marked.any():
-            context.note(f"No row of column {column.name!r} holds any of {option}. It holds {quoted(labels)}.")
+            reading.note(f"No row of column {column.name!r} holds any of {option}. It holds {quoted(labels)}.")
         return marked[codes]
 
     key = split_header(column.name)[0]
@@ -78,13 +87,13 @@ def read_rejected(column: Column, context: ReadContext) -> np.ndarray:
     else:
         rejected, served = rejected + YES.split(), [*served, *NO.split(), ""]
     unknown = ~np.isin(words, rejected + served)
-    if key in STATUSES and not context.options.rejected:
+    if key in STATUSES and not reading.options.rejected:
         if unknown.any():
-            context.note(
+            reading.note(
                 f"Jobs with {quoted(np.array(labels)[unknown])} in column {column.name!r} count as served. "
                 f"If some were rejected, list their values with {option}."
             )
     else:
         remedy = f"List the values that mean rejected with {option}"
-        context.bad_cells(column, unknown[codes], "does not say whether the job was rejected", remedy)
+        reading.bad_cells(column, unknown[codes], "does not say whether the job was rejected", remedy)
     return np.isin(words, rejected)[codes]
