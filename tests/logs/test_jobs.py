@@ -128,7 +128,7 @@ def test_jobs_with_no_end_were_under_way_if_they_are_recent(read):
     log = read(rows + "100,100,103\n")
     assert log.end == 103 and not log.rejected.any()
     assert_array_equal([log.censored, log.duration], [[np.nan, np.nan, 7, 0, np.nan], [6, 8, np.nan, np.nan, 3]])
-    with pytest.raises(LogError, match="row 4, column 'end'"):
+    with pytest.raises(LogError, match="row 5, column 'start'"):
         read(rows + "900,900,903\n")
 
 
