@@ -24,6 +24,10 @@ COMMANDS = (
 
 
 def main() -> None:
+    run_app(_import_and_run)
+
+
+def _import_and_run() -> None:
     app = typer.Typer(
         help="Allocate slots, kanbans or servers in queueing networks, and rank the ways of doing it.",
         no_args_is_help=True,
@@ -34,7 +38,7 @@ def main() -> None:
     asked = [name for name in COMMANDS if sys.argv[1:2] == [name]]
     for name in asked or COMMANDS:  # importing only the one that is asked for keeps the start quick
         app.command(name)(importlib.import_module(f"desalloc_gym.scripts.{name}").command)
-    run_app(app)
+    app()
 
 
 if __name__ == "__main__":

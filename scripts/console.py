@@ -64,7 +64,7 @@ def run(command: Callable[..., None]) -> None:
     run_app(app)
 
 
-def run_app(app: typer.Typer) -> None:
+def run_app(app: Callable[[], object]) -> None:
     """The library reports bad input as `ValueError`. That and a file's faults give one message and exit status 2."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale cannot spell must not cost the result
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -18,6 +18,12 @@ try:
 except (ImportError, AttributeError):  # Numba's own pipeline gives the same results, and takes longer to compile
     INNER = OUTER = Compiler
 
+if numba.config.DISABLE_JIT:
+    raise ValueError(
+        "desalloc-gym cannot run with NUMBA_DISABLE_JIT set, since its simulator uses machine instructions that plain "
+        "Python lacks; unset that variable"
+    )
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 _INTERNAL = {

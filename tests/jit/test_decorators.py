@@ -1,5 +1,7 @@
 import importlib
+import os
 import re
+import subprocess
 import sys
 
 import llvmlite.binding
@@ -57,6 +59,14 @@ def test_only_the_jit_folder_imports_numba():
     sources = [path for top in ("desalloc_gym", "agents", "envs", "scripts") for path in (ROOT / top).rglob("*.py")]
     imports = re.compile(r"^\s*(import|from) (numba|llvmlite)\b", re.MULTILINE)
     assert {path.parent.name for path in sources if imports.search(path.read_text(encoding="utf-8"))} == {"jit"}
+
+
+def test_with_compilation_turned_off_the_command_says_why_it_cannot_run():
+    command = [sys.executable, "-m", "desalloc_gym.scripts.cli", "simulate", "BufferAlloc-v0"]
+    done = subprocess.run(
+        command, cwd=ROOT, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True, text=True
+    )
+    assert done.returncode == 2 and done.stderr.startswith("Error: desalloc-gym cannot run with NUMBA_DISABLE_JIT")
 
 
 @pytest.mark.parametrize(
