@@ -142,7 +142,7 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         if not (self._running or mask.all()):
             raise gym.error.ResetNeeded("reset every copy before resetting some")
         copies = np.flatnonzero(mask).tolist()
-        tasks = self._one_for_each(options.get("scenario"))
+        tasks = self._one_for_each(options.get("scenario", [None] * self.num_envs))
         if wanted := {copy: tasks[copy] for copy in copies if tasks[copy] is not None}:
             self._switch(wanted)
         self._reset({copy: seed[copy] for copy in copies})
@@ -249,6 +249,8 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         return self._episodes.buffers.observations[copies].copy()
 
     def _one_for_each(self, tasks: Any) -> Sequence[Task | None]:
+        if tasks is None:
+            raise ValueError("the option scenario must be a task, or a list with a task or None for each copy")
         if not isinstance(tasks, list | tuple):
             return [tasks] * self.num_envs
         if len(tasks) != self.num_envs:
