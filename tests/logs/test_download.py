@@ -1,5 +1,6 @@
 """Fetching a public log, from a server on loopback that has an invented one."""
 
+import contextlib
 import hashlib
 import json
 import socket
@@ -19,7 +20,7 @@ MINUTES = b"minute,count\n1995-07-01 00:00:00,3\n1995-07-30 00:00:00,50\n1995-08
 def cache(tmp_path, monkeypatch):
     """An empty one, and a catalogue in which the web log is the invented one."""
     (file := tmp_path / "minutes.csv").write_bytes(MINUTES)
-    files = (File("owner/repository/commit", file.name, hashlib.sha256(MINUTES).hexdigest()),)
+    files = (File("owner/repository/commit", file.name, len(MINUTES), hashlib.sha256(MINUTES).hexdigest()),)
     jobs_hash = fetching.jobs_hash(fetching.prepare("web", [file]))
     monkeypatch.setitem(DATA_SETS, "web", DATA_SETS["web"]._replace(files=files, jobs_hash=jobs_hash))
     monkeypatch.setenv("DESALLOC_CACHE", str(tmp_path / "cache"))
@@ -32,18 +33,30 @@ def cache(tmp_path, monkeypatch):
 def server(monkeypatch):
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
-            status, body = self.server.answer
             self.server.asked.append(self.path)
+            if self.server.first:
+                return self.answer_without_end(*self.server.first.pop(0))
+            status, body = self.server.answer
             self.send_response(status)
             self.send_header("Content-Length", str(len(MINUTES)))
             self.end_headers()
             self.wfile.write(body)
 
+        def answer_without_end(self, status, headers):
+            self.send_response(status)
+            for name, value in headers.items():
+                self.send_header(name, value)
+            self.end_headers()
+            with contextlib.suppress(ConnectionError):
+                for _ in range(2**12):
+                    self.wfile.write(bytes(2**16))
+                self.server.read_to_the_end = True
+
         def log_message(self, *_):
             pass
 
     with HTTPServer(("127.0.0.1", 0), Handler) as served:
-        served.answer, served.asked = (200, MINUTES), []
+        served.answer, served.asked, served.first, served.read_to_the_end = (200, MINUTES), [], [], False
         monkeypatch.setenv("DESALLOC_MIRROR", f"http://127.0.0.1:{served.server_port}")
         threading.Thread(target=served.serve_forever, args=(0.01,), daemon=True).start()
         yield served
@@ -80,6 +93,36 @@ def test_a_failed_download_says_why_and_leaves_nothing(cache, server, desalloc, 
     assert (status, message in " ".join(error.split()), kept(cache)) == (2, True, [])
     server.answer = 200, MINUTES
     assert desalloc("data", "fetch", "web")[0] == 0
+
+
+@pytest.fixture
+def waits(monkeypatch):
+    monkeypatch.setattr("urllib3.util.retry.time.sleep", (waits := []).append)
+    return waits
+
+
+def test_a_busy_server_is_asked_again_when_it_says_and_a_redirect_is_followed(cache, server, waits, caplog):
+    server.first = [(429, {"Retry-After": "7"}), (503, {}), (302, {"Location": "/moved"})]
+    assert len(fetching.public_log("web").arrival) == 5
+    assert (waits, server.asked[3:], server.read_to_the_end) == ([7, 1], ["/moved"], False)
+    assert "a wait of 7 s" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("answer", "message", "requests"),
+    [
+        ((200, {}), f"at most {len(MINUTES)} bytes", 1),
+        ((429, {"Retry-After": "1"}), "the server answered 429", 5),
+        ((429, {"Retry-After": "3600"}), "a wait of 60 minutes", 1),
+        ((503, {"Retry-After": "Fri, 31 Dec 2100 23:59:59 GMT"}), "minutes or more", 1),
+        ((429, {"Retry-After": "soon"}), "Retry-After", 1),
+    ],
+)
+def test_a_server_cannot_keep_a_download_going(cache, server, waits, answer, message, requests):
+    server.first = [answer] * 9
+    with pytest.raises(LogError, match=message):
+        fetching.public_log("web")
+    assert (len(server.asked), server.read_to_the_end, kept(cache)) == (requests, False, [])
 
 
 def test_with_no_network_the_message_says_how_to_do_without(cache, monkeypatch):

@@ -22,7 +22,6 @@ logger = logging.getLogger(__name__)
 FORMAT = 1  # of a prepared file
 GITHUB = "https://raw.githubusercontent.com"
 TICKS = 10_000  # in a second. Prepared times are whole numbers, so that their hash is the same on every machine
-TIMEOUT = 30  # seconds
 
 
 def prepared_file(name: str) -> Path:
@@ -121,23 +120,14 @@ def _at_hand(file: File) -> Path | None:
 
 
 def _download(file: File, folder: Path) -> Path:
-    import pooch
-    import requests
+    from desalloc_gym.logs.public.download import download  # requests is slow to import
 
     logger.warning("Downloading %s", url := address(file))
-    pooch.get_logger().setLevel(logging.WARNING)
     try:
-        downloader = pooch.HTTPDownloader(timeout=TIMEOUT)
-        return Path(pooch.retrieve(url, f"sha256:{file.sha256}", file.name, folder, downloader=downloader))
-    except requests.HTTPError as error:
-        fault = f"the server answered {error.response.status_code}"
-    except requests.exceptions.ChunkedEncodingError:
-        fault = "the transfer was cut short"
-    except requests.RequestException:
-        fault = "the server cannot be reached"
-    except ValueError:
-        fault = "its SHA-256 is not that of the published file"
-    raise LogError(
-        f"{url} was not downloaded, since {fault}. Nothing was kept. Try again, or put {file.name} in a folder and "
-        "name that in the variable DESALLOC_DATA."
-    )
+        (folder / file.name).write_bytes(download(url, file.size, file.sha256))
+    except LogError as fault:
+        raise LogError(
+            f"{url} was not downloaded, since {fault}. Nothing was kept. Try again, or put {file.name} in a folder and "
+            "name that in the variable DESALLOC_DATA."
+        ) from None
+    return folder / file.name
