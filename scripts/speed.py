@@ -10,8 +10,7 @@ import typer
 
 from desalloc_gym.report import Table, number
 from desalloc_gym.scripts.console import AsJson, print_json, progress, run, show
-from desalloc_gym.util.errors import suggest
-from desalloc_gym.util.extras import require
+from desalloc_gym.util.errors import require, suggest
 from desalloc_gym.util.threads import thread_count
 
 GROUPS = ("simulate", "step", "what-if", "scaling", "start")

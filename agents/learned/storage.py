@@ -1,18 +1,14 @@
 """Files of plain arrays with a description in JSON. Reading one never runs code."""
 
 import json
-import zipfile
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from desalloc_gym.util.files import atomic_write, check_format
+from desalloc_gym.util.files import check_format
+from desalloc_gym.util.storage import Arrays, read_arrays, write_arrays
 
 FORMAT = 1
-READ_ERRORS = (ValueError, KeyError, TypeError, AttributeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,7 +16,7 @@ class Trained:
     """One training run's result. The manual describes both dictionaries."""
 
     about: dict[str, Any]
-    arrays: dict[str, Any]
+    arrays: Arrays
 
     def __repr__(self) -> str:
         return f"<Policy of {self.about['command']!r}>"
@@ -51,19 +47,17 @@ def chosen(runs: list[Any], run: int | None) -> list[Any]:
     return list(runs) if run is None else [runs[int(run)]]
 
 
-def write(path: Path, about: dict[str, Any], arrays: dict[str, Any]) -> None:
+def write(path: Path, about: dict[str, Any], arrays: Arrays) -> None:
     """Replace the file in one step, so that an interruption leaves the earlier one whole."""
-    with atomic_write(path) as draft, draft.open("wb") as file:
-        np.savez_compressed(file, about=np.array(json.dumps({"format": FORMAT, **about})), **arrays)
+    write_arrays(path, {"about": json.dumps({"format": FORMAT, **about}), **arrays})
 
 
-def read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+def read(path: Path) -> tuple[dict[str, Any], Arrays]:
     try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
-            arrays = dict(stored)
+        arrays = read_arrays(path)
         about = json.loads(str(arrays.pop("about")))
         number = about.pop("format")
-    except READ_ERRORS:
+    except (ValueError, KeyError, TypeError, AttributeError):
         raise ValueError(f"{path} is damaged, or was not written by desalloc train; train it again") from None
     check_format(path, number, FORMAT)
     return about, arrays

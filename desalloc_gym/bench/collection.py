@@ -13,7 +13,7 @@ from desalloc_gym.agents.factories import Factory
 from desalloc_gym.bench.episode import run_episode
 from desalloc_gym.envs.make import make_env
 from desalloc_gym.model import Task, load_scenario
-from desalloc_gym.util.extras import require
+from desalloc_gym.util.errors import require
 from desalloc_gym.util.package import VERSION
 from desalloc_gym.wrappers import ArrayInfo
 

@@ -1,9 +1,6 @@
 """Choosing an agent's options on training seeds, by coordinate search."""
 
-import contextlib
 import functools
-import json
-import logging
 import math
 import random
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -23,8 +20,8 @@ from desalloc_gym.search.simulation_search import Search
 from desalloc_gym.search.trials import SteadyTrials
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import NotApplicable, suggest
-from desalloc_gym.util.files import atomic_write, cache_folder
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
+from desalloc_gym.util.storage import Cache
 
 Options = dict[str, Any]
 Grid = Mapping[str, Sequence[Any]]  # each option's values. The first is its default, and wins a tie
@@ -93,16 +90,8 @@ def tune(agent: str, task: Task, *, seeds: int | Iterable[int] = SEEDS, fixed: O
         raise NotApplicable(
             "a log without windows has no training episodes, and the scored one would flatter the agent"
         )
-    path = cache_folder() / "tuned" / f"{fingerprint([versions(), scenario.fingerprint, agent, chosen, fixed])}.json"
-    with contextlib.suppress(OSError, ValueError, TypeError):
-        return dict(json.loads(path.read_text()))
-    best = search_options(agent, scenario, chosen, fixed)
-    try:
-        with atomic_write(path) as draft:
-            draft.write_text(json.dumps(best))
-    except OSError as error:
-        logging.getLogger(__name__).warning("the tuned options were not cached (%s); set DESALLOC_CACHE", error)
-    return best
+    key = fingerprint([versions(), scenario.fingerprint, agent, chosen, fixed])
+    return Cache("tuned", version=1).get(key, lambda: search_options(agent, scenario, chosen, fixed))
 
 
 def search_options(agent: str, scenario: Scenario, seeds: Sequence[int], fixed: Options) -> Options:

@@ -9,7 +9,6 @@ import itertools
 import logging
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import sparse, stats
@@ -17,10 +16,12 @@ from scipy import sparse, stats
 from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.model.features import Supports, objectives
 from desalloc_gym.model.schedule import Shifts
-from desalloc_gym.references import plan_cache
+from desalloc_gym.references import store
 from desalloc_gym.sim.batch import TrueState
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import NotApplicable
+from desalloc_gym.util.storage import Arrays
+from desalloc_gym.util.tables import Floats, Integers
 
 SUPPORTS = Supports(
     "allocated servers, several servers, queues, outside arrivals, several sources, start-up times, move costs",
@@ -59,11 +60,11 @@ class Programme:
     def shape(self, usable: Units) -> tuple[int, ...]:
         return len(self.scenario.regimes), *(len(self._states(i, units)[0]) for i, units in enumerate(usable))
 
-    def position(self, station: int, usable: int, jobs: Any, busy: Any) -> Any:
+    def position(self, station: int, usable: int, jobs: Integers, busy: Integers) -> Integers:
         """Among the station's states, once its waiting jobs have taken any free servers."""
         return self._states(station, usable)[2][jobs, np.maximum(busy, np.minimum(jobs, usable))]
 
-    def solve(self) -> tuple[Any, float]:
+    def solve(self) -> tuple[Integers, float]:
         """The best action in each state, and the least expected cost of an episode, by backward induction.
 
         Once the cost of one more interval is the same from every state, the rest of the horizon adds that each time.
@@ -114,15 +115,15 @@ class Programme:
             (own[1], *(b - a for a, b in itertools.pairwise(own[1:]))) for own in due
         )
 
-    def _states(self, station: int, usable: int) -> tuple[Any, Any, Any]:
+    def _states(self, station: int, usable: int) -> tuple[Integers, Integers, Integers]:
         return _station_states(self._slots[station], self._highs[station], usable)
 
-    def _index(self, source: Units, target: Units) -> Any:
+    def _index(self, source: Units, target: Units) -> tuple[Integers, ...]:
         """For each state under the first usable units, the one that it becomes under the second."""
         stations = (self.position(i, units, *self._states(i, source[i])[:2]) for i, units in enumerate(target))
         return np.ix_(np.arange(len(self.scenario.regimes)), *stations)
 
-    def _chain(self, usable: Units) -> tuple[Any, Any, Any]:
+    def _chain(self, usable: Units) -> tuple[sparse.csr_array, Floats, Floats]:
         """The uniformised chain's matrix, the chance of each number of jumps in an interval, and its cost."""
         generators, rates = [], []
         for number in range(len(self.scenario.regimes)):
@@ -140,7 +141,7 @@ class Programme:
         chances = jumps.pmf(counts)
         return step, chances / chances.sum(), _series(step, jumps.sf(counts) / pace, np.concatenate(rates))
 
-    def _stations(self, number: int, usable: Units) -> Iterator[tuple[Any, Any]]:
+    def _stations(self, number: int, usable: Units) -> Iterator[tuple[sparse.coo_array, Floats]]:
         """Each station's generator in this regime, and its cost per unit of time in each state."""
         regime, layout = self.scenario.regimes[number], self.layout
         for i, (units, rate, mean) in enumerate(
@@ -165,7 +166,7 @@ class Programme:
 class OptimalPolicy:
     """Called with the true state, it gives the best allocation. `objective` is an episode's expected one."""
 
-    def __init__(self, programme: Programme, best: Any, cost: float) -> None:
+    def __init__(self, programme: Programme, best: Integers, cost: float) -> None:
         self._programme, scenario = programme, programme.scenario
         shapes = [programme.shape(_usable(pipelines)) for pipelines in programme.after]
         tables = np.split(best, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
@@ -192,16 +193,16 @@ class OptimalPolicy:
 def optimal_policy(scenario: Scenario) -> OptimalPolicy:
     """The shipped policy, or one that is solved once and cached."""
     programme = Programme(scenario)
-    found = [plan_cache.recall(key) for key in _keys(scenario)]
-    if any(array is None for array in found):
+
+    def solve() -> Arrays:
         logging.getLogger(__name__).warning("Solving %s by dynamic programming. That is done once.", scenario.name)
-        for key, array in (arrays := solved(scenario)).items():
-            plan_cache.remember(key, array)
-        found = list(arrays.values())
-    return OptimalPolicy(programme, found[0], float(found[1]))
+        return solved(scenario)
+
+    best, cost = store.plans(_keys(scenario), solve).values()
+    return OptimalPolicy(programme, best, float(cost))
 
 
-def solved(scenario: Scenario) -> dict[str, Any]:
+def solved(scenario: Scenario) -> Arrays:
     """Solve afresh, and give the arrays to store by their names."""
     return dict(zip(_keys(scenario), map(np.asarray, Programme(scenario).solve()), strict=True))
 
@@ -243,7 +244,7 @@ def _usable(pipelines: Pipelines) -> Units:
 
 
 @functools.lru_cache(maxsize=1024)
-def _station_states(slots: int, most: int, usable: int) -> tuple[Any, Any, Any]:
+def _station_states(slots: int, most: int, usable: int) -> tuple[Integers, Integers, Integers]:
     """The jobs and the busy servers of each state, and the position of each such pair. The first is the empty one.
 
     More servers than are usable may be busy, since one that is taken away finishes its job.
@@ -253,7 +254,7 @@ def _station_states(slots: int, most: int, usable: int) -> tuple[Any, Any, Any]:
     return jobs[possible], busy[possible], (possible.cumsum() - 1).reshape(possible.shape)
 
 
-def _series(step: Any, weights: Any, values: Any) -> Any:
+def _series(step: sparse.csr_array, weights: Floats, values: Floats) -> Floats:
     """The sum over k of weights[k] × stepᵏ @ values, by Horner's rule."""
     total = weights[-1] * values
     for weight in weights[-2::-1]:

@@ -5,19 +5,23 @@ import logging
 import math
 
 import numpy as np
+from scipy import sparse
+from scipy.optimize import isotonic_regression, linprog
 
 from desalloc_gym.model import Allocation, Scenario
-from desalloc_gym.references import plan_cache
-from desalloc_gym.references.plan_beam import by_beam
-from desalloc_gym.references.plan_flow import by_flow
-from desalloc_gym.references.plan_window import ample_plan, by_window
+from desalloc_gym.references import store
+from desalloc_gym.references.beam_search import by_beam
+from desalloc_gym.references.log_timetable import held_costs
+from desalloc_gym.references.rolling_search import ample_plan, by_window
 from desalloc_gym.util.errors import NotApplicable
+from desalloc_gym.util.storage import Arrays
 
 POLISH = 0.5  # of the usual effort, for a plan that is good to begin with
 MOST_JOBS = 10**6  # of an episode, times the entries of an allocation: a search of about an hour
 
 
 def check_searchable(scenario: Scenario) -> None:
+    """Raise `NotApplicable` if no plan can be searched for."""
     if {scenario.interval.unit, scenario.horizon.unit, scenario.schedule.unit} != {"time"}:
         raise NotApplicable("its search needs the interval, the horizon and any changes to be given in time")
     if scenario.job_rate * scenario.horizon.amount * len(scenario.layout.space) > MOST_JOBS:
@@ -27,10 +31,13 @@ def check_searchable(scenario: Scenario) -> None:
 @functools.lru_cache(maxsize=64)
 def hindsight_plan(scenario: Scenario, seed: int) -> Allocation:
     """An allocation for each interval: the shipped plan, or one that is searched for once and cached."""
-    if (plan := plan_cache.recall(key(scenario, seed))) is None:
+    name = key(scenario, seed)
+
+    def search() -> Arrays:
         _announce(scenario.name)
-        plan_cache.remember(key(scenario, seed), plan := search_plan(scenario, seed)[0])
-    return np.asarray(plan, np.int64)
+        return {name: search_plan(scenario, seed)[0]}
+
+    return np.asarray(store.plans([name], search)[name], np.int64)
 
 
 @functools.cache
@@ -43,7 +50,13 @@ def key(scenario: Scenario, seed: int) -> str:
 
 
 def search_plan(scenario: Scenario, seed: int, effort: float = 1.0) -> tuple[Allocation, float]:
-    """Search afresh. Gives the plan, and the numerator of the episode's objective under it."""
+    """Search afresh. Gives the plan, and the numerator of the episode's objective under it.
+
+    Args:
+        scenario: One that `check_searchable` accepts.
+        seed: Of the episode.
+        effort: Scales the work of each search.
+    """
     check_searchable(scenario)
     layout, interval, horizon = scenario.layout, scenario.interval.amount, scenario.horizon.amount
     ends = np.append(np.arange(1, math.ceil(horizon * (1 - 1e-14) / interval)) * interval, horizon)
@@ -60,3 +73,33 @@ def search_plan(scenario: Scenario, seed: int, effort: float = 1.0) -> tuple[All
         found = [by_window(*problem), by_beam(*problem)]
     plan, cost = min(found, key=lambda each: each[1])
     return plan, -layout.objective.sign * cost
+
+
+def by_flow(scenario: Scenario, seed: int) -> Allocation:
+    """A first plan where a budget of units is moved at a price, by a linear programme.
+
+    It takes the costs to be convex, and separate for each entry and interval. The problem is then a minimum-cost flow
+    of units through time, so its solution is whole.
+    """
+    layout, space = scenario.layout, scenario.layout.space
+    costs = held_costs(scenario.with_options(lead_in=False), seed, scenario.interval.amount)
+    steps, cells = len(costs), len(costs) * len(space)
+    owners, slopes, widths = [], [], []  # of the straight pieces of each cell's curve
+    for cell, curve in enumerate(costs.reshape(cells, -1)):
+        marginal = np.diff(curve[space.low[cell % len(space)] : space.high[cell % len(space)] + 1])
+        slope, width = np.unique(isotonic_regression(marginal).x.round(9) if len(marginal) else [], return_counts=True)
+        owners.append(np.full(len(slope), cell))
+        slopes.append(slope)
+        widths.append(width)
+    owner = np.concatenate(owners)
+    held = sparse.csr_array((np.ones(len(owner)), (owner, np.arange(len(owner)))), (cells, len(owner)))
+    same, spare = sparse.eye_array(cells), layout.start - space.low
+    change = (same - sparse.eye_array(cells, k=-len(space))) @ held
+    total = sparse.kron(sparse.eye_array(steps), np.ones((1, len(space)))) @ held
+    found = linprog(  # the variables are the pieces, and then the units that come to each cell and that leave it
+        np.concatenate([*slopes, np.full(2 * cells, layout.move_cost / 2)]),
+        A_eq=sparse.block_array([[change, -same, same], [total, None, None]]),
+        b_eq=np.concatenate([spare, np.zeros(cells - len(space)), np.full(steps, spare.sum())]),
+        bounds=[(0, most) for most in [*np.concatenate(widths).tolist(), *[None] * (2 * cells)]],
+    )
+    return np.array([space.nearest(space.low + row) for row in (held @ found.x[: len(owner)]).reshape(steps, -1)])

@@ -13,7 +13,7 @@ from desalloc_gym.analytic.flows import NoExactAnswer
 from desalloc_gym.model import Allocation, Regime, Scenario, Span, Task, load_scenario
 from desalloc_gym.model.fingerprint import fingerprint
 from desalloc_gym.model.windows import SPLITS
-from desalloc_gym.references import oracle_cache as store
+from desalloc_gym.references import store
 from desalloc_gym.search.best import Best
 from desalloc_gym.search.exact_search import ExactValues, OverBudget, additive, by_enumeration, by_formula, by_part
 from desalloc_gym.search.hill_climbing import climb
@@ -49,7 +49,7 @@ def best_static(task: Task) -> Best:
     best = store.recall(name, scenario.layout.space)
     if best is None:
         best = find(mixture)
-        store.remember(name, scenario.name, best)
+        store.remember(name, best)
     return _qualified(scenario, best)
 
 

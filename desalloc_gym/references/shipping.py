@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from desalloc_gym.model import load_scenario
-from desalloc_gym.references import dynamic_programme, hindsight, log_timetable, plan_cache
+from desalloc_gym.references import dynamic_programme, hindsight, log_timetable, store
 from desalloc_gym.registry import REFERENCES
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
 
@@ -14,10 +14,9 @@ def ship_reference(task: str) -> Path:
     """Solve or search afresh. A log's timetables go with its plans."""
     scenario, seeds, arrays = load_scenario(task).for_evaluation(), SEEDS, {}
     if REFERENCES[task] == "optimal":
-        return plan_cache.ship(task, dynamic_programme.solved(scenario))
+        return store.ship_plans(task, dynamic_programme.solved(scenario))
     if scenario.windows:
         seeds = SEEDS[4:][: scenario.windows.count(scenario.horizon.amount)]
-        tables = log_timetable.search_timetables(scenario)
-        arrays = {log_timetable.key(scenario, cycle): table for cycle, table in tables.items()}
+        arrays = log_timetable.search_timetables(scenario)
     plans = {hindsight.key(scenario, seed): hindsight.search_plan(scenario, seed)[0] for seed in seeds}
-    return plan_cache.ship(task, arrays | plans)
+    return store.ship_plans(task, arrays | plans)

@@ -20,7 +20,7 @@ from desalloc_gym.training.networks import exported, new_model
 from desalloc_gym.training.run_files import DIVERGED, RunFiles, diverged, one_thread
 from desalloc_gym.training.settings import Settings
 from desalloc_gym.training.training_env import TrainingEnv, normalised
-from desalloc_gym.util.extras import require
+from desalloc_gym.util.errors import require
 from desalloc_gym.util.files import check_folder
 from desalloc_gym.util.package import VERSION
 

@@ -1,1 +1,1 @@
-"""Small helpers that know nothing of queues: errors, files, limits, extras and threads."""
+"""Small helpers that know nothing of queues: errors, files, caches, limits, seeds and threads."""

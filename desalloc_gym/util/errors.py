@@ -3,6 +3,7 @@
 import difflib
 import dis
 from collections.abc import Iterable, Sequence
+from importlib.util import find_spec
 from numbers import Integral
 from pathlib import Path
 
@@ -20,6 +21,16 @@ class FieldError(ValueError):
 
     def __init__(self, field: str, problem: str) -> None:
         super().__init__(f"{field}: {problem}" if field else problem)
+
+
+class MissingExtra(ImportError, ValueError):
+    """An optional dependency is not installed. As a `ValueError`, the commands report it as a user's mistake."""
+
+
+def require(extra: str, modules: list[str], need: str) -> None:
+    """Raise `MissingExtra`, saying `need` and the remedy, unless the modules are installed. None is imported."""
+    if not all(map(find_spec, modules)):
+        raise MissingExtra(f'{need}; run: pip install "desalloc-gym[{extra}]"')  # pip finds it among those installed
 
 
 def is_refusal(error: BaseException) -> bool:

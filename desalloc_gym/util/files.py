@@ -5,18 +5,10 @@ import errno
 import os
 import re
 import shutil
-import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-
-
-def cache_folder() -> Path:
-    if folder := os.environ.get("DESALLOC_CACHE"):
-        return Path(folder)
-    usual = {"win32": "AppData/Local", "darwin": "Library/Caches"}.get(sys.platform, ".cache")
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / usual) / "desalloc-gym"
 
 
 @contextlib.contextmanager

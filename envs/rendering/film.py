@@ -13,7 +13,7 @@ from PIL import Image
 from desalloc_gym.envs.rendering.history import AfterStep, History
 from desalloc_gym.envs.rendering.renderer import FPS
 from desalloc_gym.util import limits
-from desalloc_gym.util.extras import require
+from desalloc_gym.util.errors import require
 from desalloc_gym.util.files import atomic_write
 
 COLOURS = 48  # of a GIF

@@ -46,7 +46,7 @@ def observations(task):
     "learn",
     [
         lambda task: dg.best_static(task).allocation.tolist(),
-        lambda task: search_timetables(task)["day"].tolist(),
+        lambda task: [table.tolist() for table in search_timetables(task).values()],
         seen_in_tuning,
         lambda task: (repr(Scales.of(task.with_options(split="test"))), observations(task)),
     ],

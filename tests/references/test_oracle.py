@@ -1,4 +1,3 @@
-import json
 import logging
 
 import numpy as np
@@ -7,7 +6,7 @@ from networks import exponential, line, scenario
 
 from desalloc_gym.analytic import NoExactAnswer, exact
 from desalloc_gym.model import load_scenario
-from desalloc_gym.references import oracle, oracle_cache as store
+from desalloc_gym.references import oracle, store
 from desalloc_gym.references.oracle import best_allocation, best_static
 from desalloc_gym.registry import TASKS
 from desalloc_gym.search import exact_search as proofs
@@ -193,23 +192,6 @@ def test_a_second_call_is_answered_from_the_cache(monkeypatch):
 def test_a_changed_scenario_gets_no_stale_answer():
     best_allocation(small_line())
     assert best_allocation(small_line(0.5)).objective == pytest.approx(brute_force(small_line(0.5)))
-
-
-@pytest.mark.parametrize(
-    "damage",
-    [
-        lambda text: text[:20],
-        lambda text: "[]",
-        lambda text: text.replace('"allocation": [', '"allocation": [7, '),
-        lambda text: text.replace('"format": 1', '"format": 0').replace('"objective": ', '"objective": -'),
-    ],
-)
-def test_a_damaged_cache_is_replaced(cache, damage):
-    first = store.as_row(best_allocation(small_line()))
-    (path,) = cache.rglob("*.*")
-    path.write_text(damage(path.read_text()))
-    assert store.as_row(best_allocation(small_line())) == first
-    assert json.loads(path.read_text())["results"][0]["allocation"] == first["allocation"]
 
 
 def test_a_cache_that_cannot_be_written_only_warns(cache, caplog):

@@ -12,7 +12,7 @@ import desalloc_gym as dg
 from desalloc_gym.bench.episode import run_episode
 from desalloc_gym.bench.evaluation import seeds_for
 from desalloc_gym.model import Span
-from desalloc_gym.references import plan_cache
+from desalloc_gym.references import store
 from desalloc_gym.references.dynamic_programme import optimal_policy
 from desalloc_gym.references.hindsight import key, search_plan
 from desalloc_gym.references.shipping import SEEDS
@@ -121,16 +121,7 @@ def test_a_plan_does_in_the_environment_what_its_search_expected(seed):
 def test_hindsight_is_shipped_for_every_evaluation_seed_and_beats_ppo(task):
     scenario = dg.load_scenario(task).for_evaluation()
     seeds = seeds_for(scenario, [], 20) if scenario.windows else SEEDS
-    assert all(plan_cache.recall(key(scenario, seed)) is not None for seed in seeds)
+    assert {key(scenario, seed) for seed in seeds} <= store._shipped_plans().keys()
     result = dg.evaluate("ppo", task, seeds=2, agent_options={"run": 0})
     assert result.reference == "hindsight"
     assert (-1 if scenario.windows else 0) < result.score < 1
-
-
-def test_a_damaged_plan_is_searched_again(tmp_path, monkeypatch):
-    monkeypatch.setenv("DESALLOC_CACHE", str(tmp_path))
-    plan_cache.remember("plan", np.arange(300))
-    assert plan_cache.recall("plan").tolist() == list(range(300))
-    (path,) = tmp_path.rglob("*.npz")
-    path.write_bytes(path.read_bytes()[:50])
-    assert plan_cache.recall("plan") is None

@@ -4,7 +4,7 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from desalloc_gym.references import oracle_cache as store
+from desalloc_gym.references import store
 from desalloc_gym.registry import TASKS
 from desalloc_gym.scripts.oracle import command
 

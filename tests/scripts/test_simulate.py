@@ -14,7 +14,7 @@ from desalloc_gym.agents.factories import Named
 from desalloc_gym.envs.rendering.history import BINS, History
 from desalloc_gym.envs.rendering.plot import plot
 from desalloc_gym.scripts.watching import static_episode, watch
-from desalloc_gym.util import extras
+from desalloc_gym.util import errors
 
 SHORT = ("simulate", "BufferAlloc-v0", "--time", 2_500)
 AGENT = """
@@ -119,7 +119,7 @@ def test_an_episode_that_deadlocks_is_drawn_with_the_reason(desalloc):
 )
 def test_a_mistake_is_refused_before_any_step_and_leaves_the_files_alone(desalloc, monkeypatch, arguments, message):
     monkeypatch.setattr(History, "add", lambda *_: pytest.fail("the episode began"))
-    monkeypatch.setattr(extras, "find_spec", lambda module: None)
+    monkeypatch.setattr(errors, "find_spec", lambda module: None)
     Path("episode.png").write_text("earlier")
     Path("folder.gif").mkdir()
     status, printed, complaint = desalloc(*SHORT, *arguments)

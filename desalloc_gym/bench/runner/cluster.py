@@ -14,7 +14,7 @@ from typing import Any
 from desalloc_gym.bench.runner import shared_logs
 from desalloc_gym.bench.runner.episode_requests import EpisodeRequest, Failure, OtherVersions, Pairing, Result, perform
 from desalloc_gym.bench.runner.workers import Outcomes, Worker
-from desalloc_gym.util.extras import require
+from desalloc_gym.util.errors import require
 
 logger = logging.getLogger(__name__)
 

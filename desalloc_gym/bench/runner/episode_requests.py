@@ -19,7 +19,7 @@ from desalloc_gym.bench.runner.versions import versions
 from desalloc_gym.bench.timeline import Timeline
 from desalloc_gym.model import Scenario
 from desalloc_gym.model.fingerprint import fingerprint
-from desalloc_gym.references import oracle_cache as cache
+from desalloc_gym.references import store
 from desalloc_gym.references.oracle import at_once, best_static, key
 from desalloc_gym.registry import TASKS, add_tasks
 from desalloc_gym.search.best import Best
@@ -144,8 +144,8 @@ def _warm_up(pairing: Pairing) -> None:
     if pairing.key not in _warmed_up:
         add_tasks(pairing.tasks)
         for case, best in pairing.best:
-            if not at_once(mixture := Mixture(case)) and not cache.recall(key(mixture), case.layout.space):
-                cache.remember(key(mixture), case.name, best)
+            if not at_once(mixture := Mixture(case)) and not store.recall(key(mixture), case.layout.space):
+                store.remember(key(mixture), best)
         _rehearse(pairing.spec, pairing.scenario, {})
         _warmed_up.add(pairing.key)
 

@@ -73,7 +73,7 @@ def read_episode(path: Path) -> dict[str, Any] | None:
     try:
         stored = json.loads(path.read_bytes())
         return stored if stored.pop("checksum") == fingerprint(stored) else None
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
         return None
 
 

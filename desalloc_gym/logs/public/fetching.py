@@ -5,8 +5,6 @@ import hashlib
 import logging
 import os
 import tempfile
-import zipfile
-import zlib
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -15,7 +13,8 @@ import numpy as np
 
 from desalloc_gym.logs.log import Log, LogError
 from desalloc_gym.logs.public.catalogue import File, data_set
-from desalloc_gym.util.files import atomic_write, cache_folder, check_file
+from desalloc_gym.util.files import check_file
+from desalloc_gym.util.storage import cache_folder, read_arrays, write_arrays
 
 logger = logging.getLogger(__name__)
 
@@ -74,13 +73,8 @@ def prepare(name: str, files: list[Path]) -> dict[str, Any]:
 
 def _stored(name: str) -> dict[str, Any] | None:
     """A missing or damaged file gives None, and is prepared again."""
-    path = prepared_file(name)
-    with (
-        contextlib.suppress(OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile, zlib.error),
-        path.open("rb") as file,
-        np.lib.npyio.NpzFile(file, allow_pickle=False) as stored,
-    ):
-        arrays = dict(stored)
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        arrays = read_arrays(prepared_file(name))
         if arrays["format"] == FORMAT and jobs_hash(arrays) == data_set(name).jobs_hash:
             return arrays
     return None
@@ -105,8 +99,7 @@ def _fetched(name: str) -> dict[str, Any]:
             own = ", ".join(str(file) for file in files if file.parent != Path(downloads))
             remedy = f"Replace or remove {own}" if own else "Upgrade desalloc-gym, pandas and rdata"
             raise LogError(f"the log {name!r} was not accepted, since {fault}. {remedy}.")
-        with atomic_write(path) as draft, draft.open("wb") as out:
-            np.savez_compressed(out, format=FORMAT, **arrays)
+        write_arrays(path, {"format": FORMAT, **arrays})
     return arrays
 
 

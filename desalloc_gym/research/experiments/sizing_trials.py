@@ -1,6 +1,5 @@
 """What the loss-network experiments share: timed searches, their answers' true profit, and a cache of results."""
 
-import json
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -15,10 +14,9 @@ from desalloc_gym.model import Allocation, Scenario, Span
 from desalloc_gym.search.optimize import Step, steps
 from desalloc_gym.search.sizing.estimates import CLOCK, SimulationEstimator
 from desalloc_gym.search.sizing.methods import search_class
-from desalloc_gym.util.files import atomic_write
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
+from desalloc_gym.util.storage import Cache
 
-FORMAT = 1
 GUARDED, PRINTED = "functional-form", "as printed"
 LABELS = {GUARDED: "FF", PRINTED: "printed", "stochastic-approximation": "SA", "surrogate": "SO", "bayesian": "BO"}
 COLOURS = dict(zip(LABELS, ("#0072b2", "#56b4e9", "#d55e00", "#009e73", "#cc79a7"), strict=True))
@@ -88,18 +86,7 @@ class TrueProfit:
 
 def cached(out: Path, name: str, settings: Any, compute: Callable[[], Any]) -> Any:
     """The result that an earlier run stored for these settings, or else a new one, which is stored."""
-    path = out / "sizing" / f"{name}.json"
-    header = json.loads(json.dumps({"format": FORMAT, "version": dg.__version__, "settings": settings}))
-    try:
-        stored = json.loads(path.read_text(encoding="utf-8"))
-        if stored["header"] == header:
-            return stored["result"]
-    except (FileNotFoundError, ValueError, KeyError, TypeError):  # not there, or damaged
-        pass
-    result = compute()
-    with atomic_write(path) as draft:
-        draft.write_text(json.dumps({"header": header, "result": result}), encoding="utf-8")
-    return result
+    return Cache("sizing", [dg.__version__, settings], out).get(name, compute)
 
 
 @cache

@@ -9,7 +9,7 @@ from desalloc_gym.research.experiments.sizing_trials import TrueProfit, cached, 
 def test_a_cached_result_is_computed_again_only_for_new_settings_or_a_torn_file(tmp_path):
     numbers = iter(range(10))
     results = [cached(tmp_path, "a", settings, lambda: next(numbers)) for settings in ((1, 2), (1, 2), (1, 3))]
-    (tmp_path / "sizing" / "a.json").write_text('{"hea')
+    (tmp_path / "sizing" / "a.npz").write_text('{"hea')
     assert [*results, cached(tmp_path, "a", (1, 3), lambda: next(numbers))] == [0, 0, 1, 2]
 
 

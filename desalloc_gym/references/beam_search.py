@@ -4,7 +4,6 @@ It suits units that work at once, since no move then needs to be made before the
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -28,8 +27,8 @@ def by_beam(scenario: Scenario, seed: int, ends: Floats, effort: float) -> tuple
     phases, unit = batch.phases(0, ends[-1]), np.eye(len(space), dtype=np.int64)
     moves = (unit[:, None] - unit)[unit == 0]
 
-    def run(sources: Integers, targets: Any, units: Allocation, until: float) -> Floats:
-        costs, targets = np.zeros(len(units)), np.array(np.broadcast_to(targets, len(units)))
+    def run(sources: Integers, target: Integers | int, units: Allocation, until: float) -> Floats:
+        costs, targets = np.zeros(len(units)), np.array(np.broadcast_to(target, len(units)))
         while (
             full := _run(
                 batch.state, as_words(batch.state), batch.journal, phases, sources, targets, units, until, costs
@@ -71,8 +70,8 @@ def _distinct(table: Integers) -> Integers:
 
 @entry
 def _run(
-    batch: State, words: Any, journal: Journal, phases: Phases, sources: Integers, targets: Integers, units: Integers,
-    until: float, costs: Floats,
+    batch: State, words: Integers, journal: Journal, phases: Phases, sources: Integers, targets: Integers,
+    units: Integers, until: float, costs: Floats,
 ) -> int:  # fmt: skip
     """Run an interval from each source in its target. Gives a copy that needs more room, or -1."""
     for row in range(len(costs)):

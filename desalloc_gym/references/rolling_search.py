@@ -1,13 +1,13 @@
-"""Local search over the plan of an episode whose random inputs are known.
+"""Local search over a rolling window, for the plan of an episode whose random inputs are known.
 
-A window slides along the episode. At each step, random changes to the plan in the window are simulated from a
-checkpoint, and those that lower the window's cost are kept. Then the first decision becomes final. The window may end
-in a fallback plan, which the search cannot change there, since it would not see the consequences. Without a budget, for
-one, units that were shed there would not be missed.
+At each step, random changes to the plan in the window are simulated from a checkpoint, and those that lower the
+window's cost are kept. Then the first decision becomes final. The window may end in a fallback plan, which the search
+cannot change there, since it would not see the consequences. Without a budget, for one, units that were shed there
+would not be missed.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,11 +32,13 @@ from desalloc_gym.util.tables import Floats, Integers
 
 WINDOW = 24  # intervals that may be changed
 TAIL = 32  # that follow them, whose costs count less and less, so that it does not matter where the window ends
-GLANCE = 3  # intervals past a change and its start-up time, by when it must have gained, or is dropped
+GRACE = 3  # intervals past a change and its start-up time, by when it must have gained, or is dropped
 PATIENCE = 100  # trials in a row without a gain that end a step, for each entry of the allocation
 
 
-class Search(NamedTuple):
+class Workspace(NamedTuple):
+    """What the compiled search reads and changes."""
+
     bounds: Integers  # (2, entries)
     ends: Floats  # of the intervals
     plan: Integers  # (1 + intervals, entries), from the starting allocation
@@ -59,7 +61,7 @@ def by_window(
     if scenario.window(seed).lead_in:
         batch.run(0, {"time": scenario.window(seed).scored_from})
     plan, bounds = np.tile(layout.start, (steps + 1, 1)), np.array([layout.space.low, layout.space.high])
-    search = Search(
+    search = Workspace(
         bounds, ends, plan, plan.copy(), np.zeros(steps), lead, patience, layout.start.mean() * bool(scenario.windows)
     )
     phases, rng, known = batch.phases(0, ends[-1]), np.random.default_rng([seed, 2]), 0
@@ -93,10 +95,10 @@ def ample_plan(scenario: Scenario, seed: int, steps: int) -> Allocation:
 @entry
 def _improve(
     batch: State,
-    words: Any,
+    words: Integers,
     journal: Journal,
     phases: Phases,
-    search: Search,
+    search: Workspace,
     span: tuple[int, int, int, int],
     draws: Floats,
 ) -> bool:
@@ -121,7 +123,7 @@ def _improve(
             if kept:
                 shared.costs[interval] = cost
                 clone(words, scratch, (interval + 1) % scratch)
-            elif interval >= end + shared.lead + GLANCE and gain < -1e-9:
+            elif interval >= end + shared.lead + GRACE and gain < -1e-9:
                 break
         simpler = gain > -1e-9 and _moves(shared.trial, step, last) < _moves(shared.plan, step, last)
         kept = not kept and (gain > 1e-9 or simpler)
@@ -139,7 +141,7 @@ def _improve(
 
 
 @inlined
-def _mutate(search: Search, budgeted: bool, step: int, frozen: int, u: Floats) -> tuple[int, int]:
+def _mutate(search: Workspace, budgeted: bool, step: int, frozen: int, u: Floats) -> tuple[int, int]:
     """Change a stretch of the trial. Gives the first interval that is changed, or NONE, and the stretch's end."""
     plan, bounds, entries = search.trial, search.bounds, search.trial.shape[1]
     start, taker = step + int(u[0] * (frozen - step)), int(u[3] * entries)
