@@ -7,7 +7,7 @@ import gymnasium as gym
 
 from desalloc_gym.model import Task, load_scenario, shipped_id
 from desalloc_gym.registry import ANY_NETWORK, ANY_TASK, OPTIONS, task_file
-from desalloc_gym.util.extras import require
+from desalloc_gym.util.errors import require
 
 if TYPE_CHECKING:
     from desalloc_gym.envs.sb3 import Sb3VectorEnv

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from desalloc_gym.agents.adaptive.controller import DROPPED, INGREDIENTS
+from desalloc_gym.agents.adaptive.controller import INGREDIENTS
 from desalloc_gym.agents.factories import Named
 from desalloc_gym.bench.episode import run_episode
 from desalloc_gym.bench.evaluation import in_a_row, reference_of
@@ -28,7 +28,7 @@ def ablation(tasks: Sequence[str], seeds: int) -> Iterator[Row]:
             (whole if scenario.windows else _objectives(reference_of(scenario), scenario, range(count))) - static
         ).mean()
         row: Row = {"task": task, "whole": float((whole - static).mean() / room)}
-        row |= {f"no {name}": None for name in (*INGREDIENTS, *DROPPED)}
+        row |= {f"no {name}": None for name in INGREDIENTS}
         apart = []
         for name in INGREDIENTS:
             agent = Named("adaptive", {"without": name})
