@@ -17,7 +17,7 @@ class Controller:
     name: ClassVar[str]
     needs_record: ClassVar[bool] = True
     randomised: ClassVar[bool] = False  # whether its seed matters
-    watches: ClassVar[float] = math.inf  # the last intervals of a lead-in from which it can learn
+    lead_in_needed: ClassVar[float] = math.inf  # the last intervals of a lead-in from which it can learn
 
     def __init__(self, layout: EnvLayout) -> None:
         self.layout = layout
@@ -43,7 +43,7 @@ class Controller:
     def choose(self, current: Allocation, info: dict[str, Any]) -> Allocation:
         if "record" not in info:
             raise ValueError(f'{type(self).__name__} needs info["record"]; make the environment with record=True')
-        idle = info["record"].empty or info.get("lead_in", 0) > self.watches
+        idle = info["record"].empty or info.get("lead_in", 0) > self.lead_in_needed
         return current if idle else self.decide(current, info["record"])
 
     def decide(self, current: Allocation, record: Record) -> Allocation:

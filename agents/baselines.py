@@ -1,4 +1,4 @@
-"""The agents against which the others are measured."""
+"""The agents against which the others are measured. The informed ones are told what no real controller could know."""
 
 from collections.abc import Callable
 from typing import Any, Self, cast
@@ -10,6 +10,8 @@ from desalloc_gym.agents.base import Controller
 from desalloc_gym.envs.allocation import AllocationEnv
 from desalloc_gym.envs.interface import EnvLayout, layout
 from desalloc_gym.model import Allocation, Layout, Regime, Scenario
+from desalloc_gym.references.dynamic_programme import optimal_policy
+from desalloc_gym.references.hindsight import check_searchable, hindsight_plan
 from desalloc_gym.references.oracle import best_allocation, best_static, stays_unstable
 from desalloc_gym.util.errors import NotApplicable
 
@@ -101,3 +103,33 @@ def ahead_of_startup(layout: Layout, wanted: Callable[[float], Allocation]) -> A
     """What to hold now, given what is `wanted` at each later time: the most, or under a budget that of half way."""
     rows = [wanted(later) for later in (np.linspace(0, layout.startup, 5) if layout.startup else [0.0])]
     return np.max(rows, axis=0) if layout.budget is None else rows[len(rows) // 2]
+
+
+class Optimal(Informed):
+    """The best policy of a controller that sees the whole state, with the regime, but not the future."""
+
+    name = "optimal"
+
+    def __init__(self, layout: EnvLayout, env: AllocationEnv) -> None:
+        super().__init__(layout, env)
+        self.policy = optimal_policy(env.scenario)
+
+    def choose(self, current: Allocation, info: dict[str, Any]) -> Allocation:
+        return self.policy(self.env.true_state())
+
+
+class Hindsight(Informed):
+    """Follow the best plan that a search finds with all the episode's random inputs known."""
+
+    name = "hindsight"
+
+    def __init__(self, layout: EnvLayout, env: AllocationEnv) -> None:
+        check_searchable(env.scenario)
+        super().__init__(layout, env)
+
+    def choose(self, current: Allocation, info: dict[str, Any]) -> Allocation:
+        scenario = self.env.scenario
+        if info.get("lead_in"):
+            return current
+        plan = hindsight_plan(scenario, seed := self.env.true_state().seed)
+        return np.array(plan[round((info["time"] - scenario.window(seed).scored_from) / scenario.interval.amount)])

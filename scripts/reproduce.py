@@ -8,8 +8,15 @@ from typing import Annotated
 import typer
 
 from desalloc_gym.report import Table
-from desalloc_gym.research.experiments.catalogue import EXPERIMENTS, Experiment, Finding, experiment
-from desalloc_gym.research.experiments.findings import Row, add_findings, read_findings
+from desalloc_gym.research.experiments.catalogue import (
+    EXPERIMENTS,
+    Experiment,
+    Finding,
+    Row,
+    add_findings,
+    experiment,
+    read_findings,
+)
 from desalloc_gym.scripts.console import AsJson, err, print_json, progress, run, show
 from desalloc_gym.util.files import check_folder
 

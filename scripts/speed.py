@@ -35,13 +35,13 @@ def command(
     if against and not (against / "desalloc_gym" / "__init__.py").is_file():
         raise ValueError(f"{against} is not a checkout of desalloc-gym; make one with git worktree add")
     require("dev", PEERS, "the benchmark needs its peers, SimPy, Ciw and cimba")
-    from desalloc_gym.research.speed import processes, versions, workloads
+    from desalloc_gym.research.speed import processes, workloads
 
     functions = workloads.simulation, workloads.stepping, workloads.what_ifs, workloads.scaling, processes.start
     measure = dict(zip(GROUPS, functions, strict=True))
     with progress() as bar:
         rows = [row for group in bar.track(groups or GROUPS, description="Timing") for row in measure[group](rounds)]
-        rows += versions.against(against, rounds) if against else []
+        rows += processes.against(against, rounds) if against else []
     machine = {
         "processor": platform.processor() or platform.machine(),
         "cores": thread_count(),

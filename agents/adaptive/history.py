@@ -1,4 +1,4 @@
-"""What has been seen at each station: when jobs came, how long they took, and how long they would wait."""
+"""What has been seen at each station: arrivals, durations, patience, and the units that are starting up."""
 
 from typing import Any
 
@@ -13,6 +13,8 @@ KEPT_INTERVALS = 20  # between those, as many as come in this many intervals lik
 MOST_JOBS, MOST_COUNTS = 4_000_000, 2_000_000  # at either, the older half of the arrivals is forgotten
 WAITS = np.append(0.0, 2.0 ** np.arange(-14, 8, 0.5))  # in intervals: the edges of the bins of the hazard of abandoning
 HAZARDS = -np.log1p(-(np.arange(64) + 0.5) / 64)  # cumulative, at the quantiles of patience
+
+Orders = list[tuple[float, int]]  # for each unit on its way, when it is due and its entry, soonest first
 
 
 class History:
@@ -117,3 +119,12 @@ class History:
                 usual = abandoned.sum() / endured.sum()
                 hazards = (abandoned + usual * np.diff(WAITS)) / (endured + np.diff(WAITS))
                 self._patience[station] = np.interp(HAZARDS, np.append(0.0, (hazards * np.diff(WAITS)).cumsum()), WAITS)
+
+
+def orders_after(record: Record, before: Orders) -> Orders:
+    """Units are delivered oldest first, and cancelled newest first."""
+    orders, startup = [], record.layout.startup
+    for entry, coming in enumerate(record.starting.tolist() if startup else ()):
+        own = [time for time, to in before if to == entry and time > record.end][:coming]
+        orders += [(time, entry) for time in own + [max(record.start + startup, record.end)] * (coming - len(own))]
+    return sorted(orders)

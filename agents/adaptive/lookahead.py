@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from desalloc_gym.agents.adaptive.bursts import Bursts
-from desalloc_gym.agents.adaptive.orders import Orders, orders_after
+from desalloc_gym.agents.adaptive.history import Orders, orders_after
+from desalloc_gym.agents.adaptive.predictors import Bursts
 from desalloc_gym.model import Allocation, Layout
 from desalloc_gym.sim import Record
 from desalloc_gym.sim.futures import SUPPORTS, Belief, Futures
@@ -21,7 +21,7 @@ FUTURES, WORK = (8, 32), 1000  # as many as have this many events in an interval
 # a slot that takes in a job now, and is then stuck, would seem to gain.
 HORIZON, ENTRY_INTERVALS = (8, 20), 100
 SOON = 2  # intervals, for which a move may be put off, or after which it may be undone
-DOUBT = 1.0  # standard errors that a move's gain must exceed
+SIGNIFICANT = 1.0  # standard errors that a move's gain must exceed
 ROUNDS = 6
 KEPT = 1000  # recent durations and choices, of each stop
 
@@ -94,7 +94,9 @@ class Lookahead:
         costs = self._futures.costs(np.concatenate([plan[None], plan + changes]))
         saved = costs[0] - costs[1:]
         return (
-            saved.mean(axis=1) - DOUBT * saved.std(axis=1) / math.sqrt(len(costs[0])) - 1e-9 * np.abs(costs[0]).mean()
+            saved.mean(axis=1)
+            - SIGNIFICANT * saved.std(axis=1) / math.sqrt(len(costs[0]))
+            - 1e-9 * np.abs(costs[0]).mean()
         )
 
     def _belief(self, futures: int, intervals: int) -> Belief:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.special import exprel, gammaincc, gammaln
 
-from desalloc_gym.agents.adaptive.evidence import Traffic
+from desalloc_gym.agents.adaptive.change_points import Traffic
 from desalloc_gym.analytic import reduced_load
 from desalloc_gym.envs.allocation import AllocationEnv
 from desalloc_gym.model import Allocation, AllocationSpace, Layout, Regime, Scenario, Span
@@ -60,7 +60,7 @@ def planner_for(layout: Layout) -> type[Planner]:
 
 
 class QueuePlanner(Planner):
-    """Parallel queues, by the M/M/c/K formula averaged over the doubt about each load.
+    """Parallel queues, by the M/M/c/K formula averaged over the uncertainty of each load.
 
     Variable traffic needs more slots for the same loss. So slots are divided by a `stretch`, the one with which the
     formula would have given the losses seen so far.
@@ -98,10 +98,10 @@ class QueuePlanner(Planner):
         low, high = np.maximum(space.low, current - self.REACH), np.minimum(space.high, current + self.REACH)
         units = low[:, None] + np.arange((high - low).max() + 1)
         slots = units / np.interp(self._lost, self._predicted, self.STRETCHES)
-        rates, loads, doubt = self._loads(outlook.traffic)
+        rates, loads, variance = self._loads(outlook.traffic)
         costs = 0.0
         for node, weight in zip(self.NODES, self.WEIGHTS, strict=True):
-            factor = np.exp(node * np.sqrt(doubt) - doubt / 2)
+            factor = np.exp(node * np.sqrt(variance) - variance / 2)
             costs += (1 - outlook.hazard) * weight * self._cost(rates * factor, loads * factor, slots, rates.sum())
         # Should the regime change, any station may be like any of the past's.
         past_rates, past_loads = (
@@ -118,11 +118,11 @@ class QueuePlanner(Planner):
         )
 
     def _loads(self, traffic: Traffic) -> tuple[Any, Any, Any]:
-        """Each entry's rate of jobs, its load, and the doubt about that."""
+        """Each entry's rate of jobs, its load, and the variance of its logarithm."""
         work = traffic.inflow * traffic.means
         rates, loads, spread = (
             np.bincount(self.layout.stop_station, values)[self.layout.entry_station]
-            for values in (traffic.inflow, work, work**2 * traffic.doubt)
+            for values in (traffic.inflow, work, work**2 * traffic.variance)
         )
         loads = np.maximum(loads, 1e-9)
         return rates, loads, spread / loads**2

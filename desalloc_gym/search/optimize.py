@@ -17,9 +17,8 @@ from desalloc_gym.references.oracle import at_once, find
 from desalloc_gym.search.paired_gain import Gain, paired_gain
 from desalloc_gym.search.regime_mixture import Mixture
 from desalloc_gym.search.requirements import Details, Requirements
-from desalloc_gym.search.sizing.ask_tell import Search
 from desalloc_gym.search.sizing.estimates import RUNS, SimulationEstimator, default_clock
-from desalloc_gym.search.sizing.methods import search_class
+from desalloc_gym.search.sizing.methods import SizingMethod, search_class
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import refuse_unknown, whole_number
 
@@ -71,7 +70,7 @@ def optimize(
     details: bool = False,
     **options: Any,
 ) -> Optimized:
-    """Search for the best allocation to hold under one regime, and measure its gain over `start`.
+    """SizingMethod for the best allocation to hold under one regime, and measure its gain over `start`.
 
     `"auto"` is exact where that is affordable, and otherwise races allocations by simulation. `budget` replaces the
     task's total of units.
@@ -160,7 +159,7 @@ def _result(
     return Optimized(method, scenario.layout.names, *answer, start, *found[2:], found.told_apart, exact)
 
 
-def steps(search: Search, estimator: SimulationEstimator, evaluations: int) -> Iterator[Step]:
+def steps(search: SizingMethod, estimator: SimulationEstimator, evaluations: int) -> Iterator[Step]:
     """Ask, estimate and tell, until the search is done or has had its evaluations."""
     spent = 0.0
     for made in range(1, evaluations + 1):

@@ -8,7 +8,7 @@ from networks import exponential, one_station, scenario
 from scipy.stats import sem
 
 import desalloc_gym as dg
-from desalloc_gym.agents.adaptive.trust import Trust
+from desalloc_gym.agents.adaptive.predictors import ForecastWeights
 from support import run_adaptive
 
 
@@ -16,11 +16,11 @@ def episodes(task, without=None):
     return dg.evaluate("adaptive", task, reference=None, agent_options={"without": without}).episodes
 
 
-def test_trust_goes_to_the_forecasts_that_explain_the_outcomes():
-    rng, trust = np.random.default_rng(0), Trust([1, 1, 1], prior=3.0)
+def test_weight_goes_to_the_forecasts_that_explain_the_outcomes():
+    rng, combiner = np.random.default_rng(0), ForecastWeights([1, 1, 1], prior=3.0)
     for forecasts in rng.normal(size=(400, 3, 5)):
-        trust.learn(forecasts, 0.75 * forecasts[0] + 0.25 * forecasts[2], 1.0)
-    assert trust.weights == pytest.approx([0.75, 0, 0.25], abs=0.01)
+        combiner.learn(forecasts, 0.75 * forecasts[0] + 0.25 * forecasts[2], 1.0)
+    assert combiner.weights == pytest.approx([0.75, 0, 0.25], abs=0.01)
 
 
 def test_it_learns_the_day_in_the_lead_in_and_moves_before_the_rush(tmp_path):

@@ -7,8 +7,8 @@ from networks import constant, one_station, random_network
 from scipy.stats import sem
 
 import desalloc_gym as dg
-from desalloc_gym.agents.adaptive.bursts import Bursts
 from desalloc_gym.agents.adaptive.lookahead import Lookahead
+from desalloc_gym.agents.adaptive.predictors import Bursts
 from desalloc_gym.agents.factories import Named
 from desalloc_gym.bench.episode import run_episode
 from desalloc_gym.model import Span

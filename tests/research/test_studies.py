@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 import desalloc_gym as dg
-from desalloc_gym.agents.learned.shipped import PpoWhatIf
+from desalloc_gym.agents.learned.loading import PpoWhatIf
 from desalloc_gym.research.studies import ablation, learning, tuning
 from desalloc_gym.training.run import Run
 from desalloc_gym.training.settings import load_settings

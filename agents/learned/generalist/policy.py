@@ -1,4 +1,4 @@
-"""One training run's weights, and the runs that come with the package."""
+"""The generalist as an agent: from the network's curves to an allocation, with the weights of one training run."""
 
 import functools
 from dataclasses import dataclass
@@ -7,15 +7,87 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
+from scipy.sparse import csr_array
 
+from desalloc_gym.agents.base import Controller
 from desalloc_gym.agents.learned import storage
-from desalloc_gym.agents.learned.generalist.controller import GeneralistAgent
-from desalloc_gym.agents.learned.generalist.network import shapes
-from desalloc_gym.envs.interface import layout
-from desalloc_gym.model import Scenario
+from desalloc_gym.agents.learned.generalist.features import WINDOWS, Features, Observer
+from desalloc_gym.agents.learned.generalist.network import Curves, forward, shapes
+from desalloc_gym.envs.interface import EnvLayout, layout
+from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.model.fingerprint import fingerprint
+from desalloc_gym.sim import Record
+
+PAYBACK = 10.0  # intervals, within which a move has to pay for itself
+REACH = 16  # units that an entry can gain or give in one decision, besides twice the mean that entries hold
 
 WEIGHTS = Path(__file__).with_name("weights")  # seed-N.npz
+
+
+class GeneralistAgent(Controller):
+    """Give each unit to the entry at which the network expects most from it, less its cost and that of moving it."""
+
+    name = "generalist"
+    lead_in_needed = int(WINDOWS[-1])
+
+    def __init__(self, layout: EnvLayout, weights: dict[str, Any], estimates: bool) -> None:
+        super().__init__(layout)
+        self.weights, self.estimates = weights, estimates
+        self.reset()
+
+    def reset(self, seed: int | None = None) -> None:
+        self.observer = Observer(self.layout, self.estimates)
+        self.seen: Features | None = None
+        graph = self.observer.graph
+        self._links = _Links(graph.origins, graph.targets, graph.size), _Links(graph.targets, graph.origins, graph.size)
+
+    def decide(self, current: Allocation, record: Record) -> Allocation:
+        self.observer.add(record)
+        self.seen = self.observer.features()
+        if self.seen is None or record.end == record.start:
+            return current
+        flows = self.observer.flows
+        self.links = self._links[0].matrix(flows.downstream), self._links[1].matrix(flows.upstream)
+        curves = forward(np, self.weights, Features._make(part.astype(np.float32) for part in self.seen), *self.links)
+        return self._best(Curves._make(part[self.observer.entries] for part in curves), current, record)
+
+    def _best(self, curves: Curves, current: Allocation, record: Record) -> Allocation:
+        layout, space, observer = self.layout, self.layout.space, self.observer
+        reach = REACH + 2 * int(current.mean())
+        low, high = np.maximum(current - reach, space.low), np.minimum(current + reach, space.high)
+        if (low == high).all():
+            return current
+        units = low[:, None] + np.arange((high - low).max()) + 0.5  # each unit that it might hold, at its middle
+        logarithms = curves.log_benefits(np, units * layout.jobs_per_unit)
+        benefits = np.exp(logarithms.clip(-600, 30)) * observer.scale[observer.entries, None]
+        held = units < current[:, None]
+        toll: Any = layout.move_cost / (1 if space.budget is None else 2)  # a move between two entries has two ends
+        if layout.startup:  # a unit that is moved also loses its benefit while it starts
+            last = benefits[np.arange(len(units)), np.maximum(held.sum(axis=1) - 1, 0)]
+            usual = observer.costs[observer.entries, None] if space.budget is None else np.median(last)
+            toll = toll + layout.startup * usual / 2
+        price = toll / (PAYBACK * (record.end - record.start))
+        costs = observer.costs[observer.entries]
+        costs = costs - costs.min() * (space.budget is not None)  # which would round small benefits away
+        gains = np.where(units < high[:, None], benefits - costs[:, None] + np.where(held, price, -price), -np.inf)
+        if space.budget is None:
+            return np.asarray(low + (gains > 0).sum(axis=1))
+        best = np.argpartition(-gains, max(held.sum() - 1, 0), axis=None)[: held.sum()]
+        return np.asarray(low + np.bincount(best // gains.shape[1], minlength=len(low)))
+
+
+class _Links:
+    """A sparse matrix whose pattern is fixed."""
+
+    def __init__(self, rows: Any, columns: Any, size: int) -> None:
+        self._order = np.argsort(rows, kind="stable")
+        firsts = np.searchsorted(rows[self._order], np.arange(size + 1))
+        self._matrix = csr_array((np.zeros(len(rows), np.float32), columns[self._order], firsts), (size, size))
+
+    def matrix(self, values: Any) -> Any:
+        self._matrix.data[:] = values[self._order]
+        return self._matrix
 
 
 @dataclass(frozen=True, eq=False, repr=False)

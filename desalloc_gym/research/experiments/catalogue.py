@@ -1,5 +1,6 @@
-"""What an experiment is, and the table of them all."""
+"""What an experiment is, the table of them all, and findings.csv, which gathers their latest findings."""
 
+import csv
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -23,6 +24,10 @@ EXPERIMENTS: dict[str, str] = {
     "sizing-speed": "sizing_speed:quality_against_time",
     "sizing-scenarios": "sizing_scenarios:random_scenarios",
 }
+
+COLUMNS = ["experiment", "form", "claim", "paper", "ours"]
+
+Row = dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -57,3 +62,27 @@ def saved_figure(path: Path, rows: int = 1, columns: int = 1, **options: Any) ->
         axes.grid(alpha=0.25)
     with atomic_write(path) as draft:
         figure.savefig(draft, dpi=110)
+
+
+def read_findings(path: Path) -> list[Row]:
+    """Empty if there is no file. One with other columns is refused, since it would be replaced."""
+    if not path.exists():
+        return []
+    with path.open(newline="", encoding="utf-8-sig", errors="replace") as file:
+        reader = csv.DictReader(file)
+        try:
+            if reader.fieldnames == COLUMNS:
+                return [{column: row[column] for column in COLUMNS} for row in reader]
+        except csv.Error:
+            pass
+    raise ValueError(f"{path} is not this version's table of findings, and would be replaced; choose another --out")
+
+
+def add_findings(path: Path, rows: list[Row]) -> None:
+    """They replace the rows of the same experiment in the same form."""
+    renewed = {(row["experiment"], row["form"]) for row in rows}
+    kept = [row for row in read_findings(path) if (row["experiment"], row["form"]) not in renewed]
+    with atomic_write(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, COLUMNS)
+        writer.writeheader()
+        writer.writerows([*kept, *rows])

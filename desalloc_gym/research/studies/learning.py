@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from desalloc_gym.agents.learned.loading import Ppo, PpoWhatIf
 from desalloc_gym.agents.learned.policy import Policy
-from desalloc_gym.agents.learned.shipped import Ppo, PpoWhatIf
 from desalloc_gym.bench.evaluation import Evaluation, evaluate
 from desalloc_gym.bench.scores import Floats, told_apart
 from desalloc_gym.envs.make import require_rl

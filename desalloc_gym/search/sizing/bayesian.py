@@ -11,10 +11,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
-from desalloc_gym.search.sizing.model_based import ModelledSearch, Points, Values
+from desalloc_gym.search.sizing.model_based import ModelBased, Points, Values
 
 
-class Bayesian(ModelledSearch):
+class Bayesian(ModelBased):
     """Try the candidate with the greatest expected improvement on the answer's posterior mean."""
 
     kernel: Any = None

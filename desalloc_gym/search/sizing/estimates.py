@@ -3,7 +3,7 @@
 import numpy as np
 
 from desalloc_gym.model import Scenario, Span
-from desalloc_gym.search.sizing.ask_tell import Estimate, Point
+from desalloc_gym.search.sizing.methods import Estimate, Point
 from desalloc_gym.search.sizing.paths import Floats, has_paths, loss_weight, paths_of, revenue
 from desalloc_gym.sim import Simulator
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED

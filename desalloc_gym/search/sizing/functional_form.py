@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from desalloc_gym.analytic import reduced_load
 from desalloc_gym.model import Layout
 from desalloc_gym.search.open_stations import MOST_ENTRIES, leap_and_climb
-from desalloc_gym.search.sizing.ask_tell import Estimate, Point, Search
 from desalloc_gym.search.sizing.inner_problem import Form, Region, ascend, ascend_with_loads, at_loads, interior_point
+from desalloc_gym.search.sizing.methods import Estimate, Point, SizingMethod
 from desalloc_gym.search.sizing.paths import OUTSIDE, Floats, entering, paths_of
 
 LEAST_LOSS = 1e-6
@@ -20,7 +20,7 @@ PEAKEDNESS = 2.0 ** np.arange(0, 4, 0.25)
 SETTLED = 0.2  # ε, in servers
 
 
-class FunctionalForm(Search):
+class FunctionalForm(SizingMethod):
     """Fit exp(−(cτ)²) to each stop's loss fraction, go to the best capacities under that fit, and repeat.
 
     It goes `step` of the way. `safeguards=False` gives the algorithm as printed, with an interior-point solver.

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desalloc_gym.model import Layout
-from desalloc_gym.search.sizing.ask_tell import Estimate, Point, Search
+from desalloc_gym.search.sizing.methods import Estimate, Point, SizingMethod
 from desalloc_gym.util.errors import NotApplicable
 
 Points = NDArray[np.float64]  # (points, entries)
@@ -18,7 +18,7 @@ CANDIDATES = 300
 MEMORY = 15  # intervals that an agent remembers, besides one per station, so that it can follow a change
 
 
-class ModelledSearch(Search):
+class ModelBased(SizingMethod):
     """Try the whole allocation that a model of the results so far finds most promising.
 
     The answer is the tried point that the model rates highest, since the best measurement is partly luck. A `local`

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from desalloc_gym.model import Layout
-from desalloc_gym.search.sizing.ask_tell import Estimate, Point, Search
+from desalloc_gym.search.sizing.methods import Estimate, Point, SizingMethod
 
 STEP, SPREAD = 150.0, 5.0  # β and δ
 SHRINK, SUFFICIENT, TRIALS = 0.8, 0.5, 20  # ϱ₁, ϱ₂ and D
 
 
-class StochasticApproximation(Search):
+class StochasticApproximation(SizingMethod):
     """Estimate the gradient by central differences, and step along it until the gain is half what it predicts."""
 
     def __init__(self, layout: Layout, start: Point, rng: np.random.Generator, **mode: Any) -> None:

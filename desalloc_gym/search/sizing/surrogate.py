@@ -4,14 +4,14 @@ import numpy as np
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
 
-from desalloc_gym.search.sizing.model_based import ModelledSearch, Points, Values
+from desalloc_gym.search.sizing.model_based import ModelBased, Points, Values
 
 WEIGHTS = (0.5, 0.8, 0.95, 1.0)  # in turn, of the predicted value against the distance from earlier trials
 SMOOTHINGS = 10.0 ** np.arange(-7, 1)
 FOLDS = 4
 
 
-class Surrogate(ModelledSearch):
+class Surrogate(ModelBased):
     """Try the candidate that best combines a high predicted value with distance from what has been tried."""
 
     smoothing = 0.0

@@ -5,17 +5,16 @@ from typing import Any
 import numpy as np
 
 from desalloc_gym.model import Layout
-from desalloc_gym.search.sizing.ask_tell import Estimate, Point, Search
 from desalloc_gym.search.sizing.functional_form import FunctionalForm
-from desalloc_gym.search.sizing.methods import RIVALS, search_class
-from desalloc_gym.search.sizing.model_based import ModelledSearch
+from desalloc_gym.search.sizing.methods import RIVALS, Estimate, Point, SizingMethod, search_class
+from desalloc_gym.search.sizing.model_based import ModelBased
 from desalloc_gym.util.errors import suggest
 
 ONLINE_PHASE = 10  # intervals of the first phase
 DRIFT = 0.25  # of the functional form's point, relative to its length, that sends an agent back to the first phase
 
 
-class TwoPhase(Search):
+class TwoPhase(SizingMethod):
     """Run the functional form until it settles, then the method `refine` near its answer."""
 
     def __init__(
@@ -27,7 +26,7 @@ class TwoPhase(Search):
         self.layout, self.refine = layout, refine
         self.first = FunctionalForm(layout, start, rng, **mode)
         self.second_evaluations = self._refinement(start).evaluations
-        self.second: Search | None = None
+        self.second: SizingMethod | None = None
         self.handover = start
         self.told = 0
 
@@ -52,7 +51,7 @@ class TwoPhase(Search):
         elif self.first.done or self.told == (ONLINE_PHASE if self.online else self.first.evaluations):
             self.second, self.handover = self._refinement(self.answer), self.answer
 
-    def _refinement(self, start: Point) -> Search:
+    def _refinement(self, start: Point) -> SizingMethod:
         method = search_class(self.refine)
-        options: dict[str, Any] = {"local": True} if issubclass(method, ModelledSearch) else {}
+        options: dict[str, Any] = {"local": True} if issubclass(method, ModelBased) else {}
         return method(self.layout, start, self.rng, online=self.online, **options)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from desalloc_gym.agents.learned.generalist.controller import GeneralistAgent
 from desalloc_gym.agents.learned.generalist.features import Features
+from desalloc_gym.agents.learned.generalist.policy import GeneralistAgent
 from desalloc_gym.envs.allocation import AllocationEnv
 from desalloc_gym.envs.episodes import unseeded
 from desalloc_gym.model import Scenario

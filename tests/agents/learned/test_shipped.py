@@ -8,7 +8,7 @@ import pytest
 import desalloc_gym as dg
 from desalloc_gym.agents.learned import storage
 from desalloc_gym.agents.learned.features import EntryRows
-from desalloc_gym.agents.learned.shipped import WEIGHTS, Ppo, PpoWhatIf
+from desalloc_gym.agents.learned.loading import WEIGHTS, Ppo, PpoWhatIf
 from desalloc_gym.bench.episode import run_episode
 from desalloc_gym.registry import suite
 from desalloc_gym.training.settings import load_settings

@@ -9,9 +9,8 @@ import pytest
 
 import desalloc_gym as dg
 from desalloc_gym.research.experiments import hot_spot, kanban, symmetric_queues
-from desalloc_gym.research.experiments.catalogue import EXPERIMENTS, experiment
+from desalloc_gym.research.experiments.catalogue import COLUMNS, EXPERIMENTS, add_findings, experiment, read_findings
 from desalloc_gym.research.experiments.episodes import Intervals, episode
-from desalloc_gym.research.experiments.findings import COLUMNS, add_findings, read_findings
 
 
 def numbers_in(finding):

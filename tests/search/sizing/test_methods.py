@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from desalloc_gym.model import load_scenario
-from desalloc_gym.search.sizing.ask_tell import Estimate
 from desalloc_gym.search.sizing.functional_form import FunctionalForm
-from desalloc_gym.search.sizing.methods import RIVALS, search_class
+from desalloc_gym.search.sizing.methods import RIVALS, Estimate, search_class
 from desalloc_gym.search.sizing.stochastic_approximation import StochasticApproximation
 
 TANDEM = load_scenario("LossTandem-v0").layout

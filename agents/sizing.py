@@ -1,4 +1,4 @@
-"""The sizing methods as agents. Each interval is one evaluation, of the allocation in force."""
+"""The methods that size a loss network, as agents. Each interval is one evaluation, of the allocation in force."""
 
 from typing import Any
 
@@ -7,8 +7,7 @@ import numpy as np
 from desalloc_gym.agents.base import Controller
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.model import Allocation
-from desalloc_gym.search.sizing.ask_tell import Estimate, Search
-from desalloc_gym.search.sizing.methods import search_class
+from desalloc_gym.search.sizing.methods import Estimate, SizingMethod, search_class
 from desalloc_gym.sim import Record
 
 
@@ -16,7 +15,7 @@ class SizingController(Controller):
     """A subclass's `name` is that of its method."""
 
     randomised = True
-    watches = 0  # a trial that is not carried out would mislead it
+    lead_in_needed = 0  # a trial that is not carried out would mislead it
 
     def __init__(self, layout: EnvLayout) -> None:
         self._configure(layout)
@@ -41,7 +40,7 @@ class SizingController(Controller):
         super().__init__(layout)
         self.search = self._new_search(np.random.default_rng(0))  # refuses now if the task does not suit the method
 
-    def _new_search(self, rng: np.random.Generator) -> Search:
+    def _new_search(self, rng: np.random.Generator) -> SizingMethod:
         start = self.layout.start.astype(float)
         return search_class(self.name)(self.layout, start, rng, online=True, **self.options)
 
@@ -50,7 +49,7 @@ class FunctionalFormAgent(SizingController):
     """Refit the loss fractions and step toward the best capacities under that fit (Patch et al., Algorithm 1)."""
 
     name = "functional-form"
-    watches = 24
+    lead_in_needed = 24
 
     def __init__(self, layout: EnvLayout, *, safeguards: bool = True, step: float = 0.5) -> None:
         self._configure(layout, safeguards=safeguards, step=step)

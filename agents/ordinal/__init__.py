@@ -1,1 +1,0 @@
-"""Controllers that compare what-if estimates and move toward the better allocation."""

@@ -1,1 +1,0 @@
-"""Methods that size the stations of a loss network."""
