@@ -19,7 +19,6 @@ logger = logging.getLogger(__name__)
 
 ANY_TASK = "Allocation-v0"  # the id that takes a scenario as an option
 ANY_NETWORK = "AllocationFamily-v0"  # the id that draws a network at each reset
-ALL = ("headline", "papers", "challenge")  # the suites that "all" stands for
 
 FAMILIES = ("buffer", "line", "loss", "overflow", "service")
 _SETTLED = (("line", 0, "test"), ("line", 2, "large"))  # no allocation gains on their even split, so they have no score
@@ -149,12 +148,12 @@ def task_file(task: str) -> Path | None:
 
 
 def suite(name: str) -> list[str]:
-    """The ids in a suite, or in those of `ALL` for `"all"`."""
+    """The ids in a suite, or in every shipped one for `"all"`."""
     if name not in (*SUITES, "all"):
         load_plugins()
     if name not in (*SUITES, "all"):
         raise ValueError(f"there is no suite {name!r}; choose from {', '.join(SUITES)} or all")
-    return [task for each in (ALL if name == "all" else [name]) for task in SUITES[each]]
+    return [task for each in (SHIPPED_SUITES if name == "all" else [name]) for task in SUITES[each]]
 
 
 def find_agent(name: str) -> Any:

@@ -132,7 +132,6 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         options = options or {}
         check_reset_options(options, ("reset_mask", "scenario"))
         if seed is None or isinstance(seed, int | np.integer):
-            super().reset(seed=None if seed is None else int(seed))
             seed = [None if seed is None else seed + copy for copy in range(self.num_envs)]
         if not isinstance(seed, Collection) or not all(s is None or (isinstance(s, Integral) and s >= 0) for s in seed):
             raise ValueError(f"seed must be a whole number from 0, or a list with one for each copy; got {seed!r:.60}")
@@ -145,6 +144,7 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         tasks = self._one_for_each(options.get("scenario", [None] * self.num_envs))
         if wanted := {copy: tasks[copy] for copy in copies if tasks[copy] is not None}:
             self._switch(wanted)
+        super().reset(seed=None if (first := seed[0]) is None else int(first))
         self._reset({copy: seed[copy] for copy in copies})
         if self._renderer:
             self._renderer.show(self.metadata["render_fps"])

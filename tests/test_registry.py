@@ -77,8 +77,7 @@ def test_a_plugins_names_are_found_from_python_and_all_keeps_to_the_shipped_suit
     assert "Corner-v0" not in registry.TASKS
     assert [episode.moves for episode in dg.evaluate("corner", "Corner-v0", seeds=2).episodes] == [5, 5]
     assert gym.make("Corner-v0").unwrapped.scenario.name == "Two desks"
-    first_release = [task for name in ("headline", "papers", "challenge") for task in registry.suite(name)]
-    assert (registry.suite("corner"), registry.suite("all")) == (["Corner-v0"], first_release)
+    assert (registry.suite("corner"), set(registry.suite("all"))) == (["Corner-v0"], set(registry.SHIPPED_TASKS))
 
 
 def test_the_workers_run_a_plugins_agents_and_an_edit_to_its_code_or_task_runs_them_again(plugin, desalloc):

@@ -71,7 +71,8 @@ def collect(
     for number, seed in enumerate(seeds):
         episodes.append(_episode(factory, task, number, seed, options))
         done()
-    env = ArrayInfo(make_env(task, **options | {"record": False}))
+    inner: Any = (env := ArrayInfo(make_env(task, **options | {"record": False}))).unwrapped
+    inner.spec.max_episode_steps = None  # or a TimeLimit would cut short a recovered environment with another split
     about = {"algorithm_name": label, "description": f"{label} on {load_scenario(task).name}"}
     try:
         with warnings.catch_warnings():

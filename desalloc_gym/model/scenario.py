@@ -139,6 +139,13 @@ class Scenario(Fingerprinted):
         for split in SPLITS:
             if not replace(self.windows, split=split).count(self.horizon.amount):
                 raise ValueError(f"a window of {self.horizon} is longer than the stretch {split}; shorten it")
+        windows, length = self.windows, self.horizon.amount
+        last_start = windows.stretch[0] + (windows.count(length) - 1) * length
+        if windows.tiled and max(trace.times[-1] for trace in self.traces) <= last_start:
+            raise ValueError(
+                f"the log ends before the last window of windows.{windows.split} begins, which would be scored with no "
+                "traffic; end that stretch earlier"
+            )
 
     def check_length(self, span: Span, what: str) -> None:
         """Refuse to begin a run that would take hours. A log ends by itself."""

@@ -1,6 +1,6 @@
 """The settings of a training run, from `settings.toml` and the user's changes to it."""
 
-import logging
+import difflib
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
@@ -11,8 +11,6 @@ from desalloc_gym.registry import OPTIONS, TASKS
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import suggest
 from desalloc_gym.util.files import check_format
-
-logger = logging.getLogger(__name__)
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -101,13 +99,16 @@ def validated(model: type[Model], values: dict[str, Any], file: Path | None) -> 
 
 def _for_task(table: dict[str, Any], agent: str, task: str) -> dict[str, Any]:
     values = {key: value for key, value in table.items() if not isinstance(value, dict)}
-    for name in [key for key in table if key not in values]:
-        if name in (task, Path(task).stem):
-            values |= table[name]
-        elif name not in TASKS:  # which may be a slip, or meant for another scenario file
-            logger.warning(
-                "[%s.%s] is not used, since this task's table is [%s.%s]", agent, name, agent, Path(task).stem
-            )
+    tables, path = [key for key in table if key not in values], Path(task)
+    own = [name for name in tables if name in (task, path.stem)]
+    unknown = [name for name in tables if name not in TASKS and not (path.parent / f"{name}.toml").exists()]
+    if not own and (close := difflib.get_close_matches(path.stem, unknown, n=1, cutoff=0.7)):
+        raise ValueError(
+            f"the settings have a table [{agent}.{close[0]}], but this task's is [{agent}.{path.stem}]; rename it or, "
+            f"if it is for another task, add an empty [{agent}.{path.stem}]"
+        )
+    for name in own:
+        values |= table[name]
     return values
 
 

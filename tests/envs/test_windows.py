@@ -144,6 +144,13 @@ def test_a_faulty_table_is_refused_by_name(tmp_path, old, new, message):
         dg.load_scenario(dated_logs.write(tmp_path, windows=WINDOWS.replace(old, new)))
 
 
+def test_windows_past_the_end_of_the_log_are_not_scored(tmp_path):
+    task = dg.load_scenario(dated_logs.write(tmp_path, windows=WINDOWS.replace("2025-03-19", "2025-03-20")))
+    assert dg.make_env(task, split="validation").reset(seed=1)[1]["lead_in"] == 24
+    with pytest.raises(ValueError, match=r"the log ends before the last window of windows\.test"):
+        dg.evaluate("static", task)
+
+
 def test_a_wrong_option_is_refused(tasks):
     with pytest.raises(ValueError, match="did you mean 'test'"):
         dg.make_env(tasks["desks"], split="tests")

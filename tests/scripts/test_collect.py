@@ -37,6 +37,12 @@ def test_a_data_set_replays_in_the_environment_that_minari_recovers(desalloc, wo
     assert episode.infos["episode_objective"][-1] == steps[-1][4]["episode_objective"]
 
 
+def test_a_recovered_environment_runs_a_whole_test_window(desalloc, tmp_path):
+    output = desalloc("collect", dated_logs.write(tmp_path / "log"), "--agent", "static", "--episodes", 1, "--json")[1]
+    env = minari.load_dataset(json.loads(output)["dataset"]).recover_environment(split="test")
+    assert (json.loads(output)["steps"], len(list(dated_logs.infos(env, 0, [4, 4])))) == (12, 24 + 12)
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [

@@ -71,5 +71,3 @@ def doubts_of_windows(scenario: Scenario) -> Iterator[str]:
         yield f"windows.test holds {int(count + 1e-9)} windows, and {most} seeds cover only the first {most}"
     if (count + 1e-9) % 1 > 1e-6:
         yield f"windows.test is not a whole number of windows, so its last {count % 1 * length:g} is not scored"
-    if max(trace.times[-1] for trace in scenario.traces) < windows.test[1] - length:
-        yield "the log ends before the last window of windows.test begins"

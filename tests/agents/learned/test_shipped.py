@@ -111,13 +111,15 @@ def test_a_users_settings_override_the_shipped_ones(tmp_path):
         load_settings("ppo", "", file)
 
 
-def test_settings_for_a_scenario_file_are_found_and_a_misspelt_task_is_reported(tmp_path, caplog):
+def test_settings_for_a_scenario_file_are_found_and_a_misspelt_task_is_refused(tmp_path):
     file = tmp_path / "mine.toml"
     file.write_text("[ppo.shop]\r\ngamma = 0.1\r\n[ppo.KanbanLine-v0]\r\ngamma = 0.2", "utf-16")
     assert load_settings("ppo", "models/shop.toml", file).gamma == 0.1
-    assert not caplog.text
-    assert load_settings("ppo", "shops.toml", file) == load_settings("ppo")
-    assert "[ppo.shop] is not used, since this task's table is [ppo.shops]" in caplog.text
+    assert load_settings("ppo", "bank.toml", file) == load_settings("ppo")
+    with pytest.raises(ValueError, match=r"\[ppo.shop\], but this task's is \[ppo.shops\]"):
+        load_settings("ppo", str(tmp_path / "shops.toml"), file)
+    (tmp_path / "shop.toml").touch()
+    assert load_settings("ppo", str(tmp_path / "shops.toml"), file) == load_settings("ppo")
 
 
 def test_the_two_ppo_agents_have_the_same_settings_except_in_the_city():
