@@ -1,6 +1,8 @@
 """`desalloc study`."""
 
 from enum import StrEnum
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated
 
 import typer
@@ -9,6 +11,7 @@ from desalloc_gym.registry import FAMILIES, suite
 from desalloc_gym.report import Table
 from desalloc_gym.scripts.console import AsJson, print_json, progress, run, show
 from desalloc_gym.util import limits
+from desalloc_gym.util.extras import require
 
 
 class Study(StrEnum):
@@ -19,6 +22,7 @@ class Study(StrEnum):
     WHAT_IF = "what-if"
     COVERAGE = "coverage"
     POWER = "power"
+    ADVISE = "advise"
 
 
 def command(
@@ -26,6 +30,11 @@ def command(
     task: Annotated[list[str] | None, typer.Option(help="Repeat for several; by default as the study says.")] = None,
     seeds: Annotated[int, typer.Option(min=2, max=limits.SEEDS, help="The number of training seeds.")] = 3,
     scenarios: Annotated[int, typer.Option(min=1, help="For unseen: how many of each family.")] = 3,
+    first_seed: Annotated[int, typer.Option(min=0, help="For advise and optimize: the seed of the first case.")] = 0,
+    cases: Annotated[int, typer.Option(min=1, max=limits.SEEDS, help="For those two: the number of cases.")] = 300,
+    folder: Annotated[Path | None, typer.Option(help="For those two: keep each case's files and truth here.")] = None,
+    short: Annotated[bool, typer.Option("--short", help="For advise: logs of under 2,000 jobs.")] = False,
+    further: Annotated[bool, typer.Option("--further", help="For advise: ask of growth, prices and shifts.")] = False,
     as_json: AsJson = False,
 ) -> None:
     """Rerun a measurement behind the manual's findings.
@@ -34,10 +43,14 @@ def command(
     each family. On the challenge and real suites, ablation measures each ingredient of adaptive. unseen tries adaptive
     on the families' training tasks. On the headline and challenge suites, price finds the training steps that a learned
     agent needs to pass each rival, and what-if trains PPO without the what-if estimates. On made-up windows, coverage
-    counts how often the intervals hold the truth, and power how often two agents are told apart.
+    counts how often the intervals hold the truth, and power how often two agents are told apart. advise and optimize
+    judge those commands' answers to random questions against an independent truth, and list the seeds that fail.
 
     Example: desalloc study ablation --task BufferAllocCostly-v0
     """
+    if study is Study.ADVISE:
+        return _judge(study, range(first_seed, first_seed + cases), folder, short, further, as_json)
+
     from desalloc_gym.research.studies import ablation, coverage, generalisation, learning, tuning
 
     both = task or [*suite("headline"), *suite("challenge")]
@@ -57,6 +70,23 @@ def command(
     elif rows:
         words = [column for column, value in enumerate(rows[0].values()) if isinstance(value, str)]
         show(Table(list(rows[0]), [list(row.values()) for row in rows], text_columns=words))
+
+
+def _judge(study: Study, seeds: range, folder: Path | None, short: bool, further: bool, as_json: bool) -> None:
+    from desalloc_gym.research.studies.truth import advice, table, worlds
+
+    require("dev", ["cimba"], "this study simulates its worlds in cimba")
+    with TemporaryDirectory() as scratch, progress() as bar:
+        kept, tracked = folder or Path(scratch), bar.track(seeds, description="Cases")
+        verdicts = [advice.judge(worlds.draw_case(seed, short, further), kept) for seed in tracked]
+    rows = table(verdicts)
+    if as_json:
+        print_json({"study": study, "rows": rows, "cases": [vars(verdict) for verdict in verdicts]})
+    else:
+        failures = [
+            f"Seed {case.seed} fails {', '.join(case.failed)}: {case.detail}" for case in verdicts if case.failed
+        ]
+        show(*failures, Table(list(rows[0]), [list(row.values()) for row in rows]))
 
 
 if __name__ == "__main__":

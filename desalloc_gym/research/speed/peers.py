@@ -4,32 +4,21 @@ Each takes a length of time and a seed, and returns the number of jobs and the o
 """
 
 import functools
-import importlib
-import multiprocessing
 import random
 from collections import deque
 from collections.abc import Callable, Generator
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import ciw
 import simpy
 
+from desalloc_gym.research import cimba_process
+
 Process = Generator[simpy.Event, Any, None]
 
 
 def in_cimba(system: str) -> Callable[[float, int], tuple[int, float]]:
-    """cimba runs in a process of its own: it must be imported before Numba compiles, and can shut out scikit-learn."""
-    return lambda time, seed: _cimba_process().submit(_run_cimba, system, time, seed).result()
-
-
-@functools.cache
-def _cimba_process() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-
-
-def _run_cimba(system: str, time: float, seed: int) -> Any:
-    return getattr(importlib.import_module("desalloc_gym.research.speed.cimba_peers"), f"cimba_{system}")(time, seed)
+    return functools.partial(cimba_process.call, "speed.cimba_peers", f"cimba_{system}")
 
 
 def simpy_buffer(time: float, seed: int) -> tuple[int, float]:

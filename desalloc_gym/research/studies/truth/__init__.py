@@ -3,7 +3,7 @@
 They use only the public interface, and share no code with the simulator, the formulas or the searches.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 
@@ -29,8 +29,9 @@ class Verdict:
         return [name for name, passed in self.checks.items() if not passed]
 
 
-def table(verdicts: Iterable[Verdict], checks: Iterable[str]) -> list[dict[str, str | float | None]]:
+def table(verdicts: Sequence[Verdict]) -> list[dict[str, str | float | None]]:
     """For each row, its number of cases and the share that passed each check, of those to which the check applies."""
+    checks = dict.fromkeys(check for verdict in verdicts for check in verdict.checks)
     groups: dict[str, list[Verdict]] = {}
     for verdict in verdicts:
         for row in ("all", *verdict.rows):

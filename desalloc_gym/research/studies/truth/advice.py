@@ -18,7 +18,6 @@ from desalloc_gym.research.studies.truth.export import export
 from desalloc_gym.research.studies.truth.formulas import Floats, Ints, best_splits, erlang
 from desalloc_gym.research.studies.truth.worlds import HALF_HOUR, HOUR, NAMES, Case
 
-CHECKS = ("answered", "keeps promise", "near best", "range covers")
 BATCHES = 12
 JOBS = {"line": 40_000, "network": 50_000}  # in a run of the truth; 150,000 at separate stations
 MORE_IS_BETTER = ("service-level", "throughput")
@@ -93,7 +92,9 @@ class Truth:
         units = np.zeros((self.periods, 1), int)
         if "shifts" in self.case.question:
             for shift in answer["shifts"]:
-                periods = np.arange(shift["start"], shift["start"] + shift["length"], self.case.every) // self.case.every
+                periods = (
+                    np.arange(shift["start"], shift["start"] + shift["length"], self.case.every) // self.case.every
+                )
                 units[periods.astype(int) % self.periods] += shift["count"]
         else:
             for row in answer["timetable"]:
@@ -132,12 +133,18 @@ class Truth:
             if "budget" in case.question:
                 return splits[case.question["budget"]][1][None]
             if case.limit is None:
-                return path[_lowest(lambda at: self.figures(path[at])["cost"][0], int(guesses.argmin()), len(path))]
+                return self._cheapest(path, guesses)
             units = self._fewest(path, guesses)
             crowded = self._crowded(units, 0)
             if not crowded.any():
                 return units
             floor = np.where(crowded, units[:, 0] + 1, floor)
+
+    def _cheapest(self, path: list[Ints], guesses: Floats) -> Ints:
+        def rises(at: int) -> bool:
+            return self.figures(path[at])["cost"][0] <= self.figures(path[at + 1])["cost"][0]
+
+        return path[_first(rises, int(guesses.argmin()), len(path), 1)]
 
     def _fewest(self, path: list[Ints], guesses: Floats) -> Ints:
         """The first allocation of the path that meets the target, or the cheapest shifts that cover one and do."""
@@ -251,7 +258,9 @@ class Truth:
             busy = np.searchsorted(np.sort(starts), moments) - np.searchsorted(np.sort(ends), moments)
             period = (moments // (every or inf)).astype(int) % self.periods
             cell = period * BATCHES + ((moments - warm_up) // batch).astype(int)
-            used, held = (np.bincount(cell, by).reshape(-1, BATCHES) for by in (busy, np.maximum(busy, units[period, 0])))
+            used, held = (
+                np.bincount(cell, by).reshape(-1, BATCHES) for by in (busy, np.maximum(busy, units[period, 0]))
+            )
             return {**figures, "occupancy": list(zip(*map(_ratio, used, held), strict=True))}
         return figures
 
@@ -278,11 +287,6 @@ def _first(holds: Callable[[int], bool], guess: int, count: int, precision: int)
         low, high, at = (low, at, at - step) if holds(at) else (at, high, at + step)
         step *= 2
     return high
-
-
-def _lowest(cost: Callable[[int], float], guess: int, count: int) -> int:
-    """The index of the least cost, where costs fall and then rise."""
-    return _first(lambda at: cost(at) <= cost(at + 1), guess, count, 1)
 
 
 def _ratio(above: Floats, below: Floats) -> tuple[float, float]:

@@ -101,7 +101,9 @@ def _visits(rng: Generator, case: Case, origin: pd.Timestamp, length: float) -> 
     duration = np.where(served, run.duration[job, step], np.nan)
     times = {"arrival": run.joined[job, step], "start": np.where(served, left, np.nan)}
     named = {"case": job + 1, "station": np.array(NAMES)[run.station[job, step]]}
-    return pd.DataFrame({**named, **times, "end": left + np.nan_to_num(duration), "duration": duration, "served": served})
+    return pd.DataFrame(
+        {**named, **times, "end": left + np.nan_to_num(duration), "duration": duration, "served": served}
+    )
 
 
 def _columns(rng: Generator, case: Case, quirks: set[str], step: float) -> list[str]:

@@ -1,12 +1,14 @@
 """Random systems with their traffic, and a question that a planner might ask of each. Times are in seconds."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import ceil, inf
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
+from desalloc_gym.research import cimba_process
 from desalloc_gym.research.studies.truth.formulas import Floats, Ints
 
 HALF_HOUR, HOUR, DAY, WEEK = 1800, 3600, 86_400, 604_800
@@ -14,6 +16,8 @@ OPEN, CLOSE = 8, 18  # the hours of a world that is closed at night
 BURSTING = 0.2  # the share of the time that bursty traffic spends in a burst
 NAMES = ("alder", "birch", "cedar", "elm", "fir")  # in sorted order
 FURTHER = ("demand", "speed", "redirect", "prices", "max-occupancy", "shifts")
+
+serve = partial(cimba_process.call, "studies.truth.engine", "serve")
 
 
 class Run(NamedTuple):
@@ -97,8 +101,6 @@ class World:
             units: The servers, or a line's slots, by period and station.
             period: The length of a period.
         """
-        from desalloc_gym.research.studies.truth.engine import serve
-
         arrival = self._arrivals(rng, clock, length)
         shape = len(arrival), len(self.stays) if self.routed else 1
         if self.routed:
@@ -110,7 +112,7 @@ class World:
         plan = np.stack([station, delay, duration, _draws(rng, self.patience_cv, shape) * self.patience], axis=-1)
         if self.system == "line":
             slots = np.append(0, units)
-            joined, left, served = serve(0 * arrival, plan, np.ones((1, len(slots)), int), slots=slots)
+            joined, left, served = serve(0 * arrival, plan, np.ones((1, len(slots)), int), 0.0, slots)
             return Run(joined[:, 0], station, duration, joined, left, served)
         return Run(arrival, station, duration, *serve(arrival, plan, units, period))
 
@@ -172,7 +174,7 @@ def draw_case(seed: int, short: bool = False, further: bool = False) -> Case:
     rng = np.random.default_rng([seed, short, further])
     topic = FURTHER[seed % len(FURTHER)] if further else None
     systems = {
-        None: ["loss", "queue", "hang-ups", "line", "network"] + ["loss", "queue", "hang-ups"],
+        None: ["loss", "queue", "hang-ups", "line", "network", "loss", "queue", "hang-ups"],
         "demand": ["loss", "queue", "hang-ups", "network"],
         "speed": ["loss", "queue", "hang-ups", "network"],
         "max-occupancy": ["queue"],
@@ -223,6 +225,7 @@ def _draw_world(
         load, stay = _between(rng, 1.5, 8), _between(rng, 0.05, DAY)
         shares = np.append(1, np.where(rng.random(stations - 2) < 0.4, rng.uniform(0.3, 0.8, stations - 2), 1))
         shares = np.append(shares, 1)
+    stay = min(stay, 200 * WEEK * load / jobs)  # no log is longer than four years
     if traffic == "cycle":
         week = ward or rng.random() < (0.35 if timetable else 0.6)
         span = DAY * (rng.uniform(14, 21) if week else rng.uniform(5, 10))
