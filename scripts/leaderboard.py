@@ -28,11 +28,18 @@ def command(
         typer.Option(help=f"{', '.join(registry.SUITES)} or all; headline if there is no --task. Repeatable."),
     ] = None,
     seeds: Annotated[int, typer.Option(help="How many evaluation seeds.")] = 20,
+    split: Annotated[
+        str | None, typer.Option(help="The stretch of a log to score: test, or while you develop validation or train.")
+    ] = None,
     tune: Annotated[
         bool, typer.Option("--tune", help="First tune the rules and published controllers on training seeds.")
     ] = False,
     jobs: Annotated[int | None, typer.Option(help="How many processes; by default one for each core.")] = None,
     scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler to run on.")] = None,
+    tls: Annotated[
+        Path | None,
+        typer.Option(help="The PEM file with that cluster's key and certificate.", exists=True, dir_okay=False),
+    ] = None,
     folder: Annotated[Path, typer.Option("--out", help="The folder of results.")] = Path("results"),
     as_json: AsJson = False,
     full: Annotated[bool, typer.Option("--full", help="Print every table, and not only the summary.")] = False,
@@ -46,6 +53,8 @@ def command(
             raise ValueError(f"{option} must be 1 or more, not {value}")
     if jobs is not None and scheduler is not None:
         raise ValueError("--jobs is for local cores and --scheduler for a cluster; give one of them")
+    if tls is not None and scheduler is None:
+        raise ValueError("--tls is the key of a cluster; give its address as --scheduler")
     suites = suite or ([] if task else ["headline"])
     names = [*(name for each in suites for name in registry.suite(each)), *(task or [])]
     tasks = {name: load_scenario(name) for name in names}
@@ -58,15 +67,17 @@ def command(
             specs,
             store,
             seeds=seeds,
+            split=split,
             processes=thread_count(jobs),
             scheduler=scheduler,
+            tls=tls,
             guarded=jobs != 1 or not _may_debug(),
             tuned=tune,
             progress=lambda what, done, total: bar.update(line, description=what, completed=done, total=total),
         )
     given = {"--suite": suite or [], "--task": task or [], "--agent": agent or [], "--seeds": [str(seeds)]}
     words = [word for option, values in given.items() for value in values for word in (option, value)]
-    words += ["--tune"] * tune
+    words += (["--split", split] if split else []) + ["--tune"] * tune
     leaderboard = replace(leaderboard, command=shlex.join(["desalloc", "leaderboard", *words]), left_out=left_out)
     reports = documents.files(leaderboard)
     store.publish(reports)

@@ -21,6 +21,7 @@ class Episode:
     decisions: int
     seconds: float  # spent deciding
     informed: bool = False  # whether the agent read what no real controller could
+    split: str | None = None  # the stretch of a log with windows
 
 
 class EpisodeFailed(ValueError):
@@ -76,4 +77,5 @@ def run_episode(
     env.close()
     if not inner.reached_horizon:
         raise EpisodeFailed(f"with seed {seed} the episode ended early: {info.get('reason') or 'a wrapper ended it'}")
-    return Episode(seed, run, inner.episode_objective, moves, decisions, seconds, view.informed)
+    split = scenario.windows and (scenario.windows.split or "train")
+    return Episode(seed, run, inner.episode_objective, moves, decisions, seconds, view.informed, split)

@@ -37,29 +37,46 @@ class Evaluation:
     episodes: tuple[Episode, ...] = field(repr=False)
     informed: bool = False  # whether the agent read the scenario or the regime
 
+    @property
+    def split(self) -> str | None:
+        """The stretch of the log that was scored, if the task has windows."""
+        return self.episodes[0].split
+
 
 def evaluate(
     agent: Any,
     task: Task,
     *,
     seeds: int | Iterable[int] = 20,
+    split: str | None = None,
     agent_options: dict[str, Any] | None = None,
     env_options: dict[str, Any] | None = None,
     reference: str | None = "auto",
 ) -> Evaluation:
-    """`agent` is a name, an SB3 model, a factory, or a list of these that stands for several training runs.
+    """Score an agent: 0 for keeping the starting allocation, and 1 for the task's reference, on the same seeds.
 
-    `seeds=20` means the first 20 evaluation seeds. A list is used as given. `reference=None` gives the objective
-    and no score, which spares the search for the reference. It may also name the agent that is to score 1.
-    On a log with windows, each seed is one window of the test stretch.
+    Args:
+        agent: A name, an SB3 model, a factory, or a list of these that stands for several training runs.
+        task: An id, a scenario file or a scenario.
+        seeds: A number of evaluation seeds, or a list of your own. On a log with windows, seed i is the i-th window.
+        split: The stretch of such a log that is scored: "train", "validation" or "test". By default it is "test" for
+            evaluation seeds, and "validation" for seeds of your own.
+        agent_options: Options of a named agent.
+        env_options: Options of the environment. Those that change the task hold for the baselines too.
+        reference: The agent that is to score 1. None gives the objective and no score, which spares its search.
     """
     if reference not in ("auto", None, *INFORMED):
         raise ValueError(f'reference must be "auto", None or one of {", ".join(INFORMED)}, not {reference!r:.60}')
     options = named_options("env_options", env_options)
     of_task = {name: options.pop(name) for name in TASK_OPTIONS if name in options}
-    scenario = load_scenario(task).with_options(**of_task).for_evaluation()
+    if split is not None and of_task.get("split") not in (None, split):
+        raise ValueError(f"split is {split!r:.60}, but env_options has {of_task['split']!r:.60}; give it once")
+    asked, named = _checked_seeds(seeds), of_task.pop("split", None)
+    own_seeds = any(not 0 <= seed - FIRST_EVALUATION_SEED < limits.SEEDS for seed in asked)
+    scenario = load_scenario(task)
+    scenario = on_split(scenario, split or named, "validation" if own_seeds else "test").with_options(**of_task)
     runs = factories(agent, scenario, named_options("agent_options", agent_options))
-    chosen = seeds_for(scenario, runs, seeds)
+    chosen = seeds_for(scenario, runs, asked)
     episodes = [
         run_episode(factory, scenario, seed, run=run, env_options=options)
         for run, factory in enumerate(runs)
@@ -75,17 +92,24 @@ def evaluate(
             "To skip it, and get the objective without a score, pass reference=None."
         )
     zero, one = (np.array([_baseline(each, scenario, seed).objective for seed in chosen]) for each in ("static", name))
-    headroom = name == reference_of(scenario) and has_headroom(scenario)
+    headroom = name == reference_of(scenario) and is_shipped(scenario)
     sign = scenario.layout.objective.sign
     result = score(own.reshape(-1, len(zero)), zero, one, sign, name, headroom, in_a_row(scenario))
     return Evaluation(result.value, result.interval, float(own.mean()), name, result.reason, tuple(episodes), informed)
 
 
+def on_split(scenario: Scenario, split: str | None, default: str = "test") -> Scenario:
+    """With this split, or else its own, or else the default. On each of them the agent watches the lead-in."""
+    if scenario.windows and split is None:
+        split = scenario.windows.split or default
+    return scenario.with_options(split=split, lead_in=True if split == "train" else None)
+
+
 @functools.lru_cache(maxsize=64)
-def has_headroom(scenario: Scenario) -> bool:
-    """Whether the reference is known to beat `static`, as it does on every shipped task."""
+def is_shipped(scenario: Scenario) -> bool:
+    """Whether this is a shipped task, unchanged but for its split. There the reference is known to beat `static`."""
     task = shipped_id(scenario, SHIPPED_TASKS)
-    return bool(task) and load_scenario(task).for_evaluation() == scenario
+    return bool(task) and on_split(load_scenario(task), scenario.windows and scenario.windows.split) == scenario
 
 
 def in_a_row(scenario: Scenario) -> bool:
@@ -112,8 +136,7 @@ def searched_by(agent: str, scenario: Scenario) -> list[Scenario]:
     return [scenario.stretch] if agent == "best-static" else []
 
 
-def seeds_for(scenario: Scenario, runs: Sequence[Factory], seeds: int | Iterable[int]) -> list[int]:
-    """The seeds to run. A deterministic run is made once, and so is each window of a log."""
+def _checked_seeds(seeds: int | Iterable[int]) -> list[int]:
     asked = range(FIRST_EVALUATION_SEED, FIRST_EVALUATION_SEED + int(seeds)) if isinstance(seeds, Integral) else seeds
     chosen = list(islice(asked, limits.SEEDS + 1)) if isinstance(asked, Iterable) else []
     if len(chosen) > limits.SEEDS:
@@ -126,12 +149,18 @@ def seeds_for(scenario: Scenario, runs: Sequence[Factory], seeds: int | Iterable
         raise ValueError(
             f"seeds must be a count from 1, or a list of different whole numbers from 0; got {seeds!r:.60}"
         )
+    return [int(seed) for seed in chosen]
+
+
+def seeds_for(scenario: Scenario, runs: Sequence[Factory], seeds: int | Iterable[int]) -> list[int]:
+    """The seeds to run. A deterministic run is made once, and so is each window of a log."""
+    chosen = _checked_seeds(seeds)
     if (windows := scenario.windows) and windows.tiled:
         count, by_window = windows.count(scenario.horizon.amount), {windows.number(s): s for s in reversed(chosen)}
         if not (chosen := [by_window[number] for number in sorted(by_window) if number < count]):
-            raise ValueError(f"the {windows.split} stretch has {count} windows, and none of these seeds is one of them")
+            raise ValueError(f"the {windows.split} stretch has {count} windows; give seeds from 0 to {count - 1}")
     once = scenario.deterministic and not any(factory.randomised for factory in runs)
-    return [int(seed) for seed in chosen[: 1 if once else None]]
+    return chosen[:1] if once else chosen
 
 
 @functools.lru_cache(maxsize=1024)

@@ -5,10 +5,11 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from desalloc_gym.agents.tuned import best_settings
-from desalloc_gym.bench.evaluation import reference_of, searched_by, seeds_for
+from desalloc_gym.bench.evaluation import is_shipped, on_split, reference_of, searched_by, seeds_for
 from desalloc_gym.bench.kinds import Contest, contests
 from desalloc_gym.bench.ranking import Finished, TaskRanking, rank_task
 from desalloc_gym.bench.runner.agent_specs import AgentSpec, parse_agent
@@ -53,6 +54,11 @@ class Leaderboard:
     command: str = ""
     left_out: list[str] = field(default_factory=list)
 
+    @property
+    def splits(self) -> list[str]:
+        """The stretches on which its logs were scored."""
+        return sorted({str(task.scenario.windows.split) for task in self.tasks if task.scenario.windows})
+
     @cached_property
     def contests(self) -> list[Contest]:
         return contests(self.tasks)
@@ -73,8 +79,10 @@ def run_leaderboard(
     store: Store,
     *,
     seeds: int = 20,
+    split: str | None = None,
     processes: int = 1,
     scheduler: str | None = None,
+    tls: Path | None = None,
     guarded: bool = False,
     tuned: bool = False,
     progress: Progress = lambda what, done, total: None,
@@ -82,12 +90,17 @@ def run_leaderboard(
     """`static` and each task's reference are run whether or not they are among `specs`.
 
     If `guarded`, users' agents are kept out of this process even where `processes` is 1. If `tuned`, the options of
-    the rules and the published controllers are first chosen on each task's training seeds.
+    the rules and the published controllers are first chosen on each task's training seeds. `split` holds for
+    the tasks that have windows.
     """
-    tasks = {task: scenario.for_evaluation() for task, scenario in tasks.items()}
-    for scenario in tasks.values():
+    if split is not None and not any(scenario.windows for scenario in tasks.values()):
+        raise ValueError("--split chooses a stretch of a log with [windows], and none of these tasks has them")
+    tasks = {task: on_split(scenario, split) if scenario.windows else scenario for task, scenario in tasks.items()}
+    for task, scenario in tasks.items():
         seeds_for(scenario, [], seeds)
-    with contextlib.nullcontext() if scheduler is None else connected(scheduler) as client:
+        if tuned and scenario.traces and not scenario.windows:
+            raise ValueError(f"--tune needs training episodes, and {task} replays one log whole; give it [windows]")
+    with contextlib.nullcontext() if scheduler is None else connected(scheduler, tls) as client:
         with _compiling_ahead(list(tasks.values())[1:] if processes > 1 else [], specs):
             pairings = _prepare(tasks, specs, seeds, guarded, tuned, progress)
         ready = [pairing for pairing in pairings.values() if isinstance(pairing, Pairing)]
@@ -145,14 +158,13 @@ def _prepare(
 
 def _tuned(spec: AgentSpec, task: str, scenario: Scenario) -> AgentSpec:
     """The options that the user gave stay, and so do those that are shipped for a task."""
-    if best_settings(spec.target, scenario):
+    if is_shipped(scenario) and best_settings(spec.target, scenario):
         return spec
     try:
         options = tune(spec.target, scenario, fixed=spec.options)
-    except NotApplicable as error:
-        logger.warning("%s is not tuned on %s: %s", spec.label, task, error)
+    except NotApplicable:  # its row gives the reason
         return spec
-    logger.warning("Tuned on %s: %s:%s", task, spec.target, ",".join(f"{k}={v}" for k, v in options.items()))
+    logger.info("Tuned on %s: %s:%s", task, spec.target, ",".join(f"{k}={v}" for k, v in options.items()))
     return replace(spec, options=options)
 
 
@@ -192,9 +204,11 @@ def _run(
             outcomes[request] = outcome
             progress("Running episodes", len(outcomes), len(requests))
     if missing and source_hash(PACKAGE) != versions()["source"]:
-        logger.warning("desalloc-gym's own files changed during the run, so the tables may mix two versions; repeat it")
         for request in missing:
             store.forget(request)
+        raise OSError(
+            "desalloc-gym's own files changed during the run, so its episodes may mix two versions; repeat it"
+        )
     return outcomes, reused
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from desalloc_gym.bench.curves import Points, as_scores
-from desalloc_gym.bench.evaluation import INFORMED, has_headroom, in_a_row, reference_of
+from desalloc_gym.bench.evaluation import INFORMED, in_a_row, is_shipped, reference_of
 from desalloc_gym.bench.runner.episode_requests import Failure, Pairing, Result
 from desalloc_gym.bench.scores import Floats, Interval, Score, ranks, score, told_apart
 from desalloc_gym.model import Scenario
@@ -111,7 +111,7 @@ def _score(done: dict[str, Finished], agent: str, scenario: Scenario) -> Score:
         if baseline not in done:
             return Score(None, None, f"{baseline} did not finish")
     static, best = done["static"].objectives[0], done[reference].objectives[0]
-    return score(done[agent].objectives, static, best, sign, reference, has_headroom(scenario), in_a_row(scenario))
+    return score(done[agent].objectives, static, best, sign, reference, is_shipped(scenario), in_a_row(scenario))
 
 
 def _figures(found: Finished) -> dict[str, Any]:

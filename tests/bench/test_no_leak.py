@@ -1,5 +1,8 @@
 """Nothing from a test stretch reaches training, tuning, a timetable, the best start or the scaling of observations."""
 
+import ast
+import json
+import shlex
 from unittest import mock
 
 import dated_logs
@@ -9,9 +12,11 @@ import pytest
 from dated_logs import SHAPES, TEST_BEGINS, TRAIN_ENDS
 
 import desalloc_gym as dg
+import manual
 from desalloc_gym.bench import tuning
 from desalloc_gym.envs.scales import Scales
 from desalloc_gym.references.log_timetable import search_timetables
+from support import ROOT
 
 
 def changed(begins, ends):
@@ -74,3 +79,62 @@ def test_a_policy_and_its_curve_do_not_depend_on_the_test_stretch(tmp_path):
         for policy in [Run("ppo", task, settings, 0, tmp_path / f"run-{i}").learn()]
     )
     assert plain == other_test != other_training
+
+
+@pytest.mark.parametrize(
+    ("options", "split", "days"),
+    [
+        ({"seeds": 2}, "test", [8, 9]),
+        ({"seeds": [10**9 + 1]}, "test", [9]),
+        ({"seeds": range(5)}, "validation", [6, 7]),
+        ({"seeds": iter([1, 10**9])}, "validation", [6, 7]),
+        ({"seeds": 1, "split": "validation"}, "validation", [6]),
+        ({"seeds": [2], "split": "test"}, "test", [10]),
+        ({"seeds": [2], "env_options": {"split": "test"}}, "test", [10]),
+    ],
+)
+def test_evaluation_seeds_score_the_test_stretch_and_ones_own_the_validation_stretch(tmp_path, options, split, days):
+    class Spy(dg.Controller):
+        def choose(self, current, info):
+            if not info["lead_in"]:
+                seen.add(int(info["time"] // dated_logs.DAY))
+            return current
+
+    seen = set()
+    found = dg.evaluate(Spy, dated_logs.write(tmp_path), reference=None, **options)
+    assert (found.split, sorted(seen)) == (split, days)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"split": "val"}, "validation"), ({"split": "test", "env_options": {"split": "train"}}, "give it once")],
+)
+def test_an_unclear_split_is_refused(tmp_path, options, message):
+    with pytest.raises(ValueError, match=message):
+        dg.evaluate("static", dated_logs.write(tmp_path), **options)
+
+
+def test_nothing_that_the_tutorial_scores_before_its_last_step_depends_on_the_test_stretch(tmp_path):
+    """Each of its evaluations is repeated on a log, with the seeds and the split that it has there."""
+    earlier = (ROOT / "docs" / "tutorial-agent.md").read_text("utf-8").rpartition("\n## ")[0]
+    code = [ast.parse(example.text) for example in manual.examples(earlier) if example.language == "python"]
+    calls = [node for tree in code for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    options = {", ".join(map(ast.unparse, call.keywords)) for call in calls if ast.unparse(call.func) == "dg.evaluate"}
+    commands = [shlex.split(line) for line in earlier.splitlines() if line.startswith("desalloc leaderboard")]
+    assert options and commands and all("--split validation" in shlex.join(words) for words in commands)
+    plain, other_test, _ = tasks(tmp_path, "desks")
+    for text in options:
+        given = eval(f"dict({text})") | {"reference": "best-static"}
+        found = [dg.evaluate("hpa", task, **given) for task in (plain, other_test)]
+        assert len({(each.split, each.objective, each.score) for each in found}) == 1
+
+
+def test_reports_and_stored_episodes_record_the_split(tmp_path, desalloc, monkeypatch):
+    monkeypatch.setattr("desalloc_gym.references.hindsight.MOST_JOBS", 0)  # so that best-static is the reference
+    words = ["--task", dated_logs.write(tmp_path), "--agent", "static", "--jobs", 1, "--out", tmp_path / "out"]
+    assert "in the log's validation stretch" in desalloc("leaderboard", *words, "--split", "validation")[1]
+    report, episodes = dg.load_results(tmp_path / "out")
+    assert report["tasks"][0]["split"] == "validation" and "--split validation" in report["command"]
+    assert [stored["episode"]["split"] for stored in episodes] == ["validation"] * 4
+    assert set(pd.read_csv(tmp_path / "out" / "episodes.csv")["split"]) == {"validation"}
+    assert json.loads(desalloc("leaderboard", *words, "--seeds", 1, "--json")[1])["tasks"][0]["split"] == "test"

@@ -215,7 +215,7 @@ def test_the_transfer_suite_has_a_row_for_each_family_and_size_and_no_table_for_
     short = {task: dg.load_scenario(task) for task in suite("transfer")}
     short = {task: own.with_options(horizon=2 * own.interval.amount) for task, own in short.items()}
     for module in ("ranking", "evaluation"):  # so short an episode has little headroom, and needs no `best_static`
-        monkeypatch.setattr(f"desalloc_gym.bench.{module}.has_headroom", lambda scenario: True)
+        monkeypatch.setattr(f"desalloc_gym.bench.{module}.is_shipped", lambda scenario: True)
     monkeypatch.setattr("desalloc_gym.bench.ranking.score", lambda *arguments: Score(0.5, None))
     monkeypatch.setattr("desalloc_gym.agents.baselines.stays_unstable", lambda *arguments: False)
     board = rank(short, ["square-root", "hpa", "two-phase"], tmp_path, seeds=2)

@@ -170,8 +170,20 @@ def test_reports_published_at_once_all_come_from_one_run(out):
             assert len({(out / name).read_text() for name in "abcdefgh"}) == 1
 
 
-def test_episodes_are_not_kept_if_the_package_changes_under_them(shop, out, monkeypatch, caplog):
+def test_episodes_are_not_kept_if_the_package_changes_under_them(shop, out, monkeypatch):
     monkeypatch.setattr(running, "source_hash", lambda package: "edited")
-    rank(shop, [], out)
-    assert "changed during the run" in caplog.text
+    with pytest.raises(OSError, match="changed during the run"):
+        rank(shop, [], out)
     assert not list(out.rglob("*.json"))
+
+
+def test_an_agent_runs_again_when_a_variable_that_it_names_or_an_installed_package_changes(shop, out, monkeypatch):
+    agent = write_hold(shop.with_name("mine.py"), "[UNITS, 8 - UNITS]", "import os; UNITS = int(os.getenv('UNITS', 6))")
+    rank(shop, [agent], out, seeds=1)
+    monkeypatch.setenv("UNRELATED", "1")
+    assert rank(shop, [agent], out, seeds=1).ran == 0
+    monkeypatch.setenv("UNITS", "1")
+    assert row(rank(shop, [agent], out, seeds=1), agent).moves == 0  # which is the start
+    (shop.parent / "site" / "helper-2.0.dist-info").mkdir(parents=True)
+    monkeypatch.syspath_prepend(shop.parent / "site")
+    assert rank(shop, [agent], out, seeds=1).ran == 1

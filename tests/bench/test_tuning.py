@@ -68,3 +68,9 @@ def test_one_bad_window_does_not_cost_the_best_setting_its_place(odd, tmp_path, 
 
     monkeypatch.setattr(tuning, "run_episode", episode)
     assert dg.tune("kpa", dated_logs.write(tmp_path))["target"] == 0.9
+
+
+def test_a_leaderboard_that_cannot_tune_on_a_log_is_refused(desalloc, tmp_path):
+    whole = dated_logs.write(tmp_path, windows="")
+    status, _, err = desalloc("leaderboard", "--task", whole, "--agent", "hpa", "--tune", "--out", tmp_path / "out")
+    assert status == 2 and "give it [windows]" in err

@@ -61,6 +61,8 @@ def test_json_is_all_that_it_prints_even_with_a_noisy_agent(leaderboard, tmp_pat
         (["--suite", "headlines"], "there is no suite"),
         (["--agent", "twa"], "there is no agent"),
         (["--seeds", "0"], "--seeds must be 1 or more"),
+        (["--task", "shop.toml", "--split", "validation"], "none of these tasks has them"),
+        (["--tls", "shop.toml"], "give its address as --scheduler"),
         (["--jobs", "0"], "--jobs must be 1 or more"),
         (["--out", "shop.toml"], "choose another --out"),
     ],

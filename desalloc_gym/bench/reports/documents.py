@@ -11,7 +11,7 @@ from desalloc_gym.bench.runner.store import FORMAT
 from desalloc_gym.report import Code, Part, Report, Section, Table, as_csv, as_html, as_json, as_latex, as_markdown
 
 TITLE = "desalloc-gym leaderboard"
-COLUMNS = ("task", "agent", "run", "seed", "objective", "moves", "decisions", "seconds", "informed")
+COLUMNS = ("task", "agent", "run", "seed", "objective", "moves", "decisions", "seconds", "informed", "split")
 
 
 def files(leaderboard: Leaderboard) -> dict[str, str]:
@@ -100,6 +100,7 @@ def _about(task: TaskRanking) -> dict[str, object]:
         "task": task.task,
         "name": task.scenario.name,
         "scenario": task.scenario.fingerprint,
+        "split": task.scenario.windows and task.scenario.windows.split,
         "objective": objective,
         "higher_is_better": objective.sign > 0,
         "reference": task.reference,

@@ -202,6 +202,7 @@ def brief_table(leaderboard: Leaderboard) -> Table:
     failed = {row.agent: row for task in leaderboard.tasks for row in task.rows if row.status == "failed"}
     notes += [f"{agent} failed on {row.task}: {row.reason}" for agent, row in failed.items()]
     caption = "Mean scores, for the agents that ran on most tasks first."
+    caption += "".join(f" Logs are scored on their {split} stretch." for split in leaderboard.splits)
     headings = ["agent", "kind", *(suite or "all tasks" for suite in suites)]
     return Table(headings, kept, title="Agents", caption=caption, notes=notes, text_columns=[0, 1])
 

@@ -73,8 +73,8 @@ def standing_table(standing: Standing) -> Table:
 def footnotes(leaderboard: Leaderboard) -> list[str]:
     notes = ["Agents that share a rank (=) cannot be told apart from the first of them."]
     if not all(task.scenario.deterministic for task in leaderboard.tasks):
-        has_windows = any(task.scenario.windows for task in leaderboard.tasks)
-        fewer = ", or a log's windows if it has fewer" if has_windows else ""
+        splits = " or ".join(leaderboard.splits)
+        fewer = f", or a log's {splits} windows if it has fewer" if splits else ""
         notes.insert(0, f"Evaluation seeds: {leaderboard.seeds}{fewer}.")
     elif several := dict.fromkeys(row.agent for task in leaderboard.tasks for row in task.rows if row.seeds > 1):
         notes.insert(0, f"Evaluation seeds: {leaderboard.seeds}, for {', '.join(several)} only.")

@@ -1,6 +1,7 @@
 """Running episodes on the workers of a Dask scheduler."""
 
 import contextlib
+import ipaddress
 import logging
 import multiprocessing
 import pickle
@@ -9,7 +10,9 @@ import uuid
 import warnings
 from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
+from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from desalloc_gym.bench.runner import shared_logs
 from desalloc_gym.bench.runner.episode_requests import EpisodeRequest, Failure, OtherVersions, Pairing, Result, perform
@@ -24,21 +27,52 @@ _children: dict[int, Worker] = {}  # on a Dask worker, by its thread
 
 
 @contextlib.contextmanager
-def connected(address: str) -> Iterator[Any]:
-    require("cluster", ["distributed"], "--scheduler needs Dask")
-    from distributed import Client
+def connected(address: str, tls: Path | None = None) -> Iterator[Any]:
+    """A client of the scheduler. `tls` is the cluster's key and certificate; without it, Dask's settings give them.
 
-    if not address.strip():
+    Without TLS a scheduler runs anyone's code, and anyone can pose as it, so only one on this machine is accepted.
+    """
+    require("cluster", ["distributed"], "--scheduler needs Dask")
+    from distributed import Client, Security
+
+    if not (address := address.strip()):
         raise ValueError("--scheduler is empty; give the address that dask scheduler printed")
+    security = Security(tls_ca_file=str(tls), tls_client_cert=str(tls)) if tls else Security()
+    if "://" not in address:
+        address = f"{'tls' if security.tls_ca_file else 'tcp'}://{address}"
+    if address.startswith("tls://"):
+        _check_key(security)
+    elif tls or not _on_this_machine(address):
+        raise ValueError(
+            f"--scheduler {address} has no authentication, so whoever reaches it can run code as you; start it with "
+            "TLS, as the manual's page on scoring shows, and give its tls:// address and --tls"
+        )
     try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        client = Client(address, security=security, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(
             f"--scheduler {address}: no scheduler answered ({error}); start one with dask scheduler, "
-            "and give the address that it prints"
+            "and give the address that it prints and the key that it was started with"
         ) from None
     with client:
         yield client
+
+
+def _check_key(security: Any) -> None:
+    if not (security.tls_ca_file and security.tls_client_cert):
+        raise ValueError("a tls:// scheduler needs the cluster's key; give its file as --tls")
+    try:
+        security.get_connection_args("client")
+    except OSError as error:
+        raise ValueError(f"the cluster's key and certificate cannot be read from their PEM file ({error})") from None
+
+
+def _on_this_machine(address: str) -> bool:
+    host = urlsplit(address).hostname or ""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 def on_cluster(requests: Iterable[EpisodeRequest], client: Any) -> Outcomes:

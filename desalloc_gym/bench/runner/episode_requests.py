@@ -15,7 +15,7 @@ from desalloc_gym.bench.episode import Episode, EpisodeFailed, run_episode
 from desalloc_gym.bench.evaluation import searched_by, seeds_for
 from desalloc_gym.bench.runner.agent_specs import AgentSpec, BadAgent
 from desalloc_gym.bench.runner.isolation import isolated, seed_globals
-from desalloc_gym.bench.runner.versions import versions
+from desalloc_gym.bench.runner.versions import surroundings, versions
 from desalloc_gym.bench.timeline import Timeline
 from desalloc_gym.model import Scenario
 from desalloc_gym.model.fingerprint import fingerprint
@@ -41,6 +41,7 @@ class Pairing:
     curves: list[Curve]  # of the runs that were trained on this scenario
     versions: dict[str, str]
     best: list[tuple[Scenario, Best]]  # what a baseline's searches found
+    surroundings: str = ""  # a hash of what a user's agent may depend on outside its files
     tasks: dict[str, Path] = field(default_factory=TASKS.copy)  # the ids that the caller knows, which an agent may use
 
     @cached_property
@@ -54,6 +55,7 @@ class Pairing:
             "files": spec.hashes,
         }
         agent |= {"pickle": hashlib.sha256(spec.pickled).hexdigest()} if spec.pickled else {}
+        agent |= {"surroundings": self.surroundings} if self.surroundings else {}
         agent_settings = {"runs": self.runs, "told": [best.allocation.tolist() for _, best in self.best]}
         return {"versions": self.versions, "scenario": self.scenario.fingerprint, "agent": agent | agent_settings}
 
@@ -104,7 +106,10 @@ def prepare(spec: AgentSpec, scenario: Scenario, seeds: int) -> Pairing | Failur
         if spec.options and type(error) is ValueError:  # which is how a named agent refuses its options
             raise BadAgent(f"--agent {spec.label}: {error}") from None
         return failure(error, spec)
-    return Pairing(scenario, spec, chosen, settings, curves, versions(spec.form != "name"), best)
+    own = spec.form != "name"
+    return Pairing(
+        scenario, spec, chosen, settings, curves, versions(own), best, surroundings(spec.files) if own else ""
+    )
 
 
 def compile_for(pairs: list[tuple[AgentSpec, Scenario]]) -> None:

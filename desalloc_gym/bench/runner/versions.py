@@ -5,6 +5,8 @@ import functools
 import hashlib
 import os
 import platform
+import re
+import sys
 from importlib import metadata
 from itertools import chain
 from pathlib import Path
@@ -47,3 +49,12 @@ def versions(learning: bool = False) -> dict[str, str]:
         with contextlib.suppress(metadata.PackageNotFoundError):
             found[library] = metadata.version(library)
     return found
+
+
+def surroundings(files: dict[str, bytes]) -> str:
+    """A hash of the installed packages' versions, and of the environment variables that these source files name."""
+    source = b"".join(content for path, content in files.items() if path.endswith(".py"))
+    named = {word.decode() for word in re.findall(rb"""(?<=["'])\w+(?=["'])""", source)}
+    variables = {name: os.environ[name] for name in sorted(named) if name in os.environ}
+    installed = sorted({found.name for folder in sys.path for found in Path(folder).glob("*.dist-info")})
+    return hashlib.sha256(repr([variables, installed]).encode()).hexdigest()[:20]
