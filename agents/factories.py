@@ -64,7 +64,13 @@ class Named:
 
 
 def make_agent(name: str, env: Env, **options: Any) -> Agent:
-    """The named agent, for this environment. Raises `NotApplicable` if its method does not suit the task."""
+    """The named agent, for this environment. Raises `NotApplicable` if its method does not suit the task.
+
+    Args:
+        name: A shipped or registered agent.
+        env: A single environment, or a vector one, in which each copy gets an agent of its own.
+        **options: The agent's own. They replace those that were tuned for a shipped task.
+    """
     if not hasattr(env, "unwrapped"):
         raise ValueError(f"make_agent takes a name and then an environment, such as make_env gives, not {env!r:.60}")
     factory, copies = _named(name, task_of(env), options)[0], getattr(env, "num_envs", None)
@@ -72,7 +78,13 @@ def make_agent(name: str, env: Env, **options: Any) -> Agent:
 
 
 def factories(agent: Any, scenario: Scenario | None, options: dict[str, Any] | None = None) -> list[Factory]:
-    """One factory for each training run that `agent` stands for on this scenario."""
+    """One factory for each training run that `agent` stands for on this scenario.
+
+    Args:
+        agent: A name, an SB3 model, a factory of agents, or a list of these.
+        scenario: Chooses shipped weights and tuned options, where it is known.
+        options: Of an agent that is given by name.
+    """
     if type(agent) is Named:  # a subclass is a factory of its own
         return _named(agent.name, scenario, agent.options | (options or {}))
     if isinstance(agent, list | tuple) and agent:
@@ -148,7 +160,7 @@ class PerCopy:
     A copy's agent starts afresh when its episode does. Given one copy's observation, the first agent answers.
     """
 
-    def __init__(self, agents: Sequence[Any]) -> None:
+    def __init__(self, agents: Sequence[Agent]) -> None:
         self.agents, self._times = agents, np.zeros(len(agents))
 
     def __getattr__(self, name: str) -> Any:

@@ -8,7 +8,7 @@ weights from that.
 import itertools
 import math
 from collections import deque
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from desalloc_gym.model import Allocation, Layout
 from desalloc_gym.model.features import MOVES, WAITING, Supports, objectives
 from desalloc_gym.search.separable import best_split
 from desalloc_gym.sim import Record
-from desalloc_gym.util.tables import Rows, rows
+from desalloc_gym.util.tables import Floats, Integers, Rows, rows
 from desalloc_gym.whatif.capacity_curves import Futures, Past, Present, Terms, capacity_curves
 
 DAY = 86_400.0
@@ -54,7 +54,7 @@ class Forecasts:
     this hour of earlier days and weeks.
     """
 
-    def __init__(self, history: History, weights: Any, without: str | None) -> None:
+    def __init__(self, history: History, weights: Floats, without: str | None) -> None:
         """`weights` says how much each of the intervals ahead matters."""
         self._history, self._weights, self._rng = history, weights, np.random.default_rng(0)
         stations, self._modelled = len(history.layout.space), MODELLED if without != "formula" else MODELLED[:0]
@@ -65,13 +65,13 @@ class Forecasts:
         if without != "seasons" and 2 <= DAY / history.length <= min(3000, MOST_PLACES / stations):
             self._set_day(round(DAY / history.length), np.zeros((0, stations)))
 
-    def observe(self, counts: Any) -> None:
+    def observe(self, counts: Integers) -> None:
         """A day is taken to be 86,400 long, as in seconds, unless the traffic repeats much sooner than that."""
         self._coming = self._rates.forecast(counts)
         self._scale = self._scale or max(counts.max() / 100, 1.0)  # the filter's levels go up to 1,000
         self._bursts.observe(counts, self._scale)
         if self._seasons:
-            self._seasons.observe(None, counts)
+            self._seasons.observe(counts)
             period = self._seasons.period() if self._history.intervals % 24 == 0 else 0
             if period and (not self.day or period < self.day / 4):
                 self._set_day(period, self._history.counts)
@@ -104,11 +104,11 @@ class Forecasts:
         came = np.tile(self._history.intervals + np.arange(-len(self._weights), 0), (2, 1))
         return self._of(np.zeros(2, np.int64), came, np.zeros((0, 0, 0)))
 
-    def _of(self, forecast: Any, repeats: Any, rates: Any) -> Futures:
+    def _of(self, forecast: Integers, repeats: Integers, rates: Floats) -> Futures:
         until = float(len(self._weights) + TAIL)
         return Futures(forecast, repeats, rates, self._weights, until, int(self._rng.integers(2**62)))
 
-    def _set_day(self, day: int, earlier: Any) -> None:
+    def _set_day(self, day: int, earlier: Integers) -> None:
         self.day = day
         self._rates.set_day(day, earlier)
 
@@ -116,10 +116,10 @@ class Forecasts:
 class Pending(NamedTuple):
     """A set of forecasts that awaits its outcome."""
 
-    terms: Any
+    terms: Rows[Terms]
     levels: Allocation
     present: Present
-    curves: Any  # (forecasts, stations, levels)
+    curves: Floats  # (forecasts, stations, levels)
 
 
 class Blend:
@@ -134,7 +134,7 @@ class Blend:
         self.combiner = ForecastWeights(
             [*self.forecasts.first_weights, 1, 1, 2, *[min(20 * lead, 10)] * bool(lead)], PRIOR
         )
-        self._last: Any = None
+        self._last: Floats | None = None
         self._rent = -layout.objective.sign * layout.objective.spend * layout.costs * length * self._weights.sum()
         self._restart = self._rent * lead / self._weights.sum()  # what a unit that is given up costs to start again
         self._units = np.arange(space.high.max() + 1)
@@ -212,14 +212,14 @@ class Blend:
             slopes = np.diff(curves) / widths
             self.combiner.learn(slopes, np.diff(true) / widths, np.sqrt(np.abs(slopes.mean(axis=0)) + self._worth))
 
-    def _filled_in(self, levels: Allocation, curves: Any) -> Any:
+    def _filled_in(self, levels: Allocation, curves: Floats) -> Floats:
         """By (station, units), from curves that are known only at these levels."""
         apart = len(self._units) * np.arange(len(levels))[:, None]
         units = np.clip(self._units, levels[:, :1], levels[:, -1:])
         return np.interp(units + apart, (levels + apart).ravel(), curves.ravel())
 
 
-def station_terms(history: History, came: Any, refused: Any) -> Rows[Terms]:
+def station_terms(history: History, came: Floats, refused: Floats) -> Rows[Terms]:
     """The means over a station's jobs, from recent counts by stop. A job that overflows is worth what it gets later."""
     layout = history.layout
     weights, sign = layout.weights, layout.objective.sign
@@ -230,7 +230,7 @@ def station_terms(history: History, came: Any, refused: Any) -> Rows[Terms]:
         onward = lost + np.where(overflow >= 0, (full * onward + (1 - full) * served)[overflow], 0.0)
     total = history.by_station(shares := came + 1e-9)
 
-    def mean(per_stop: Any) -> Any:
+    def mean(per_stop: Floats) -> Floats:
         return history.by_station(shares * per_stop) / total
 
     stay = sign * mean(weights["serving_time"]) * history.mean_durations() * history.length

@@ -4,13 +4,14 @@ Every unknown is read as the rate of a Poisson count: a source's jobs per unit o
 choice, and a station's completions per unit of service time. Evidence from several intervals then simply adds up.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln, softmax
 
 from desalloc_gym.model import Layout
 from desalloc_gym.sim import Record
+from desalloc_gym.util.tables import Floats, Integers
 
 COUNT, EXPOSURE, SUM, SQUARES = range(4)  # rows of evidence; the last two are of finished services' durations
 RATE, ENTRY, ROUTE, SERVICE = range(4)  # kinds of unknown
@@ -27,13 +28,13 @@ SURE = 0.9  # the weight at which a change is taken as a fact
 class Traffic(NamedTuple):
     """A belief, in the terms of the layout."""
 
-    rates: Any  # per source; 0 if it is saturated
-    entry: list[Any]  # per source, the shares of its targets
-    routes: list[Any]  # per stop
-    means: Any  # per stop, of service
-    variability: Any  # per stop, the squared coefficient of variation of service
-    inflow: Any  # per stop, the rate of jobs from outside
-    variance: Any  # per stop, the variance of the logarithm of that rate times the mean
+    rates: Floats  # per source; 0 if it is saturated
+    entry: list[Floats]  # per source, the shares of its targets
+    routes: list[Floats]  # per stop
+    means: Floats  # per stop, of service
+    variability: Floats  # per stop, the squared coefficient of variation of service
+    inflow: Floats  # per stop, the rate of jobs from outside
+    variance: Floats  # per stop, the variance of the logarithm of that rate times the mean
 
 
 class Unknowns:
@@ -61,7 +62,7 @@ class Unknowns:
         self.is_share = (self.kinds == ENTRY) | (self.kinds == ROUTE)
         self._even_shares = 1 / sizes[self._chooser][self._uncertain]
 
-    def read(self, record: Record) -> Any:
+    def read(self, record: Record) -> Floats:
         sources, stops = len(self.layout.sources), len(self.layout.stops)
         choosers = np.concatenate([record.arrivals["source"], sources + record.routes["stop"]]).astype(np.int64)
         codes = choosers * (stops + 2) + np.concatenate([record.arrivals["stop"], record.routes["target"]]) + 2
@@ -82,7 +83,7 @@ class Unknowns:
         evidence[EXPOSURE, -width:] = np.bincount(self._pool, record.counts.tallies["serving_time"])
         return evidence
 
-    def typical(self, total: Any) -> Any:
+    def typical(self, total: Floats) -> Floats:
         """What each unknown would be if it were like the others of its kind."""
         typical = np.ones(len(self.kinds))
         typical[self.is_share] = self._even_shares
@@ -91,7 +92,7 @@ class Unknowns:
             typical[self.kinds == kind] = (counts + 0.5) / exposure if exposure else 1.0
         return typical
 
-    def traffic(self, mean: Any, variance: Any, variability: Any) -> Traffic:
+    def traffic(self, mean: Floats, variance: Floats, variability: Floats) -> Traffic:
         """`variance` is each unknown's variance over its squared mean."""
         sources, service = len(self.layout.sources), self.kinds == SERVICE
         rates, rate_variance = np.zeros((2, sources))
@@ -114,7 +115,7 @@ class Unknowns:
         )
 
 
-def variability(evidence: Any, prior: Any = 1.0, weight: float = 5.0) -> Any:
+def variability(evidence: Floats, prior: Floats | float = 1.0, weight: float = 5.0) -> Floats:
     """The squared coefficient of variation of each column's durations, with `prior` counting as `weight` of them."""
     count = evidence[COUNT]
     seen = count * evidence[SQUARES] / np.maximum(evidence[SUM] ** 2, 1e-300) - 1
@@ -123,13 +124,13 @@ def variability(evidence: Any, prior: Any = 1.0, weight: float = 5.0) -> Any:
 
 
 class Posterior(NamedTuple):
-    likelihood: Any  # its logarithm, summed over the unknowns
-    mean: Any  # per unknown
-    square: Any  # the mean of its square
-    responsibility: Any  # per unknown and distribution, the chance that it came from that distribution
+    log_likelihood: Floats  # summed over the unknowns
+    mean: Floats  # per unknown
+    square: Floats  # the mean of its square
+    responsibility: Floats  # per unknown and distribution, the chance that it came from that distribution
 
 
-def log_likelihood(count: Any, exposure: Any, shape: Any, rate: Any) -> Any:
+def log_likelihood(count: Floats, exposure: Floats, shape: Floats, rate: Floats) -> Floats:
     """Of a Poisson count whose rate has a gamma distribution, but for a term that is the same for every component."""
     return gammaln(shape + count) - gammaln(shape) + shape * np.log(rate) - (shape + count) * np.log(rate + exposure)
 
@@ -141,14 +142,14 @@ class Prior:
     its kind. Their weights show which kinds of unknown move in this system, and how far.
     """
 
-    def __init__(self, kinds: Any) -> None:
+    def __init__(self, kinds: Integers) -> None:
         self.kinds = kinds
         self.tallies = np.tile(3 * FIRST_WEIGHTS, (kinds.max() + 1, 1))
 
-    def learn(self, responsibility: Any) -> None:
+    def learn(self, responsibility: Floats) -> None:
         np.add.at(self.tallies, self.kinds, responsibility)
 
-    def posterior(self, evidence: Any, past: Any, typical: Any, dispersion: Any) -> Posterior:
+    def posterior(self, evidence: Floats, past: Floats, typical: Floats, dispersion: Floats) -> Posterior:
         """`evidence` and `past`, from since and before a change, may have leading axes.
 
         A count whose variance is `dispersion` times its mean is worth that much less.
@@ -192,7 +193,7 @@ class Tracker:
         self.pasts = self.total[None].copy()  # the evidence from before that
         self.weights = np.ones(1)
         self._settled = (0, self.total)  # the last start that is a fact, and its past
-        self._last: Any = None
+        self._last: tuple[Floats, Floats] | None = None
         self._burstiness = np.full((2, (unknowns.kinds == RATE).sum()), 5.0)  # a sum of ratios, and their number
         self._dispersion = self._typical = np.ones(len(unknowns.kinds))
 
@@ -206,7 +207,7 @@ class Tracker:
         """The interval in which the regime most likely began."""
         return int(self.starts[self.weights.argmax()])
 
-    def observe(self, evidence: Any) -> Traffic:
+    def observe(self, evidence: Floats) -> Traffic:
         before, hazard = self.total, self.hazard
         self.total = before + evidence
         self._measure_noise(evidence)
@@ -216,7 +217,9 @@ class Tracker:
         self.intervals += 1
 
         was, now = (self._posterior(total - self.pasts, self.pasts) for total in (before, self.total))
-        weights = softmax(np.log(np.maximum(self.weights, 1e-300)) + (now.likelihood - was.likelihood) * self.pool)
+        weights = softmax(
+            np.log(np.maximum(self.weights, 1e-300)) + (now.log_likelihood - was.log_likelihood) * self.pool
+        )
         kept = np.sort(np.argsort(-weights)[: min(MOST_GUESSES, (weights > 1e-5).sum())])
         self.starts, self.pasts, self.weights = self.starts[kept], self.pasts[kept], weights[kept] / weights[kept].sum()
         means, squares, best = now.mean[kept], now.square[kept], self.weights.argmax()
@@ -225,19 +228,19 @@ class Tracker:
         self._settle(int(best))
         return traffic
 
-    def traffic_from(self, evidence: Any) -> Traffic:
+    def traffic_from(self, evidence: Floats) -> Traffic:
         """What some other evidence says, by the same prior."""
         posterior = self._posterior(evidence, self.total)
         return self._traffic(posterior.mean, posterior.square, evidence)
 
-    def _traffic(self, mean: Any, square: Any, evidence: Any) -> Traffic:
+    def _traffic(self, mean: Floats, square: Floats, evidence: Floats) -> Traffic:
         variance = np.maximum(square / mean**2 - 1, 0)
         return self.unknowns.traffic(mean, variance, variability(evidence, variability(self.total), 50))
 
-    def _posterior(self, evidence: Any, past: Any) -> Posterior:
+    def _posterior(self, evidence: Floats, past: Floats) -> Posterior:
         return self.prior.posterior(evidence, past, self._typical, self._dispersion)
 
-    def _measure_noise(self, evidence: Any) -> None:
+    def _measure_noise(self, evidence: Floats) -> None:
         """Measure the noise, so that a burst or a long service is not taken for a change."""
         kinds = self.unknowns.kinds
         counts, lengths = evidence[COUNT, kinds == RATE], evidence[EXPOSURE, kinds == RATE]

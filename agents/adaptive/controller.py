@@ -31,7 +31,11 @@ INGREDIENTS = (
 class Adaptive(Controller):
     """Blend forecasts by how well what-if paths show them to have done, and elsewhere follow the traffic's regime.
 
-    It has no settings to tune. `without` leaves out one of `INGREDIENTS`, to measure what that adds.
+    It has no settings to tune.
+
+    Args:
+        layout: Of the task.
+        without: One of `INGREDIENTS` to leave out, to measure what that adds.
     """
 
     name = "adaptive"
@@ -82,7 +86,7 @@ class RegimeFollower:
         self.planner.check(record, traffic)
         if self.seasons is None:
             return self._plan(traffic, current, record)
-        self.seasons.observe(evidence, record.counts.tallies["offered"])
+        self.seasons.observe(record.counts.tallies["offered"], evidence)
         if not (period := self.seasons.period()):
             return self._plan(traffic, current, record)
 

@@ -1,11 +1,11 @@
 """What has been seen at each station: arrivals, durations, patience, and the units that are starting up."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import NDArray
 
 from desalloc_gym.model import Layout
 from desalloc_gym.sim import Record
+from desalloc_gym.util.tables import Floats, Integers
 from desalloc_gym.whatif.capacity_curves import Past, Present
 
 KEPT = 400, 4000  # the fewest and the most durations, for each station
@@ -33,15 +33,15 @@ class History:
         self._queues = [np.zeros(0)] * stations  # when the jobs now waiting came, as far as is known
         self._rng = np.random.default_rng(0)
 
-    def by_station(self, per_stop: Any) -> Any:
+    def by_station(self, per_stop: Floats | Integers) -> Floats:
         return np.bincount(self._entry, per_stop, len(self._served) + 1)[:-1]
 
     @property
-    def counts(self) -> Any:
+    def counts(self) -> Integers:
         """By (interval, station)."""
         return np.diff(self._ends[: self.intervals * len(self._served) + 1]).reshape(self.intervals, -1)
 
-    def add(self, record: Record) -> Any:
+    def add(self, record: Record) -> Integers:
         """Gives the interval's arrivals at each station. A record does not time overflows, so those are drawn."""
         stations, span = len(self._served), record.end - record.start
         overflows = record.counts.stop_arrivals - np.bincount(record.arrivals["stop"], minlength=len(self._entry))
@@ -74,7 +74,7 @@ class History:
         past = Past(self._moments, self._ends, self._durations, self._served, self._patience)
         return past if self._served.any() else None
 
-    def mean_durations(self) -> Any:
+    def mean_durations(self) -> Floats:
         return self._durations.sum(axis=1) / np.clip(self._served, 1, self._durations.shape[1])
 
     def present(self, record: Record, orders: list[tuple[float, int]]) -> Present:
@@ -92,7 +92,7 @@ class History:
         waited = (record.end - np.concatenate(self._queues)) / self.length
         return Present(ages, waited, due, bounds.cumsum(axis=1), self.layout.startup / self.length)
 
-    def _append(self, moments: Any, counts: Any) -> None:
+    def _append(self, moments: Floats, counts: Integers) -> None:
         row = self.intervals * len(counts)
         if self.intervals > 200 and (self._ends[row] > MOST_JOBS or row > MOST_COUNTS):
             cut = self.intervals // 2 * len(counts)
@@ -107,7 +107,7 @@ class History:
         self._ends[row + 1 : row + 1 + len(counts)] = first + counts.cumsum()
         self.intervals += 1
 
-    def _learn_patience(self, waits: Any) -> None:
+    def _learn_patience(self, waits: NDArray[np.void]) -> None:
         """A hazard that is constant in each bin. One in which few have waited is taken to be like the longer waits."""
         entries, waited = self._entry[waits["stop"]], waits["wait"] / self.length
         bins = np.minimum(np.searchsorted(WAITS, waited[waits["abandoned"]]), len(WAITS) - 1) - 1

@@ -4,7 +4,6 @@ This is model predictive control: plans are tried in sampled futures, and only t
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from desalloc_gym.agents.adaptive.predictors import Bursts
 from desalloc_gym.model import Allocation, Layout
 from desalloc_gym.sim import Record
 from desalloc_gym.sim.futures import SUPPORTS, Belief, Futures
+from desalloc_gym.util.tables import Floats, Integers
 
 MOST_ENTRIES, MOST_STOPS = 16, 64
 MOST_EVENTS = 150  # in an interval
@@ -88,7 +88,7 @@ class Lookahead:
                     plan, free = plan + change, free & ~touched
         return np.asarray(plan[0])
 
-    def _gains(self, plan: Any, changes: Any) -> Any:
+    def _gains(self, plan: Integers, changes: Integers) -> Floats:
         if not len(changes):
             return np.zeros(0)
         costs = self._futures.costs(np.concatenate([plan[None], plan + changes]))
@@ -109,6 +109,6 @@ class Lookahead:
         return Belief(arrivals, durations, self._choices, (self._patience[0] + 0.1) / (self._patience[1] + usual))
 
 
-def _keep(pools: list[Any], owners: Any, values: Any) -> None:
+def _keep(pools: list[Floats], owners: Integers, values: Floats) -> None:
     for owner in set(owners.tolist()):
         pools[owner] = np.append(pools[owner], values[owners == owner])[-KEPT:]

@@ -1,7 +1,7 @@
 """From a belief about the traffic to an allocation. Each planner suits one kind of network."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import exprel, gammaincc, gammaln
@@ -18,6 +18,7 @@ from desalloc_gym.search.hill_climbing import Gains, climb
 from desalloc_gym.search.separable import best_split
 from desalloc_gym.sim import Record
 from desalloc_gym.util.errors import NotApplicable
+from desalloc_gym.util.tables import Floats
 from desalloc_gym.whatif import Estimator
 from desalloc_gym.whatif.fast.selection import has_fast_line
 
@@ -84,7 +85,7 @@ class QueuePlanner(Planner):
             layout.entry_station
         ]
         self._lost, self._predicted = 100.0, 100.0 * self.STRETCHES  # as if the plain formula had already held
-        self._usual: list[tuple[Any, Any]] = []  # rates and loads of past intervals
+        self._usual: list[tuple[Floats, Floats]] = []  # rates and loads of past intervals
 
     def check(self, record: Record, traffic: Traffic) -> None:
         rates, loads, _ = self._loads(traffic)
@@ -117,7 +118,7 @@ class QueuePlanner(Planner):
             near, [row[: width + 1] for row, width in zip(np.asarray(costs), near.high - low, strict=True)], current
         )
 
-    def _loads(self, traffic: Traffic) -> tuple[Any, Any, Any]:
+    def _loads(self, traffic: Traffic) -> tuple[Floats, Floats, Floats]:
         """Each entry's rate of jobs, its load, and the variance of its logarithm."""
         work = traffic.inflow * traffic.means
         rates, loads, spread = (
@@ -127,13 +128,13 @@ class QueuePlanner(Planner):
         loads = np.maximum(loads, 1e-9)
         return rates, loads, spread / loads**2
 
-    def _cost(self, rates: Any, loads: Any, slots: Any, total_rate: float) -> Any:
+    def _cost(self, rates: Floats, loads: Floats, slots: Floats, total_rate: float) -> Floats:
         if self.layout.objective.per_station:
             return self._stakes[:, None] * self._loss(loads, slots)
         per = max(total_rate, 1e-300) if self.layout.objective.per_job else 1.0
         return (self._stakes * rates)[:, None] / per * self._loss(loads, slots)
 
-    def _loss(self, loads: Any, slots: Any) -> Any:
+    def _loss(self, loads: Floats, slots: Floats) -> Floats:
         erlang = np.ones(len(loads))
         for server in range(1, self._servers.max() + 1):
             erlang = np.where(server <= self._servers, loads * erlang / (server + loads * erlang), erlang)
@@ -180,7 +181,7 @@ class LossPlanner(Planner):
 
 
 class ReplayPlanner(Planner):
-    """Any network: simulate the believed traffic once, and climb on what-if estimates from that record.
+    """Floats network: simulate the believed traffic once, and climb on what-if estimates from that record.
 
     It plans again after a change, and whenever the evidence has grown by half.
     """
@@ -215,7 +216,7 @@ class ReplayPlanner(Planner):
         self._planned = outlook.start, outlook.age
         estimator, sign = Estimator(self._simulate(outlook.traffic, current)), self.layout.objective.sign
 
-        def gains(rows: Allocation) -> Any:
+        def gains(rows: Allocation) -> Floats:
             return np.ma.filled(sign * estimator.values(rows), -1e300)
 
         starts, traffic = [current], outlook.traffic

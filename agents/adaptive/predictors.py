@@ -1,11 +1,12 @@
 """Online predictors of the jobs to come in the next intervals, and the weights that combine them."""
 
 from collections import deque
-from typing import Any
 
 import numpy as np
 from scipy.optimize import nnls
 from scipy.special import softmax
+
+from desalloc_gym.util.tables import Floats, Integers
 
 FADING = 0.999  # of the evidence, with each interval
 
@@ -23,13 +24,13 @@ MEMORY = 1200  # intervals
 class ForecastWeights:
     """Weights for several forecasts, by online non-negative least squares."""
 
-    def __init__(self, first: Any, prior: float) -> None:
+    def __init__(self, first: list[float], prior: float) -> None:
         """The `first` weights count for about `prior` intervals of evidence, divided by the number of forecasts."""
         self._prior = prior
         self.weights = self._first = np.asarray(first, float) / np.sum(first)
         self._gram, self._moment, self._count = np.zeros((len(first), len(first))), np.zeros(len(first)), 0.0
 
-    def learn(self, forecasts: Any, outcome: Any, scale: Any) -> None:
+    def learn(self, forecasts: Floats, outcome: Floats | Integers, scale: Floats | float) -> None:
         """`forecasts` is by (forecast, …). Each error is measured against its `scale`."""
         rows, target = (forecasts / scale).reshape(len(forecasts), -1), (outcome / scale).ravel()
         self._gram = FADING * self._gram + rows @ rows.T
@@ -38,7 +39,7 @@ class ForecastWeights:
             root = np.linalg.cholesky(self._gram + ridge * np.eye(len(rows)))
             self.weights = nnls(root.T, np.linalg.solve(root, self._moment + ridge * self._first), maxiter=1000)[0]
 
-    def blend(self, forecasts: Any) -> Any:
+    def blend(self, forecasts: Floats) -> Floats:
         return (self.weights @ forecasts.reshape(len(forecasts), -1)).reshape(forecasts.shape[1:])
 
 
@@ -49,12 +50,12 @@ class Profile:
         self.period, self._cycles = period, cycles
         self._means, self._seen = np.zeros((period, stations)), np.zeros(period)
 
-    def add(self, interval: int, counts: Any) -> None:
+    def add(self, interval: int, counts: Integers) -> None:
         place = interval % self.period
         self._seen[place] = min(self._seen[place] + 1, self._cycles)
         self._means[place] += (counts - self._means[place]) / self._seen[place]
 
-    def at(self, intervals: Any, reach: int, otherwise: Any) -> Any:
+    def at(self, intervals: Integers, reach: int, otherwise: Floats) -> Floats:
         """By (interval, station), the mean within `reach` of each."""
         places = (intervals[:, None] + np.arange(-reach, reach + 1)) % self.period
         weights = self._seen[places] * self._seen[places[:, [reach]]]
@@ -65,25 +66,25 @@ class Profile:
 class Rates:
     """Forecasts each station's arrivals, from the last intervals and from the same hour of earlier days and weeks."""
 
-    def __init__(self, stations: int, weights: Any) -> None:
+    def __init__(self, stations: int, weights: Floats) -> None:
         """`weights` says how much each of the intervals ahead matters."""
         self._weights, self._intervals = weights[:, None], 0
         self._averages = np.zeros((len(SPANS), stations))
         self._seen, self._expected = np.zeros((2, len(LEVEL_SPANS), stations))
         self._usual = np.zeros(stations)  # what the profiles said of the coming interval
         self._profiles: list[Profile] = []
-        self._pending: deque[Any] = deque(maxlen=len(weights))
-        self._counts: deque[Any] = deque(maxlen=len(weights))
+        self._pending: deque[Floats] = deque(maxlen=len(weights))
+        self._counts: deque[Integers] = deque(maxlen=len(weights))
         self.combiner = ForecastWeights([1, 1, 1, 1, 1, *[0.3] * 10], prior=3.0)
 
-    def set_day(self, day: int, earlier: Any) -> None:
+    def set_day(self, day: int, earlier: Integers) -> None:
         """Begin the profiles anew for a day of this many intervals, from the latest counts."""
         self._profiles = [Profile(day * days, earlier.shape[1], n) for days, n in zip((1, 7), CYCLES, strict=True)]
         for interval, counts in enumerate(earlier, self._intervals - len(earlier)):
             for profile in self._profiles:
                 profile.add(interval, counts)
 
-    def forecast(self, counts: Any) -> Any:
+    def forecast(self, counts: Integers) -> Floats:
         """Take in an interval's counts, and give the mean counts by (interval ahead, station)."""
         self._counts.append(counts)
         if len(self._pending) == len(self._weights):
@@ -99,7 +100,7 @@ class Rates:
         # A station that has had no job yet may be like the others.
         return self.combiner.blend(forecasts) + min(self._averages[-1].mean(), 0.5 / self._intervals)
 
-    def _forecasts(self) -> Any:
+    def _forecasts(self) -> Floats:
         ahead = self._intervals + np.arange(len(self._weights))
         forecasts = np.empty((len(self.combiner.weights), len(ahead), self._averages.shape[1]))
         forecasts[: len(SPANS)] = self._averages[:, None]
@@ -120,7 +121,7 @@ class Rates:
         return forecasts
 
 
-def _ratio(seen: Any, expected: Any, prior: float = 0.3) -> Any:
+def _ratio(seen: Floats, expected: Floats, prior: float = 0.3) -> Floats:
     return (seen + prior) / (expected + prior)
 
 
@@ -135,7 +136,7 @@ class Bursts:
         self._beliefs = np.full((len(HAZARDS), streams, len(LEVELS)), 1 / len(LEVELS))
         self._visits, self._scores = self._beliefs[0].copy(), np.zeros(len(HAZARDS))
 
-    def observe(self, counts: Any, length: float) -> None:
+    def observe(self, counts: Integers, length: float) -> None:
         """`length` is the interval's, over the usual one."""
         logs = counts[:, None] * np.log(LEVELS) - LEVELS * length
         hazards = HAZARDS[:, None, None]
@@ -146,7 +147,7 @@ class Bursts:
         self._beliefs, self._scores = joint / evidence, 0.998 * self._scores + np.log(evidence).sum(axis=(1, 2))
         self._visits += self._beliefs[-2]  # which has forgotten enough to show a short burst
 
-    def rates(self, futures: int, intervals: int, rng: np.random.Generator) -> Any:
+    def rates(self, futures: int, intervals: int, rng: np.random.Generator) -> Floats:
         """Mean counts by (future, interval, stream). The first levels are stratified, so a few futures cover them."""
         models, streams = rng.choice(len(HAZARDS), futures, p=softmax(self._scores)), len(self._visits)
         spread = (
@@ -159,7 +160,7 @@ class Bursts:
         )
         return LEVELS[np.minimum(np.where(jumped, later[:, None], first[:, None]), len(LEVELS) - 1)]
 
-    def _usual(self) -> Any:
+    def _usual(self) -> Floats:
         """For each stream, the chance of each level after a jump. It borrows a little from the other streams."""
         visits = self._visits + 20 * self._visits.sum(axis=0) / self._visits.sum()
         return visits / visits.sum(axis=1, keepdims=True)
@@ -169,17 +170,19 @@ class Seasons:
     """Finds the period with which the traffic repeats, and recalls what came next."""
 
     def __init__(self) -> None:
-        self._evidence: deque[Any] = deque(maxlen=MEMORY)
-        self._profiles: Any = None  # the latest first
+        self._evidence: deque[Floats] = deque(maxlen=MEMORY)
+        self._profiles: Floats | None = None  # the latest first
         self._distances, self._pairs = np.zeros((2, LONGEST_PERIOD))  # by lag, from 1
 
-    def observe(self, evidence: Any, arrivals: Any) -> None:
+    def observe(self, arrivals: Integers, evidence: Floats | None = None) -> None:
+        """Take in an interval. Its `evidence` is needed only for `recall`."""
         profile = np.sqrt(arrivals)[None]  # the root gives every Poisson count the same noise
         earlier = profile[:0] if self._profiles is None else self._profiles
         self._distances[: len(earlier)] += np.square(earlier - profile).sum(axis=1)
         self._pairs[: len(earlier)] += 1
         self._profiles = np.concatenate([profile, earlier[: LONGEST_PERIOD - 1]])
-        self._evidence.append(evidence)
+        if evidence is not None:
+            self._evidence.append(evidence)
 
     def period(self) -> int:
         """The shortest lag at which intervals look alike again, after looking different; 0 if there is none."""
@@ -192,7 +195,8 @@ class Seasons:
         lag = first[distances[first].argmin()]
         return int(lag) + 1 if lag + 1 < len(distances) else 0
 
-    def recall(self, period: int, ahead: int) -> Any:
+    def recall(self, period: int, ahead: int) -> Floats:
         """The evidence of the intervals that lie whole periods before the one `ahead` of the last."""
         latest = len(self._evidence) - 1
-        return sum(self._evidence[i] for i in range((latest + ahead) % period, latest + min(ahead, 1), period))
+        earlier = range((latest + ahead) % period, latest + min(ahead, 1), period)
+        return np.sum([self._evidence[i] for i in earlier], axis=0)

@@ -17,12 +17,14 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import NDArray
 
 from desalloc_gym.envs.actions import form_of
 from desalloc_gym.envs.make import require_rl
 from desalloc_gym.envs.observations import kind_of
 from desalloc_gym.model.fingerprint import fingerprint
 from desalloc_gym.util.errors import NotApplicable
+from desalloc_gym.util.tables import Floats
 
 WRAP = "give sb3_agent the same wrappers, as wrappers=[lambda env: ...]"
 
@@ -42,11 +44,11 @@ ALGORITHMS = {
 class Scaling(NamedTuple):
     """What a `VecNormalize` does to observations."""
 
-    mean: Any
-    deviation: Any
+    mean: Floats
+    deviation: Floats
     clip: float
 
-    def apply(self, obs: Any) -> Any:
+    def apply(self, obs: NDArray[np.float32]) -> NDArray[np.float32]:
         return np.clip((obs - self.mean) / self.deviation, -self.clip, self.clip).astype(np.float32)
 
 
@@ -130,9 +132,14 @@ def sb3_agent(
 ) -> Sb3Factory:
     """A factory of agents from an SB3 model or its `.zip`. SB3's files can run code when loaded: use only trusted ones.
 
-    `vecnormalize` is the `VecNormalize` of training or its file; by default the one that the model is attached to.
-    `wrappers` are the Gymnasium wrappers that changed its observations, each a function of the environment.
     The form of action and the kind of observation are read from the model's spaces.
+
+    Args:
+        model: The model, or the path of its file.
+        vecnormalize: The `VecNormalize` of training or its file; by default the one that the model is attached to.
+        frame_stack: The frames of a `VecFrameStack` in training.
+        env_options: Further options of the environment that the model needs, as `make_env` takes them.
+        wrappers: The Gymnasium wrappers that changed its observations, each a function of the environment.
     """
     require_rl()
     if not isinstance(frame_stack, Integral) or frame_stack < 1:

@@ -1,8 +1,7 @@
 """What a policy with shared weights is shown: a row for each entry of the allocation."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import NDArray
 
 from desalloc_gym.envs.observations import WIDTH, observation_names
 from desalloc_gym.envs.wrappers.per_station import station_columns, station_links
@@ -23,13 +22,13 @@ class EntryRows:
         self._shared, self._own = columns[:, ~estimates], columns[layout.entry_queue][:, estimates]
         self._matrices, self._start = _averaging_matrices(layout), layout.start.astype(np.float32)[:, None]
 
-    def __call__(self, observations: Any) -> Any:
+    def __call__(self, observations: NDArray[np.float32]) -> NDArray[np.float32]:
         by_queue = observations[:, self._shared]
         start = np.broadcast_to(self._start, (len(observations), *self._start.shape))
         return np.concatenate([*(matrix @ by_queue for matrix in self._matrices), observations[:, self._own], start], 2)
 
 
-def _averaging_matrices(layout: Layout) -> list[Any]:
+def _averaging_matrices(layout: Layout) -> list[NDArray[np.float32]]:
     """Matrices (entries, queues) that average an entry's own queues, those upstream and those downstream."""
     own = np.equal.outer(layout.entry_station, [queue.station for queue in layout.queues])
     matrices = [np.eye(len(layout.queues))[list(layout.entries)] if layout.resource == "slots" else own]

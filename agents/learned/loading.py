@@ -18,7 +18,11 @@ WEIGHTS = Path(__file__).with_name("weights")  # TASK/AGENT/seed-N.npz
 
 
 def load_policy(path: str | PathLike[str]) -> list[Policy | GeneralistPolicy]:
-    """A factory of agents for each training run in a folder that `desalloc train` wrote, or for one of its files."""
+    """A factory of agents for each training run in a folder that `desalloc train` wrote, or for one of its files.
+
+    Args:
+        path: The folder, or a file such as `seed-0.npz`. Opening it runs no code.
+    """
     path = Path(path)
     runs = {int(m[1]): file for file in path.glob("seed-*.npz") if (m := re.fullmatch(r"seed-(\d+)\.npz", file.name))}
     files = [path] if path.is_file() else [runs[seed] for seed in sorted(runs)]
@@ -63,13 +67,13 @@ class Shipped:
         task = self.trained_on or shipped_id(scenario, tasks)
         if not task:
             raise NotApplicable(f"it has no weights for this task; make some with desalloc train --agent {self.name}")
-        policies = _read(WEIGHTS / task / self.name)
+        policies = _shipped(WEIGHTS / task / self.name)
         policies[0].check(scenario.layout)
         return chosen(policies, self.run)
 
 
 @functools.lru_cache(maxsize=8)
-def _read(folder: Path) -> list[Policy]:
+def _shipped(folder: Path) -> list[Policy]:
     return [policy for policy in load_policy(folder) if isinstance(policy, Policy)]
 
 

@@ -27,7 +27,9 @@ class Differences(NamedTuple):
     next: NDArray[np.float64]  # D(n + 1); +∞ where it cannot take one
 
     @classmethod
-    def estimated(cls, estimator: "Estimator", allocation: Allocation, entries: Any = slice(None)) -> "Differences":
+    def estimated(
+        cls, estimator: "Estimator", allocation: Allocation, entries: slice | list[int] = slice(None)
+    ) -> "Differences":
         """An entry with no data neither gives nor takes."""
         layout = estimator.layout
         less, more = estimator.differences(allocation, entries)
@@ -96,8 +98,15 @@ def descend(
 ) -> Descent:
     """Share the units of `start` so that the weighted sum of convex costs is least, moving one at a time.
 
-    Weights and bounds are one number, or one for each cost. A cost is asked only for the units next to those that it
-    holds. One that is seen not to be convex raises `ValueError`.
+    A cost is asked only for the units next to those that it holds. One that is seen not to be convex raises
+    `ValueError`.
+
+    Args:
+        costs: For each entry, a function of its units, or a table from 0 units up.
+        start: The units that each entry holds at first.
+        weights: Of the costs. Like the bounds, one number, or one for each entry.
+        minimum: The fewest units that an entry may hold.
+        maximum: The most.
     """
     problem = _Problem(costs, start, weights, minimum, maximum)
     candidates, steps, moves = Candidates(len(costs)), 0, []
@@ -119,13 +128,23 @@ def is_optimal(
     minimum: ArrayLike = 0,
     maximum: ArrayLike = math.inf,
 ) -> bool:
-    """Whether no entry would gain more from a unit than another would lose. For convex costs, that is the optimum."""
+    """Whether no entry would gain more from a unit than another would lose. For convex costs, that is the optimum.
+
+    Args:
+        costs: For each entry, a function of its units, or a table from 0 units up.
+        allocation: The units that each entry holds.
+        weights: Of the costs. Like the bounds, one number, or one for each entry.
+        minimum: The fewest units that an entry may hold.
+        maximum: The most.
+    """
     differences = _Problem(costs, allocation, weights, minimum, maximum).differences
     return bool(differences.next.min() >= differences.last.max())
 
 
 class _Problem:
-    def __init__(self, costs: Sequence[Cost], start: Any, weights: Any, minimum: Any, maximum: Any) -> None:
+    def __init__(
+        self, costs: Sequence[Cost], start: ArrayLike, weights: ArrayLike, minimum: ArrayLike, maximum: ArrayLike
+    ) -> None:
         if callable(costs) or not len(costs) or not all(callable(cost) or np.ndim(cost) == 1 for cost in costs):
             raise ValueError("costs must be a list, with a function or a table of costs for each entry")
         self._costs, count = costs, len(costs)
@@ -170,7 +189,7 @@ class _Problem:
         self.differences.last[entry], self.differences.next[entry] = last, following
 
 
-def _per_entry(name: str, value: Any, count: int) -> Any:
+def _per_entry(name: str, value: ArrayLike, count: int) -> NDArray[np.float64]:
     numbers = np.asarray(value)
     if numbers.dtype.kind not in "iuf" or numbers.shape not in ((), (count,)) or not (numbers >= 0).all():
         raise ValueError(f"{name} must be numbers from 0, one for each of the {count} costs; got {value!r:.60}")

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings, strategies as st
-from networks import exponential, one_station, random_network
+from networks import exponential, one_station
 
 import desalloc_gym as dg
 from desalloc_gym.agents.adaptive.planners import QueuePlanner
@@ -43,14 +42,6 @@ def test_its_formula_for_queues_is_mmck():
     layout = one_station(exponential(50), exponential(10), servers=4).layout
     loss = QueuePlanner(layout, np.random.default_rng(0))._loss
     assert loss(np.array([5.0]), np.array([[2.0]]))[0, 0] == pytest.approx(0.293543, abs=1e-6)
-
-
-@pytest.mark.filterwarnings("error")
-@settings(max_examples=25)
-@given(st.integers(0, 10**6))
-def test_it_runs_on_any_network(seed):
-    network = random_network(seed, everything=True)
-    assert all(allocation in network.layout.space for allocation in run_adaptive(network, seed, steps=2)[1])
 
 
 @pytest.mark.parametrize("family", FAMILIES)

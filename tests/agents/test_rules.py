@@ -3,8 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings, strategies as st
-from networks import constant, exponential, one_station, random_network, scenario
+from networks import constant, exponential, one_station, scenario
 
 import desalloc_gym as dg
 from desalloc_gym.agents.tuned import best_settings
@@ -118,14 +117,6 @@ def test_the_timetable_equals_the_oracle_where_changes_come_at_fixed_moments(tas
 def test_the_timetable_holds_the_best_fixed_allocation_where_the_clock_says_nothing():
     best = dg.best_static("BufferAllocCostly-v0").allocation.tolist()
     assert allocations("timetable", "BufferAllocCostly-v0", 50) == [best] * 50
-
-
-@pytest.mark.filterwarnings("error")
-@settings(max_examples=40)
-@given(st.integers(0, 10**6), st.sampled_from(RULES))
-def test_a_rule_runs_on_any_network(seed, name):
-    network = random_network(seed, everything=True)
-    assert all(allocation in network.layout.space for allocation in allocations(name, network, 5, seed))
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from desalloc_gym.model import DEPART, Layout
 from desalloc_gym.model.layout import UNLIMITED
 from desalloc_gym.sim import Record
+from desalloc_gym.util.tables import Floats, Integers
 from desalloc_gym.whatif import Estimator
 
 MEMORY = 3  # intervals, over which the flows along the links are averaged
@@ -22,11 +23,13 @@ TIME, SERVERS, SLOTS, FINISHED, SQUARES, BENEFIT, PROBED, SUMS = range(len(TALLI
 PROBES = 4  # entries of a linked network whose what-if estimates are taken in one interval, which keeps the time linear
 TRAFFIC, SERVICE, EVIDENCE, CONTEXT = 9, 3, 27, 25  # the numbers of features in each group
 
+Tensor = Any  # an array of NumPy's or of PyTorch's, which need not be installed
+
 
 class Flows(NamedTuple):
-    downstream: Any  # per edge, the share of its origin's jobs that take it, or would if they found the origin full
-    upstream: Any  # per edge, the share of its target's jobs that came by it
-    means: Any  # by node, the means over its jobs of the columns of `Graph.terms` and of what follows
+    downstream: Floats  # per edge, the share of its origin's jobs that take it, or would if they found the origin full
+    upstream: Floats  # per edge, the share of its target's jobs that came by it
+    means: Floats  # by node, the means over its jobs of the columns of `Graph.terms` and of what follows
 
 
 class Graph:
@@ -70,7 +73,7 @@ class Graph:
             links = self._by_key[np.searchsorted(self._keys, keys, sorter=self._by_key)]
             self._chosen += np.bincount(links, minlength=len(self._keys))
 
-    def flows(self, rents: Any) -> Flows:
+    def flows(self, rents: Floats) -> Flows:
         """`rents` has, by node, what the units that serve one job cost."""
         came = self._came
         chances = (self._chosen + 0.1) / np.add.reduceat(self._chosen + 0.1, self._firsts)[self._origins]
@@ -84,7 +87,7 @@ class Graph:
         downstream = np.append(moving, spilling) / totals[self.origins]
         return Flows(downstream, np.minimum(moved / totals[self.targets], 1.0), sums[:, :-1] / totals[:, None])
 
-    def _stakes(self, chances: Any, full: Any, rents: Any) -> Any:
+    def _stakes(self, chances: Floats, full: Floats, rents: Floats) -> Floats:
         """By stop, what serving a job adds over turning it away: to its worth, and to the rent that it takes elsewhere.
 
         The prospects of a job that comes to each stop are passed three stops further back at every call.
@@ -103,10 +106,12 @@ class Graph:
 class Features(NamedTuple):
     """Arrays have the nodes first, or an axis of steps before them."""
 
-    traffic: Any  # (nodes, windows, TRAFFIC): the first is the arrivals in a usual service time, the second the places
-    service: Any  # (nodes, windows, SERVICE): the first is the mean, over the usual one
-    evidence: Any  # (nodes, EVIDENCE): of a change between each window and the intervals before it
-    context: Any  # (nodes, CONTEXT): the first says whether servers are allocated
+    traffic: (
+        Tensor  # (nodes, windows, TRAFFIC): the first is the arrivals in a usual service time, the second the places
+    )
+    service: Tensor  # (nodes, windows, SERVICE): the first is the mean, over the usual one
+    evidence: Tensor  # (nodes, EVIDENCE): of a change between each window and the intervals before it
+    context: Tensor  # (nodes, CONTEXT): the first says whether servers are allocated
 
 
 class Observer:
@@ -214,7 +219,7 @@ class Observer:
         service = [mean, square, np.log1p(done) / 4]
         return Features(np.stack(traffic, axis=-1), np.stack(service, axis=-1), evidence, context.T)
 
-    def _measure(self, record: Record) -> Any:
+    def _measure(self, record: Record) -> Floats:
         """By node, what this interval adds to each sum."""
         tallies, time, graph = record.counts.tallies, record.end - record.start, self.graph
         sums = np.zeros((graph.size, SUMS))
@@ -234,7 +239,7 @@ class Observer:
         self._measure_bursts(record.arrivals["time"], time)
         return sums
 
-    def _probe(self, record: Record) -> tuple[Any, Any]:
+    def _probe(self, record: Record) -> tuple[Integers, Floats]:
         """The what-if estimate of one unit's benefit, for every entry or for the few whose turn it is."""
         layout, count, time = self.layout, len(self.entries), record.end - record.start
         chosen = np.arange(count)
@@ -246,7 +251,7 @@ class Observer:
         known = np.isfinite(benefits)
         return self.entries[chosen[known]], (benefits + self.costs[self.entries[chosen]])[known]
 
-    def _measure_bursts(self, moments: Any, time: float) -> None:
+    def _measure_bursts(self, moments: Floats, time: float) -> None:
         """How much more than Poisson's the arrivals from outside vary: between intervals, and from gap to gap."""
         self._bursts *= 1 - 1 / WINDOWS[-1]
         if time and self._outside[1]:
@@ -260,7 +265,7 @@ class Observer:
         self._outside = len(moments), time
 
 
-def _surprise(counts: Any, exposures: Any, dispersion: Any) -> Any:
+def _surprise(counts: Floats, exposures: Floats, dispersion: Floats) -> Floats:
     """In standard errors, how far the rate in each window is from that in the rest of the next longer one."""
     share = exposures[:, :-1] / np.maximum(exposures[:, 1:], 1e-300)
     variance = (counts[:, 1:] + 1) * share * np.maximum(1 - share, 0) * dispersion

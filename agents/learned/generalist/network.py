@@ -5,9 +5,17 @@ against the flow of jobs, and give each node a curve: the benefit of one unit mo
 """
 
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from desalloc_gym.agents.learned.generalist.features import CONTEXT, EVIDENCE, SERVICE, TRAFFIC, WINDOWS, Features
+from desalloc_gym.agents.learned.generalist.features import (
+    CONTEXT,
+    EVIDENCE,
+    SERVICE,
+    TRAFFIC,
+    WINDOWS,
+    Features,
+    Tensor,
+)
 
 GATE = 32  # the width of the first layer
 DERIVED = 5  # inputs, beyond one for each feature
@@ -18,14 +26,14 @@ SERVES, LOG_SERVERS, OWN_SHARE = 0, 7, 24  # of the context: whether servers are
 class Curves(NamedTuple):
     """Each has a last axis of 1, to go with any number of levels."""
 
-    centre: Any  # these two turn places, which are servers or slots, into the usual measure of spare capacity
-    spread: Any
-    height: Any
-    knee: Any
-    fall: Any
-    tail: Any
+    centre: Tensor  # these two turn places, which are servers or slots, into the usual measure of spare capacity
+    spread: Tensor
+    height: Tensor
+    knee: Tensor
+    fall: Tensor
+    tail: Tensor
 
-    def log_benefits(self, xp: ModuleType, places: Any) -> Any:
+    def log_benefits(self, xp: ModuleType, places: Tensor) -> Tensor:
         """Over the node's `scale`. Whatever the weights, they fall as the places rise."""
         spare = (places - self.centre) / self.spread
         return self.height - _softplus(xp, (spare - self.knee) * self.fall) - self.tail * xp.arcsinh(spare)
@@ -41,13 +49,13 @@ def shapes(width: int, rounds: int) -> dict[str, tuple[int, int]]:
     return layers | {"last": (width, width), "curve": (width, 4)}
 
 
-def forward(xp: ModuleType, weights: dict[str, Any], seen: Features, downstream: Any, upstream: Any) -> Curves:
+def forward(xp: ModuleType, weights: dict[str, Tensor], seen: Features, downstream: Tensor, upstream: Tensor) -> Curves:
     """`xp` is `numpy` or `torch`. The last two are matrices by (node, node that it hears), dense or sparse."""
 
-    def layer(name: str, x: Any) -> Any:
+    def layer(name: str, x: Tensor) -> Tensor:
         return x @ weights[f"{name}.weight"] + weights[f"{name}.bias"]
 
-    def mixed(scores: Any, windows: Any) -> Any:
+    def mixed(scores: Tensor, windows: Tensor) -> Tensor:
         shares = xp.exp(scores - xp.amax(scores, axis=-1, keepdims=True))
         return (shares[..., None] * windows).sum(axis=-2) / shares.sum(axis=-1, keepdims=True)
 
@@ -85,9 +93,9 @@ def forward(xp: ModuleType, weights: dict[str, Any], seen: Features, downstream:
     return Curves(centre, spread, height, out[..., 1:2], fall, _softplus(xp, out[..., 3:] - 2 * serves))
 
 
-def _softplus(xp: ModuleType, x: Any) -> Any:
+def _softplus(xp: ModuleType, x: Tensor) -> Tensor:
     return _relu(x) + xp.log1p(xp.exp(-abs(x)))
 
 
-def _relu(x: Any) -> Any:
+def _relu(x: Tensor) -> Tensor:
     return x.relu() if hasattr(x, "relu") else x.clip(min=0)

@@ -18,6 +18,8 @@ from desalloc_gym.envs.interface import EnvLayout, layout
 from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.model.fingerprint import fingerprint
 from desalloc_gym.sim import Record
+from desalloc_gym.util.storage import Arrays
+from desalloc_gym.util.tables import Floats, Integers
 
 PAYBACK = 10.0  # intervals, within which a move has to pay for itself
 REACH = 16  # units that an entry can gain or give in one decision, besides twice the mean that entries hold
@@ -31,7 +33,7 @@ class GeneralistAgent(Controller):
     name = "generalist"
     lead_in_needed = int(WINDOWS[-1])
 
-    def __init__(self, layout: EnvLayout, weights: dict[str, Any], estimates: bool) -> None:
+    def __init__(self, layout: EnvLayout, weights: Arrays, estimates: bool) -> None:
         super().__init__(layout)
         self.weights, self.estimates = weights, estimates
         self.reset()
@@ -62,7 +64,9 @@ class GeneralistAgent(Controller):
         logarithms = curves.log_benefits(np, units * layout.jobs_per_unit)
         benefits = np.exp(logarithms.clip(-600, 30)) * observer.scale[observer.entries, None]
         held = units < current[:, None]
-        toll: Any = layout.move_cost / (1 if space.budget is None else 2)  # a move between two entries has two ends
+        toll: Floats | float = layout.move_cost / (
+            1 if space.budget is None else 2
+        )  # a move between two entries has two ends
         if layout.startup:  # a unit that is moved also loses its benefit while it starts
             last = benefits[np.arange(len(units)), np.maximum(held.sum(axis=1) - 1, 0)]
             usual = observer.costs[observer.entries, None] if space.budget is None else np.median(last)
@@ -80,12 +84,12 @@ class GeneralistAgent(Controller):
 class _Links:
     """A sparse matrix whose pattern is fixed."""
 
-    def __init__(self, rows: Any, columns: Any, size: int) -> None:
+    def __init__(self, rows: Integers, columns: Integers, size: int) -> None:
         self._order = np.argsort(rows, kind="stable")
         firsts = np.searchsorted(rows[self._order], np.arange(size + 1))
         self._matrix = csr_array((np.zeros(len(rows), np.float32), columns[self._order], firsts), (size, size))
 
-    def matrix(self, values: Any) -> Any:
+    def matrix(self, values: Floats) -> csr_array:
         self._matrix.data[:] = values[self._order]
         return self._matrix
 

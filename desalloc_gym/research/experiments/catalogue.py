@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from desalloc_gym.report.plots import plain_log_ticks, styled_figure
 from desalloc_gym.util.files import atomic_write
 
 # name: "module:function" in this package. Modules are imported on use, so one experiment does not load the rest.
@@ -53,15 +54,13 @@ def experiment(name: str) -> Experiment:
 @contextmanager
 def saved_figure(path: Path, rows: int = 1, columns: int = 1, **options: Any) -> Iterator[Any]:
     """Give the axes of a new figure, as `Figure.subplots` does, and save the figure as `path` afterwards."""
-    from matplotlib.figure import Figure  # not pyplot, which keeps global state and looks for a display
-
-    figure = Figure(figsize=(max(6.4, 4.2 * columns), 3.4 * rows), layout="constrained")
-    yield figure.subplots(rows, columns, **options)
-    for axes in figure.axes:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(alpha=0.25)
-    with atomic_write(path) as draft:
-        figure.savefig(draft, dpi=110)
+    with styled_figure(max(6.4, 4.2 * columns), 3.4 * rows) as figure:
+        yield figure.subplots(rows, columns, **options)
+        for axes in figure.axes:
+            axes.grid(alpha=0.25)
+        plain_log_ticks(figure)
+        with atomic_write(path) as draft:
+            figure.savefig(draft, dpi=110)
 
 
 def read_findings(path: Path) -> list[Row]:

@@ -3,7 +3,6 @@
 from functools import cache
 from itertools import pairwise, product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from desalloc_gym.analytic import exact
 from desalloc_gym.model import load_scenario
 from desalloc_gym.research.experiments.catalogue import Finding, Progress, saved_figure
 from desalloc_gym.research.experiments.episodes import Intervals, episode, with_progress
+from desalloc_gym.util.tables import Floats
 
 TASK = "BufferAlloc-v0"
 EDGES = np.linspace(0, 200_000, 81)  # 20 bins to a regime
@@ -28,7 +28,7 @@ def tracking(quick: bool, out: Path, progress: Progress) -> list[Finding]:
         axes.plot(MIDDLES, losses["static"], color="grey", label="fixed at [4, 4, 4, 4]")
         axes.plot(MIDDLES, losses["twa-descent"], label="twa-descent")
         axes.set(xlabel="time", ylabel="loss", ylim=(0, 0.13), title=f"Mean of {len(runs['static'])} runs")
-        axes.legend(loc="upper center", ncols=2, frameon=False)
+        axes.legend(loc="upper center", ncols=2)
     first = losses["twa-descent"][20::20].mean()
     return [
         Finding("Loss with [4, 4, 4, 4] held", "0.08 to 0.1", _spread(losses["static"])),
@@ -54,7 +54,7 @@ def interval(quick: bool, out: Path, progress: Progress) -> list[Finding]:
         for events in (166, 1_000, 7_000):
             over_time.plot(MIDDLES / 1000, _over_time(runs[events]), label=f"{events:,} events")
         over_time.set(xlabel="time (thousands)", ylabel="loss", ylim=(0, None))
-        over_time.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, columnspacing=0.8)
+        over_time.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, columnspacing=0.8)
         overall.errorbar(lengths, means, 2 * errors, marker="o", color="black")
         overall.set(xscale="log", xlabel="events in an interval", ylabel="loss of the episode ± 2 s.e.", ylim=(0, None))
         overall.set_xticks(lengths, lengths, minor=False)
@@ -82,14 +82,14 @@ def _wrong_moves(runs: list[Intervals]) -> float:
     return float(np.mean(np.array(changes) > 1e-12))
 
 
-def _over_time(runs: list[Intervals]) -> Any:
+def _over_time(runs: list[Intervals]) -> Floats:
     """The loss in each bin of time. An interval that straddles two is shared between them."""
 
-    def totals(field: str) -> Any:
+    def totals(field: str) -> Floats:
         return np.diff(sum(np.interp(EDGES, [0, *run.end], [0, *getattr(run, field).cumsum()]) for run in runs))
 
     return totals("lost") / totals("offered")
 
 
-def _spread(losses: Any) -> str:
+def _spread(losses: Floats) -> str:
     return f"{losses.mean():.3f}, from {losses.min():.3f} to {losses.max():.3f}"

@@ -5,6 +5,7 @@ An allocation's number is its position in lexicographic order, from 0, as in the
 
 import csv
 from collections import Counter
+from collections.abc import Iterable
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from desalloc_gym.model import Scenario, load_scenario
 from desalloc_gym.references.oracle import best_allocation
 from desalloc_gym.research.experiments.catalogue import Finding, Progress, saved_figure
 from desalloc_gym.research.experiments.episodes import Intervals, episode, with_progress
+from desalloc_gym.util.tables import Floats, Integers
 from desalloc_gym.whatif import what_if
 
 STEADY, CHANGING = "KanbanLineSteady-v0", "KanbanLine-v0"
@@ -72,7 +74,7 @@ def steady(quick: bool, out: Path, progress: Progress) -> list[Finding]:
             departed = episodes[0].departed.cumsum()
             axes.plot(departed, departed / np.mean([run.end for run in episodes], axis=0), label=agent, **STYLES[agent])
         axes.set(xlabel="departures", ylabel="throughput so far", title=f"Mean of {len(episodes)} runs")
-        axes.legend(frameon=False, loc="center right")
+        axes.legend(loc="center right")
 
     throughput = {agent: f"{_throughput(episodes):.3f}" for agent, episodes in runs.items()}
     seconds = {agent: np.median([run.seconds[1:] for run in episodes]) for agent, episodes in runs.items()}
@@ -108,7 +110,7 @@ def changing(quick: bool, out: Path, progress: Progress) -> list[Finding]:
                 1000 / np.diff(ends, prepend=0), edges, baseline=None, label=agent, linewidth=1.5, **STYLES[agent]
             )
         axes.set(xlabel="departures", ylabel="throughput of each 1,000", title=f"Mean of {len(episodes)} runs")
-        axes.legend(frameon=False)
+        axes.legend()
 
     shares = _best_two_shares(scenario, runs["marking-global"])
     return [
@@ -123,14 +125,14 @@ def changing(quick: bool, out: Path, progress: Progress) -> list[Finding]:
     ]
 
 
-def _estimates(scenario: Scenario, allocations: Any, departures: int, seed: int) -> Any:
+def _estimates(scenario: Scenario, allocations: Integers, departures: int, seed: int) -> Floats:
     """By Marking, from one run under the starting allocation."""
     env = make_env(scenario, interval=departures, horizon=departures)
     env.reset(seed=seed)
     return what_if(env.step(scenario.layout.start)[4]["record"], allocations, method="marking")
 
 
-def _best_two_shares(scenario: Scenario, runs: list[Intervals]) -> list[Any]:
+def _best_two_shares(scenario: Scenario, runs: list[Intervals]) -> list[float]:
     """For each regime of 20 intervals, how often the choice is one of the best two by exact values."""
     # What is chosen at the end of an interval is held in the next.
     choices = np.array([run.allocation[1:] for run in runs])
@@ -155,7 +157,7 @@ def _throughput(runs: list[Intervals]) -> float:
     return float(np.mean([run.departed.sum() / run.end[-1] for run in runs]))
 
 
-def _listed(numbers: Any) -> str:
+def _listed(numbers: Iterable[object]) -> str:
     return ", ".join(map(str, numbers))
 
 

@@ -3,9 +3,9 @@
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from desalloc_gym.envs.generators.topologies import MODELS, TOPOLOGIES, random_scenario
 from desalloc_gym.references.oracle import best_allocation
@@ -13,6 +13,7 @@ from desalloc_gym.research.experiments import sizing_trials as trials
 from desalloc_gym.research.experiments.catalogue import Finding, Progress, saved_figure
 from desalloc_gym.research.experiments.sizing_accuracy import tandem_seeds
 from desalloc_gym.research.experiments.sizing_trials import LABELS, TrueProfit, cached, trial
+from desalloc_gym.util.tables import Floats
 
 SCENARIOS, STARTS = 20, 10
 RUNS = 2  # in an estimate. The paper's 10 would take hours.
@@ -45,7 +46,7 @@ def random_scenarios(quick: bool, out: Path, progress: Progress) -> list[Finding
 
 
 def study(scenarios: int, starts: int, out: Path, progress: Progress) -> list[Finding]:
-    results: dict[tuple[str, str], list[Any]] = {family: [] for family in PAPER}
+    results: dict[tuple[str, str], list[list[list[float]]]] = {family: [] for family in PAPER}
     with trials.one_thread():
         for done, (number, (topology, model)) in enumerate(product(range(scenarios), PAPER), start=1):
             name, settings = f"scenario-{topology}-{model}-{number}", [starts, RUNS, EVALUATIONS]
@@ -95,7 +96,7 @@ def _compare(topology: str, model: str, number: int, starts: int) -> list[list[l
     ]
 
 
-def _draw(axes: Any, columns: Any, title: str, measure: str) -> None:
+def _draw(axes: Axes, columns: Floats, title: str, measure: str) -> None:
     boxes = axes.boxplot(
         columns, tick_labels=list(LABELS.values()), patch_artist=True, showfliers=False, medianprops={"color": "black"}
     )

@@ -3,9 +3,9 @@
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from desalloc_gym.envs.generators.topologies import MODELS, TOPOLOGIES
 from desalloc_gym.model import load_scenario
@@ -73,7 +73,7 @@ def _curves(profit: TrueProfit, number: int) -> dict[str, list[list[float]]]:
     return curves
 
 
-def _draw(axes: Any, task: str, curves: Curves) -> None:
+def _draw(axes: Axes, task: str, curves: Curves) -> None:
     """The mean over starts. A search that has ended keeps its last value."""
     best, lowest = best_allocation(task).objective, np.inf
     for method, runs in curves.items():

@@ -4,7 +4,6 @@ import math
 import tomllib
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from desalloc_gym.registry import TASKS
 from desalloc_gym.research.experiments.catalogue import Finding, Progress, saved_figure
 from desalloc_gym.research.experiments.episodes import episode, follow, with_progress
 from desalloc_gym.search.descent import descend, is_optimal
+from desalloc_gym.util.tables import Floats
 
 TASK = "BufferAllocSymmetric-v0"
 EVENTS = 600_000  # in a run of the study of the window
@@ -29,7 +29,7 @@ def window(quick: bool, out: Path, progress: Progress) -> list[Finding]:
     share = np.array([exact(scenario, [slots] * 6) / 6 for slots in range(25)])  # of one queue in the loss
     least, first = 6 * share[4], share[start].sum()
     grid = np.unique(np.geomspace(100, EVENTS, 200).astype(int))  # events
-    curves: dict[int, list[Any]] = {50: [], 500: [], 3_000: []}
+    curves: dict[int, list[Floats]] = {50: [], 500: [], 3_000: []}
     reached: dict[int, list[float]] = {step: [] for step in curves}
     optimal: dict[int, list[float]] = {step: [] for step in curves}
     for step, seed in with_progress(list(product(curves, range(3 if quick else 20))), progress):
@@ -45,7 +45,7 @@ def window(quick: bool, out: Path, progress: Progress) -> list[Finding]:
         axes.axhline(least, color="grey", linestyle=":", label="[4, 4, 4, 4, 4, 4]")
         axes.set(xscale="log", xlabel="events", ylabel="exact loss of the allocation")
         axes.set_title(f"Mean of {len(reached[50])} runs")
-        axes.legend(title="The window grows", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        axes.legend(title="The window grows", loc="upper left", bbox_to_anchor=(1, 1))
 
     known = descend([share] * 6, start, minimum=1)
     proven = "optimal" if is_optimal([share] * 6, known.allocation, minimum=1) else "not optimal"
@@ -84,7 +84,7 @@ def utilisation(quick: bool, out: Path, progress: Progress) -> list[Finding]:
         axes.plot(np.array(list(iterations)), capped, ".", color="grey", alpha=0.5)
         axes.plot(list(iterations), capped.mean(axis=1), marker="o", label=f"mean of {len(starts)} starts")
         axes.set(xlabel="load of each server", ylabel=f"iterations to settle (at most {most})", ylim=(0, None))
-        axes.legend(frameon=False)
+        axes.legend()
     cells = (
         f"{load:g}: {mean:.0f}" + (f" ({unsettled} cut off)" if (unsettled := counts.count(math.inf)) else "")
         for (load, counts), mean in zip(iterations.items(), capped.mean(axis=1), strict=True)

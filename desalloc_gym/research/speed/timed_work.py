@@ -1,6 +1,6 @@
 """A script that does the work named on each line of its input, and prints how many units of it there were.
 
-`versions` runs it with any release of the package, so it uses only what the first release had.
+`processes.against` runs it with any release of the package, so it uses only what the first release had.
 """
 
 import functools

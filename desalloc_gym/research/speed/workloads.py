@@ -6,10 +6,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from desalloc_gym.model import Scenario, Span, Task, load_scenario, parse_scenario
+from desalloc_gym.model import Allocation, Scenario, Span, Task, load_scenario, parse_scenario
 from desalloc_gym.research.speed import peers
 from desalloc_gym.research.speed.timing import Measurement, Work, compare
-from desalloc_gym.sim import Simulator, simulate
+from desalloc_gym.sim import Record, Simulator, simulate
 from desalloc_gym.whatif import what_if
 
 CALL_CENTRE = parse_scenario(
@@ -99,7 +99,7 @@ def _steps(env: gym.Env[Any, Any], actions: list[Any], count: int) -> Work:
     return work
 
 
-def _vector_steps(envs: gym.vector.VectorEnv[Any, Any, Any], action: Any) -> Work:
+def _vector_steps(envs: gym.vector.VectorEnv[Any, Any, Any], action: Allocation) -> Work:
     """A quarter of an episode each time, so every round has a change of regime and every fourth a reset."""
     envs.reset(seed=0)
     actions = np.tile(action, (envs.num_envs, 1))
@@ -143,7 +143,7 @@ def _mixed_batches(copies: int, rounds: int) -> Iterator[Measurement]:
         yield compare(title, ours, episodes(iter(unmixed)), "event", rounds, within=2)
 
 
-def _what_ifs(records: list[Any], allocations: Any, threads: int) -> Work:
+def _what_ifs(records: list[Record], allocations: Allocation, threads: int) -> Work:
     return lambda: len([what_if(record, allocations, threads=threads) for record in records])
 
 

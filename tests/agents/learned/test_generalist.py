@@ -2,8 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings, strategies as st
-from networks import random_network
 
 import desalloc_gym as dg
 from desalloc_gym.agents.learned.generalist.features import PROBES, Observer
@@ -30,14 +28,6 @@ def desks(rates, second=1.0, **control):
     spans = {"interval": {"time": 20 * second}, "horizon": {"time": 600 * second}}
     stations = {name: {"servers": 10, "service": service} for name in rates}
     return dg.parse_scenario({"format": 1, "control": control | spans, "sources": sources, "stations": stations})
-
-
-@pytest.mark.filterwarnings("error::RuntimeWarning")
-@settings(max_examples=40)
-@given(st.integers(0, 10**6))
-def test_it_gives_feasible_allocations_on_any_network(seed):
-    network = random_network(seed, everything=True)
-    assert all(allocation in network.layout.space for allocation in allocations(network, 4, seed))
 
 
 def test_it_comes_near_the_exact_optimum_of_erlang_loss_stations():

@@ -17,10 +17,6 @@ def numbers_in(finding):
     return [float(number.replace(",", "")) for number in re.findall(r"\d[\d,]*\.?\d*", finding.ours)]
 
 
-def settling_soon(settling, task, seed, most):
-    return settling(task, seed, 3)
-
-
 def short_estimates(estimates, scenario, allocations, departures, seed):
     return estimates(scenario, allocations, departures // 50, seed)
 
@@ -57,24 +53,53 @@ def test_every_listed_experiment_can_be_loaded():
     assert all(callable(experiment(name)) for name in EXPERIMENTS)
 
 
-@pytest.mark.parametrize(
-    "name", ["interval", "window", "utilisation", "kanban-ranking", "kanban-steady", "kanban-changing"]
-)
-def test_an_experiment_draws_reports_and_counts_to_the_end(name, tmp_path, monkeypatch):
+@pytest.fixture
+def briefly(tmp_path, monkeypatch):
+    """Runs an experiment on short episodes, and gives the numbers in each of its findings."""
     monkeypatch.setattr(hot_spot, "load_scenario", lambda task: dg.load_scenario(task).with_options(horizon=10_000))
     monkeypatch.setattr(hot_spot, "EDGES", hot_spot.EDGES / 20)
     monkeypatch.setattr(symmetric_queues, "EVENTS", 60_000)
-    monkeypatch.setattr(symmetric_queues, "STEP", 100)
-    monkeypatch.setattr(symmetric_queues, "_settling", partial(settling_soon, symmetric_queues._settling))
     monkeypatch.setattr(kanban, "load_scenario", lambda task: dg.load_scenario(task).with_options(horizon=2_000))
     monkeypatch.setattr(kanban, "_estimates", partial(short_estimates, kanban._estimates))
     monkeypatch.setattr(kanban, "FINALISTS", 10)
     monkeypatch.setattr(kanban, "_best_two_shares", lambda scenario, runs: [0.5])
-    told = []
-    findings = experiment(name)(True, tmp_path, lambda *counts: told.append(counts))
-    assert told[-1][0] == told[-1][1] == len(told) - 1
-    assert len(list(tmp_path.glob("*.png"))) == 1
-    assert all(numbers_in(finding) and "nan" not in finding.ours for finding in findings)
+
+    def run(name):
+        told = []
+        findings = experiment(name)(True, tmp_path, lambda *counts: told.append(counts))
+        assert told[-1][0] == told[-1][1] == len(told) - 1
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        return [numbers_in(finding) for finding in findings]
+
+    return run
+
+
+def test_a_short_interval_makes_more_wrong_moves_and_a_long_one_is_too_slow(briefly):
+    (_, wrong_if_short), (loss, wrong), (loss_if_long, _) = briefly("interval")
+    assert wrong_if_short > 2 * wrong and loss_if_long > 1.5 * loss
+
+
+def test_on_known_costs_the_descent_ends_at_the_even_split_within_its_bound(briefly):
+    (*allocation, steps, allocations), _, (slow, *_), (quick, *_) = briefly("window")
+    assert (allocation, allocations) == ([4] * 6, math.comb(23, 5))
+    assert 15 <= steps <= 24 + 2 * 5  # a step for each unit that must move, and the paper's bound
+    assert quick < slow  # events until it is near the optimum, where the window grows by 50 and by 500
+
+
+def test_a_run_that_never_settles_counts_as_the_longest_allowed(briefly, monkeypatch):
+    monkeypatch.setattr(symmetric_queues, "_settling", lambda task, seed, most: (10, math.inf)[seed])
+    assert briefly("utilisation") == [[each for load in (0.1, 0.2, 0.5, 0.9, 1.5) for each in (load, (10 + 40) / 2, 1)]]
+
+
+def test_the_ranking_by_exact_values_begins_as_the_papers_does(briefly):
+    assert briefly("kanban-ranking")[1][:5] == list(kanban.PAPER_TOP_TEN[:5])
+
+
+@pytest.mark.parametrize(("name", "order"), [("kanban-steady", [2, 0, 1, 3]), ("kanban-changing", [0, 1, 2, 3])])
+def test_the_marking_controllers_lie_between_the_oracle_and_no_control(briefly, name, order):
+    throughputs = briefly(name)[0]
+    oracle, globally, locally, static = (throughputs[place] for place in order)
+    assert oracle > max(globally, locally) and min(globally, locally) > static
 
 
 def test_an_episode_adds_up_to_the_simulators_counts():
