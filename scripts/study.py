@@ -23,6 +23,7 @@ class Study(StrEnum):
     COVERAGE = "coverage"
     POWER = "power"
     ADVISE = "advise"
+    OPTIMIZE = "optimize"
 
 
 def command(
@@ -48,7 +49,7 @@ def command(
 
     Example: desalloc study ablation --task BufferAllocCostly-v0
     """
-    if study is Study.ADVISE:
+    if study in (Study.ADVISE, Study.OPTIMIZE):
         return _judge(study, range(first_seed, first_seed + cases), folder, short, further, as_json)
 
     from desalloc_gym.research.studies import ablation, coverage, generalisation, learning, tuning
@@ -73,12 +74,15 @@ def command(
 
 
 def _judge(study: Study, seeds: range, folder: Path | None, short: bool, further: bool, as_json: bool) -> None:
-    from desalloc_gym.research.studies.truth import advice, table, worlds
+    from desalloc_gym.research.studies.truth import advice, sizing, table, worlds
 
-    require("dev", ["cimba"], "this study simulates its worlds in cimba")
     with TemporaryDirectory() as scratch, progress() as bar:
         kept, tracked = folder or Path(scratch), bar.track(seeds, description="Cases")
-        verdicts = [advice.judge(worlds.draw_case(seed, short, further), kept) for seed in tracked]
+        if study is Study.ADVISE:
+            require("dev", ["cimba"], "this study simulates its worlds in cimba")
+            verdicts = [advice.judge(worlds.draw_case(seed, short, further), kept) for seed in tracked]
+        else:
+            verdicts = [sizing.judge(seed, kept) for seed in tracked]
     rows = table(verdicts)
     if as_json:
         print_json({"study": study, "rows": rows, "cases": [vars(verdict) for verdict in verdicts]})

@@ -6,6 +6,11 @@ They use only the public interface, and share no code with the simulator, the fo
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from numpy.random import Generator
+
+NAMES = ("alder", "birch", "cedar", "elm", "fir")  # of stations, in sorted order
+MORE_IS_BETTER = ("service-level", "throughput", "profit", "floor")
+
 
 @dataclass
 class Verdict:
@@ -45,3 +50,13 @@ def table(verdicts: Sequence[Verdict]) -> list[dict[str, str | float | None]]:
         {"row": row, "cases": len(groups[row]), **{check: share(groups[row], check) for check in checks}}
         for row in sorted(groups, key=lambda row: (row != "all", row))
     ]
+
+
+def between(rng: Generator, low: float, high: float) -> float:
+    """A draw whose logarithm is uniform."""
+    return low * (high / low) ** rng.random()
+
+
+def rounded(number: float) -> float:
+    """To three digits, as a user would write it."""
+    return float(f"{number:.3g}")

@@ -13,14 +13,13 @@ import numpy as np
 from scipy.optimize import LinearConstraint, milp
 
 import desalloc_gym as dg
-from desalloc_gym.research.studies.truth import Verdict
+from desalloc_gym.research.studies.truth import MORE_IS_BETTER, NAMES, Verdict
 from desalloc_gym.research.studies.truth.export import export
 from desalloc_gym.research.studies.truth.formulas import Floats, Ints, best_splits, erlang
-from desalloc_gym.research.studies.truth.worlds import HALF_HOUR, HOUR, NAMES, Case
+from desalloc_gym.research.studies.truth.worlds import HALF_HOUR, HOUR, Case
 
 BATCHES = 12
 JOBS = {"line": 40_000, "network": 50_000}  # in a run of the truth; 150,000 at separate stations
-MORE_IS_BETTER = ("service-level", "throughput")
 
 Figures = dict[str, Any]  # a mean and a standard error by name; under `occupancy`, a list of each, by period
 

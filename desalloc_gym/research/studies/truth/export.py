@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from desalloc_gym.research.studies.truth import NAMES
 from desalloc_gym.research.studies.truth.formulas import Floats
-from desalloc_gym.research.studies.truth.worlds import CLOSE, DAY, HALF_HOUR, HOUR, NAMES, OPEN, WEEK, Case
+from desalloc_gym.research.studies.truth.worlds import CLOSE, DAY, HALF_HOUR, HOUR, OPEN, WEEK, Case
 
 MONDAY = pd.Timestamp("1973-01-01")
 CLOCK_CHANGES = {"Europe/Zurich": "2025-03-30 01:00Z", "America/New_York": "2025-11-02 06:00Z"}

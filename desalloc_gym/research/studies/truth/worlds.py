@@ -9,12 +9,12 @@ import numpy as np
 from numpy.random import Generator
 
 from desalloc_gym.research import cimba_process
+from desalloc_gym.research.studies.truth import NAMES, between, rounded
 from desalloc_gym.research.studies.truth.formulas import Floats, Ints
 
 HALF_HOUR, HOUR, DAY, WEEK = 1800, 3600, 86_400, 604_800
 OPEN, CLOSE = 8, 18  # the hours of a world that is closed at night
 BURSTING = 0.2  # the share of the time that bursty traffic spends in a burst
-NAMES = ("alder", "birch", "cedar", "elm", "fir")  # in sorted order
 FURTHER = ("demand", "speed", "redirect", "prices", "max-occupancy", "shifts")
 
 serve = partial(cimba_process.call, "studies.truth.engine", "serve")
@@ -190,7 +190,7 @@ def draw_case(seed: int, short: bool = False, further: bool = False) -> Case:
     else:
         stations = rng.integers(3, 6 if system == "network" else 5)
 
-    jobs = _between(rng, 250, 1800) if short else rng.uniform(2700, 10_000)
+    jobs = between(rng, 250, 1800) if short else rng.uniform(2700, 10_000)
     world, span, every = _draw_world(rng, system, stations, jobs, timetable, topic)
     future, asked = _draw_future(rng, world, topic)
     if topic == "prices":
@@ -213,16 +213,16 @@ def _draw_world(
     """A world, the time in which it has that many jobs, and the period of its timetable."""
     traffic = "cycle" if timetable else "steady" if system == "line" else rng.choice(["steady", "cycle", "bursty"])
     ward = system == "loss" and stations == 1 and not timetable and jobs > 2000 and rng.random() < 0.3
-    load = _between(rng, 50, 250) if ward else _between(rng, 2, 20) * stations**0.5
-    stay = _between(rng, 2 * DAY, 2 * WEEK) if ward else _between(rng, 0.005, 2 * DAY)
+    load = between(rng, 50, 250) if ward else between(rng, 2, 20) * stations**0.5
+    stay = between(rng, 2 * DAY, 2 * WEEK) if ward else between(rng, 0.005, 2 * DAY)
     shares = 0.5 / stations + 0.5 * rng.dirichlet(np.full(stations, 2))
     stays = np.ones(stations) if topic == "redirect" else rng.uniform(0.6, 1.4, stations)
     traits: dict[str, Any] = {"cv": float(rng.choice([1, 1, 0.5, 0.75, 1.3]))}
     every = 0
     if system == "line":
-        load, stay, shares, stays = 1, _between(rng, 5, 600), np.ones(stations), rng.uniform(0.8, 1.2, stations)
+        load, stay, shares, stays = 1, between(rng, 5, 600), np.ones(stations), rng.uniform(0.8, 1.2, stations)
     elif system == "network":
-        load, stay = _between(rng, 1.5, 8), _between(rng, 0.05, DAY)
+        load, stay = between(rng, 1.5, 8), between(rng, 0.05, DAY)
         shares = np.append(1, np.where(rng.random(stations - 2) < 0.4, rng.uniform(0.3, 0.8, stations - 2), 1))
         shares = np.append(shares, 1)
     stay = min(stay, 200 * WEEK * load / jobs)  # no log is longer than four years
@@ -239,14 +239,14 @@ def _draw_world(
         traits |= {"profile": _draw_profile(rng, week, closed), "day_cv": float(rng.choice([0, 0.05, 0.1]))}
     span = jobs * stay / load
     if traffic == "bursty":
-        traits |= {"burst": rng.uniform(1.8, 3.5), "burst_length": BURSTING * span / jobs * _between(rng, 25, 100)}
+        traits |= {"burst": rng.uniform(1.8, 3.5), "burst_length": BURSTING * span / jobs * between(rng, 25, 100)}
     if system == "network":
         delays = np.append(0, rng.uniform(0.3, 3, stations - 1) * (rng.random(stations - 1) < 0.7))
         traits["delays"] = tuple((stay * delays).tolist())
     elif system == "loss":
         traits["patience"] = 0.0
     elif system == "hang-ups":
-        traits |= {"patience": stay * _between(rng, 0.5, 3), "patience_cv": float(rng.choice([1, 0.7]))}
+        traits |= {"patience": stay * between(rng, 0.5, 3), "patience_cv": float(rng.choice([1, 0.7]))}
     stays *= stay / np.average(stays, weights=shares)
     return World(system, jobs / span, tuple(shares.tolist()), tuple(stays.tolist()), **traits), span, every
 
@@ -293,9 +293,9 @@ def _draw_prices(rng: Generator, world: World) -> dict[str, Any]:
     """Prices, in a currency in which a unit costs 20 an hour."""
     prices: dict[str, Any] = {"unit_cost": "20/h"}
     if world.patience < inf:
-        prices["lost_cost"] = _rounded(20 / HOUR * world.stays[0] * _between(rng, 3, 20))
+        prices["lost_cost"] = rounded(20 / HOUR * world.stays[0] * between(rng, 3, 20))
     if world.patience > 0:
-        prices["waiting_cost"] = f"{round(20 * _between(rng, 1, 10))}/h"
+        prices["waiting_cost"] = f"{round(20 * between(rng, 1, 10))}/h"
     return prices
 
 
@@ -303,24 +303,24 @@ def _draw_goal(rng: Generator, world: World, budget: bool, timetable: bool) -> t
     """A figure, its target if there is no budget, and how to ask for that."""
     stay = world.loads.sum() / world.rate
     if world.system == "network":
-        limit = _rounded(stay * rng.uniform(1.2, 1.6) + np.dot(world.shares, world.delays))
+        limit = rounded(stay * rng.uniform(1.2, 1.6) + np.dot(world.shares, world.delays))
         return "lead-time", limit, {"job": "case", "targets": [f"lead-time<={limit}s"]}
     if world.system == "line":
         line = {"job": "case", "saturated": True}
         if budget:
             return "throughput", None, {**line, "budget": int(rng.integers(3, 13))}
-        hourly = _rounded(HOUR / max(world.stays) * (1 - world.cv * rng.uniform(0.13, 0.25)))
+        hourly = rounded(HOUR / max(world.stays) * (1 - world.cv * rng.uniform(0.13, 0.25)))
         return "throughput", hourly / HOUR, {**line, "targets": [f"throughput>={hourly}/h"]}
 
     figures = {"queue": ["service-level", "wait"], "hang-ups": ["service-level", "wait", "loss"], "loss": ["loss"]}
     figure = figures[world.system][0] if budget or timetable else str(rng.choice(figures[world.system]))
-    within = {"within": _rounded(stay * rng.choice([0.1, 0.25, 0.5]))} if figure == "service-level" else {}
+    within = {"within": rounded(stay * rng.choice([0.1, 0.25, 0.5]))} if figure == "service-level" else {}
     if budget:
         loads = world.loads * np.quantile(world.levels(), 0.85)
         return figure, None, {"budget": ceil(np.sum(loads + rng.uniform(0.6, 1.5) * np.sqrt(loads))), **within}
     name, limit = {
         "loss": ("max_loss", float(rng.choice([0.01, 0.02, 0.05, 0.1]))),
-        "wait": ("max_wait", _rounded(stay * rng.choice([0.03, 0.1, 0.2]))),
+        "wait": ("max_wait", rounded(stay * rng.choice([0.03, 0.1, 0.2]))),
         "service-level": ("service_level", float(rng.choice([0.8, 0.9, 0.95]))),
     }[figure]
     return figure, limit, {name: limit, **within}
@@ -333,11 +333,3 @@ def _burst_levels(burst: float) -> Floats:
 def _draws(rng: Generator, cv: float, shape: tuple[int, int]) -> Floats:
     variance = np.log1p(cv**2)
     return rng.exponential(1, shape) if cv == 1 else rng.lognormal(-variance / 2, np.sqrt(variance), shape)
-
-
-def _between(rng: Generator, low: float, high: float) -> float:
-    return low * (high / low) ** rng.random()
-
-
-def _rounded(number: float) -> float:
-    return float(f"{number:.3g}")
