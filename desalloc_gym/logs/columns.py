@@ -6,15 +6,15 @@ from collections.abc import Callable, Mapping, Sequence
 import pyarrow as pa
 
 from desalloc_gym.logs.dates import holds_dates, holds_times_of_day
-from desalloc_gym.logs.table import Reading, quoted, split_header
+from desalloc_gym.logs.table import Column, Reading, quoted, split_header
 
 HEAD_ROWS = 100  # the header is sought among this many rows
 
 _EVENTS = {
     "arrival": "arrival arrivals arrive arrived enqueue enqueued queued submit submitted created received checkin",
     "start": "start started begin began servicestart servicebegin startservice startofservice",
-    "end": "end ended finish finished departure depart departed completion completed stop exit checkout serviceend "
-    "endservice endofservice",
+    "end": "end ended finish finished departure depart departed completion complete completed stop exit checkout "
+    "serviceend endservice endofservice",
 }
 
 
@@ -27,7 +27,7 @@ def _moments(role: str) -> set[str]:
     return names | {prefix + word for word in _EVENTS[role].split() for prefix in ("time", "timeof", "t")}
 
 
-INCLUDES_WAITING = _names("latency response sojourn elapsed turnaround", "time")
+INCLUDES_WAITING = _names("latency response sojourn elapsed turnaround", "time") | {"timetaken"}
 YES = "1 1.0 true t yes y x ✓ wahr vrai ja oui"
 NO = "0 0.0 false f no n - falsch faux nein non"
 _SERVED = "accepted served admitted answered success successful succeeded ok completed complete handled connected done"
@@ -41,6 +41,8 @@ _JOBS = _names("job case trace part order lot serial piece workpiece ticket requ
 }
 _JOBS |= {"caseconceptname", "callid", "taskid", "visitid", "id"}
 _OWNERS = _names("customer patient client user vehicle entity item product unit batch part order session", *_IDS)
+_STEPS = _names("machine workstation workcentre workcenter activity step operation", "id", "name")
+_SIZES = _names("alloccpus ncpus reqcpus cpus numcpus gpus numgpus cores processors")
 _ANSWERS = _names("answer answered pickup pickedup connect connected", "time", "at", "timestamp", "ts")
 
 _USUAL = {
@@ -113,7 +115,9 @@ def header_or_positions(row: Sequence[str], reading: Reading) -> tuple[list[str]
         for role in _USUAL
         if not (getattr(reading.options, role) or "0").isdecimal()
     )
-    if numbers < 2 or counting or named or cells[0].casefold() in _ANY_DATE or find_header([row], reading)[0][0] > 1:
+    dated = any(re.match(r"\d{4}-\d\d-\d\d[ T]\d\d:", cell) for cell in cells)
+    known = numbers > 1 and not dated and (cells[0].casefold() in _ANY_DATE or find_header([row], reading)[0][0] > 1)
+    if numbers < 2 or counting or named or known:
         return list(row), True
     reading.note("The log has no header, so its columns go by their positions.")
     return [str(position + 1) for position in range(len(row))], False
@@ -122,11 +126,27 @@ def header_or_positions(row: Sequence[str], reading: Reading) -> tuple[list[str]
 class _Choice:
     """Options come first, then what a named format says, and then guesses from names and from the first cells."""
 
-    def __init__(self, header: Sequence[str], sample: Callable[[int], pa.Array], reading: Reading) -> None:
-        self.header, self.sample, self.reading = header, sample, reading
+    def __init__(self, header: Sequence[str], head: Callable[[int], Column], reading: Reading) -> None:
+        self.header, self.head, self.reading = header, head, reading
         self.keys = [split_header(name)[0] for name in header]
         self.given = {r: name for r in _ROLES if (name := getattr(reading.options, r)) is not None}
         self.chosen = {role: named_column(header, role, name, reading) for role, name in self.given.items() if name}
+
+    def sample(self, column: int) -> pa.Array:
+        return self.head(column).sample()
+
+    def seek_visits(self) -> None:
+        """An event log shows itself by an id that comes again at other steps, as in the exports of Disco."""
+        ids, steps = self.free(_JOBS - {"id"}) + self.free(_names("part order", *_IDS)), self.free(_STEPS)
+        if ids and steps and self.given.keys().isdisjoint(("job", "station")) and not self.free(_USUAL["station"]):
+            step = next((i for i in steps if self.keys[i] == "activity"), steps[0])
+            visits = pa.table([self.head(ids[0]).cells, self.head(step).cells], ["id", "step"]).drop_null()
+            repeats = len(visits) - len(visits["id"].unique())
+            elsewhere = len(visits.group_by(["id", "step"]).aggregate([])) - len(visits["id"].unique())
+            if 2 * elsewhere > repeats > 0 or (self.keys[ids[0]], self.keys[step]) == ("caseid", "activity"):
+                self.chosen |= {"job": ids[0], "station": step}
+                self.reading.lists_visits = True
+                self.reading.note(f"This is an event log: rows with one {self.header[ids[0]]!r} are one job's visits.")
 
     def free(self, names: set[str]) -> list[int]:
         return [i for i, key in enumerate(self.keys) if key in names and i not in self.chosen.values()]
@@ -171,21 +191,23 @@ class _Choice:
 
 
 def choose_columns(
-    header: Sequence[str], roles: Mapping[str, str], sample: Callable[[int], pa.Array], reading: Reading
+    header: Sequence[str], roles: Mapping[str, str], head: Callable[[int], Column], reading: Reading
 ) -> dict[str, int]:
-    """The position of each role's column. `sample` gives a column's first cells, as text.
+    """The position of each role's column. `head` gives a column's first cells.
 
     The dates that go with `arrival` have the role `arrival date`. Columns that may hold job ids are `job 0` and so on.
     """
-    choice, spell = _Choice(header, sample, reading), reading.spell
+    choice, spell = _Choice(header, head, reading), reading.spell
     chosen, given = choice.chosen, choice.given
     for role, name in roles.items():
-        overruled = role == "duration" and given.get("end") and "end" not in roles
+        overruled = role == "duration" and given.get("end") and "arrival" in roles
         if role not in given and not name:
             given[role] = ""
         elif role not in given and not overruled and name in header and header.index(name) not in chosen.values():
             chosen[role] = header.index(name)
     stated = set(chosen)
+    if not roles:
+        choice.seek_visits()
     for role, names in _USUAL.items():
         if {"duration": "end", "end": "duration"}.get(role) not in stated:
             choice.seek(role, names)
@@ -193,9 +215,7 @@ def choose_columns(
         if role == "arrival" or not given.get("date"):
             choice.seek(role, names)
     if given.get("job"):
-        choice.seek(
-            "station", _names("machine workstation workcentre workcenter activity step operation", "id", "name")
-        )
+        choice.seek("station", _STEPS)
     for role, names in _FALLBACK.items():
         if role != "duration" or "end" not in chosen:
             choice.seek(role, *([names - STATUSES, STATUSES] if role == "rejected" else [names]))
@@ -224,6 +244,8 @@ def choose_columns(
         if role in chosen and given.get("date") != "":
             choice.seek_dates(role)
     ids = [chosen["job"]] if "job" in chosen else [] if "job" in given else choice.free(_JOBS) + choice.free(_OWNERS)
+    if sizes := choice.free(_SIZES):
+        chosen["size"] = sizes[0]
     chosen |= {f"job {number}": column for number, column in enumerate(ids[:4])}
     return {role: column for role, column in chosen.items() if role not in ("date", "job")}
 

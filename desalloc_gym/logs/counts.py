@@ -15,7 +15,7 @@ from desalloc_gym.logs.labels import read_stations
 from desalloc_gym.logs.log import Counts, LogError
 from desalloc_gym.logs.numeric import OF_CALLS, assume_seconds, read_durations, read_numbers
 from desalloc_gym.logs.table import TEXT, Column, Reading, quoted, split_header, to_mask, words_of
-from desalloc_gym.logs.times import Times, local_clock, read_clock, read_times
+from desalloc_gym.logs.times import Times, check_one_day, local_clock, read_times
 from desalloc_gym.util.times import SECOND, UNIT_NAMES, WEEKDAYS, nanoseconds, seconds
 
 _MEAN = r"\b(avg|average|mean)\b"
@@ -286,7 +286,7 @@ def _read_bin_times(columns: dict[str, Column], reading: Reading) -> tuple[Times
         names = pa.array([day[:3] for day in WEEKDAYS], TEXT)
         weekday = pc.index_in(pc.utf8_lower(pc.utf8_slice_codeunits(date.cells, 0, 3)), names)
         if 2 * weekday.null_count < len(weekday) and not holds_dates(date.sample(), evident=True):
-            times = read_clock(column, reading)
+            times = read_times(column, None, reading)
             days = weekday.fill_null(0).to_numpy().astype(np.int64) * 86_400 * SECOND
             return replace(times, values=times.values + days, valid=times.valid & to_mask(weekday.is_valid())), None
     times = read_times(column, date, reading)
@@ -322,6 +322,9 @@ def read_counts(columns: dict[str, Column], reading: Reading) -> Counts:
     stations, station, kept = read_stations(label and label.take(open_), rows[positions[open_]], reading)
     index, values = positions[open_[kept]], {figure: each[open_[kept]] for figure, each in values.items()}
 
+    if "date" not in columns and len(names) == 1:
+        in_file = np.argsort(index, kind="stable")
+        check_one_day(times, np.isin(np.arange(len(rows)), index), station[in_file], reading)
     start = times.since(np.zeros(1) if times.plain else times.values[index[:1]])[index]
     width = _bin_width(start, station, None if ends is None else ends.since(times.values)[index], reading)
     if "arrival" not in columns:

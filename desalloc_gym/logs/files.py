@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import re
 import warnings
 import zipfile
 import zlib
@@ -20,9 +21,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
+from desalloc_gym.logs import xes
 from desalloc_gym.logs.columns import choose_columns, names_arrival
 from desalloc_gym.logs.counts import choose_counts, read_counts
-from desalloc_gym.logs.formats import jmeter, sacct, unread, xes
+from desalloc_gym.logs.formats import recognised
 from desalloc_gym.logs.jobs import read_jobs
 from desalloc_gym.logs.log import Counts, Log, LogError, LogOptions
 from desalloc_gym.logs.table import (
@@ -39,10 +41,33 @@ from desalloc_gym.logs.table import (
     row_numbers,
     to_mask,
 )
-from desalloc_gym.logs.text import BLOCK, decoded, read_text
+from desalloc_gym.logs.text import BLOCK, read_text
+from desalloc_gym.util.files import open_text
 
 HEAD_CELLS = 20_000  # of each column, from which its role is told
 INDEX = "__index_level_0__"  # what pandas calls an index with no name, in Parquet
+# How the files of other formats begin, so that a message can name them.
+_NOT_READ = {
+    "an old or password-protected workbook": rb"\xd0\xcf\x11\xe0",
+    "an OpenDocument spreadsheet": rb"PK\x03\x04.{26}mimetype",
+    "a bzip2 archive": rb"BZh\d1AY",
+    "an xz archive": rb"\xfd7zXZ",
+    "a Zstandard archive": rb"\x28\xb5\x2f\xfd",
+    "a 7z or RAR archive": rb"7z\xbc\xaf|Rar!\x1a",
+    "a tar archive": rb".{257}ustar[\0 ]",
+    "an SQLite database": rb"SQLite format 3",
+    "an Arrow or Feather file": rb"ARROW1|FEA1",
+    "an Avro or ORC file": rb"Obj\x01|ORC[\0-\x1f]",
+    "an HDF5 file": rb"\x89HDF",
+    "an R data file": rb"RD[XA][23]\n|X\n\0\0\0",
+    "a Python pickle": rb"\x80[\x02-\x05]",
+    "a PDF document": rb"%PDF-",
+    "a packet capture": rb"\xd4\xc3\xb2\xa1|\xa1\xb2\xc3\xd4|\x0a\x0d\x0d\x0a",
+    "an HTML page": rb"(\xef\xbb\xbf)?\s*<(?i:!doctype html|html|table)",
+    "XML other than XES": rb"(\xef\xbb\xbf)?\s*<(\?xml|!--|!DOCTYPE|\w+[^<>\n]*>\s*<)",
+    "a web server's access log in the common or combined format": rb'\S+ \S+ \S+ \[\d\d/\w{3}/\d{4}:[^]\n]+\] "',
+    "a syslog file": rb"(<\d+>)?[A-Z][a-z]{2} [ \d]\d \d\d:\d\d:\d\d \S+ \S+: |<\d+>1 ",
+}
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # what overflows is reported as a bad row
@@ -85,7 +110,7 @@ def _start(file: IO[bytes]) -> bytes:
 def _read_file(file: IO[bytes], stack: ExitStack, reading: Reading) -> Table:
     if xes.recognises(start := _start(file)):
         return xes.read(file, reading)
-    name = unread.name_of(start)
+    name = next((name for name, pattern in _NOT_READ.items() if re.match(pattern, start, re.DOTALL)), None)
     if name is None and start.startswith(b"PK\x03\x04"):
         with decoding("xlsx workbook", reading):
             name = None if "[Content_Types].xml" in zipfile.ZipFile(file).namelist() else "a zip archive"
@@ -99,12 +124,12 @@ def _read_file(file: IO[bytes], stack: ExitStack, reading: Reading) -> Table:
         raise reading.error(f"this is {name}, which is not read. {remedy}.")
     if start.startswith(b"PAR1"):
         return _read_parquet(file, reading)
-    return read_text(stack.enter_context(decoded(file)), reading)
+    return read_text(stack.enter_context(open_text(file)), reading)
 
 
 def _select(table: Table, reading: Reading) -> dict[str, Column]:
     table = table._replace(header=[" ".join(name.replace("\ufeff", "").split()) for name in table.header])
-    table = jmeter.adapted(sacct.adapted(table, reading), reading)
+    table = recognised(table, reading)
     header, batches = table.header, iter(table.batches)
     first = list(islice(batches, 1))
 
@@ -115,8 +140,8 @@ def _select(table: Table, reading: Reading) -> dict[str, Column]:
         return Column(header[i], clean_cells(first[0].column(i)[:HEAD_CELLS]), first[0].rows[:HEAD_CELLS])
 
     chosen = None if table.roles else choose_counts(header, head, reading)
-    reading.of_counts = chosen is not None
-    chosen = chosen or choose_columns(header, table.roles, lambda i: head(i).sample(), reading)
+    reading.of_counts, reading.of_program = chosen is not None, bool(table.roles)
+    chosen = chosen or choose_columns(header, table.roles, head, reading)
     parts: dict[int, list[pa.Array]] = {i: [] for i in chosen.values()}
     numbers, repeats, count = [], [], 0
     for batch in chain(first, batches):

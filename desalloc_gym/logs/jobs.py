@@ -7,12 +7,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from desalloc_gym.logs.columns import INCLUDES_WAITING, names_answer, names_job
-from desalloc_gym.logs.labels import gave_up, read_rejected, read_stations
+from desalloc_gym.logs.columns import INCLUDES_WAITING, PER_JOB, names_answer, names_job
+from desalloc_gym.logs.labels import gave_up, read_rejected, read_stations, unserved_statuses
 from desalloc_gym.logs.log import Log, LogError
-from desalloc_gym.logs.numeric import OF_CALLS, assume_seconds, read_durations
+from desalloc_gym.logs.numeric import OF_CALLS, assume_seconds, read_durations, read_numbers
 from desalloc_gym.logs.table import TEXT, Column, Reading, quoted, split_header
-from desalloc_gym.logs.times import Times, local_clock, read_times, rounding_step
+from desalloc_gym.logs.times import Times, check_one_day, local_clock, read_times, rounding_step
 from desalloc_gym.util.times import SECOND, UNIT_NAMES, nanoseconds
 
 FEWEST = 5  # jobs from which to judge a unit
@@ -34,8 +34,10 @@ def read_jobs(columns: dict[str, Column], reading: Reading) -> Log:
     rows = arrival.column.rows
     rejected = read_rejected(columns["rejected"], reading) if "rejected" in columns else np.zeros(len(rows), bool)
     under_way, last = _under_way(columns, times, duration, waits, rejected, reading)
-    if "rejected" not in columns:
+    if "rejected" not in columns and not reading.of_program:
         rejected = _never_started(times, under_way, reading)
+    elif not reading.of_program:
+        rejected |= unserved_statuses(columns["rejected"], ~(duration > 0), under_way, whole_stay, reading)
     _check_served(columns, times, duration, waits, ~rejected & ~under_way, reading)
     lasted = np.isfinite(duration) & (duration > 0)  # logs write 0, -1 or a dash for "none"
     if first == "end":
@@ -47,6 +49,7 @@ def read_jobs(columns: dict[str, Column], reading: Reading) -> Log:
     duration[rejected & (~lasted | (whole_stay and not rejected.all()))] = np.nan  # a refused stay is no service
 
     stations, station, kept = read_stations(columns.get("station"), rows, reading)
+    check_one_day(arrival, kept, station, reading)
     order = np.argsort(arrival.values[kept], kind="stable")
     index = np.flatnonzero(kept)[order]
     zero = np.zeros(1) if arrival.plain else arrival.values[index[:1]]
@@ -79,14 +82,20 @@ def read_jobs(columns: dict[str, Column], reading: Reading) -> Log:
     )
     for role in filter(lambda role: role.startswith("job "), columns):
         log = replace(log, job=_job_numbers(columns[role], index, log.arrival, log.duration, reading))
+    if "size" in columns and len(sizes := columns["size"].cells.take(index[lasted[index]]).drop_null().unique()) > 1:
+        sizes = np.unique(read_numbers(Column("", sizes, rows), reading.trial()))
+        if len(sizes := sizes[sizes > 0]) > 1:
+            reading.assumptions.append(
+                f"each job counts as one, though jobs held {sizes[0]:g} to {sizes[-1]:g} processors"
+            )
     _check_rejections(log, lasted[index], reading)
     _check_units(log, columns["duration"] if guessed else None, arrival.kind == "bare numbers", reading)
-    return replace(log, notes=tuple(reading.notes), assumptions=tuple(reading.assumptions))
+    return replace(log, notes=tuple(reading.notes), assumptions=tuple(dict.fromkeys(reading.assumptions)))
 
 
 def _checked_against_ends(columns: dict[str, Column], reading: Reading) -> dict[str, Column]:
     """Where a log has both, its first ends tell the unit of its durations, and whether those include the wait."""
-    if not {"arrival", "duration", "end"} <= columns.keys():
+    if not {"arrival", "duration", "end"} <= columns.keys() or reading.of_program:
         return columns
     column, options, trial = columns["duration"], reading.options, reading.trial()
     some = {role: each.take(np.arange(min(len(each.rows), 2000))) for role, each in columns.items()}
@@ -180,6 +189,9 @@ def _under_way(
     if "start" in times and ((unstarted := unknown & ~times["start"].valid) & ~under_way).any():
         longest = np.max(begun - since, where=np.isfinite(begun - since), initial=0)  # since such rows also mark a loss
         under_way &= ~unstarted | (last - since <= 2 * longest)
+    if reading.lists_visits and (stale := unknown & closing.blank & ~under_way).any() and reading.of_program:
+        reading.left_out(closing.rows[stale], "the activity was never completed")
+        reading.skipped.append(closing.rows[stale])
     if under_way.any():
         reading.note(f"Jobs with nothing in column {closing.name!r} were under way at the end: {under_way.sum():,}.")
     return under_way, last
@@ -234,7 +246,7 @@ def _patience(
             passed = later.since(arrival.values)
             stays = np.where(later.valid & (passed > 0), passed, stays)
     known = stays if waits is None else waits
-    gone = rejected & (gave_up(columns["rejected"], reading) if "rejected" in columns else known > 0)
+    gone = rejected & (gave_up(columns["rejected"], known > 0, reading) if "rejected" in columns else known > 0)
     return np.where(gone, np.where(np.isfinite(known) & (known > 0), known, 0.0), np.nan) if gone.any() else None
 
 
@@ -264,15 +276,24 @@ def _check_units(log: Log, guessed: Column | None, bare_times: bool, reading: Re
     if len(served) < FEWEST or not span:
         return assume_seconds(guessed, 0, None, reading) if guessed else None
     load, typical = served.sum() / span, float(np.median(served[:: len(served) // 100_000 + 1]))
-    if bare_times and "duration" in log.columns and (options.duration_scale or typical > span):
-        why = "the scaled durations are seconds" if options.duration_scale else "most jobs outlast the whole log"
-        raise reading.error(
-            f"the times in column {next(iter(log.columns.values()))!r} have no unit, and {why}. Give it with "
-            f"{reading.spell('time_unit')}, and that of durations with {reading.spell('duration_unit')} ({UNIT_NAMES})."
-        )
+    many = len(served) >= 4 * FEWEST
+    if bare_times and "duration" in log.columns:
+        key, unit = split_header(log.columns["duration"])
+        why = None
+        if typical > span:
+            why = "most jobs would outlast the whole log"
+        elif options.duration_scale and key not in PER_JOB:
+            why = "the scaled durations are seconds"
+        elif (unit or options.duration_unit) and many and log.resolution >= 1 and load < 0.1:
+            why = "as seconds they would leave the system nearly idle"
+        if why:
+            raise reading.error(
+                f"the times in column {next(iter(log.columns.values()))!r} have no unit, and {why}. "
+                f"Give it with {reading.spell('time_unit')} ({UNIT_NAMES})."
+            )
     if guessed:
         whole = log.duration_resolution >= 1 and typical >= 10 and not re.search(OF_CALLS, guessed.name.casefold())
-        many, against = len(served) >= 4 * FEWEST, None
+        against = None
         if typical > span:
             against = "most jobs would outlast the whole log"
         elif whole and log.resolution < 1:

@@ -8,8 +8,9 @@ import numpy as np
 from desalloc_gym.logs.columns import NO, SERVED_FLAGS, STATUSES, YES
 from desalloc_gym.logs.table import TEXT, Column, Reading, quoted, split_header
 
-_REJECTED = "rejected reject lost dropped drop blocked refused denied balked busy throttled overflow 429 503"
+_REJECTED = "rejected reject lost dropped drop blocked refused denied balked busy throttled overflow congestion 429 503"
 _GAVE_UP = "abandoned abandon hang hangup hungup reneged missed noanswer unanswered lwbs"
+_LEFT = "cancel|timeout|timedout|expire|left|gaveup|withdr|renege|noshow|abandon"  # perhaps before it was served
 _SERVED = (
     "served accepted admitted ok success succeeded completed complete done finished answered agent 200 201 202 204"
 )
@@ -57,14 +58,15 @@ def read_stations(
     return tuple(names[key] for key in order), np.array([rank[key] for key in keys], np.int32)[codes], kept
 
 
-def gave_up(column: Column, reading: Reading) -> np.ndarray:
+def gave_up(column: Column, waited: np.ndarray, reading: Reading) -> np.ndarray:
     """Whether each row, if it was rejected, left the queue by itself and was not turned away."""
     labels, codes = _labels(column, np.ones(len(column.rows), bool))
     words = np.array([re.sub("[ _-]", "", label.casefold()) for label in labels], object)
     of_callers = re.search("abandon|missed|answered|connected|handled", split_header(column.name)[0])
     if of_callers or reading.options.wait:
         return ~np.isin(words, _REJECTED.split())[codes]
-    return np.isin(words, [*_GAVE_UP.split(), "timeout", "timedout"])[codes]
+    left = np.array([bool(re.search(_LEFT, word)) for word in words])[codes]
+    return np.isin(words, [*_GAVE_UP.split(), "timeout", "timedout"])[codes] | (left & waited)
 
 
 def read_rejected(column: Column, reading: Reading) -> np.ndarray:
@@ -87,13 +89,38 @@ def read_rejected(column: Column, reading: Reading) -> np.ndarray:
     else:
         rejected, served = rejected + YES.split(), [*served, *NO.split(), ""]
     unknown = ~np.isin(words, rejected + served)
-    if key in STATUSES and not reading.options.rejected:
-        if unknown.any():
-            reading.note(
-                f"Jobs with {quoted(np.array(labels)[unknown])} in column {column.name!r} count as served. "
-                f"If some were rejected, list their values with {option}."
-            )
-    else:
+    if key not in STATUSES:
         remedy = f"List the values that mean rejected with {option}"
         reading.bad_cells(column, unknown[codes], "does not say whether the job was rejected", remedy)
     return np.isin(words, rejected)[codes]
+
+
+def unserved_statuses(
+    column: Column, idle: np.ndarray, under_way: np.ndarray, whole_stay: bool, reading: Reading
+) -> np.ndarray:
+    """The rows of any status that is not known by its word, and whose jobs are all `idle`: they had no service.
+
+    Where the log has only the `whole_stay`, the rows cannot show that.
+    """
+    unserved, option = np.zeros_like(idle), reading.spell("rejected_values")
+    if reading.options.rejected_values is not None or split_header(column.name)[0] not in STATUSES:
+        return unserved
+    labels, codes = _labels(column, np.ones(len(idle), bool))
+    known = f"{_REJECTED} {_GAVE_UP} {_SERVED} ".split(" ")
+    words = [re.sub("[ _-]", "", label.casefold()) for label in labels]
+    unknown = np.array([word not in known for word in words])
+    ended = np.bincount(codes, ~under_way) > 0
+    never = unknown & ended & (np.bincount(codes, ~idle) == 0) & [not word.isdecimal() for word in words]
+    if never.any():
+        reading.note(f"Jobs with {quoted(np.array(labels)[never])} in column {column.name!r} were never served.")
+    if len(served := [label for label, some in zip(labels, unknown & ended & ~never, strict=True) if some]):
+        if whole_stay and (unsure := [label for label in served if re.search(_LEFT, words[labels.index(label)])]):
+            raise reading.error(
+                f"the log does not show whether jobs with {quoted(unsure)} in column {column.name!r} were served. "
+                f"List the values that mean rejected with {option}, or set it to none."
+            )
+        reading.note(
+            f"Jobs with {quoted(served)} in column {column.name!r} took time, and count as served. "
+            f"If some were rejected, list their values with {option}."
+        )
+    return never[codes] & ~under_way

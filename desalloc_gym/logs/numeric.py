@@ -123,6 +123,7 @@ def read_durations(column: Column, times: Column, timed: bool, reading: Reading)
         )
     if not timed and (unit or (~bare & ~np.isnan(values)).any()):
         reading.note(f"Column {times.name!r} is taken to be in seconds. If not, set {spell('time_unit')}.")
+        reading.assumptions.append(f"column {times.name!r} is in seconds")
     return values, guessed
 
 

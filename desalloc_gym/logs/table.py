@@ -89,6 +89,7 @@ class Reading:
     decimal: str | None = None  # this and the next: what one column has shown holds for the others
     day_first: bool | None = None
     of_counts: bool = False  # whether a row is a bin of time, and not a job
+    of_program: bool = False  # whether the format says what its columns mean
     marks_unfinished: bool = False  # whether the format leaves an end blank only for a job that is under way
     lists_visits: bool = False  # whether the format says that rows with one id are a job's visits
     zero: int | None = None  # the second, counted from 1970, from which this log's nanoseconds count

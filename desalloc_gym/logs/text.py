@@ -1,6 +1,5 @@
 """Text files: delimited, and JSON Lines. Arrow reads each regular block, and Python the irregular ones."""
 
-import codecs
 import contextlib
 import csv
 import io
@@ -16,26 +15,11 @@ import pyarrow.csv
 import pyarrow.json
 
 from desalloc_gym.logs.columns import HEAD_ROWS, find_header, header_or_positions
-from desalloc_gym.logs.formats import sacct, swf, w3c
+from desalloc_gym.logs.formats import read_lines
 from desalloc_gym.logs.table import TEXT, Batch, Reading, Table, as_text, batches_of
 
 BLOCK = 1 << 22  # characters read at a time, and the longest line
 MAX_KEYS = 1000
-
-
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("desalloc-cp1252", _as_windows_1252)
-
-
-def decoded(file: IO[bytes]) -> IO[str]:
-    """UTF-8, 16 or 32, with any line end. Bytes that are not UTF-8 are Windows-1252."""
-    encoding = _encoding(file.read(4))
-    file.seek(0)
-    return io.TextIOWrapper(file, encoding, "desalloc-cp1252" if encoding == "utf-8-sig" else "strict")
 
 
 def read_text(stream: IO[str], reading: Reading) -> Table:
@@ -46,24 +30,8 @@ def read_text(stream: IO[str], reading: Reading) -> Table:
         raise reading.error("this is a JSON array. Save it as JSON Lines, with one object on each line.")
     if re.match(r"\s*((#|//|```).*\n)?\{", first):  # a remark above the objects is then reported as a bad row
         return _read_json_lines(chain([first], _blocks(stream, reading)), reading)
-    for recognises, read in (
-        (w3c.recognises, w3c.read),
-        (swf.recognises, swf.read),
-        (sacct.in_columns, sacct.read_columns),
-    ):
-        if recognises(first[: 1 << 18]):
-            return read(chain.from_iterable(map(io.StringIO, chain([first], _blocks(stream, reading)))), reading)
-    return _read_delimited(first, stream, reading)
-
-
-def _encoding(start: bytes) -> str:
-    if start in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
-        return "utf-32"
-    if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        return "utf-16"
-    if b"\0\0" in (start[1::2], start[::2]):
-        return "utf-16-le" if start[0] else "utf-16-be"
-    return "utf-8-sig"
+    lines = chain.from_iterable(map(io.StringIO, chain([first], _blocks(stream, reading))))
+    return read_lines(first[: 1 << 18], lines, reading) or _read_delimited(first, stream, reading)
 
 
 def _blocks(stream: IO[str], reading: Reading) -> Iterator[str]:

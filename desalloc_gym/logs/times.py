@@ -83,6 +83,8 @@ def local_clock(
             east, moments = east[[len(east) // 2]], moments[:1]
             reading.note(f"The rows are of several time zones. Name the local one with {reading.spell('time_zone')}.")
         zone = timezone(timedelta(seconds=int(east[0])))
+    if not east.any() and not reading.options.time_zone:
+        reading.note(f"Times of day are in UTC. For a local clock, name its zone with {reading.spell('time_zone')}.")
     return origin.astimezone(zone), tuple(zip(moments[1:].tolist(), (east[1:] - east[0] + 0.0).tolist(), strict=True))
 
 
@@ -123,7 +125,6 @@ def read_times(column: Column, date: Column | None, reading: Reading, after: Tim
     else:
         times = _read_column(column, reading, after)
     if after is None:
-        _check_one_day(times, reading)
         return times
     if not times.valid.any():
         return replace(times, kind=after.kind, values=after.values)
@@ -139,11 +140,6 @@ def read_times(column: Column, date: Column | None, reading: Reading, after: Tim
         reading.note(f"A time in column {column.name!r} over 12 hours before its arrival is taken as the next day's.")
         return replace(times, values=times.values + DAY * overnight)
     return times
-
-
-def read_clock(column: Column, reading: Reading) -> Times:
-    """Times of day, whose days the caller knows."""
-    return _read_column(column, reading, None)
 
 
 def _joined(date: Column, clock: Column) -> Column:
@@ -276,16 +272,21 @@ def _second_pass(wall: np.ndarray, valid: np.ndarray, twice: np.ndarray) -> tupl
     return second, unsure
 
 
-def _check_one_day(times: Times, reading: Reading) -> None:
-    if times.kind != "times of day":
+def check_one_day(times: Times, kept: np.ndarray, station: np.ndarray, reading: Reading) -> None:
+    """Times of day with no dates are those of one day, unless a station's rows go back to the morning for good."""
+    if times.kind != "times of day" or times.values[kept].max() >= DAY:
         return
-    steps = np.diff(times.values[times.valid])
-    if times.values.max() < DAY and (steps < 0).any() and (steps[steps < 0] < -12 * HOUR).all():  # back to the morning
-        where = np.zeros_like(times.valid)
-        where[np.flatnonzero(times.valid)[1:][steps < 0]] = True
+    rows = np.flatnonzero(kept)[np.argsort(station, kind="stable")]
+    values, same = times.values[rows], np.diff(np.sort(station)) == 0
+    back = same & (np.diff(values) < 0)
+    new_day = back & (np.diff(values) < -12 * HOUR).any() & (np.diff(values)[back] < -12 * HOUR).all()
+    if len(rows) >= 20 and back.mean() < 0.3:
+        half = np.ptp(values) / 2
+        new_day[:-2] |= back[:-2] & (np.maximum(values[1:-2], values[3:]) < values[:-3] - half)
+    if new_day.any():
+        where = np.isin(np.arange(len(kept)), rows[1:][new_day])
         raise reading.error(
             f"{times.column.describe_first(where)} seems to lie past midnight, and the log has no dates. "
             f"Name a column of dates with {reading.spell('date')}, or sort the rows if they are all of one day."
         )
-    if times.values.max() < DAY:
-        reading.note("The log has times of day and no dates, so all its jobs are taken to arrive on one day.")
+    reading.note("The log has times of day and no dates, so all its jobs are taken to arrive on one day.")

@@ -2,13 +2,18 @@
 
 import contextlib
 import errno
+import io
 import os
 import re
 import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
+from typing import IO
+
+_ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
 
 
 @contextlib.contextmanager
@@ -46,6 +51,27 @@ def check_folder(folder: Path) -> None:
     """Make the folder, or say why files could not be written in it."""
     with _explained(folder):
         _try_folder(folder)
+
+
+def open_text(file: IO[bytes]) -> IO[str]:
+    """A user's file as text, with any line end as a newline.
+
+    Args:
+        file: Open at its start and seekable, in UTF-8, UTF-16, UTF-32 or Windows-1252.
+    """
+    import chardet
+
+    blocks = iter(lambda: file.read(1 << 16), b"")
+    first = next(blocks, b"")
+    sample = next((block for block in chain([first], blocks) if not block.isascii()), first)  # ASCII tells nothing
+    file.seek(0)
+    encoding = chardet.detect(sample, include_encodings=_ENCODINGS)["encoding"]
+    return io.TextIOWrapper(file, encoding or "utf-8", "replace")
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """The whole of a user's text file. See `open_text`."""
+    return open_text(io.BytesIO(Path(path).read_bytes())).read()
 
 
 def no_formula(name: str) -> str:

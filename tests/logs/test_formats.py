@@ -93,6 +93,13 @@ def test_a_frame_reads_like_a_file(frame):
     assert_clean(read_log(frame))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_letter_far_into_a_file_shows_its_encoding(read, encoding):
+    assert (
+        read(("time,queue,duration\n" + "1,a,1\n" * 50_000 + "2,Besançon,1").encode(encoding)).stations[1] == "Besançon"
+    )
+
+
 def test_a_json_key_that_first_appears_in_a_later_block_counts(read, monkeypatch):
     monkeypatch.setattr(text, "BLOCK", 64)
     jobs = [{"time": i, "duration": 1} for i in range(30)] + [{"time": 30, "rejected": True}]

@@ -101,6 +101,14 @@ def test_an_unknown_status_is_reported(read):
     assert any("'timeout'" in note and "--rejected-values" in note for note in log.notes)
 
 
+def test_a_status_whose_jobs_had_no_service_is_a_loss_and_a_stay_cannot_show_that(read):
+    log = read("arrival,start,end,status\n1,1,5,fine\n2,,4,cancelled\n3,,3,full\n4,5,6,fine\n50,50,51,fine\n")
+    assert log.rejected.tolist() == [False, True, True, False, False]
+    assert_array_equal(log.gave_up[1:3], [2, np.nan])
+    with pytest.raises(LogError, match=r"'cancelled'.*--rejected-values"):
+        read("arrival,end,status\n1,5,fine\n2,4,cancelled\n")
+
+
 def test_stations_sort_by_name_and_number_and_ties_keep_the_order_of_rows(read):
     log = read("time,queue,duration\n2,q10,1\n1,q2,2\n1,Q2,3\n1,q2,4\n")
     assert (log.stations, log.station.tolist()) == (("q2", "q10"), [0, 0, 0, 1])

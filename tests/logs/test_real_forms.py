@@ -18,7 +18,6 @@ SACCT = """JobID|Partition|Submit|Start|End|Elapsed|State
 7|gpu|2024-01-08T10:00:00|2024-01-08T10:00:00|2024-01-09T12:00:00|1-02:00:00|COMPLETED
 7.batch||2024-01-08T10:00:00|2024-01-08T10:00:00|2024-01-09T12:00:00|1-02:00:00|COMPLETED
 8_1|gpu|2024-01-08T10:01:00|2024-01-08T10:05:00|2024-01-08T10:50:00|00:45:00|FAILED
-9|gpu|2024-01-08T10:02:00|Unknown|Unknown|00:00:00|PENDING
 """
 COLUMNS = """JobID         Partition              Submit    Elapsed
 ------------ ---------- ------------------- ----------
@@ -92,7 +91,7 @@ def test_a_log_is_read_as_it_was_meant(read, name):
 
 def test_a_shifted_year_is_kept_and_slurm_has_partitions_for_stations(read):
     assert read(READ["year 2170"][0]).origin == datetime(2170, 6, 1, 8)
-    assert read(SACCT).stations == ("gpu",) and "Left out row 5" in " ".join(read(SACCT).notes)
+    assert read(SACCT).stations == ("gpu",)
 
 
 def zipped(name):
@@ -104,7 +103,7 @@ def zipped(name):
 VISITS = "".join(f"{i},{10 * i + 3 * k},2\n" for i in range(50) for k in range(3))
 OFFSETS = "timestamp,tokens\n" + "".join(f"{500 * i},200\n" for i in range(9))
 REFUSED = [
-    ("part_id,machine,start,end\n1,m1,0,5\n2,m1,5,9\n1,m2,5,8\n", {}, "event log.*'part_id' has '1' in rows 2 and 4.*--job"),
+    ("part_id,station,start,end\n1,m1,0,5\n2,m1,5,9\n1,m2,5,8\n", {}, "event log.*'part_id' has '1' in rows 2 and 4.*--job"),
     ("patient,time,duration\n" + VISITS, {}, "event log"),
     (xes(event("check", 10)), {}, "no duration is known"),
     ('<?xml version="1.0"?><!DOCTYPE log [<!ENTITY a "b">]><log>&a;</log>', {}, "declares an entity"),

@@ -113,6 +113,8 @@ def test_times_of_day_that_pass_midnight_need_dates(read):
     assert read(arrivals("09:00:30", "09:00")).arrival.tolist() == [0, 30]
     with pytest.raises(LogError, match=r"row 3.*past midnight.*--date"):
         read(arrivals("23:59", "00:01"))
+    with pytest.raises(LogError, match=r"row 14.*past midnight"):
+        read(arrivals(*[f"{hour}:{minute}" for hour in range(9, 15) for minute in (10, 40)] * 2))
 
 
 @pytest.mark.parametrize("zone", ["America/New_York", "Australia/Lord_Howe", "Asia/Kathmandu"])

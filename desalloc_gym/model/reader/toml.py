@@ -1,12 +1,13 @@
 """TOML as editors save it and people paste it."""
 
-import codecs
+import io
 import re
 import tomllib
 import unicodedata
 from typing import Any
 
 from desalloc_gym.util import limits
+from desalloc_gym.util.files import open_text
 
 _PART = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+"""
 _LONG_KEY = re.compile(rf"(?<![\w.-])(?:{_PART}){{{limits.KEY_PARTS}}}")  # on which tomllib takes quadratic time
@@ -16,22 +17,11 @@ def parse_toml(content: bytes) -> dict[str, Any]:
     """The tables of a file. A `ValueError` quotes the line at fault, and leaves the file's name to the caller."""
     text = ""
     try:
-        if _LONG_KEY.search(text := _decode(content)):
+        if _LONG_KEY.search(text := open_text(io.BytesIO(content)).read()):
             raise ValueError(f"a dotted key is limited to {limits.KEY_PARTS} parts")
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"is not valid TOML: {error}{_faulty_line(text, error)}") from None
-
-
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = content.decode("utf-16")
-    else:
-        try:
-            text = content.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = content.decode("cp1252")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _faulty_line(text: str, error: Exception) -> str:
