@@ -14,7 +14,7 @@ from desalloc_gym.logs.dates import holds_dates, holds_dates_or_clocks, holds_ti
 from desalloc_gym.logs.labels import read_stations
 from desalloc_gym.logs.log import Counts, LogError
 from desalloc_gym.logs.numeric import OF_CALLS, assume_seconds, read_durations, read_numbers
-from desalloc_gym.logs.table import TEXT, Column, Reading, quoted, split_header, to_mask, words_of
+from desalloc_gym.logs.table import SUMMARY, TEXT, Column, Reading, quoted, split_header, to_mask, words_of
 from desalloc_gym.logs.times import Times, check_one_day, local_clock, read_times
 from desalloc_gym.util.times import SECOND, UNIT_NAMES, WEEKDAYS, nanoseconds, seconds
 
@@ -42,7 +42,6 @@ _FIGURES = {
 }
 _FILLERS = rf"{_FIGURES['offered']}|{_FIGURES['count']}|\b(total|number|num|no|n|of|call|sum|actual|per \w+)\b"
 _MEANS = ("duration", "wait")
-_SUMMARY = r"(?i)^(grand |sub ?)?(totals?|sum|summary|average|overall)\b"
 _CLOCK = r"\d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?"
 
 
@@ -170,7 +169,7 @@ def _choose_times(keys: Sequence[str], head: Callable[[int], Column], given: dic
 
 def _named_counts(header: Sequence[str], reading: Reading) -> list[int]:
     text = reading.options.count or ""
-    names = [text] if text in header else filter(None, map(str.strip, text.split(",")))
+    names = [text] if text and text in header else filter(None, map(str.strip, text.split(",")))
     return list(dict.fromkeys(named_column(header, "count", name, reading) for name in names))
 
 
@@ -178,7 +177,7 @@ def _guessed_counts(header: Sequence[str], figures: Sequence[str], numeric: list
     """The columns of the likeliest kind of name. Several are the stations', beside which a total is none."""
     for figure in ("offered", "count", "answered", "value", "", "total"):
         if found := [i for i in numeric if figures[i] == figure]:
-            parts = [i for i in found if not re.match(_SUMMARY, header[i])]
+            parts = [i for i in found if not re.match(SUMMARY, header[i])]
             return parts if len(parts) > 1 else found
     return []
 
@@ -358,7 +357,7 @@ def _without_summaries(columns: dict[str, Column], reading: Reading) -> dict[str
     summary = np.zeros(len(rows), bool)
     for role, column in columns.items():
         if ":" not in role and column.is_text:
-            summary |= to_mask(pc.match_substring_regex(column.cells, _SUMMARY + ":?$" * ("station" in role)))
+            summary |= to_mask(pc.match_substring_regex(column.cells, SUMMARY + ":?$" * ("station" in role)))
     if summary.all():
         return columns
     reading.left_out(rows[summary], "it sums up other rows")
@@ -396,7 +395,7 @@ def _read_figures(columns: dict[str, Column], station: str, times: Times, readin
                 brief = 0 < typical < 20 and re.search(OF_CALLS, column.name.casefold())
                 assume_seconds(column, typical, "a call that short is likelier in minutes" if brief else None, reading)
         else:
-            numbers = read_numbers(column, reading)
+            numbers = read_numbers(_without_thousands(column, reading), reading)
         what = "a duration" if figure in _MEANS else "a number"
         reading.bad_cells(column, ~(numbers >= 0) & ~column.blank, f"is not {what} of zero or more")
         values[figure] = values[figure] + np.nan_to_num(numbers) if figure in values else numbers
@@ -410,6 +409,24 @@ def _read_figures(columns: dict[str, Column], station: str, times: Times, readin
     if (answered := values.pop("answered", None)) is not None and "abandoned" not in values:
         values["abandoned"] = np.maximum(values["count"] - answered - lost, 0)
     return values | {figure: np.nan_to_num(values[figure]) for figure in ("abandoned", "rejected") if figure in values}
+
+
+def _without_thousands(column: Column, reading: Reading) -> Column:
+    """Calls come whole, so among numbers such as 987, the mark in 1,234 or 1.234 is not a decimal one."""
+    if not column.is_text or reading.options.decimal or reading.options.rate_unit or _per(column.name):
+        return column
+    marked = to_mask(pc.match_substring_regex(column.cells, r"^[1-9]\d{0,2}([.,]\d{3})+$"))
+    plain = to_mask(pc.match_substring_regex(column.cells, r"^\d{1,3}$"))
+    if not marked.any() or not (marked | plain | column.blank).all():
+        return column
+    hundreds = to_mask(pc.match_substring_regex(column.cells, r"^\d{3}$")).any()
+    below_ten = to_mask(pc.match_substring_regex(column.cells, r"^\d[.,]")).any()
+    usual = {";": ".", ",": ","}.get(reading.delimiter or "", "no mark")
+    if (hundreds and below_ten) or (
+        _figure(column.name) in ("offered", "count") and usual in str(column.cells[int(marked.argmax())])
+    ):
+        return replace(column, cells=pc.replace_substring_regex(column.cells, "[.,]", ""))
+    return column
 
 
 def _bin_width(start: np.ndarray, station: np.ndarray, lengths: np.ndarray | None, reading: Reading) -> float:

@@ -29,6 +29,7 @@ from desalloc_gym.logs.jobs import read_jobs
 from desalloc_gym.logs.log import Counts, Log, LogError, LogOptions
 from desalloc_gym.logs.table import (
     NO_VALUE,
+    SUMMARY,
     TEXT,
     Batch,
     Column,
@@ -160,6 +161,8 @@ def _select(table: Table, reading: Reading) -> dict[str, Column]:
         repeats.append(batch.rows[repeat])
         for i, column in cells.items():
             parts[i].append(column if keep.all() else column.filter(keep))
+    if count and not reading.of_counts:
+        _skip_totals(batch, chosen.get("arrival", chosen.get("end", 0)), reading)
     if not count:
         raise reading.error("the log has a header and no jobs. It needs one row for each job.")
     if len(repeated := np.concatenate(repeats)):
@@ -174,6 +177,13 @@ def _select(table: Table, reading: Reading) -> dict[str, Column]:
             )
     pa.default_memory_pool().release_unused()
     return {role: columns[i] for role, i in chosen.items()}
+
+
+def _skip_totals(last: Batch, time: int, reading: Reading) -> None:
+    """A spreadsheet may end in a row that begins with a word such as `Total`, and has no time."""
+    first, times = (clean_cells(last.column(i)[-3:]).cast(TEXT) for i in (0, time))
+    totals = to_mask(pc.match_substring_regex(first, SUMMARY)) & ~to_mask(pc.match_substring_regex(times, r"\d"))
+    reading.skip(last.rows[-3:][totals], "it sums up other rows")
 
 
 def _read_frame(frame: pd.DataFrame, reading: Reading) -> Table:

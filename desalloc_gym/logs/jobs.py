@@ -133,8 +133,7 @@ def _check_arrivals(arrival: Times, end: Times | None, reading: Reading) -> None
         began = arrival.values[arrival.valid].min()
         earlier = arrival.column.blank & (end.since(began) <= reach)
         if reach < end.since(began)[both].max() or earlier[: earlier.sum()].all():
-            reading.left_out(arrival.column.rows[earlier], "the job has no arrival, and came before the log began")
-            reading.skipped.append(arrival.column.rows[earlier])
+            reading.skip(arrival.column.rows[earlier], "the job has no arrival, and came before the log began")
     remedy = "Write it like 2024-03-31 14:05:00 or as a number"
     reading.bad_cells(arrival.column, ~arrival.valid, "is not a time", remedy)
 
@@ -190,8 +189,7 @@ def _under_way(
         longest = np.max(begun - since, where=np.isfinite(begun - since), initial=0)  # since such rows also mark a loss
         under_way &= ~unstarted | (last - since <= 2 * longest)
     if reading.lists_visits and (stale := unknown & closing.blank & ~under_way).any() and reading.of_program:
-        reading.left_out(closing.rows[stale], "the activity was never completed")
-        reading.skipped.append(closing.rows[stale])
+        reading.skip(closing.rows[stale], "the activity was never completed")
     if under_way.any():
         reading.note(f"Jobs with nothing in column {closing.name!r} were under way at the end: {under_way.sum():,}.")
     return under_way, last

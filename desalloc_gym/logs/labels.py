@@ -43,16 +43,14 @@ def read_stations(
             f"column {column.name!r} could hold stations or durations. "
             f"Name it with {reading.spell('station')} or with {reading.spell('duration')}."
         )
-    keys = [" ".join(label.casefold().split()) for label in labels]
+    keys = [re.sub(r"\x1b\[[\d;]*m|(?<=\w)\.$", "", unicodedata.normalize("NFKC", label)) for label in labels]
+    keys = [" ".join(key.casefold().split()) for key in keys]
     counts = np.bincount(codes)
     names: dict[str, str] = {}
     for i in sorted(range(len(labels)), key=lambda i: (-counts[i], labels[i])):
         names.setdefault(keys[i], labels[i])
     if merged := [label for label, key in zip(labels, keys, strict=True) if names[key] != label]:
-        reading.note(f"Stations that differ only in case or spacing are taken as one: {quoted(merged)}.")
-    bare = [re.sub(r"^\W+|\W+$", "", unicodedata.normalize("NFKC", key)) for key in names]
-    if alike := [name for (key, name), core in zip(names.items(), bare, strict=True) if core != key and core in names]:
-        reading.note(f"Stations that look like others are kept apart: {quoted(alike)}. Correct any that is a slip.")
+        reading.note(f"Stations that differ only in case, spacing or a final point are taken as one: {quoted(merged)}.")
     order = sorted(names, key=lambda key: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), key), key))
     rank = {key: i for i, key in enumerate(order)}
     return tuple(names[key] for key in order), np.array([rank[key] for key in keys], np.int32)[codes], kept

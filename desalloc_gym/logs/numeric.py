@@ -39,6 +39,8 @@ def normalised_numbers(column: Column, reading: Reading) -> pa.Array:
             return cells
         except pa.ArrowInvalid:
             pass
+    if not pc.all(pc.string_is_ascii(cells)).as_py():
+        cells = pc.utf8_normalize(cells, "NFKC")  # digits of full width
     fits = {mark: _are_numbers(cells, mark) for mark in decimal or ".,"}
     decimal = decimal or _decimal_mark(column, fits["."], fits[","], reading)
     cells = pc.if_else(fits[decimal], cells, None)

@@ -22,8 +22,9 @@ from desalloc_gym.util import limits
 from desalloc_gym.util.times import UNIT_NAMES, nanoseconds, seconds
 
 TEXT = pa.large_string()
+SUMMARY = r"(?i)^(grand |sub ?)?(totals?|sum|summary|average|overall)\b"  # how a row that sums up others begins
 NO_VALUE = "=(a formula with no stored value)"
-_PLACEHOLDER = r"(?i)^(-+|–|—|n/?a|#n/a|nan|nat|null|none|nil|\\N|closed|unknown)$"
+_PLACEHOLDER = r"(?i)^(-+|–|—|n/?a|#n/a|#div/0!|nan|nat|null|none|nil|\\N|closed|unknown)$"
 
 
 class Batch(NamedTuple):
@@ -120,6 +121,11 @@ class Reading:
     def left_out(self, rows: np.ndarray, reason: str) -> None:
         if len(rows):
             self.note(f"Left out {row_numbers(rows)}: {reason}.")
+
+    def skip(self, rows: np.ndarray, reason: str) -> None:
+        """Leave out rows that are already among the columns."""
+        self.left_out(rows, reason)
+        self.skipped += [rows] if len(rows) else []
 
     def bad_rows(self, rows: np.ndarray, fault: str, remedy: str = "Correct it", slips: bool | None = None) -> None:
         """Stop at these rows, or skip them if the user asked for that. `fault` describes the first.

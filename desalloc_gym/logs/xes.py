@@ -47,7 +47,7 @@ class _Instance:
 
     activity: str
     resource: str
-    line: int
+    event: int  # its last, counted from 1, by which messages name its row
     arrival: str
     start: str = ""
     suspended: str = ""  # since when
@@ -58,7 +58,7 @@ class _Parser:
     """Each event moves on the earliest instance that it can: of its `concept:instance`, and best its resource."""
 
     def __init__(self, reading: Reading) -> None:
-        self._reading, self._traces, self._timed = reading, 0, False
+        self._reading, self._traces, self._events, self._timed = reading, 0, 0, False
         self._open: list[tuple[str, dict[str, str]]] = []  # the elements around this point, with their attributes
         self._instances: dict[tuple[str, str], list[_Instance]] = defaultdict(list)  # that are open in this trace
         self._rows: list[tuple[int, list[str]]] = []
@@ -95,6 +95,7 @@ class _Parser:
     def _end(self, _: str) -> None:
         tag, event = self._open.pop()
         if tag == "event":
+            self._events += 1
             self._follow(event)
         elif tag == "trace":
             self._close_all("")
@@ -111,7 +112,7 @@ class _Parser:
         found = [each for state in _FROM[transition] for each in instances if _state(each) == state]
         found = [each for each in found if each.resource == resource and _state(each) == _state(found[0])] or found
         if not found and transition in ("schedule", "assign", "start", "complete"):
-            instances.append(_Instance(activity, resource, self._xml.CurrentLineNumber, moment))
+            instances.append(_Instance(activity, resource, self._events, moment))
             found = instances[-1:]
         if not found:
             return None
@@ -129,7 +130,7 @@ class _Parser:
                 instance.arrival, instance.start = began if instance.arrival == moment else instance.arrival, began
             self._timed |= bool(instance.start)
             if instance.start or transition == "complete":  # the others were withdrawn before any work was done
-                instance.start, instance.line = instance.start or moment, self._xml.CurrentLineNumber
+                instance.start, instance.event = instance.start or moment, self._events
                 self._emit(instance, moment or "no time:timestamp")
         return None
 
@@ -146,13 +147,13 @@ class _Parser:
         if end and instance.paused:
             end = (self._parsed(end) - instance.paused).isoformat()
         row = [str(self._traces), instance.activity, instance.resource, instance.arrival, instance.start, end]
-        self._rows.append((instance.line, row))
+        self._rows.append((instance.event, row))
 
     def _parsed(self, moment: str) -> datetime:
         try:
             return datetime.fromisoformat(moment)
         except ValueError:
-            raise self._reading.error(f"line {self._xml.CurrentLineNumber}: {moment!r:.60} is not a time.") from None
+            raise self._reading.error(f"event {self._events}: {moment!r:.60} is not a time.") from None
 
 
 def _state(instance: _Instance) -> str:

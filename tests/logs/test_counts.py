@@ -75,6 +75,15 @@ def test_stations_stand_in_rows_or_in_columns(read, content):
     assert_array_equal(log.duration, np.where(log.station, 90, 60))
 
 
+@pytest.mark.parametrize("cell", ["1,254", "1.254", "1 254"])
+def test_a_mark_in_a_count_parts_its_thousands(read, cell):
+    assert read(f"time\tcalls\tAHT\n8:00\t987\t90\n8:30\t{cell}\t90\n9:00\t0\t#DIV/0!\n").count.tolist() == [
+        987,
+        1254,
+        0,
+    ]
+
+
 def test_a_blank_has_no_row_and_a_zero_has_one(read):
     log = read("date,hour,east,west\n2025-03-03,8,4,\n2025-03-03,9,0,closed\n2025-03-03,10,,6\n")
     assert (log.start.tolist(), log.station.tolist(), log.count.tolist()) == ([0, 3600, 7200], [0, 0, 1], [4, 0, 6])

@@ -125,10 +125,13 @@ def test_a_skipped_row_leaves_no_station_and_no_origin_behind(read):
     assert (log.stations, log.arrival.tolist(), log.origin.day) == (("a",), [0], 14)
 
 
-def test_stations_that_look_like_others_are_kept_apart_with_a_note(read):
-    log = read("time,queue,duration\n1,chat,1\n2,chat.,1\n3,ｃｈａｔ,1\n4,c++,1\n")
-    assert len(log.stations) == 4
-    assert "kept apart: 'chat.', 'ｃｈａｔ'. " in log.notes[-1]
+def test_a_station_typed_in_other_ways_is_one_station(read):
+    log = read("time,queue,duration\n1,chat,1\n2,chat.,1\n3,ｃｈａｔ,1\n4,c++,1\n5,c,1\n")
+    assert log.stations == ("c", "c++", "chat")
+
+
+def test_a_row_of_totals_is_no_job(read):
+    assert len(read("id,time,duration\na,1,2\nb,2,3\nTotal,,5\n")) == 2
 
 
 def test_jobs_with_no_end_were_under_way_if_they_are_recent(read):

@@ -186,7 +186,7 @@ def test_a_log_is_found_beside_its_scenario_and_each_job_keeps_its_duration(tmp_
 
 
 def test_what_was_assumed_or_skipped_in_a_scenarios_log_is_reported(tmp_path, caplog):
-    (tmp_path / "jobs.csv").write_text("time,duration\n2025-01-01 09:00,5\n2025-01-01 09:10,n/a\n")
+    (tmp_path / "jobs.csv").write_text("time,duration\n2025-01-01 09:00,5\n2025-01-01 09:10,soon\n")
     text = (
         'format = 1\n[control]\nresource = "servers"\nobjective = "loss"\ninterval = { time = 10 }\n'
         '[sources.jobs]\nlog = { file = "jobs.csv", skip_bad_rows = true }\n[stations]\na = { maximum = 2 }\n'
