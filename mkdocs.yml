@@ -4,6 +4,7 @@ use_directory_urls: false  # so that site/index.html opens without a server
 hooks: [docs/hooks.py]  # the home page and the menu
 exclude_docs: |
   hooks.py
+  tables.py
   __pycache__/
 watch: [README.md, CHANGELOG.md]
 

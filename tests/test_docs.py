@@ -1,6 +1,7 @@
 """The manual's examples run, and it covers what the package offers. test_package.py runs the tutorials."""
 
 import re
+import runpy
 
 import interface
 import pins
@@ -64,3 +65,10 @@ def test_a_reference_page_is_complete(page, form, names):
 def test_the_manual_names_every_pinned_member():
     members = [fact for fact in pins.INTERFACE.read_text("utf-8").splitlines() if ":" not in fact]
     assert not [member for member in members if not interface.documented(member)]
+
+
+def test_the_tables_of_results_are_those_that_their_data_give():
+    tables = runpy.run_path(str(ROOT / "docs" / "tables.py"))
+    pages, figures = {name: text for name, text in PAGES.items() if tables["TABLE"].search(text)}, tables["read"]()
+    assert pages.keys() == {"learning.md", "results.md"}
+    assert {name: tables["rewritten"](text, figures) for name, text in pages.items()} == pages, "run docs/tables.py"

@@ -99,10 +99,10 @@ def evaluate(
 
 
 def on_split(scenario: Scenario, split: str | None, default: str = "test") -> Scenario:
-    """With this split, or else its own, or else the default. On each of them the agent watches the lead-in."""
+    """With this split, or else its own, or else the default."""
     if scenario.windows and split is None:
         split = scenario.windows.split or default
-    return scenario.with_options(split=split, lead_in=True if split == "train" else None)
+    return scenario.with_options(split=split)
 
 
 @functools.lru_cache(maxsize=64)

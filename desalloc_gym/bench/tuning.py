@@ -100,8 +100,8 @@ def search_options(agent: str, scenario: Scenario, seeds: Sequence[int], fixed: 
     idle = {"spare"} if scenario.layout.budget is None else {"scale"}
     grid = {name: values for name, values in GRIDS[agent].items() if name not in idle | fixed.keys()}
     episodes = [(scenario, seed) for seed in seeds]
-    if scenario.windows:  # the agent watches the lead-in, as it does when it is scored
-        train, validation = (scenario.with_options(split=split, lead_in=True) for split in ("train", "validation"))
+    if scenario.windows:
+        train, validation = (scenario.with_options(split=split) for split in ("train", "validation"))
         windows = validation.windows.count(validation.horizon.amount) if validation.windows else 0
         episodes = [*((train, seed) for seed in seeds), *((validation, number) for number in range(windows))]
 

@@ -120,7 +120,9 @@ def _notes(ranking: TaskRanking) -> list[str]:
         notes.append("The task has no randomness, so an agent with none of its own is run once and has no interval.")
     if windows := ranking.scenario.windows:
         count = max(row.seeds for row in ranking.rows)
-        notes.append(f"An episode is one of {count} windows in the log's {windows.split} stretch.")
+        held = windows.count(ranking.scenario.horizon.amount)
+        which = f"the first {count} of the {held}" if windows.tiled and count < held else count
+        notes.append(f"An episode is one of {which} windows in the log's {windows.split} stretch.")
     for row in ranking.rows:
         if row.agent in ranking.informed:
             figures = f"{ranking.scenario.layout.objective} {row.objective:.4g}"

@@ -12,7 +12,7 @@ from desalloc_gym.model.windows import SPLITS, Windows
 from desalloc_gym.util.errors import FieldError
 from desalloc_gym.util.times import seconds_into_week
 
-USUAL_WINDOWS = 8, 20  # in the test stretch
+USUAL_SEEDS = 20  # of an evaluation
 
 
 class Placement(NamedTuple):
@@ -63,11 +63,9 @@ def place_windows(document: Document, logs: dict[int, Log]) -> Placement | None:
 def doubts_of_windows(scenario: Scenario) -> Iterator[str]:
     if (windows := scenario.windows) is None:
         return
-    length, (least, most) = scenario.horizon.amount, USUAL_WINDOWS
+    length = scenario.horizon.amount
     count = (windows.test[1] - windows.test[0]) / length
-    if count + 1e-9 < least:
-        yield f"windows.test holds {int(count + 1e-9)} windows; with under {least}, intervals on a score mean little"
-    if count + 1e-9 >= most + 1:
-        yield f"windows.test holds {int(count + 1e-9)} windows, and {most} seeds cover only the first {most}"
+    if (whole := int(count + 1e-9)) > USUAL_SEEDS:
+        yield f"windows.test holds {whole} windows; ask for {whole} seeds to score more than the first {USUAL_SEEDS}"
     if (count + 1e-9) % 1 > 1e-6:
         yield f"windows.test is not a whole number of windows, so its last {count % 1 * length:g} is not scored"
