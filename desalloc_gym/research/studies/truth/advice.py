@@ -207,7 +207,7 @@ class Truth:
         loss, wait = loss * (world.patience < inf), wait * stay * (1 + world.cv**2) / 2
         return {
             "loss": loss,
-            "service-level": share * levels.mean() - missed,
+            "service-level": share * levels.mean() - missed if wait < inf else -inf,  # no queue may run away
             "wait": wait,
             "lead-time": wait + share * (stay + world.delays[station * world.routed]),
             "cost": self._cost(servers, world.rate * loss, world.rate * wait),

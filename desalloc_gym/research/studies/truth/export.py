@@ -47,7 +47,8 @@ def export(case: Case) -> tuple[pd.DataFrame, list[str]]:
         shift = origin.timestamp() % step
         log["bin"] = (log.arrival + shift) // step * step - shift
         bins = log.groupby(["bin", "station"]).duration.agg(["size", "mean"]).reset_index()
-        columns = {"Queue": bins.station, "Calls Offered": bins["size"], "AHT": bins["mean"].round(4)}
+        handling = "AHT" if 30 <= np.mean(case.world.stays) <= 2 * HOUR else "AHT (s)"  # where the unit is not plain
+        columns = {"Queue": bins.station, "Calls Offered": bins["size"], handling: bins["mean"].round(4)}
         table = pd.DataFrame({"Timestamp": stamps(bins["bin"].to_numpy() + step / 2, step), **columns})
         return table.drop(columns="Queue" if len(case.world.stays) == 1 else []), sorted(quirks)
 

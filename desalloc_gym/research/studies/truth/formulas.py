@@ -147,18 +147,15 @@ def _events(
         waiting = max(present - stop.servers, 0)
         if 0 < stop.rate < inf:
             to = at + (when_full == "overflow" and not room[at])
-            queued = present >= stop.servers and stop.slots > 0
-            late = (
-                1 - _in_time(waiting + 1, stop.servers, stop.patience / stop.mean, stop.within / stop.mean)
-                if queued
-                else 0
-            )
+            late = 0
+            if present >= stop.servers and stop.within < inf:
+                late = 1 - _in_time(waiting + 1, stop.servers, stop.patience / stop.mean, stop.within / stop.mean)
             if room[to]:
                 yield 1, stop.rate, changed(state, to, 1), at, {OFFERED: 1, MISSED: late}
             else:
                 yield 1, stop.rate, state, at, {OFFERED: 1, LOST: 1, MISSED: 1}
         if waiting and stop.patience < inf:
-            yield 0, waiting / stop.patience, changed(state, at, -1), at, {LOST: 1}
+            yield 0, waiting / stop.patience, changed(state, at, -1), at, {LOST: 1}  # `late` had counted it
 
         goes_on, speed = (0, 1 / stop.mean) if stop.cv == 1 else (min(0.5 / stop.cv**2, 1), 2 / stop.mean)
         first = present - waiting - second - blocked

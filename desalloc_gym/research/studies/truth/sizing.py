@@ -28,6 +28,7 @@ KINDS = {
     "overflow": (["profit", "loss"], ["loss"]),
 }
 WHEN_FULL = {"line": "block", "loss tandem": "lose", "overflow": "overflow"}  # the other kinds have separate stations
+LAWS = {1: {"law": "exponential"}, 0.5**0.5: {"law": "erlang", "shape": 2}, 1.5: {"law": "coxian", "cv": 1.5}}  # by cv
 ROUNDING = 1e-6  # figures that differ by less than this share are the same
 
 
@@ -128,15 +129,33 @@ class Question:
 
     @property
     def allowed(self) -> Any:
-        """Whether each allocation satisfies the question."""
+        """Whether each allocation satisfies the question. None does under which a queue runs away."""
         figures = self.system.figures
         met = [_sign(name) * (figures[name] - limit) <= ROUNDING * limit for name, limit in self.limits.items()]
         spent = figures["units"] == self.budget if self.budget else figures["units"] >= 0
-        return np.all([spent, np.isfinite(self.costs), *met], axis=0)
+        return np.all([spent, np.isfinite(figures["wip"]), *met], axis=0)
 
     @property
     def best(self) -> int | None:
         return int(np.where(self.allowed, self.costs, inf).argmin()) if self.allowed.any() else None
+
+    @property
+    def figure(self) -> str:
+        """That of the first target, or else the objective."""
+        return next((name for name in self.limits if name != "floor"), self.objective)
+
+    @property
+    def rows(self) -> list[str]:
+        """The rows of the table that it counts in."""
+        kinds = {"no answer": self.best is None, "floor": "floor" in self.limits, "target": self.limits}
+        kinds |= {"budget": self.budget, "no limit": True}
+        return [
+            f"system: {self.system.kind}",
+            f"question: {next(kind for kind, applies in kinds.items() if applies)}",
+            f"figure: {self.figure}",
+            f"traffic: {'changing' if len(self.system.factors[0]) > 1 else 'steady'}",
+            f"service: {'exponential' if self.system.stops[0].cv == 1 else 'two phases'}",
+        ]
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -154,7 +173,7 @@ def judge(seed: int, folder: Path) -> Verdict:
     - no worse: the answer is truly no worse than a start that satisfies the question.
     - meets target: it truly satisfies the question, where that has a target or a floor.
     - near best: its figure is within 1% of the best, or it is one unit or one move from the best allocation.
-    - covers: the stated interval holds the true value of the first target's figure, or else of the objective.
+    - covers: the stated interval holds the true value of the question's figure.
     - covers inexact: the same, for intervals that have a width.
     """
     question = draw_question(seed)
@@ -164,19 +183,7 @@ def judge(seed: int, folder: Path) -> Verdict:
     lines = [f"{key} = {_toml(value)}\n" for key, value in scenario(question).items()]
     path.write_text(f"# The arguments of optimize: {json.dumps(question.arguments)}\n" + "".join(lines))
 
-    figure = next((name for name in question.limits if name != "floor"), question.objective)
-    asked = (
-        "floor"
-        if "floor" in question.limits
-        else "target"
-        if question.limits
-        else "budget"
-        if question.budget
-        else "no limit"
-    )
-    rows = [f"system: {system.kind}", f"question: {asked if best is not None else 'no answer'}", f"figure: {figure}"]
-    rows += [f"traffic: {'changing' if len(system.factors[0]) > 1 else 'steady'}"]
-    rows += [f"service: {'exponential' if system.stops[0].cv == 1 else 'two phases'}"]
+    figure, rows = question.figure, question.rows
     began = time.process_time()
     try:
         answer = dg.optimize(path, **question.arguments).to_dict()
@@ -190,11 +197,8 @@ def judge(seed: int, folder: Path) -> Verdict:
 
     chosen, costs = int(distances.argmin()), question.costs
     truth, (low, high) = system.figures[figure][chosen], answer["intervals"][figure]
-    one_unit = (
-        abs(costs[chosen] - costs[best]) <= 1
-        if question.optimised == "units"
-        else distances[best] <= 1 + bool(question.budget)
-    )
+    apart = abs(costs[chosen] - costs[best]) if question.optimised == "units" else distances[best]
+    one_unit = apart <= (2 if question.budget else 1)
     checks = {"right outcome": True}
     if question.allowed[question.start]:
         checks["no worse"] = costs[chosen] - costs[question.start] <= ROUNDING * abs(costs[question.start])
@@ -226,15 +230,7 @@ def draw_question(seed: int) -> Question:
         if system.kind == "hang-ups" and figure != "loss" and rng.random() < 0.4:
             question.limits["loss"] = _draw_limit(rng, "loss", figures["loss"])
     elif objective not in ("cost", "profit") or (entries > 1 and rng.random() < 0.3):
-        if system.resource == "slots":
-            question.budget = int(rng.integers(entries, entries * system.most * 2 // 3 + 1))
-        else:
-            loads = np.array(
-                [stop.rate * stop.mean * max(by) for stop, by in zip(system.stops, system.factors, strict=True)]
-            )
-            question.budget = min(
-                ceil(np.sum(loads + rng.uniform(0.5, 1.5) * loads**0.5 + 0.5)), entries * system.most - 2
-            )
+        question.budget = _draw_budget(rng, system)
         if objective in ("loss", "service-level") and system.kind not in WHEN_FULL and rng.random() < 0.7:
             floors = figures["floor"][question.best], figures["floor"][question.allowed].max()
             question.limits = {"floor": round(rng.uniform(*floors) - 0.002, 4)}
@@ -246,12 +242,20 @@ def draw_question(seed: int) -> Question:
     return question
 
 
+def _draw_budget(rng: Generator, system: System) -> int:
+    entries = system.allocations.shape[1]
+    if system.resource == "slots":
+        return int(rng.integers(entries, entries * system.most * 2 // 3 + 1))
+    peaks = _peaks(system.stops, system.factors)
+    return min(ceil(np.sum(peaks + rng.uniform(0.5, 1.5) * peaks**0.5 + 0.5)), entries * system.most - 2)
+
+
 def _draw_limit(rng: Generator, figure: str, values: Floats) -> float:
     """A usual target or, where even the best of `values` is modest, now and then one that is clearly past it."""
     best = values.max() if figure in MORE_IS_BETTER else values.min()
     if figure == "throughput":
         share = 1.3 if rng.random() < 0.12 else rng.uniform(0.5, 0.95)
-        return round(values.min() + share * np.ptp(values), 4)
+        return round(float(values.min() + share * np.ptp(values)), 4)
     if figure == "lead-time":
         return rounded(best * (0.9 if rng.random() < 0.12 else rng.uniform(1.03, 1.4)))
     if figure == "service-level":
@@ -262,15 +266,20 @@ def _draw_limit(rng: Generator, figure: str, values: Floats) -> float:
 
 
 def _draw_system(rng: Generator, kind: str) -> System:
-    changing, cv = rng.random() < 0.45, float(rng.choice([1, 1, 1, 0.5**0.5, 1.5]))
+    changing, cv = rng.random() < 0.45, float(rng.choice([1, 1, *LAWS]))
     if kind == "large desk":
         changing, cv = False, 1
     elif changing and kind not in ("loss stations", "buffers"):  # the chain would be too large
         cv = 1
-    count = {"large desk": 1, "line": 2 if changing else 3 + (cv == 1), "buffers": rng.integers(2, 5)}
-    count = count.get(kind, 2 if kind in WHEN_FULL else rng.integers(1, 4))
-    loads = {"buffers": (0.4, 1.1), "large desk": (100, 2000), "line": (0.6, 1)}
-    loads = loads.get(kind, (0.7, 2.5) if kind in WHEN_FULL else (1, 6 if changing or cv != 1 else 25))
+    machines = 2 if changing else 3 + (cv == 1)
+    network = 2, (0.7, 2.5), 8 if cv == 1 else 5
+    count, loads, most = {  # the stations, the range of their loads, and the most units if the load does not set it
+        "buffers": (int(rng.integers(2, 5)), (0.4, 1.1), 9),
+        "large desk": (1, (100, 2000), 0),
+        "line": (machines, (0.6, 1), {2: 7, 3: 6, 4: 4}[machines]),
+        "loss tandem": network,
+        "overflow": network,
+    }.get(kind, (int(rng.integers(1, 4)), (1, 6 if changing or cv != 1 else 25), 0))
 
     stops = []
     for _ in range(count):
@@ -279,9 +288,8 @@ def _draw_system(rng: Generator, kind: str) -> System:
         if kind in ("queues", "hang-ups", "large desk"):
             impatient = kind == "hang-ups" or (kind == "large desk" and rng.random() < 0.5)
             patience = rounded(between(rng, 0.5, 4)) if impatient else inf
-            stop = stop._replace(
-                slots=inf, patience=patience, within=rounded(rng.uniform(0.05, 0.4)) if cv == 1 else inf
-            )
+            within = rounded(rng.uniform(0.05, 0.4)) if cv == 1 else inf
+            stop = stop._replace(slots=inf, patience=patience, within=within)
         elif kind == "loss stations":
             stop = stop._replace(slots=int(rng.choice([0, 0, 2])))
         stops.append(stop)
@@ -293,19 +301,14 @@ def _draw_system(rng: Generator, kind: str) -> System:
 
     parts = rng.integers(2, 5)
     factors = [[rounded(between(rng, 0.4, 1.7)) for _ in range(parts)] if changing else [1.0] for _ in stops]
-    peak = max(stop.rate * stop.mean * max(by) for stop, by in zip(stops, factors, strict=True))
-    most = {
-        "buffers": 9,
-        "line": {2: 7, 3: 6, 4: 4}.get(count),
-        **dict.fromkeys(["loss tandem", "overflow"], 8 if cv == 1 else 5),
-    }
+    peak = _peaks(stops, factors).max()
     return System(
         kind,
         stops,
         factors=factors[:1] * count if kind in WHEN_FULL else factors,
         length=round(between(rng, 2, 100)),
         least=int(any(stop.slots for stop in stops)),
-        most=most.get(kind) or ceil(peak + 3 * peak**0.5 + 2),
+        most=most or ceil(peak + 3 * peak**0.5 + 2),
         costs=[rounded(rng.uniform(0.5, 1.5)) for _ in stops],
         rewards=[rounded(stop.mean * rng.uniform(2.5, 8)) for stop in stops],
         weights=[rounded(rng.uniform(0.5, 3)) for _ in stops],
@@ -320,14 +323,7 @@ def scenario(question: Question) -> dict[str, Any]:
     stations, sources, classes = {}, {}, {}
     changes: list[dict[str, Any]] = [{"at": {"time": part * system.length}, "sources": {}} for part in range(1, parts)]
     for at, (name, stop) in enumerate(zip(names, system.stops, strict=True)):
-        law = (
-            {"law": "exponential"}
-            if stop.cv == 1
-            else {"law": "erlang", "shape": 2}
-            if stop.cv < 1
-            else {"law": "coxian", "cv": stop.cv}
-        )
-        station = stations[name] = {"service": {**law, "mean": stop.mean}, "servers": stop.servers}
+        station = stations[name] = {"service": {**LAWS[stop.cv], "mean": stop.mean}, "servers": stop.servers}
         station |= {"slots": "unlimited" if stop.slots == inf else stop.slots, system.resource: start[at]}
         station |= {"cost": system.costs[at], "weight": system.weights[at], "prices": system.prices}
         if stop.patience < inf:
@@ -368,6 +364,11 @@ def scenario(question: Question) -> dict[str, Any]:
     tables = {"format": 1, "control": control, "sources": sources, "stations": stations, "classes": classes}
     tables["changes"] = [change for change in changes if change["sources"]]
     return {key: table for key, table in tables.items() if table}
+
+
+def _peaks(stops: list[Stop], factors: list[list[float]]) -> Floats:
+    """The highest load that each station is offered from outside."""
+    return np.array([stop.rate * stop.mean for stop in stops]) * np.max(factors, axis=1)
 
 
 def _sign(figure: str) -> int:
