@@ -11,7 +11,7 @@ from desalloc_gym.registry import FAMILIES, suite
 from desalloc_gym.report import Table
 from desalloc_gym.scripts.console import AsJson, print_json, progress, run, show
 from desalloc_gym.util import limits
-from desalloc_gym.util.extras import require
+from desalloc_gym.util.errors import require
 
 
 class Study(StrEnum):
