@@ -156,8 +156,8 @@ def _scale_all(present: Any, queues: int, moment: float) -> None:
     _scale_present(present, queues, moment)
 
 
-def observation_of(record: Record, kind: str, scales: Scales) -> Any:
-    """What an environment shows after the interval of this record, wherever the record comes from."""
+def observation_of(record: Record, kind: str, scales: Scales, time: float | None = None) -> Any:
+    """What an environment shows after the interval of any record. The calendar is read at `time`, or at its end."""
     layout, elapsed = record.layout, record.end - record.start
     out = np.zeros(len(observation_names(layout, kind)), np.float32)
     queues = layout.stop_queue
@@ -172,7 +172,7 @@ def observation_of(record: Record, kind: str, scales: Scales) -> Any:
     if kind == "state":
         present = out[WIDTH * len(slots) :]
         present[: PRESENT_WIDTH * len(slots)] = _present(record).ravel()
-        _scale_all(present, len(slots), (layout.calendar or 0.0) + record.end)
+        _scale_all(present, len(slots), (layout.calendar or 0.0) + (record.end if time is None else time))
     return out
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from desalloc_gym.agents.learned.steering import allocation_after
 from desalloc_gym.envs.actions import ActionReader, move_masks
@@ -12,15 +13,16 @@ from desalloc_gym.envs.observations import observation_of, observation_space
 from desalloc_gym.envs.rewards import Account, pay_for, payment
 from desalloc_gym.envs.scales import Scales
 from desalloc_gym.live.recording import Interval, Recorder
-from desalloc_gym.model import Allocation, Scenario
+from desalloc_gym.model import Allocation, Scenario, Span
 from desalloc_gym.sim import Record
 from desalloc_gym.util.tables import rows
 
 
 class Mirror(gym.Env[Any, Any]):
-    """Set `coming` before each step. The observation and the reward are those of a simulated environment."""
+    """Set `time` before a reset, and `coming` before each step. It shows what a simulated environment would."""
 
     coming: Interval
+    time = 0.0  # the task's, which follows the wall clock
 
     def __init__(self, scenario: Scenario, actions: str = "allocation", observe: str = "traffic") -> None:
         layout = scenario.layout
@@ -35,7 +37,7 @@ class Mirror(gym.Env[Any, Any]):
         super().reset(seed=seed)
         self.allocation, self.account[0], self.clock = self.layout.start, 0, 0.0
         self._recorder = Recorder(self.scenario.layout)
-        return observation_of(self._blank, self.layout.observe, self._scales), self._info(self._blank)
+        return self._observation(self._blank), self._info(self._blank)
 
     def action_masks(self) -> Any:
         return move_masks(self.layout.space, self.allocation[None])[0]
@@ -61,15 +63,38 @@ class Mirror(gym.Env[Any, Any]):
         )
         reward, objective, *_ = self.account.item()
         record = replace(record, counts=replace(counts, objective=objective))
-        self.allocation = units
-        return observation_of(record, self.layout.observe, self._scales), reward, False, False, self._info(record)
+        self.allocation, self.time = units, self.coming.time
+        if self.scenario.interval.unit == "time":  # a trained policy goes by the length that it really had
+            vars(self.layout)["_interval"] = Span("time", counts.time)
+        return self._observation(record), reward, False, False, self._info(record)
+
+    def state(self) -> dict[str, Any]:
+        """All that it carries from one interval to the next, as plain values."""
+        recorder = self._recorder
+        return {
+            "allocation": self.allocation.tolist(),
+            "account": self.account.item(),
+            "clock": self.clock,
+            "usable": recorder.usable.tolist(),
+            "orders": recorder.orders,
+            "fed": [(source, float(time), int(stop)) for source, (time, stop) in recorder.fed.items()],
+        }
+
+    def resume(self, state: dict[str, Any]) -> None:
+        recorder = self._recorder
+        self.allocation, recorder.usable = np.array(state["allocation"]), np.array(state["usable"])
+        self.account[0], self.clock = tuple(state["account"]), state["clock"]
+        recorder.orders, recorder.fed = state["orders"], {source: (time, stop) for source, time, stop in state["fed"]}
+
+    def _observation(self, record: Record) -> Any:
+        return observation_of(record, self.layout.observe, self._scales, self.time)
 
     def _info(self, record: Record) -> dict[str, Any]:
         info = {
             "allocation": self.allocation.copy(),
             "objective": record.counts.objective,
             "episode_objective": float(self.account["episode_objective"][0]),
-            "time": record.end,
+            "time": self.time,
             **{name: getattr(record.counts, name) for name in ("arrivals", "losses", "departures", "wait")},
             "reason": "",
             **{name: getattr(record.counts, name) for name in ("abandoned", "late") if self.layout.timed},

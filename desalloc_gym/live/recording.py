@@ -1,41 +1,42 @@
 """From a table of visits to the record that the simulator would have made of the same events."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from desalloc_gym.live.handover import Handover
-from desalloc_gym.live.observed_jobs import NEW, deadlines, is_late
+from desalloc_gym.live.observed_jobs import GONE, NEW, Change, Mask, Visits
 from desalloc_gym.model import DEPART, Allocation, Layout
 from desalloc_gym.sim import BLOCKED, SERVING, WAITING, Counts, Record
-from desalloc_gym.sim.record import NONE, Arrival, Content, Route, Service, Staffing, Tally, Wait
-from desalloc_gym.util.tables import rows as table_of
+from desalloc_gym.sim.record import NONE, Arrival, Content, Grant, Route, Service, Staffing, Tally, Wait
+from desalloc_gym.util.tables import Floats, Integers, Rows, rows as table_of
+
+Order = tuple[float, int, int]  # when it is due, for which entry, and how many units
 
 
 class Interval(NamedTuple):
     start: float
     end: float
     allocation: Allocation  # the one that was in force
-    jobs: Any  # VISIT: all that were there at some time in it
-    staffing: list[Any]  # the time, station and servers of each change
+    jobs: Visits  # all that were there at some time in it
+    staffing: list[Change]  # the servers at its start, and then each change
+    tallies: Rows[Tally]
+    time: float  # the task's, at its end
 
 
 class Recorder:
     """Give it the intervals in turn. Its records have no objective yet."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self._handover = layout, Handover(layout)
-        self._servers = {station: layout.stations[station].servers for station in layout.restaffed}
+        self.layout, self.usable = layout, layout.start
+        self.orders: list[Order] = []
         # For each saturated source, when its last job entered and where.
-        self._fed = {i: (0.0, source.targets[0]) for i, source in enumerate(layout.sources) if source.saturated}
+        self.fed = {i: (0.0, source.targets[0]) for i, source in enumerate(layout.sources) if source.saturated}
 
     def record(self, interval: Interval) -> Record:
-        (start, end, units, visits, _), layout = interval, self.layout
+        (start, end, units, visits, staffing, tallies, _), layout = interval, self.layout
         contents, missed = self._contents(visits, start)
-        tallies = _tallies(visits, layout, start, end)
-        staffing = self._staffing(interval, tallies)
-        usable, grants = self._handover.interval(units, visits, start, end)
+        usable, grants = self._handover(units, visits, start, end)
         return replace(
             Record.blank(layout, units, start),
             end=end,
@@ -48,19 +49,20 @@ class Recorder:
             counts=Counts(layout, end - start, 0.0, tallies),
             waits=_waits(visits, layout, end),
             missed=missed if layout.timed else missed[:0],
-            staffing=staffing,
+            staffing=np.array([*map(tuple, staffing)], Staffing.dtype),
         )
 
-    def _contents(self, visits: Any, start: float) -> tuple[Any, Any]:
+    def _contents(self, visits: Visits, start: float) -> tuple[Rows[Content], Mask]:
         """The jobs that wait or are served, in the order in which they began to; then each station's blocked line."""
         held = visits[visits["was"] != NEW]
         blocked = held["was"] == BLOCKED
         since = np.select([blocked, held["was"] == SERVING], [held["end"], held["start"]], held["arrival"])
+        since = np.fmin(since, start)
         target = np.where(blocked, held["target"], NONE)
         rows = table_of(Content, len(held), activity=held["was"], stop=held["stop"], target=target, source=NONE)
         rows["since"], order, missed = since, _in_turn(held, since), held["missed"]
         rows, since, missed = rows[order], since[order], missed[order]
-        for source, (time, stop) in self._fed.items() if start else ():  # its next job is always blocked
+        for source, (time, stop) in self.fed.items() if start else ():  # its next job is always blocked
             stop = next(iter(visits["stop"][(visits["was"] == NEW) & (visits["source"] == source)]), stop)
             timer = table_of(Content, 1, activity=BLOCKED, stop=NONE, target=stop, source=source, since=start)
             rows, since, missed = np.concatenate([rows, timer]), np.append(since, time), np.append(missed, False)
@@ -68,30 +70,77 @@ class Recorder:
         order = np.lexsort((since * (line >= 0), line))
         return rows[order], missed[order]
 
-    def _arrivals(self, visits: Any, start: float) -> Any:
+    def _arrivals(self, visits: Visits, start: float) -> Rows[Arrival]:
         """The job of a saturated source arrives as the one before it enters. Where the last is bound is not known."""
         new = visits[(visits["was"] == NEW) & (visits["source"] != NONE)]
         rows = table_of(Arrival, len(new), time=new["arrival"], source=new["source"], stop=new["stop"])
-        for source, (_, stop) in self._fed.items():
+        for source, (_, stop) in self.fed.items():
             own = np.flatnonzero(rows["source"] == source)
             stops = np.append(rows["stop"][own], rows["stop"][own[-1]] if len(own) else stop)
             if len(own):
-                self._fed[source], rows["stop"][own] = (rows["time"][own[-1]], stops[-1]), stops[1:]
+                self.fed[source], rows["stop"][own] = (rows["time"][own[-1]], stops[-1]), stops[1:]
             if not start:
                 rows = np.concatenate([table_of(Arrival, 1, time=0.0, source=source, stop=stops[0]), rows])
         return rows
 
-    def _staffing(self, interval: Interval, tallies: Any) -> Any:
-        rows = [*((interval.start, *pair) for pair in self._servers.items()), *map(tuple, interval.staffing)]
-        self._servers = {station: self.layout.stations[station].servers for station in self._servers}
-        for time, station, servers in rows:
-            first_stop = np.searchsorted(self.layout.stop_station, station)
-            tallies["extra_servers"][first_stop] += (servers - self._servers[station]) * (interval.end - time)
-            self._servers[station] = servers
-        return np.array(rows, Staffing.dtype)
+    def _handover(self, units: Allocation, visits: Visits, start: float, end: float) -> tuple[Allocation, Rows[Grant]]:
+        """The units that each entry could use from `start`, and the grants of more."""
+        usable = np.minimum(self.usable, units)
+        if self.layout.startup:
+            grants = self._started(units, usable, start, end)
+        elif self.layout.shrink == "wait":
+            usable, grants = self._vacated(units, usable, visits, start, end)
+        else:
+            usable, grants = units.copy(), []
+        table = np.array(grants, Grant.dtype)
+        self.usable = usable + np.bincount(table["entry"], table["units"], len(units)).astype(np.int64)
+        return usable, table
+
+    def _started(self, units: Allocation, usable: Allocation, start: float, end: float) -> list[Order]:
+        """The newest orders for units that are no longer wanted are cancelled."""
+        missing, orders = (units - usable).tolist(), []
+        due = round(start + self.layout.startup, 9) if self.layout.decimal_times else start + self.layout.startup
+        for time, entry, count in (*self.orders, *((due, entry, count) for entry, count in enumerate(missing))):
+            if count := min(count, missing[entry]):
+                orders.append((time, entry, count))
+                missing[entry] -= count
+        self.orders = [order for order in orders if order[0] > end]
+        return [order for order in orders if order[0] <= end]
+
+    def _vacated(
+        self, units: Allocation, usable: Allocation, visits: Visits, start: float, end: float
+    ) -> tuple[Allocation, list[Order]]:
+        layout = self.layout
+        visits = visits[~visits["rejected"]]
+        if layout.resource == "slots":
+            holders, first, last = layout.stop_queue, visits["arrival"], np.fmin(visits["start"], visits["abandoned"])
+            held = visits["was"] == WAITING
+        else:
+            holders, first, last = layout.stop_station, visits["start"], visits["left"]
+            held = (visits["was"] != WAITING) & (visits["was"] != NEW)
+
+        def occupied(present: Mask) -> Allocation:
+            jobs = np.bincount(holders[visits["stop"][present]], minlength=len(layout.queues))[list(layout.entries)]
+            return -(-jobs // layout.jobs_per_unit)
+
+        def granted(having: Allocation, taken: Allocation) -> Allocation:
+            """The vacant units go to the entries that are owed some, in turn."""
+            spare = (layout.budget or 0) - np.where(having < units, having, np.maximum(having, taken)).sum()
+            return np.diff(np.minimum((units - having).cumsum(), max(spare, 0)), prepend=0)
+
+        usable = np.maximum(usable, np.minimum(units, taken := occupied(held)))
+        usable = having = usable + granted(usable, taken)
+        grants = []
+        for moment in np.unique(last[(start <= last) & (last <= end)]).tolist():
+            if (having == units).all():
+                break
+            more = granted(having, occupied((first <= moment) & ~(last <= moment)))
+            grants += [(moment, entry, more[entry]) for entry in np.flatnonzero(more).tolist()]
+            having = having + more
+        return usable, grants
 
 
-def _services(visits: Any, now: float) -> Any:
+def _services(visits: Visits, now: float) -> Rows[Service]:
     begun = visits[(visits["start"] <= now) & (visits["was"] != BLOCKED)]
     begun = begun[_in_turn(begun, begun["start"])]
     begun = begun[np.argsort(begun["was"] != SERVING, kind="stable")]
@@ -99,14 +148,14 @@ def _services(visits: Any, now: float) -> Any:
     return table_of(Service, len(begun), stop=begun["stop"], start=begun["start"], duration=durations)
 
 
-def _routes(visits: Any, layout: Layout, now: float) -> Any:
+def _routes(visits: Visits, layout: Layout, now: float) -> Rows[Route]:
     chooses = np.array([len(stop.targets) > 1 for stop in layout.stops])[visits["stop"]]
     ended = visits[chooses & (visits["end"] <= now) & (visits["was"] != BLOCKED)]
     ended = ended[np.lexsort((ended["start"], ended["end"]))]
     return table_of(Route, len(ended), time=ended["end"], stop=ended["stop"], target=ended["target"])
 
 
-def _waits(visits: Any, layout: Layout, now: float) -> Any:
+def _waits(visits: Visits, layout: Layout, now: float) -> Rows[Wait]:
     impatient = np.array([stop.impatient for stop in layout.stops])[visits["stop"]]
     own = visits[impatient & np.isin(visits["was"], (NEW, WAITING))]
     over = np.fmin(own["start"], own["abandoned"])
@@ -114,33 +163,71 @@ def _waits(visits: Any, layout: Layout, now: float) -> Any:
     return table_of(Wait, len(own), time=own["arrival"], stop=own["stop"], abandoned=own["abandoned"] <= now, wait=wait)
 
 
-def _tallies(visits: Any, layout: Layout, start: float, now: float) -> Any:
-    new, rejected, gone = visits["was"] == NEW, visits["rejected"], visits["abandoned"] <= now
-    started = (visits["start"] <= now) & (new | (visits["was"] == WAITING))
+def _in_turn(visits: Visits, moments: Floats) -> Integers:
+    """At one instant, jobs that have waited start before new ones come, from the last station to the first."""
+    return np.lexsort((np.where(moments > visits["arrival"], -visits["stop"], 1), moments))
+
+
+def gone_at(visits: Visits) -> Floats:
+    """When each left its station; NaN if that is not known."""
+    return np.where(visits["rejected"], visits["arrival"], np.fmin(visits["left"], visits["abandoned"]))
+
+
+def activities(visits: Visits, now: float | Floats) -> Integers:
+    moments = visits["arrival"] > now, gone_at(visits) <= now, visits["end"] <= now, visits["start"] <= now
+    return np.select(moments, [NEW, GONE, BLOCKED, SERVING], WAITING)
+
+
+def is_late(visits: Visits, layout: Layout, now: float | Floats) -> Mask:
+    """Whether each was still waiting after its deadline."""
+    due = visits["arrival"] + np.array([stop.within for stop in layout.stops])[visits["stop"]]
+    due = due.round(9) if layout.decimal_times else due
+    return np.asarray((due <= now) & ~(np.fmin(visits["start"], visits["abandoned"]) <= due) & ~visits["rejected"])
+
+
+def tallies_between(layout: Layout, old: Visits, then: float | Floats, new: Visits, now: float) -> Rows[Tally]:
+    """What visits add up to by `now`, less what they did by `then`, as they were known at the time."""
+    before, after = _totals(old, layout, then), _totals(new, layout, now)
+    stops, count = np.concatenate([old["stop"], new["stop"]]), len(layout.stops)
+    sums = {name: np.bincount(stops, np.append(-1.0 * before[name], after[name]), count) for name in after}
+    return table_of(Tally, count, **{name: np.where(abs(total) < 1e-10, 0, total) for name, total in sums.items()})
+
+
+def _totals(visits: Visits, layout: Layout, now: float | Floats) -> dict[str, Floats]:
+    """What each visit has added to each tally."""
+    arrived, started, departed = (visits[name] <= now for name in ("arrival", "start", "left"))
+    rejected, gone, late = arrived & visits["rejected"], visits["abandoned"] <= now, is_late(visits, layout, now)
     moments = (visits["arrival"], np.fmin(visits["start"], visits["abandoned"]), visits["start"], visits["end"])
-    came, waited, began, ended, left = (np.maximum(np.fmin(each, now), start) for each in (*moments, visits["left"]))
-    was_late, due = is_late(visits, layout, now), deadlines(visits, layout)
-    late, missed = was_late & (new | (due > start)), visits["missed"]
-    figures = {
-        "offered": new & (visits["source"] != NONE),
-        "arrivals": new,
+    came, waited, began, ended, left = (np.fmin(each, now) for each in (*moments, visits["left"]))
+    return {
+        "offered": arrived & (visits["source"] != NONE),
+        "arrivals": arrived,
         "losses": rejected | gone,
         "started": started,
-        "departures": visits["left"] <= now,
-        "exits": (visits["left"] <= now) & (visits["target"] == DEPART),
+        "departures": departed,
+        "exits": departed & (visits["target"] == DEPART),
         "wait": np.where(started, visits["start"] - visits["arrival"], 0.0),
         "waiting_time": np.where(rejected, 0.0, waited - came),
         "serving_time": ended - began,
         "blocked_time": left - ended,
         "abandoned": gone,
         "late": late,
-        "late_abandoned": gone & was_late,
-        "repeats": 1.0 * (missed & (late | rejected)) + (gone & (missed | was_late)),
+        "late_abandoned": gone & late,
+        "repeats": 1.0 * (visits["missed"] & (late | rejected)) + (gone & (visits["missed"] | late)),
     }
-    sums = {name: np.bincount(visits["stop"], values, len(layout.stops)) for name, values in figures.items()}
-    return table_of(Tally, len(layout.stops), **sums)
 
 
-def _in_turn(visits: Any, moments: Any) -> Any:
-    """At one instant, jobs that have waited start before new ones come, from the last station to the first."""
-    return np.lexsort((np.where(moments > visits["arrival"], -visits["stop"], 1), moments))
+def staffed(
+    layout: Layout, old: list[Change], new: list[Change], start: float, end: float, tallies: Rows[Tally]
+) -> list[Change]:
+    """The servers at `start`, and the changes after it. Their time over the layout's goes into the tallies."""
+    for changes, now, sign in ((old, start, -1), (new, end, 1)):
+        servers = {station: layout.stations[station].servers for station in layout.restaffed}
+        for time, station, count in (change for change in changes if change[0] <= now):
+            first_stop = np.searchsorted(layout.stop_station, station)
+            tallies["extra_servers"][first_stop] += sign * (count - servers[station]) * (now - max(time, 0))
+            servers[station] = count
+    during = [change for change in new if start <= change[0] <= end and change not in old]
+    servers = {station: layout.stations[station].servers for station in layout.restaffed}
+    servers |= {change[1]: change[2] for change in new if change[0] <= start and change not in during}
+    return [*((start, *pair) for pair in servers.items()), *during]

@@ -1,11 +1,9 @@
 """An agent's session with a live system: its intervals, its decisions, and saving them."""
 
-import io
 import json
 import logging
 from collections import deque
 from collections.abc import Mapping
-from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,25 +13,40 @@ import numpy as np
 import pandas as pd
 
 from desalloc_gym.agents.factories import factories, named_options
-from desalloc_gym.live.journeys import join
+from desalloc_gym.agents.rules.timetable import Timetable
+from desalloc_gym.live.clock import HOUR, Clock
+from desalloc_gym.live.ledger import ENTRY, Ledger, joined
 from desalloc_gym.live.mirror import Mirror
-from desalloc_gym.live.observed_jobs import VISIT, blank_visits, merged, on_clock, read_jobs, read_staffing
-from desalloc_gym.live.recording import Interval
+from desalloc_gym.live.observed_jobs import NEW, VISIT, blank_visits, read_jobs, read_staffing
+from desalloc_gym.live.recording import Interval, gone_at, staffed, tallies_between
 from desalloc_gym.model import Allocation, Task, load_scenario
+from desalloc_gym.sim import WAITING
+from desalloc_gym.sim.record import Tally
 from desalloc_gym.util.errors import whole_number
-from desalloc_gym.util.files import atomic_write, check_format
-from desalloc_gym.util.times import seconds_into_week
+from desalloc_gym.util.files import check_format
+from desalloc_gym.util.storage import Arrays, read_arrays, write_arrays
 
-FORMAT = 2
+FORMAT = 3
+FILLING = 2  # service times, for which the first decision stands if only finished visits are reported
+MOST_STEPS = 1000  # into which the time between two calls is cut
+UNIX_TIME = 1e9  # a start beyond this is one
 logger = logging.getLogger(__name__)
+
+Step = tuple[dict[str, Any], Interval]  # with the state of the mirror before it
 
 
 class Live:
     """An agent that is given the jobs seen since the last call, and answers with the next allocation.
 
-    `agent` is whatever `evaluate` takes; of several training runs, the first is used. `task` gives the stations, the
-    budget and the scales of the observation. `start` is the time now, as a number or a moment. The last `keep`
-    intervals are held for `save`. `observation`, `reward` and `info` are those of the last interval.
+    After each call, `info` and `reward` account for all that it reported, and `observation` is what the agent saw.
+
+    Args:
+        agent: Whatever `evaluate` takes. Of several training runs, the first is used.
+        task: Gives the stations, the budget and the scales of the observation.
+        start: The time now, as a number or a moment. A moment sets the task's calendar, and the time zone.
+        seed: For an agent that draws random numbers.
+        keep: How many intervals are held for `save`. Visits are remembered for as long, and for an hour at least.
+        agent_options: For an agent that is given by name.
     """
 
     reward = 0.0
@@ -52,143 +65,198 @@ class Live:
         keep, seed = whole_number("keep", keep), whole_number("seed", seed, least=0)
         scenario = load_scenario(task)
         self._factory = factory = factories(agent, scenario, named_options("agent_options", agent_options))[0]
-        options = factory.env_options
-        self._mirror = Mirror(scenario, **{name: options[name] for name in ("actions", "observe") if options.get(name)})
-        self._history: deque[Interval] = deque(maxlen=keep)
-        self._begin(_origin(start), seed)
-        calendar = scenario.layout.calendar
-        if calendar is not None and not isinstance(self._origin, float) and seconds_into_week(self._origin) != calendar:
-            logger.warning("start is not the moment of the week at which the task begins, so the agent's clock is off")
+        forms = {name: factory.env_options[name] for name in ("actions", "observe") if factory.env_options.get(name)}
+        self._view, self._books = Mirror(scenario, **forms), Mirror(scenario, forms.get("actions", "allocation"))
+        self._layout = layout = scenario.layout
+        self._history: deque[Step] = deque(maxlen=keep)  # of the agent's view
+        self._booked: deque[Step] = deque(maxlen=1)
+        self._begin(Clock(start, layout.calendar), seed)
+        reads_calendar = forms.get("observe") == "state" or isinstance(self._agent, Timetable)
+        if reads_calendar and layout.calendar is not None and isinstance(start, int | float) and start > UNIX_TIME:
+            raise ValueError("this agent follows the calendar, and a Unix time has no zone; give times as datetimes")
 
     @property
     def allocation(self) -> dict[str, int]:
         """The agent's latest decision."""
-        return dict(zip(self._mirror.layout.names, self._decided.tolist(), strict=True))
+        return dict(zip(self._layout.names, self._decided.tolist(), strict=True))
 
     def update(self, jobs: Any, now: Any, *, allocation: Any = None, staffing: Any = ()) -> dict[str, int]:
         """Close the interval that ends `now`, and decide the next. Bad input raises `ValueError` and changes nothing.
 
-        `jobs` is a DataFrame, or what makes one, with a row for each visit of a job to a station of which there is
-        news. Give `allocation` if the one in force was not the last decision. `staffing` has the `time`, `station` and
-        `servers` of each change at a station that the task staffs by a timetable.
+        Args:
+            jobs: A DataFrame, or what makes one, with a row for each report of a job's visit to a station. Reports
+                may come late, more than once, in any order, or only when the visit is over.
+            now: The time of this call, on the clock of `start`.
+            allocation: The one that was in force, if it was not the last decision.
+            staffing: The `time`, `station` and `servers` of each change at a station that the task staffs itself.
+
+        Returns:
+            The units of each entry, by name.
         """
-        layout, last = self._mirror.layout, self._history[-1] if self._history else None
-        start, end = last.end if last else 0.0, float(on_clock([now], self._origin, "now")[0])
-        if np.isnan(end):
-            raise ValueError(f"now must be the time of this call, on the clock of start, not {now!r}")
-        if end <= start:
-            raise ValueError(
-                f"now must be later than the last call; it is {end:g} from the start, and that was {start:g}"
-            )
+        layout, clock, ledger, interval = self._layout, self._clock, self._ledger, self._view.scenario.interval
+        start, end = ledger.now, clock.read(now, ledger.now)
         if isinstance(allocation, Mapping):
             if set(allocation) != set(layout.names):
                 raise ValueError(f"allocation must name exactly {', '.join(layout.names)}")
             allocation = [allocation[name] for name in layout.names]
         held = self._decided if allocation is None else layout.space.check(allocation)
-        earlier = last.jobs if last else blank_visits(0)
-        seen, late = merged(earlier, read_jobs(jobs, layout, self._origin, end), layout, start)
-        join(seen, layout, end)
-        changes = read_staffing(staffing, layout, self._origin, start, end)
-        if late:
-            logger.warning(f"{late:,} jobs were first reported after the interval of their arrival, which missed them")
-        self._step(Interval(start, end, held, seen, changes))
+        changes = read_staffing(staffing, layout, clock.origin, end)
+        news = ledger.merged(read_jobs(jobs, layout, clock.origin, end), changes, clock)  # the last step that can refuse
+
+        clock.follow(now)
+        steps = np.clip(round((end - start) / interval.amount), 1, MOST_STEPS) if interval.unit == "time" else 1
+        ends = np.linspace(start, end, steps + 1)[1:]  # so the agent also sees the intervals that had no call
+        booked, shown = ledger.enter(*news, changes, held, ends, clock.on_wall(ends))
+        for each in [] if self._filling() else shown:
+            self._show(each)
+        self._book(booked)
+        ledger.forget(min(self._history[0][1].start if self._history else 0.0, end - HOUR))
         return self.allocation
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the intervals that are held. The file is replaced only once the new one is whole."""
-        history, path = self._history, Path(path)
+        """Write the intervals and the visits that are held.
+
+        Args:
+            path: The file, which is replaced only once the new one is whole.
+        """
+        ledger, intervals = self._ledger, [interval for _, interval in (*self._history, *self._booked)]
         about = {
             "format": FORMAT,
-            "layout": self._mirror.layout.fingerprint,
-            "origin": self._origin if isinstance(self._origin, float) else self._origin.isoformat(),
+            "layout": self._layout.fingerprint,
+            **self._clock.state(),
             "seed": self._seed,
             "decided": self._decided.tolist(),
-            "totals": self._mirror.account[["amount", "base"]].item(),
-            "progress": (self._mirror.clock, self._mirror.account["credit"].item()),
-            "intervals": [(start, end, units.tolist(), len(jobs), staff) for start, end, units, jobs, staff in history],
+            "states": [steps[0][0] if steps else None for steps in (self._history, self._booked)],
+            "intervals": [(i.start, i.end, i.allocation.tolist(), len(i.jobs), i.staffing, i.time) for i in intervals],
+            "ledger": (ledger.now, ledger.forgotten, ledger.held, ledger.changes, list(ledger.feed)),
         }
-        with atomic_write(path) as draft, draft.open("wb") as file:
-            np.savez(
-                file,
-                about=json.dumps(about).encode(),
-                jobs=np.concatenate([blank_visits(0), *(i.jobs for i in history)]),
-            )
+        tables = {
+            "jobs": np.concatenate([blank_visits(0), *(i.jobs for i in intervals)]),
+            "tallies": np.array([*(i.tallies for i in intervals), ledger.owed]),
+            "entries": ledger.entries,
+        }
+        write_arrays(Path(path), {"about": json.dumps(about).encode(), **tables})
 
     def restore(self, path: str | PathLike[str]) -> None:
-        """Go on from a saved file, by showing its intervals to a fresh agent."""
-        about, intervals = _read(Path(path))
-        if about["layout"] != self._mirror.layout.fingerprint:
-            raise ValueError(f"{path}: was saved for other stations, bounds or budget; use the task that it had")
-        self._begin(_origin(about["origin"]), about["seed"])
-        for interval in intervals:
-            if about["format"] == 1:
-                join(interval.jobs, self._mirror.layout, interval.end)
-            self._step(interval)
-        if self._decided.tolist() != about["decided"]:
-            logger.warning(f"{path}: the agent now decides otherwise; it is another, or recalls more than was kept")
-        self._decided, self._mirror.account[["amount", "base"]] = np.array(about["decided"]), tuple(about["totals"])
-        if "progress" in about:
-            self._mirror.clock, self._mirror.account["credit"] = about["progress"]
+        """Go on from a saved file, by showing its intervals to a fresh agent.
 
-    def _begin(self, origin: Any, seed: int) -> None:
-        self._origin, self._seed = origin, int(seed)
+        Args:
+            path: What `save` wrote, in this release or an earlier one.
+        """
+        about, tables = _read(Path(path))
+        if about["layout"] != self._layout.fingerprint:
+            raise ValueError(f"{path}: was saved for other stations, bounds or budget; use the task that it had")
+        self._begin(self._clock.restored(about, self._layout.calendar), about["seed"])
+        (self._resume if about["format"] == FORMAT else self._resume_older)(about, tables)
+        if self._decided.tolist() != about["decided"]:
+            logger.warning(
+                f"{path}: the saved decision stands, though the agent now decides otherwise; it is another, or recalls "
+                "more than was kept"
+            )
+        self._decided = np.array(about["decided"])
+
+    def _resume(self, about: dict[str, Any], tables: Arrays) -> None:
+        ledger, (*tallies, owed) = self._ledger, tables["tallies"].astype(Tally.dtype)
+        ledger.entries, ledger.owed = tables["entries"].astype(ENTRY), owed
+        ledger.now, ledger.forgotten, ledger.held, changes, feed = about["ledger"]
+        ledger.changes = [*map(tuple, changes)]
+        ledger.feed.extend(feed)
+        pieces = np.split(tables["jobs"].astype(VISIT), np.cumsum([row[3] for row in about["intervals"]], dtype=int))
+        intervals = [
+            Interval(start, end, np.array(units), jobs, staffing, own, time)
+            for (start, end, units, _, staffing, time), jobs, own in zip(
+                about["intervals"], pieces, tallies, strict=False
+            )
+        ]
+        for mirror, state in zip((self._view, self._books), about["states"], strict=True):
+            mirror.resume(state or mirror.state())
+        for interval in intervals[:-1]:
+            self._show(interval)
+        for interval in intervals[-1:]:
+            self._book(interval)
+
+    def _resume_older(self, about: dict[str, Any], tables: Arrays) -> None:
+        """Formats 1 and 2 hold no ledger and no tallies, so both are made from the jobs of their intervals."""
+        layout, ledger, stored = self._layout, self._ledger, tables["jobs"]
+        visits, rows, last = blank_visits(len(stored)), about["intervals"], []
+        if about["format"] == 1:  # its stations were parallel
+            nameless = stored["id"] == pd.util.hash_array(stored["arrival"] + 0.0) + stored["station"].astype(np.uint64)
+            visits["job"], visits["stop"] = stored["id"] * ~nameless, stored["station"]
+        for name in set(stored.dtype.names or ()) & set(VISIT.names or ()):
+            visits[name] = stored[name]
+        for row, jobs in zip(rows, np.split(visits, np.cumsum([row[3] for row in rows], dtype=int)), strict=False):
+            start, end, changes = row[0], row[1], [*ledger.changes, *map(tuple, row[4] if row[4:] else ())]
+            jobs = joined(jobs, layout, end) if about["format"] == 1 else jobs
+            old = jobs[jobs["was"] != NEW]
+            old["start"][old["was"] == WAITING] = old["left"] = old["abandoned"] = np.nan
+            tallies = tallies_between(layout, old, start, jobs, end)
+            staffing = staffed(layout, ledger.changes, changes, start, end, tallies)
+            time = float(self._clock.on_wall(np.array([end]))[0])
+            self._show(interval := Interval(start, end, np.array(row[2]), jobs, staffing, tallies, time))
+            self._book(interval)
+            ledger.now, ledger.changes = end, changes
+            last.append(jobs if row is rows[-1] else jobs[gone_at(jobs) <= end])
+        visits = np.concatenate([blank_visits(0), *last])
+        ledger.entries, ledger.forgotten = np.zeros(len(visits), ENTRY), (rows and rows[0][0]) or -np.inf
+        ledger.entries["visit"], ledger.entries["closed"] = visits, np.nan_to_num(gone_at(visits), nan=np.inf)
+        for mirror in (self._view, self._books):
+            mirror.account[["amount", "base"]] = tuple(about["totals"])
+            mirror.clock, mirror.account["credit"] = about.get("progress", (mirror.clock, mirror.account["credit"]))
+
+    def _begin(self, clock: Clock, seed: int) -> None:
+        self._clock, self._seed, self._ledger = clock, int(seed), Ledger(self._layout)
         self._history.clear()
-        self._env: gym.Env[Any, Any] = self._mirror
+        self._booked.clear()
+        self._books.reset()
+        self._view.time = clock.phase
+        self._env: gym.Env[Any, Any] = self._view
         for wrapper in self._factory.wrappers:
             self._env = wrapper(self._env)
         self._agent = self._factory(self._env)
-        shown = self._env.reset(seed=self._seed)
+        obs, info = self._env.reset(seed=self._seed)
         self._agent.reset(seed=self._seed)
-        self._decide(*shown)
-
-    def _step(self, interval: Interval) -> None:
-        self._mirror.coming = interval
-        obs, reward, *_, info = self._env.step(self._action)
-        self.reward = float(reward)
-        self._history.append(interval)
         self._decide(obs, info)
+        self.info = info | {"time": 0.0}
+
+    def _filling(self) -> bool:
+        """Whether the agent has yet to begin, since all that it could see is the few jobs that have ended so soon."""
+        if self._history or isinstance(self._agent, Timetable):
+            return False
+        visits, now = self._ledger.entries["visit"], self._ledger.now
+        means = [service.mean for service in self._view.scenario.regimes[0].service if service]
+        seen = np.nansum(visits["duration"]) / max(len(visits), 1)
+        return bool((np.fmin(gone_at(visits), visits["end"]) <= now).all() and now < FILLING * max([seen, *means]))
+
+    def _show(self, interval: Interval) -> None:
+        self._history.append((self._view.state(), interval))
+        self._view.coming = interval
+        obs, *_, self.info = self._env.step(self._action)
+        self._decide(obs, self.info)
+
+    def _book(self, interval: Interval) -> None:
+        self._booked.append((self._books.state(), interval))
+        self._books.coming = interval
+        _, self.reward, *_, info = self._books.step(None)
+        self.info = self.info | info | {"time": interval.end}
 
     def _decide(self, obs: Any, info: dict[str, Any]) -> None:
-        self.observation, self.info = obs, info
+        self.observation = obs
         self._action = action = self._agent.act(obs, info)
         env = self._env
         while isinstance(env, gym.Wrapper):  # the decision is needed now, and the step comes only with the next jobs
             action, env = env.action(action) if isinstance(env, gym.ActionWrapper) else action, env.env
-        self._decided = self._mirror.allocation_after(action)
+        self._decided = self._view.allocation_after(action)
 
 
-def _origin(start: Any) -> Any:
+def _read(path: Path) -> tuple[dict[str, Any], Arrays]:
     try:
-        origin = float(start) if isinstance(start, Real) else pd.to_datetime(start, format="ISO8601")
-        if isinstance(origin, float | pd.Timestamp) and not pd.isna(origin) and origin not in (np.inf, -np.inf):
-            return origin
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(f"start must be a number or a moment, such as datetime.now() or ISO text, not {start!r}")
-
-
-def _read(path: Path) -> tuple[dict[str, Any], list[Interval]]:
-    content = io.BytesIO(path.read_bytes())
-    try:
-        stored = np.load(content, allow_pickle=False)
-        about = json.loads(stored["about"].item())
-        intervals = _intervals(about, stored["jobs"]) if about["format"] in (1, FORMAT) else []
-    except Exception:  # the readers of archives raise almost any exception on a damaged one
-        raise ValueError(f"{path}: is damaged, or was not written by Live.save") from None
-    if about["format"] != 1:
+        tables = read_arrays(path)
+        about = json.loads(tables["about"].item())
+        whole = about["format"] not in (1, 2, FORMAT) or len(tables["jobs"]) == sum(i[3] for i in about["intervals"])
+    except (ValueError, LookupError, TypeError):
+        whole = False
+    if not whole:
+        raise ValueError(f"{path}: is damaged, or was not written by Live.save")
+    if about["format"] not in (1, 2):
         check_format(path, about["format"], FORMAT)
-    return about, intervals
-
-
-def _intervals(about: dict[str, Any], jobs: Any) -> list[Interval]:
-    rows = about["intervals"]
-    if about["format"] == 1:  # its stations were parallel, and each job left as its service ended
-        old, jobs, rows = jobs, blank_visits(len(jobs)), [(*row, []) for row in rows]
-        for name in ("id", "arrival", "start", "end", "duration", "rejected", "was"):
-            jobs[name] = old[name]
-        jobs["stop"] = old["station"]
-    pieces = np.split(jobs.astype(VISIT), np.cumsum([row[3] for row in rows], dtype=int))
-    return [
-        Interval(start, end, np.array(units), own, staffing)
-        for (start, end, units, _, staffing), own in zip(rows, pieces, strict=False)
-    ]
+    return about, tables

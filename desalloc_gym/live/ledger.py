@@ -1,0 +1,279 @@
+"""The ledger of a live system: each visit once, however late, often and disordered its reports were.
+
+It gives two accounts of every interval. The books have the facts, each entered when it becomes known, so their totals
+are the true ones once all reports are in. An agent needs the present instead, which a late feed has not told yet. In
+its view a job that was reported late is played back with a delay, and so stands in for one like it that is there now.
+"""
+
+from collections import defaultdict, deque
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from desalloc_gym.live.clock import HOUR, Clock
+from desalloc_gym.live.observed_jobs import EVENTS, GONE, TIMES, UNKNOWN, VISIT, Change, Mask, Visits, refuse
+from desalloc_gym.live.recording import Interval, activities, gone_at, is_late, staffed, tallies_between
+from desalloc_gym.model import DEPART, Allocation, Layout
+from desalloc_gym.sim import BLOCKED, SERVING, WAITING
+from desalloc_gym.sim.record import NONE, Tally
+from desalloc_gym.util.tables import Floats, Integers, Rows, rows
+
+# A visit as it was reported. The agent sees it `lag` later, with its wait `cut` by some time, until it is `closed`.
+ENTRY = np.dtype([("visit", VISIT), ("lag", "f8"), ("cut", "f8"), ("closed", "f8")])
+Entries = NDArray[Any]  # of ENTRY
+INSTANT = 1e-7  # shorter than any clock tells
+CALLS = 15  # with news, over which the feed's usual delay and volume are taken
+REACH = 32  # earlier visits of a job that are read with one of which there is news
+FLOOD = 10  # overdue visits beyond the usual volume, which show that the feed had been down
+
+
+class Ledger:
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.entries, self.now = layout, np.zeros(0, ENTRY), 0.0
+        self.changes: list[Change] = []  # of staffing, in order
+        self.held: list[tuple[float, list[int]]] = []  # the stations' servers, from each time at which they changed
+        self.forgotten = -np.inf  # the last time at which a visit left that is no longer held
+        self.feed: deque[tuple[float, int]] = deque(maxlen=CALLS)  # the delay of each call's news, and its visits
+        self.owed = rows(Tally, len(layout.stops))  # corrections that would have made the agent's tallies negative
+
+    def enter(
+        self, places: Integers, news: Visits, staffing: list[Change], units: Allocation, ends: Floats, times: Floats
+    ) -> tuple[Interval, list[Interval]]:
+        """Take in what `merged` gave. Gives the call's interval in the books, and those in the agent's view.
+
+        The agent's close at `ends`, which are `times` on the task's clock.
+        """
+        layout, start, now = self.layout, self.now, float(ends[-1])
+        known = len(self.entries)
+        self.entries = entries = np.concatenate([self.entries, np.zeros((places >= known).sum(), ENTRY)])
+        entries["visit"][known:], entries["closed"][places] = news[places >= known], np.inf
+        active = self._active(entries["closed"] >= start)
+        unseen, before = active >= known, entries["visit"][active]
+        entries["visit"][places] = news
+        own = entries[active]
+        new = joined(own["visit"], layout, now)
+        old = new.copy()
+        old[~unseen] = joined(before[~unseen], layout, start)
+
+        changes = sorted(dict.fromkeys([*self.changes, *staffing]), key=lambda change: change[0])
+        then = np.where(unseen, -INSTANT, start)  # a job that came before time 0 is present, and is no arrival
+        booked = Interval(start, now, units, *self._accounts(old, then, new, changes, now), float(times[-1]))
+
+        viewed = _delayed(old, own)
+        own["lag"], then = self._lags(own, old, new, unseen, now)
+        own["cut"] = self._cuts(own, new, units)
+        old, new, shown = viewed, _delayed(new, own), []
+        own["closed"] = np.nan_to_num(gone_at(new), nan=np.inf)
+        entries[active] = own
+        for end, time in zip(ends.tolist(), times.tolist(), strict=True):
+            jobs, staff, tallies = self._accounts(old, then, new, changes, end)
+            shown.append(Interval(self.now, end, units, jobs, staff, self._not_negative(tallies), time))
+            old = new = new[~(gone_at(new) <= end)]
+            then, self.now, self.changes = np.full(len(old), end), end, [c for c in changes if c[0] <= end]
+        return booked, shown
+
+    def forget(self, horizon: float) -> None:
+        """Drop what was over before this time."""
+        over = self.entries["closed"] < horizon
+        if over.sum() > len(over) / 16:  # in bulk, since it copies the rest
+            self.entries, dropped = self.entries[~over], self.entries[over]
+            self.forgotten = max(self.forgotten, float((dropped["closed"] - dropped["lag"] + dropped["cut"]).max()))
+        last = {change[1]: change for change in self.changes if change[0] <= self.forgotten}
+        self.changes = [c for c in self.changes if c[0] > self.forgotten or c is last[c[1]]]
+        del self.held[: sum(time < horizon for time, _ in self.held[1:])]
+
+    def merged(self, reports: Visits, staffing: list[Change], clock: Clock) -> tuple[Integers, Visits]:
+        """The places in `entries` of which there is news, or that new visits will take, and all that is known of each.
+
+        Reports are of one visit if they agree in job, station and arrival. That is read on the wall clock, since a
+        time in the hour that the clocks repeat can be taken either way.
+        """
+        entries, first = self.entries, reports["arrival"].min(initial=np.inf)
+        held = np.flatnonzero(entries["closed"] >= first - HOUR * bool(clock.zone))
+        visits = np.concatenate([entries["visit"][held], reports])
+        stations, arrivals = self.layout.stop_station[visits["stop"]], clock.on_wall(visits["arrival"])
+        keys = pd.DataFrame({"job": visits["job"], "station": stations, "arrival": arrivals})
+        keys = pd.util.hash_pandas_object(keys.round(6), index=False)
+        owner, alike = np.arange(len(visits)), defaultdict(list)
+        for row, key in keys[keys.duplicated(keep=False)].items():
+            visit, others = visits[row], alike[key]
+            if row < len(held):
+                others.append(row)
+            elif visit["job"]:
+                others += [] if others else [row]
+                owner[row] = others[0]
+            elif agreeing := [(facts, -i) for i in others if (facts := _agreement(visits[i], visit))]:
+                others.remove(match := -max(agreeing)[1])  # with no ids, the rows of one call are different jobs
+                owner[row] = match
+            if owner[row] != row:
+                _update(visits[owner[row]], visit, self.now, row - len(held))
+        owners = owner[len(held) :]
+        too_old = "is older than all that is remembered, so it may have been counted; leave it out, or raise keep"
+        refuse((owners >= len(held)) & (_last_event(visits[owners], np.inf) <= self.forgotten), too_old)
+        refuse(np.array([c[0] <= self.forgotten and c not in self.changes for c in staffing]), too_old, "staffing")
+        owners = np.unique(owners)
+        added = len(entries) + np.arange((owners >= len(held)).sum())
+        return np.append(held[owners[owners < len(held)]], added), visits[owners]
+
+    def _active(self, unsettled: Mask) -> Integers:
+        """Those entries, and in a network the visits of the same jobs around them."""
+        if not self.layout.links:
+            return np.flatnonzero(unsettled)
+        visits = self.entries["visit"]
+        related = np.flatnonzero(pd.Index(visits["job"]).isin(visits["job"][unsettled]))
+        related = related[np.lexsort((visits["arrival"][related], visits["job"][related]))]
+        turn = np.arange(len(related))
+        first = pd.Series(np.where(unsettled[related], turn, np.inf)).groupby(visits["job"][related]).transform("min")
+        return np.sort(related[turn >= first.to_numpy() - REACH])
+
+    def _lags(self, entries: Entries, old: Visits, new: Visits, unseen: Mask, now: float) -> tuple[Floats, Floats]:
+        """Each visit's delay in the agent's view, and the time from which there is more of it to show."""
+        start, length = self.now, now - self.now
+        latest = _last_event(new, now)
+        told = (unseen | (latest > _last_event(old, start))) & (latest >= 0)
+        volume = np.median([count for _, count in self.feed] or [np.inf])
+        if told.any():
+            self.feed.append((max(float(np.quantile(start - latest[told], 0.9)), 0.0), int(told.sum())))
+        usual = sorted(delay for delay, _ in self.feed)[(len(self.feed) - 1) // 2] if self.feed else 0.0
+
+        # As a jitter buffer does, hold each new visit back for the usual delay. If its arrival has passed even so, it
+        # comes whole intervals later: in the one in which its report is due.
+        due = start + length * np.maximum(np.ceil((latest + usual - start) / length) - 1, 0)
+        behind = np.maximum(np.ceil((due - new["arrival"] - usual) / length), 0)
+        # What the feed held back while it was down is past, and would look like a burst.
+        overdue = unseen & (latest + usual < start)
+        past = unseen & ((latest < 0) | (start == 0) | (overdue & (overdue.sum() > FLOOD + volume)))
+        shown = unseen & ~past
+        # Of a visit that is in view already, the next event is shown no earlier than the interval's start.
+        was = activities(_delayed(old, entries), start)
+        states = [was == WAITING, was == SERVING, was == BLOCKED]
+        coming = np.select(states, [np.fmin(new["start"], new["abandoned"]), new["end"], new["left"]], np.nan)
+        lag = np.fmax(entries["lag"], start - coming + entries["cut"])
+        then = np.select([shown, past], [np.minimum(new["arrival"], start) - 1, start - INSTANT], start)
+        return np.where(unseen, shown * (usual + length * behind), lag), then
+
+    def _cuts(self, entries: Entries, visits: Visits, units: Allocation) -> Floats:
+        """A wait that is played back ends once its station has more servers than when the wait really ended.
+
+        The agent would otherwise go on adding servers for a queue that they have cleared.
+        """
+        layout, lag = self.layout, entries["lag"]
+        servers = layout.capacities(units)[0].tolist()
+        if not self.held or self.held[-1][1] != servers:
+            self.held.append((self.now, servers))
+        times, held = map(np.array, zip(*self.held, strict=True))
+        then, stations = np.maximum(times.searchsorted(visits["start"]) - 1, 0), layout.stop_station[visits["stop"]]
+        rest = visits["start"] + lag - np.maximum(visits["arrival"] + lag, self.now)
+        return np.fmax(entries["cut"], rest * ((held[-1, stations] > held[then, stations]) & (lag > 0)))
+
+    def _accounts(
+        self, old: Visits, then: Floats, new: Visits, changes: list[Change], end: float
+    ) -> tuple[Visits, list[Change], Rows[Tally]]:
+        """The jobs, the staffing and the tallies of an interval, whose visits were entered as `old` up to `then`."""
+        layout, jobs = self.layout, new.copy()
+        tallies = tallies_between(layout, old, then, new, end)
+        staffing = staffed(layout, self.changes, changes, self.now, end, tallies)
+        jobs["was"], jobs["missed"] = activities(old, then), jobs["missed"] | is_late(old, layout, then)
+        jobs = jobs[(jobs["was"] != GONE) & (jobs["arrival"] <= end)]
+        return jobs[np.argsort(jobs["arrival"], kind="stable")], staffing, tallies
+
+    def _not_negative(self, tallies: Rows[Tally]) -> Rows[Tally]:
+        """A correction that is larger than the interval's own tally is carried on to the next."""
+        for name in set(Tally.dtype.names or ()) - {"extra_servers"}:
+            total = tallies[name] + self.owed[name]
+            tallies[name], self.owed[name] = np.maximum(total, 0), np.minimum(total, 0)
+        return tallies
+
+
+def _agreement(visit: Any, report: Any) -> int:
+    """In how many facts a report with no id agrees with a visit that came at the same time; 0 if in any it does not."""
+    gaps = np.array([visit[name] - report[name] for name in ("start", "end", "abandoned")])
+    served, gave_up = (not np.isnan(np.fmin(visit[name], report[name])) for name in ("start", "abandoned"))
+    differs = (abs(gaps) > 1e-6).any() or visit["rejected"] != report["rejected"] or (served and gave_up)
+    return 0 if differs or visit["stop"] != report["stop"] else 1 + int(np.isfinite(gaps).sum())
+
+
+def _update(visit: Any, report: Any, shown: float, position: int) -> None:
+    """A report adds to what is known. It changes a time only if that was still to come at the last call."""
+    ahead = not visit["end"] <= shown
+    for name in TIMES:
+        if not np.isnan(report[name]) and (ahead if name == "duration" else not visit[name] <= shown):
+            visit[name] = report[name]
+    if report["target"] != UNKNOWN and (ahead or visit["target"] == UNKNOWN):
+        visit["target"] = report["target"]
+    visit["source"] = max(visit["source"], report["source"])
+    visit["rejected"] |= report["rejected"]
+    if visit["rejected"] and np.isnan(visit["end"]):  # where no job can wait, its start had been assumed
+        visit["start"] = np.nan
+    if np.isfinite([visit["start"], visit["abandoned"]]).sum() + visit["rejected"] > 1:
+        raise ValueError(
+            f"jobs: the one at position {position} contradicts an earlier report; a visit is served, abandoned or "
+            "rejected, and only one of these"
+        )
+
+
+def _last_event(visits: Visits, now: float) -> Floats:
+    times = np.array([visits[name] for name in EVENTS])
+    return np.asarray(np.where(times <= now, times, -np.inf).max(axis=0))
+
+
+def _delayed(visits: Visits, entries: Entries) -> Visits:
+    visits = visits.copy()
+    for name in EVENTS:
+        visits[name] += entries["lag"] - entries["cut"] * (name != "arrival")
+    return visits
+
+
+def joined(reported: Visits, layout: Layout, now: float) -> Visits:
+    """With what the reports left out, as far as `now`: where each came from, where it went, and when it left."""
+    visits = reported.copy()
+    inside = _follow(visits, layout, now) if layout.links else np.zeros(len(visits), bool)
+    sources = np.full(len(layout.stops), NONE)
+    for number, source in reversed(list(enumerate(layout.sources))):
+        sources[list(source.targets)] = number
+    unnamed = (visits["source"] == NONE) & ~inside
+    visits["source"][unnamed] = sources[visits["stop"][unnamed]]
+
+    ended = visits["end"] <= now
+    unbound = ended & (visits["target"] == UNKNOWN)
+    visits["target"][unbound] = _likely_targets(layout)[visits["stop"][unbound]]
+    visits["end"][ended & (visits["target"] == UNKNOWN)] = np.nan  # until its next visit says where it went
+    visits["left"][np.isnan(visits["end"])] = np.nan
+    blocking = np.array([*(layout.stations[stop.station].blocks for stop in layout.stops), *[False] * -UNKNOWN])
+    free = ended & np.isnan(visits["left"])
+    free &= ~blocking[visits["target"]] | (visits["target"] == visits["stop"])
+    visits["left"][free] = visits["end"][free]
+    return visits
+
+
+def _follow(visits: Visits, layout: Layout, now: float) -> Mask:
+    """Let each visit complete the one before it. Says which have one."""
+    inside, late = np.zeros(len(visits), bool), is_late(visits, layout, now)
+    order = np.lexsort((~visits["rejected"], visits["arrival"], visits["job"]))
+    same = visits["job"][order[:-1]] == visits["job"][order[1:]]
+    for first, second in zip(order[:-1][same].tolist(), order[1:][same].tolist(), strict=True):
+        before, after, stops = visits[first], visits[second], layout.stops
+        if before["rejected"]:  # it overflowed at once, or else the id was used again
+            inside[second] = stops[before["stop"]].overflow >= 0 and before["arrival"] == after["arrival"]
+            continue
+        onward = stops[before["stop"]].targets if before["target"] == UNKNOWN else [int(before["target"])]
+        target = next((t for t in onward if t >= 0 and stops[t].station == stops[after["stop"]].station), None)
+        if target is None or not before["end"] <= after["arrival"] + 1e-6 or after["source"] != NONE:
+            continue
+        inside[second], before["target"], after["stop"] = True, target, target
+        if np.isnan(before["left"]) and layout.stations[stops[target].station].blocks:
+            before["left"] = max(after["arrival"], before["end"])
+        after["missed"] |= before["missed"] or late[first]
+    return inside
+
+
+def _likely_targets(layout: Layout) -> Integers:
+    """By stop, where a job went of which no more is heard: out, or else to the one place that it can be waiting for."""
+    likely = []
+    for stop in layout.stops:
+        blocking = [t for t in stop.targets if t >= 0 and layout.stations[layout.stops[t].station].blocks]
+        options = [DEPART] if DEPART in stop.targets else stop.targets if len(stop.targets) == 1 else blocking
+        likely.append(options[0] if len(options) == 1 else UNKNOWN)
+    return np.array(likely)
