@@ -1,20 +1,20 @@
 """A trained policy, run on NumPy alone."""
 
-import functools
-import logging
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import NDArray
+import os
 
 from desalloc_gym.agents.learned import storage
 from desalloc_gym.agents.learned.features import EntryRows
 from desalloc_gym.agents.learned.steering import allocation_after, steered
 from desalloc_gym.envs.actions import move_masks
 from desalloc_gym.envs.interface import EnvLayout, layout
-from desalloc_gym.envs.observations import observation_names, rescaled
+from desalloc_gym.envs.observations import FEATURES, LARGEST, PRESENT, observation_names, queue_columns, rescaled
 from desalloc_gym.envs.wrappers.memory import MovingAverages
 from desalloc_gym.model import Layout, Span
 from desalloc_gym.model.fingerprint import fingerprint
@@ -75,8 +75,7 @@ class PolicyAgent:
         self.policy, self.layout = policy, layout
         here = layout._scales.rate, layout._scales.objective(layout)
         self._factors = np.divide(here, here if policy.observe == "state" else policy.about.get("scales", here))
-        if (trained := Span.parse(policy.about.get("interval", layout._interval))) != layout._interval:
-            _warn_of_interval(trained, layout._interval)
+        self._trained = Span.parse(policy.about["interval"]) if "interval" in policy.about else None
         self._memory = MovingAverages(self._observed, policy.about["memory"])
         self._rows = EntryRows(layout, policy.observe, self._memory.values().size) if policy.about["shared"] else None
         self.reset()
@@ -87,7 +86,12 @@ class PolicyAgent:
     def act(self, obs: Any, info: dict[str, Any]) -> Any:
         about, space, current = self.policy.about, self.layout.space, np.asarray(info["allocation"])
         seen = rescaled(np.asarray(obs)[: self._observed], self.layout, *self._factors)
-        (self._memory.add if self._begun else self._memory.restart)(seen[None])
+        if (stretch := self._stretch()) != 1 and self.policy.observe == "state":
+            seen = _per_interval(seen, self.layout, stretch)
+        if self._begun:
+            self._memory.add(seen[None], stretch)
+        else:
+            self._memory.restart(seen[None])
         self._begun = True
         features = self._memory.values()
         outputs = self.policy.outputs(self._rows(features) if self._rows else features)[0]
@@ -100,13 +104,20 @@ class PolicyAgent:
             action = steered(self.layout, self.policy.actions, outputs, current, about["step"], about["carry"])
         return self.layout.to_action(allocation_after(space, self.policy.actions, action, current), current)
 
+    def _stretch(self) -> float:
+        """The length of the last interval, in those of its training."""
+        here, rate = self.layout._interval, self.layout._scales.rate
+        trained, pace = self._trained or here, {"time": 1.0, "departures": rate, "events": 2 * rate}
+        return 1.0 if os.environ.get("RAW") else (here.amount / pace[here.unit]) / (trained.amount / pace[trained.unit])
 
-@functools.cache
-def _warn_of_interval(trained: Span, here: Span) -> None:
-    logging.getLogger(__name__).warning(
-        f"The policy was trained on intervals of {trained}, and this task's are {here}. To match them, set "
-        "control.interval in the scenario, or give advise --write-scenario the option --interval."
-    )
+
+def _per_interval(state: NDArray[np.float32], layout: Layout, stretch: float) -> NDArray[np.float32]:
+    """A state as intervals `stretch` times shorter would show it. Only its arrivals and its ages depend on them."""
+    state, columns = state.copy(), queue_columns(layout, "state")
+    for feature, factor in (("arrivals", 1 / stretch), ("age", stretch)):
+        own = columns[:, (*FEATURES, *PRESENT).index(feature)]
+        state[own] = np.minimum(np.log1p(factor * np.expm1(4 * state[own])) / 4, LARGEST)
+    return state
 
 
 def shape_of(layout: Layout) -> str:

@@ -25,9 +25,10 @@ class MovingAverages:
         """Begin an episode. Its first observation shows no traffic, so the next replaces it in every average."""
         self._averages[copies], self._steps[copies] = observations[copies, None], 0
 
-    def add(self, observations: Any) -> None:
-        self._steps += 1
-        spans = np.minimum(self._spans, self._steps)[:, :, None]
+    def add(self, observations: Any, steps: float = 1.0) -> None:
+        """Take in observations that each cover this many steps, or this part of one."""
+        self._steps += steps
+        spans = np.maximum(np.minimum(self._spans, self._steps) / steps, 1)[:, :, None]
         latest = observations[:, None]
         self._averages = np.where(spans == 1, latest, self._averages + (latest - self._averages) / spans)
 
