@@ -5,6 +5,7 @@ are the true ones once all reports are in. An agent needs the present instead, w
 its view a job that was reported late is played back with a delay, and so stands in for one like it that is there now.
 """
 
+import statistics
 from collections import defaultdict, deque
 from typing import Any
 
@@ -25,13 +26,15 @@ ENTRY = np.dtype([("visit", VISIT), ("lag", "f8"), ("cut", "f8"), ("closed", "f8
 Entries = NDArray[Any]  # of ENTRY
 INSTANT = 1e-7  # shorter than any clock tells
 CALLS = 15  # with news, over which the feed's usual delay and volume are taken
+MANY = 10  # visits with news. Chance does not explain a silence after so many, or so many more than usual
+SILENCE = 15, 900.0  # the longest that is taken for a feed that is down, in intervals and in time
 REACH = 32  # earlier visits of a job that are read with one of which there is news
-FLOOD = 10  # overdue visits beyond the usual volume, which show that the feed had been down
 
 
 class Ledger:
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.entries, self.now = layout, np.zeros(0, ENTRY), 0.0
+        self.layout, self.entries = layout, np.zeros(0, ENTRY)
+        self.now = self.shown = 0.0  # how far the books go, and the agent's view
         self.changes: list[Change] = []  # of staffing, in order
         self.held: list[tuple[float, list[int]]] = []  # the stations' servers, from each time at which they changed
         self.forgotten = -np.inf  # the last time at which a visit left that is no longer held
@@ -39,17 +42,13 @@ class Ledger:
         self.owed = rows(Tally, len(layout.stops))  # corrections that would have made the agent's tallies negative
 
     def enter(
-        self, places: Integers, news: Visits, staffing: list[Change], units: Allocation, ends: Floats, times: Floats
+        self, places: Integers, news: Visits, staffing: list[Change], units: Allocation, now: float, ends: Floats
     ) -> tuple[Interval, list[Interval]]:
-        """Take in what `merged` gave. Gives the call's interval in the books, and those in the agent's view.
-
-        The agent's close at `ends`, which are `times` on the task's clock.
-        """
-        layout, start, now = self.layout, self.now, float(ends[-1])
-        known = len(self.entries)
+        """Take in what `merged` gave. Gives the call's interval in the books, and the agent's, which close at `ends`."""
+        layout, start, known = self.layout, self.now, len(self.entries)
         self.entries = entries = np.concatenate([self.entries, np.zeros((places >= known).sum(), ENTRY)])
         entries["visit"][known:], entries["closed"][places] = news[places >= known], np.inf
-        active = self._active(entries["closed"] >= start)
+        active = self._active(entries["closed"] >= self.shown)
         unseen, before = active >= known, entries["visit"][active]
         entries["visit"][places] = news
         own = entries[active]
@@ -59,20 +58,26 @@ class Ledger:
 
         changes = sorted(dict.fromkeys([*self.changes, *staffing]), key=lambda change: change[0])
         then = np.where(unseen, -INSTANT, start)  # a job that came before time 0 is present, and is no arrival
-        booked = Interval(start, now, units, *self._accounts(old, then, new, changes, now), float(times[-1]))
-
-        viewed = _delayed(old, own)
-        own["lag"], then = self._lags(own, old, new, unseen, now)
-        own["cut"] = self._cuts(own, new, units)
-        old, new, shown = viewed, _delayed(new, own), []
-        own["closed"] = np.nan_to_num(gone_at(new), nan=np.inf)
-        entries[active] = own
-        for end, time in zip(ends.tolist(), times.tolist(), strict=True):
-            jobs, staff, tallies = self._accounts(old, then, new, changes, end)
-            shown.append(Interval(self.now, end, units, jobs, staff, self._not_negative(tallies), time))
+        booked, shown, self.now = self._interval(start, now, units, old, then, new, changes), [], now
+        if len(ends):
+            old, then = self._schedule(own, old, new, unseen)
+            own["cut"] = self._cuts(own, new, units)
+            new = _delayed(new, own)
+            own["closed"] = np.nan_to_num(gone_at(new), nan=np.inf)
+            entries[active] = own
+        for end in ends.tolist():
+            shown.append(self._interval(self.shown, end, units, old, then, new, changes))
+            self._carry_over(shown[-1].tallies)
             old = new = new[~(gone_at(new) <= end)]
-            then, self.now, self.changes = np.full(len(old), end), end, [c for c in changes if c[0] <= end]
+            then, self.shown, self.changes = np.full(len(old), end), end, [c for c in changes if c[0] <= end]
         return booked, shown
+
+    def seems_down(self, now: float) -> bool:
+        """Whether a call with no report is more likely a fault of the feed than the end of the traffic."""
+        length, recent = now - self.now, list(self.feed)[-3:]
+        steady = sum(delay < length and count >= MANY for delay, count in recent) == 3
+        awaited = (self.entries["closed"] > self.shown).any()
+        return bool(steady and awaited and now - self.shown <= min(SILENCE[0] * length, SILENCE[1]))
 
     def forget(self, horizon: float) -> None:
         """Drop what was over before this time."""
@@ -128,31 +133,33 @@ class Ledger:
         first = pd.Series(np.where(unsettled[related], turn, np.inf)).groupby(visits["job"][related]).transform("min")
         return np.sort(related[turn >= first.to_numpy() - REACH])
 
-    def _lags(self, entries: Entries, old: Visits, new: Visits, unseen: Mask, now: float) -> tuple[Floats, Floats]:
-        """Each visit's delay in the agent's view, and the time from which there is more of it to show."""
-        start, length = self.now, now - self.now
-        latest = _last_event(new, now)
+    def _schedule(self, entries: Entries, old: Visits, new: Visits, unseen: Mask) -> tuple[Visits, Floats]:
+        """Set each entry's `lag`. Gives the visits as the agent has seen them, and up to what time."""
+        start, length, latest = self.shown, self.now - self.shown, _last_event(new, self.now)
         told = (unseen | (latest > _last_event(old, start))) & (latest >= 0)
         volume = np.median([count for _, count in self.feed] or [np.inf])
         if told.any():
             self.feed.append((max(float(np.quantile(start - latest[told], 0.9)), 0.0), int(told.sum())))
-        usual = sorted(delay for delay, _ in self.feed)[(len(self.feed) - 1) // 2] if self.feed else 0.0
+        elif self.feed:  # the silence was real
+            self.feed[-1] = self.feed[-1][0], min(self.feed[-1][1], MANY - 1)
+        usual = statistics.median_low([delay for delay, _ in self.feed] or [0.0])
 
-        # As a jitter buffer does, hold each new visit back for the usual delay. If its arrival has passed even so, it
-        # comes whole intervals later: in the one in which its report is due.
-        due = start + length * np.maximum(np.ceil((latest + usual - start) / length) - 1, 0)
-        behind = np.maximum(np.ceil((due - new["arrival"] - usual) / length), 0)
-        # What the feed held back while it was down is past, and would look like a burst.
-        overdue = unseen & (latest + usual < start)
-        past = unseen & ((latest < 0) | (start == 0) | (overdue & (overdue.sum() > FLOOD + volume)))
-        shown = unseen & ~past
-        # Of a visit that is in view already, the next event is shown no earlier than the interval's start.
-        was = activities(_delayed(old, entries), start)
+        # What a feed held back while it was down is past, and would look like a burst.
+        overdue = told & (latest + usual < start)
+        overdue &= overdue.sum() > MANY + volume
+        past = unseen & (overdue | (latest < 0) | (start == 0))
+        seen = _delayed(np.where(overdue, new, old), entries)
+        # Of a visit that is in view, the next event is shown no earlier than the interval's start.
+        was = activities(seen, start)
         states = [was == WAITING, was == SERVING, was == BLOCKED]
         coming = np.select(states, [np.fmin(new["start"], new["abandoned"]), new["end"], new["left"]], np.nan)
         lag = np.fmax(entries["lag"], start - coming + entries["cut"])
-        then = np.select([shown, past], [np.minimum(new["arrival"], start) - 1, start - INSTANT], start)
-        return np.where(unseen, shown * (usual + length * behind), lag), then
+        # A new one is held back for the usual delay, as in a jitter buffer. If its arrival is past even so, it comes
+        # whole intervals later: in the one in which its report is due.
+        due = start + length * np.maximum(np.ceil((latest + usual - start) / length) - 1, 0)
+        behind = np.maximum(np.ceil((due - new["arrival"] - usual) / length), 0)
+        entries["lag"] = np.select([past, unseen], [0.0, usual + length * behind], lag)
+        return seen, np.select([past, unseen], [start - INSTANT, np.minimum(new["arrival"], start) - 1], start)
 
     def _cuts(self, entries: Entries, visits: Visits, units: Allocation) -> Floats:
         """A wait that is played back ends once its station has more servers than when the wait really ended.
@@ -162,29 +169,28 @@ class Ledger:
         layout, lag = self.layout, entries["lag"]
         servers = layout.capacities(units)[0].tolist()
         if not self.held or self.held[-1][1] != servers:
-            self.held.append((self.now, servers))
+            self.held.append((self.shown, servers))
         times, held = map(np.array, zip(*self.held, strict=True))
         then, stations = np.maximum(times.searchsorted(visits["start"]) - 1, 0), layout.stop_station[visits["stop"]]
-        rest = visits["start"] + lag - np.maximum(visits["arrival"] + lag, self.now)
+        rest = visits["start"] + lag - np.maximum(visits["arrival"] + lag, self.shown)
         return np.fmax(entries["cut"], rest * ((held[-1, stations] > held[then, stations]) & (lag > 0)))
 
-    def _accounts(
-        self, old: Visits, then: Floats, new: Visits, changes: list[Change], end: float
-    ) -> tuple[Visits, list[Change], Rows[Tally]]:
-        """The jobs, the staffing and the tallies of an interval, whose visits were entered as `old` up to `then`."""
+    def _interval(
+        self, start: float, end: float, units: Allocation, old: Visits, then: Floats, new: Visits, changes: list[Change]
+    ) -> Interval:
+        """Of visits that have been accounted for as `old`, up to `then`."""
         layout, jobs = self.layout, new.copy()
         tallies = tallies_between(layout, old, then, new, end)
-        staffing = staffed(layout, self.changes, changes, self.now, end, tallies)
+        staffing = staffed(layout, self.changes, changes, start, end, tallies)
         jobs["was"], jobs["missed"] = activities(old, then), jobs["missed"] | is_late(old, layout, then)
         jobs = jobs[(jobs["was"] != GONE) & (jobs["arrival"] <= end)]
-        return jobs[np.argsort(jobs["arrival"], kind="stable")], staffing, tallies
+        return Interval(start, end, units, jobs[np.argsort(jobs["arrival"], kind="stable")], staffing, tallies, end)
 
-    def _not_negative(self, tallies: Rows[Tally]) -> Rows[Tally]:
-        """A correction that is larger than the interval's own tally is carried on to the next."""
+    def _carry_over(self, tallies: Rows[Tally]) -> None:
+        """Keep for later intervals the part of a correction that would make a tally negative."""
         for name in set(Tally.dtype.names or ()) - {"extra_servers"}:
             total = tallies[name] + self.owed[name]
             tallies[name], self.owed[name] = np.maximum(total, 0), np.minimum(total, 0)
-        return tallies
 
 
 def _agreement(visit: Any, report: Any) -> int:
@@ -201,6 +207,8 @@ def _update(visit: Any, report: Any, shown: float, position: int) -> None:
     for name in TIMES:
         if not np.isnan(report[name]) and (ahead if name == "duration" else not visit[name] <= shown):
             visit[name] = report[name]
+    if abs(visit["start"] - report["start"]) > 1e-6:
+        visit["duration"] = visit["end"] - visit["start"]
     if report["target"] != UNKNOWN and (ahead or visit["target"] == UNKNOWN):
         visit["target"] = report["target"]
     visit["source"] = max(visit["source"], report["source"])

@@ -94,21 +94,24 @@ class Live:
             The units of each entry, by name.
         """
         layout, clock, ledger, interval = self._layout, self._clock, self._ledger, self._view.scenario.interval
-        start, end = ledger.now, clock.read(now, ledger.now)
+        end = clock.read(now, ledger.now)
         if isinstance(allocation, Mapping):
             if set(allocation) != set(layout.names):
                 raise ValueError(f"allocation must name exactly {', '.join(layout.names)}")
             allocation = [allocation[name] for name in layout.names]
         held = self._decided if allocation is None else layout.space.check(allocation)
         changes = read_staffing(staffing, layout, clock.origin, end)
-        news = ledger.merged(read_jobs(jobs, layout, clock.origin, end), changes, clock)  # the last step that can refuse
+        reports = read_jobs(jobs, layout, clock.origin, end)
+        news = ledger.merged(reports, changes, clock)  # the last step that can refuse
 
+        # The agent is shown the task's intervals, also those that had no call, or in which the feed was down.
+        steps = round((end - ledger.shown) / interval.amount) if interval.unit == "time" else 1
+        down = not (len(reports) or changes or isinstance(self._agent, Timetable)) and ledger.seems_down(end)
+        ends = np.linspace(ledger.shown, end, 1 if down else 1 + np.clip(steps, 1, MOST_STEPS))[1:]
+        booked, shown = ledger.enter(*news, changes, held, end, ends)
         clock.follow(now)
-        steps = np.clip(round((end - start) / interval.amount), 1, MOST_STEPS) if interval.unit == "time" else 1
-        ends = np.linspace(start, end, steps + 1)[1:]  # so the agent also sees the intervals that had no call
-        booked, shown = ledger.enter(*news, changes, held, ends, clock.on_wall(ends))
-        for each in [] if self._filling() else shown:
-            self._show(each)
+        for each, time in [] if self._filling() else zip(shown, clock.on_wall(ends).tolist(), strict=True):
+            self._show(each._replace(time=time))
         self._book(booked)
         ledger.forget(min(self._history[0][1].start if self._history else 0.0, end - HOUR))
         return self.allocation
@@ -128,7 +131,7 @@ class Live:
             "decided": self._decided.tolist(),
             "states": [steps[0][0] if steps else None for steps in (self._history, self._booked)],
             "intervals": [(i.start, i.end, i.allocation.tolist(), len(i.jobs), i.staffing, i.time) for i in intervals],
-            "ledger": (ledger.now, ledger.forgotten, ledger.held, ledger.changes, list(ledger.feed)),
+            "ledger": (ledger.now, ledger.shown, ledger.forgotten, ledger.held, ledger.changes, list(ledger.feed)),
         }
         tables = {
             "jobs": np.concatenate([blank_visits(0), *(i.jobs for i in intervals)]),
@@ -158,7 +161,7 @@ class Live:
     def _resume(self, about: dict[str, Any], tables: Arrays) -> None:
         ledger, (*tallies, owed) = self._ledger, tables["tallies"].astype(Tally.dtype)
         ledger.entries, ledger.owed = tables["entries"].astype(ENTRY), owed
-        ledger.now, ledger.forgotten, ledger.held, changes, feed = about["ledger"]
+        ledger.now, ledger.shown, ledger.forgotten, ledger.held, changes, feed = about["ledger"]
         ledger.changes = [*map(tuple, changes)]
         ledger.feed.extend(feed)
         pieces = np.split(tables["jobs"].astype(VISIT), np.cumsum([row[3] for row in about["intervals"]], dtype=int))
@@ -193,8 +196,8 @@ class Live:
             staffing = staffed(layout, ledger.changes, changes, start, end, tallies)
             time = float(self._clock.on_wall(np.array([end]))[0])
             self._show(interval := Interval(start, end, np.array(row[2]), jobs, staffing, tallies, time))
-            self._book(interval)
-            ledger.now, ledger.changes = end, changes
+            self._book(interval._replace(time=end))
+            ledger.now, ledger.shown, ledger.changes = end, end, changes
             last.append(jobs if row is rows[-1] else jobs[gone_at(jobs) <= end])
         visits = np.concatenate([blank_visits(0), *last])
         ledger.entries, ledger.forgotten = np.zeros(len(visits), ENTRY), (rows and rows[0][0]) or -np.inf
@@ -237,7 +240,7 @@ class Live:
         self._booked.append((self._books.state(), interval))
         self._books.coming = interval
         _, self.reward, *_, info = self._books.step(None)
-        self.info = self.info | info | {"time": interval.end}
+        self.info = self.info | info
 
     def _decide(self, obs: Any, info: dict[str, Any]) -> None:
         self.observation = obs

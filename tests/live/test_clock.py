@@ -18,8 +18,16 @@ DESK = dg.parse_scenario(
         "format": 1,
         "calendar": {"start": "Tuesday 00:00"},
         "control": {"resource": "servers", "maximum": 12, "objective": "cost", "interval": "1h", "horizon": "1d"},
-        "sources": {"calls": {"arrivals": exponential(1e-4), "next": "desk", "timetable": {"every": "12h", "rates": [1e-4, 0.01]}}},
-        "stations": {"desk": {"servers": 1, "slots": 0, "service": exponential(1 / 300), "cost": 1e-5, "prices": {"lost": 1}}},
+        "sources": {
+            "calls": {
+                "arrivals": exponential(1e-4),
+                "next": "desk",
+                "timetable": {"every": "12h", "rates": [1e-4, 0.01]},
+            }
+        },
+        "stations": {
+            "desk": {"servers": 1, "slots": 0, "service": exponential(1 / 300), "cost": 1e-5, "prices": {"lost": 1}}
+        },
     }
 )
 
@@ -76,7 +84,9 @@ def test_the_hour_that_the_clocks_repeat_is_lived_twice_and_its_jobs_count_once(
     for now, jobs in (("01:30", [long]), ("01:30", [short]), ("02:30", [long | {"end": "2024-11-03 02:10"}])):
         live.update(jobs, f"2024-11-03 {now}")
         services = live.info["record"].services
-        seen.append((live.info["time"], live.info["arrivals"][0], services["duration"][services["duration"] > 0].tolist()))
+        seen.append(
+            (live.info["time"], live.info["arrivals"][0], services["duration"][services["duration"] > 0].tolist())
+        )
     assert seen == [(3600, 1, []), (7200, 1, [900]), (10800, 0, [7200])]
 
 

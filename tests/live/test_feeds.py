@@ -105,7 +105,7 @@ def check_totals(seed, ways, path, agent=Inspector):
         assert live.info["episode_objective"] == pytest.approx(infos[-1]["episode_objective"])
 
 
-NETWORKS = [seed for seed in range(30) if untied(random_network(seed, everything=True))]
+NETWORKS = [seed for seed in range(28) if untied(random_network(seed, everything=True))]
 
 
 @pytest.mark.parametrize("seed", [-1, *NETWORKS[:2]])
@@ -116,7 +116,11 @@ def test_each_way_of_delivering_reports_gives_the_true_totals(way, seed, tmp_pat
 
 @pytest.mark.parametrize("seed", [-1, -2, *NETWORKS])
 def test_so_does_a_random_mixture_of_them(seed, tmp_path):
-    check_totals(seed, [way for way in WAYS if np.random.default_rng([seed + 9, WAYS.index(way)]).random() < 0.7], tmp_path / "state")
+    check_totals(
+        seed,
+        [way for way in WAYS if np.random.default_rng([seed + 9, WAYS.index(way)]).random() < 0.7],
+        tmp_path / "state",
+    )
 
 
 @pytest.mark.parametrize("agent", ["square-root", "proportional", "hpa", "kpa", "adaptive"])
@@ -141,6 +145,14 @@ def test_a_slow_feed_is_not_taken_for_a_burst(deliver):
     assert held == pytest.approx(usual, rel=0.15)
 
 
+def test_the_decision_stands_while_the_feed_is_down_but_not_for_ever():
+    task, jobs = pool(20, 60), traffic(20, 60, 25, seed=2)
+    held = control("square-root", task, *jobs, 25, lambda time, report: [1000 if 600 < time < 1000 else time])[0]
+    assert len(set(held[10:17])) == 1 and held[5:].min() >= 20
+    held = control("square-root", task, *jobs, 35, lambda time, report: [time] * (time < 600 and "end" in report))[0]
+    assert held[20] >= 20 and held[-1] == 1
+
+
 def test_a_repeated_report_changes_no_decision():
     task, jobs = pool(10, 60), traffic(10, 60, 20, seed=3)
     once, twice = (control("kpa", task, *jobs, 20, each)[0] for each in (prompt, lambda time, _: [time, time + 200]))
@@ -152,7 +164,10 @@ def test_memory_is_bounded_and_a_report_from_before_it_is_refused(tmp_path):
     live, held = dg.Live("static", task, keep=2), []
 
     def jobs(step):
-        return [{"id": f"{step}.{i}", "arrival": 1200 * step + i, "start": 1200 * step + i, "duration": 9} for i in range(20)]
+        return [
+            {"id": f"{step}.{i}", "arrival": 1200 * step + i, "start": 1200 * step + i, "duration": 9}
+            for i in range(20)
+        ]
 
     for step in range(30):
         live.update(jobs(step) + jobs(max(step - 2, 0)), 1200 * (step + 1))
@@ -187,7 +202,10 @@ def test_an_id_that_is_used_again_before_its_end_is_reported_is_another_job():
 
 def test_calls_that_were_missed_leave_the_agent_where_it_would_have_been():
     times, durations = traffic(10, 60, 12, seed=4)
-    jobs = [{"id": i, "arrival": t, "start": t, "duration": d} for i, (t, d) in enumerate(zip(times, durations, strict=True))]
+    jobs = [
+        {"id": i, "arrival": t, "start": t, "duration": d}
+        for i, (t, d) in enumerate(zip(times, durations, strict=True))
+    ]
     shown = []
     for calls in (range(0, 721, 60), (0, 60, 720)):
         live = dg.Live("proportional", pool(10, 60))

@@ -151,7 +151,7 @@ def test_a_file_is_bounded_by_keep_and_says_when_that_was_too_little(tmp_path, c
     for rows, _, info in beside(Named("random"), system("slots")):
         live.update(rows, info["time"])
     live.save(tmp_path / "state")
-    assert len(json.loads(np.load(tmp_path / "state")["about"].item())["intervals"]) == 2
+    assert len(json.loads(np.load(tmp_path / "state")["about"].item())["intervals"]) == 2 + 1  # and the books' last
     restored = dg.Live("random", system("slots"))
     restored.restore(tmp_path / "state")
     assert restored.allocation == live.allocation and "recalls more than was kept" in caplog.text
@@ -163,8 +163,8 @@ def test_a_file_of_another_task_or_format_or_none_at_all_is_refused(tmp_path):
     whole = path.read_bytes()
     with pytest.raises(ValueError, match="other stations"):
         live.restore(path)
-    np.savez(path, about=b'{"format": 3}')
-    with pytest.raises(ValueError, match="has format 3"):
+    np.savez(path, about=b'{"format": 4}')
+    with pytest.raises(ValueError, match="has format 4"):
         live.restore(path)
     method = whole.index(b"PK\x01\x02") + 10  # of compression, in the archive's directory
     for content in (b"", b"text", whole[:200], whole[:method] + b"\x63" + whole[method + 1 :]):
@@ -187,12 +187,13 @@ def test_moments_count_as_seconds_and_what_lies_ahead_is_hidden(tmp_path):
     assert live.info["allocation"].tolist() == [4, 1, 1]
 
 
-def test_a_job_first_reported_late_counts_as_present_and_is_warned_of(caplog):
+def test_a_job_that_came_before_the_start_is_present_and_is_no_arrival():
     live = dg.Live("static", system("servers"))
     live.update([], 4)
-    live.update([{"station": "b", "arrival": 1, "start": 2, "end": 6}], 8)
-    assert live.info["record"].contents[["stop", "since"]].tolist() == [(1, 2.0)]
-    assert (live.info["arrivals"].sum(), live.info["departures"].sum()) == (0, 1) and "first reported" in caplog.text
+    live.update([{"station": "b", "arrival": -2, "start": -1, "end": 6}], 8)
+    assert live.info["record"].contents[["stop", "since"]].tolist() == [(1, -1.0)]
+    assert (live.info["arrivals"].sum(), live.info["departures"].sum()) == (0, 1)
+    assert live.info["record"].counts.tallies["serving_time"].sum() == pytest.approx(6)
 
 
 @pytest.mark.parametrize("dropped", [[], ["id"]])

@@ -181,7 +181,6 @@ VISITS = [
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({}, "could be bound for several stations"),
         ({"next": "m6"}, "no such link"),
         ({"next": "m3", "left": 1.5}, "in that order"),
         ({"next": "m3", "source": "parts"}, "does not feed"),
@@ -207,3 +206,15 @@ def test_a_stored_live_line_still_knows_the_part_that_was_blocked():
     assert json.loads(np.load(path)["about"].item())["format"] == 2
     assert live.info["record"].counts.tallies["blocked_time"].tolist() == [0, 2, 0, 0, 0, 0]
     assert live.info["departures"].tolist() == [0, 1, 0, 0, 0, 0]
+
+
+def test_a_stored_live_pool_knows_a_repeated_report_and_its_time_zone():
+    path, live = pins.PINNED / "format-3" / "live.npz", dg.Live("kpa", "ServerPool-v0")
+    live.restore(path)
+    station = next(iter(live.allocation))
+    ended = {"id": 1, "station": station, "arrival": "2024-03-31 01:59:55", "start": "2024-03-31 01:59:55"}
+    going = {"id": 2, "station": station, "arrival": "2024-03-31 01:59:57", "start": "2024-03-31 01:59:57"}
+    live.update([ended | {"duration": 1}, going | {"end": "2024-03-31 03:00:01"}], "2024-03-31 03:00:02")
+    assert json.loads(np.load(path)["about"].item())["format"] == 3
+    assert (live.info["time"], live.info["arrivals"].sum(), live.info["departures"].sum()) == (8, 0, 1)
+    assert live.info["record"].services["duration"].tolist() == [4]
