@@ -7,7 +7,6 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
-import os
 
 from desalloc_gym.agents.learned import storage
 from desalloc_gym.agents.learned.features import EntryRows
@@ -21,6 +20,7 @@ from desalloc_gym.model.fingerprint import fingerprint
 from desalloc_gym.util.errors import NotApplicable
 
 CLIP = 5.0  # of scaled features, in standard deviations
+MOST_STRETCH = 4  # by which the intervals of a policy that reacts to the present may be longer, or shorter
 ACTING_KEYS = ("actions", "observe", "memory", "shared", "step", "reach", "carry", "head")  # of `about`
 
 
@@ -76,6 +76,11 @@ class PolicyAgent:
         here = layout._scales.rate, layout._scales.objective(layout)
         self._factors = np.divide(here, here if policy.observe == "state" else policy.about.get("scales", here))
         self._trained = Span.parse(policy.about["interval"]) if "interval" in policy.about else None
+        if policy.observe == "state" and not 1 / MOST_STRETCH <= self._stretch() <= MOST_STRETCH:
+            raise NotApplicable(
+                f"it was trained on intervals of {self._trained}, and this task's are {layout._interval}, over "
+                f"{MOST_STRETCH} times longer or shorter; set control.interval in the scenario, or train it again"
+            )
         self._memory = MovingAverages(self._observed, policy.about["memory"])
         self._rows = EntryRows(layout, policy.observe, self._memory.values().size) if policy.about["shared"] else None
         self.reset()
@@ -108,7 +113,7 @@ class PolicyAgent:
         """The length of the last interval, in those of its training."""
         here, rate = self.layout._interval, self.layout._scales.rate
         trained, pace = self._trained or here, {"time": 1.0, "departures": rate, "events": 2 * rate}
-        return 1.0 if os.environ.get("RAW") else (here.amount / pace[here.unit]) / (trained.amount / pace[trained.unit])
+        return (here.amount / pace[here.unit]) / (trained.amount / pace[trained.unit])
 
 
 def _per_interval(state: NDArray[np.float32], layout: Layout, stretch: float) -> NDArray[np.float32]:

@@ -44,7 +44,7 @@ class Ledger:
     def enter(
         self, places: Integers, news: Visits, staffing: list[Change], units: Allocation, now: float, ends: Floats
     ) -> tuple[Interval, list[Interval]]:
-        """Take in what `merged` gave. Gives the call's interval in the books, and the agent's, which close at `ends`."""
+        """Take in what `merged` gave. Gives the interval in the books, and the agent's, which close at `ends`."""
         layout, start, known = self.layout, self.now, len(self.entries)
         self.entries = entries = np.concatenate([self.entries, np.zeros((places >= known).sum(), ENTRY)])
         entries["visit"][known:], entries["closed"][places] = news[places >= known], np.inf

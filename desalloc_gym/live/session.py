@@ -15,7 +15,7 @@ import pandas as pd
 from desalloc_gym.agents.factories import factories, named_options
 from desalloc_gym.agents.rules.timetable import Timetable
 from desalloc_gym.live.clock import HOUR, Clock
-from desalloc_gym.live.ledger import ENTRY, Ledger, joined
+from desalloc_gym.live.ledger import ENTRY, MANY, Ledger, joined
 from desalloc_gym.live.mirror import Mirror
 from desalloc_gym.live.observed_jobs import NEW, VISIT, blank_visits, read_jobs, read_staffing
 from desalloc_gym.live.recording import Interval, gone_at, staffed, tallies_between
@@ -65,14 +65,15 @@ class Live:
         keep, seed = whole_number("keep", keep), whole_number("seed", seed, least=0)
         scenario = load_scenario(task)
         self._factory = factory = factories(agent, scenario, named_options("agent_options", agent_options))[0]
-        forms = {name: factory.env_options[name] for name in ("actions", "observe") if factory.env_options.get(name)}
-        self._view, self._books = Mirror(scenario, **forms), Mirror(scenario, forms.get("actions", "allocation"))
-        self._layout = layout = scenario.layout
+        self._forms = {
+            name: factory.env_options[name] for name in ("actions", "observe") if factory.env_options.get(name)
+        }
+        self._scenario, self._layout = scenario, scenario.layout
         self._history: deque[Step] = deque(maxlen=keep)  # of the agent's view
         self._booked: deque[Step] = deque(maxlen=1)
-        self._begin(Clock(start, layout.calendar), seed)
-        reads_calendar = forms.get("observe") == "state" or isinstance(self._agent, Timetable)
-        if reads_calendar and layout.calendar is not None and isinstance(start, int | float) and start > UNIX_TIME:
+        self._begin(Clock(start, calendar := self._layout.calendar), seed)
+        reads_calendar = self._forms.get("observe") == "state" or isinstance(self._agent, Timetable)
+        if reads_calendar and calendar is not None and isinstance(start, int | float) and start > UNIX_TIME:
             raise ValueError("this agent follows the calendar, and a Unix time has no zone; give times as datetimes")
 
     @property
@@ -93,7 +94,7 @@ class Live:
         Returns:
             The units of each entry, by name.
         """
-        layout, clock, ledger, interval = self._layout, self._clock, self._ledger, self._view.scenario.interval
+        layout, clock, ledger, interval = self._layout, self._clock, self._ledger, self._scenario.interval
         end = clock.read(now, ledger.now)
         if isinstance(allocation, Mapping):
             if set(allocation) != set(layout.names):
@@ -210,6 +211,7 @@ class Live:
         self._clock, self._seed, self._ledger = clock, int(seed), Ledger(self._layout)
         self._history.clear()
         self._booked.clear()
+        self._view, self._books = Mirror(self._scenario, **self._forms), Mirror(self._scenario)
         self._books.reset()
         self._view.time = clock.phase
         self._env: gym.Env[Any, Any] = self._view
@@ -226,8 +228,10 @@ class Live:
         if self._history or isinstance(self._agent, Timetable):
             return False
         visits, now = self._ledger.entries["visit"], self._ledger.now
-        means = [service.mean for service in self._view.scenario.regimes[0].service if service]
+        means = [service.mean for service in self._scenario.regimes[0].service if service]
         seen = np.nansum(visits["duration"]) / max(len(visits), 1)
+        if len(visits) >= MANY and now > 4 * FILLING * seen:  # they are short, whatever the task says
+            return False
         return bool((np.fmin(gone_at(visits), visits["end"]) <= now).all() and now < FILLING * max([seen, *means]))
 
     def _show(self, interval: Interval) -> None:

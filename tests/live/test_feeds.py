@@ -1,6 +1,7 @@
 """`Live` on feeds whose reports come late, twice, out of order, or only when a job ends."""
 
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -149,7 +150,9 @@ def test_the_decision_stands_while_the_feed_is_down_but_not_for_ever():
     task, jobs = pool(20, 60), traffic(20, 60, 25, seed=2)
     held = control("square-root", task, *jobs, 25, lambda time, report: [1000 if 600 < time < 1000 else time])[0]
     assert len(set(held[10:17])) == 1 and held[5:].min() >= 20
-    held = control("square-root", task, *jobs, 35, lambda time, report: [time] * (time < 600 and "end" in report))[0]
+    held = control("square-root", task, *jobs, 35, lambda time, report: at_the_end(time, report) if time < 600 else [])[
+        0
+    ]
     assert held[20] >= 20 and held[-1] == 1
 
 
@@ -209,7 +212,7 @@ def test_calls_that_were_missed_leave_the_agent_where_it_would_have_been():
     shown = []
     for calls in (range(0, 721, 60), (0, 60, 720)):
         live = dg.Live("proportional", pool(10, 60))
-        for last, now in zip(calls, calls[1:], strict=False):
+        for last, now in itertools.pairwise(calls):
             live.update([job for job in jobs if last < job["arrival"] <= now], now, allocation=[15])
         shown.append([*live.observation, live.allocation["a"]])
     assert shown[1] == pytest.approx(shown[0])
