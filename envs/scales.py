@@ -36,7 +36,9 @@ def _worth(scenario: Scenario) -> float:
     """The most that one job adds to the objective's numerator at a stop, if it waits as long as it is served."""
     weights = scenario.layout.weights
     logged = [
-        t.durations[t.rows(*t.training)].mean() for t in scenario.traces if t.training and t.durations is not None
+        t.durations[t.visits(t.rows(*t.training))].mean()
+        for t in scenario.traces
+        if t.training and t.durations is not None
     ]
     means = np.array([service.mean if service else max(logged, default=1.0) for service in scenario.regimes[0].service])
     worth = [abs(weights[name]) * (means if name.endswith("_time") else 1) for name in WORTH]

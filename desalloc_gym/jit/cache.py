@@ -54,7 +54,8 @@ class DiskCache(NullCache):
         """Numba's serialiser, and the file. It raises if no folder can be written."""
         function = self._dispatcher.py_func
         serialiser = CompileResultCacheImpl(function)
-        key = cache_key(self._dispatcher, str(signature), signature, codegen.magic_tuple(), self._pipeline)
+        arguments = getattr(signature, "args", signature)  # whose types, unlike their names, show every field
+        key = cache_key(self._dispatcher, str(signature), arguments, codegen.magic_tuple(), self._pipeline)
         return serialiser, Path(serialiser.locator.get_cache_path(), f"{function.__name__.strip('<>')}-{key[:24]}.nbc")
 
 

@@ -17,6 +17,7 @@ from desalloc_gym.model.regime import Regime, Trace
 OF_LAYOUT: dict[str, Callable[[Layout], bool]] = {
     "allocated slots": lambda n: n.resource == "slots",
     "allocated servers": lambda n: n.resource == "servers",
+    "allocated populations": lambda n: n.resource == "population",
     "queues": lambda n: n.resource == "slots" or any(queue.slots for queue in n.queues),
     "several servers": lambda n: n.resource == "servers" or any(station.servers != 1 for station in n.stations),
     "outside arrivals": lambda n: not all(source.saturated for source in n.sources),
@@ -40,9 +41,14 @@ OF_LAYOUT: dict[str, Callable[[Layout], bool]] = {
     "unlimited queues": lambda n: any(queue.slots == UNLIMITED for queue in n.queues),
     "several jobs per unit": lambda n: n.jobs_per_unit > 1,
     "staffing changes": lambda n: bool(n.restaffed),
+    "unlimited servers": lambda n: any(station.servers == UNLIMITED for station in n.stations),
+    "populations": lambda n: any(source.population is not None for source in n.sources),
+    "re-entrant paths": lambda n: any(stop.visit for stop in n.stops),
 }
 OF_REGIME: dict[str, Callable[[Regime], bool]] = {
     "logs": lambda r: any(isinstance(gaps, Trace) for gaps in r.arrivals),
+    "own routes": lambda r: any(isinstance(gaps, Trace) and gaps.firsts is not None for gaps in r.arrivals),
+    "saturated logs": lambda r: any(isinstance(gaps, Trace) and gaps.saturated for gaps in r.arrivals),
     "general arrivals": lambda r: not all(isinstance(gaps, Exponential | Modulated | None) for gaps in r.arrivals),
     "modulated arrivals": lambda r: any(isinstance(gaps, Modulated) for gaps in r.arrivals),
     "general service": lambda r: not all(isinstance(service, Exponential) for service in r.service),
@@ -67,6 +73,7 @@ MOVES = "start-up times, units that move once vacant, move costs"
 DISTRIBUTIONS = "general arrivals, modulated arrivals, general service, instant service, breakdowns"
 NETWORKS = ", ".join((UNITS, SOURCES, ROUTING, CLASSES, MOVES, DISTRIBUTIONS, "logs, decimal times"))
 WAITING = "patience, deadlines, unlimited queues, several jobs per unit"
+CLOSED = "populations, allocated populations, re-entrant paths, unlimited servers"
 COUNTING_OBJECTIVES = objectives("entered losses lost exits spend", "offered time arrivals")
 ANY_OBJECTIVE = objectives(" ".join(TALLIES), " ".join(get_args(Base)))
 FEATURES = frozenset([*OF_LAYOUT, *OF_REGIME, *ANY_OBJECTIVE.split(", ")])

@@ -18,7 +18,9 @@ from desalloc_gym.util.tables import Row, Rows, rows
 DEPART = -1
 SCRAP = -2
 LOST = -3
-UNLIMITED = 2**30  # slots
+UNLIMITED = 2**30  # slots or servers
+
+Resource = Literal["slots", "servers", "population"]
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Station:
     servers: int = 1  # at the start
     blocks: bool = False  # whether a job that finds it full waits on its upstream server
     schedule: Literal["arrival", "priority", "random"] = "arrival"
-    cost: float = 0.0  # per unit of the resource and unit of time
+    cost: float = 0.0  # per unit of time, of a slot where those are allocated and otherwise of a server
     weight: float = 1.0  # in an objective that adds up the stations' own fractions
     restaffed: bool = False  # whether its servers change by themselves
 
@@ -61,6 +63,7 @@ class Stop:
     late_price: float = 0.0
     waiting_price: float = 0.0  # these two are per job and unit of time: in the queue, and anywhere in the station
     present_price: float = 0.0
+    visit: int = 0  # where its class's path comes to the station more than once, which time this is, from 1
 
     @property
     def queued_price(self) -> float:
@@ -72,6 +75,8 @@ class Source:
     name: str
     targets: tuple[int, ...]  # the stops where its jobs can enter
     saturated: bool = False
+    population: int | None = None  # of a saturated one: how many of its jobs are in the network, at the start
+    cost: float = 0.0  # per job of that population and unit of time
 
 
 @dataclass(frozen=True)
@@ -106,9 +111,9 @@ class Layout(Fingerprinted):
     stops: tuple[Stop, ...]
     sources: tuple[Source, ...]
     classes: tuple[JobClass, ...]
-    resource: Literal["slots", "servers"]
+    resource: Resource
     space: AllocationSpace
-    entries: tuple[int, ...]  # for each entry of an allocation, its queue (slots) or its station (servers)
+    entries: tuple[int, ...]  # for each entry of an allocation, the queue, station or source that holds its units
     objective: Objective
     shrink: Literal["overflow", "wait"] = "overflow"
     move_cost: float = 0.0  # per move, in what the objective counts: jobs or money
@@ -143,9 +148,9 @@ class Layout(Fingerprinted):
         """The servers of each station and the slots of each queue."""
         servers = np.array([station.servers for station in self.stations], dtype=np.int64)
         slots = np.array([queue.slots for queue in self.queues], dtype=np.int64)
-        (slots if self.resource == "slots" else servers)[list(self.entries)] = (
-            np.asarray(allocation) * self.jobs_per_unit
-        )
+        if self.resource != "population":
+            held = slots if self.resource == "slots" else servers
+            held[list(self.entries)] = np.asarray(allocation) * self.jobs_per_unit
         return servers, slots
 
     def spend(self, allocations: ArrayLike) -> Any:
@@ -163,7 +168,7 @@ class Layout(Fingerprinted):
                 table["abandoned"] += column * [stop.overflow >= 0 and stop.impatient for stop in self.stops]
             elif tally != "spend":
                 table[tally] += column
-            elif self.resource == "servers":
+            elif self.resource != "slots":
                 table["extra_servers"] = (
                     column * np.array([s.cost * s.restaffed for s in self.stations])[self.stop_station]
                 )
@@ -184,11 +189,15 @@ class Layout(Fingerprinted):
         """The stops that may turn a job away."""
         tried = {target for source in self.sources if not source.saturated for target in source.targets}
         tried |= {stop.overflow for stop in self.stops if self.queues[stop.queue].slots < UNLIMITED}
-        for number, stop in enumerate(self.stops):
-            tried |= {
-                t for t in stop.targets if t >= 0 and t != number and not self.stations[self.stops[t].station].blocks
-            }
-        return tuple(t for t in sorted(tried) if t >= 0 and self.queues[self.stops[t].queue].slots < UNLIMITED)
+        for stop in self.stops:
+            onward = ((t, self.stops[t].station) for t in stop.targets if t >= 0)
+            tried |= {t for t, station in onward if station != stop.station and not self.stations[station].blocks}
+        return tuple(t for t in sorted(tried) if t >= 0 and not self.never_full(t))
+
+    def never_full(self, stop: int) -> bool:
+        """Whether this stop has unlimited slots or servers."""
+        at = self.stops[stop]
+        return UNLIMITED in (self.queues[at.queue].slots, self.stations[at.station].servers)
 
     @cached_property
     def station_weights(self) -> NDArray[np.float64]:
@@ -208,7 +217,7 @@ class Layout(Fingerprinted):
 
     @cached_property
     def entry_queue(self) -> NDArray[np.int64]:
-        """Each entry's queue or, where servers are allocated, the first queue of its station."""
+        """Each entry's queue or, where slots are not allocated, the first queue of its station."""
         if self.resource == "slots":
             return read_only(np.array(self.entries, dtype=np.int64))
         firsts = np.searchsorted(self.stop_station, self.entry_station)
@@ -217,13 +226,19 @@ class Layout(Fingerprinted):
     @cached_property
     def costs(self) -> NDArray[np.float64]:
         """The cost of each entry's units, per unit and unit of time."""
+        if self.resource == "population":
+            return read_only(np.array([self.sources[source].cost for source in self.entries]))
         return read_only(np.array([station.cost for station in self.stations])[self.entry_station])
 
     @cached_property
     def fixed_cost(self) -> float:
-        """The cost per unit of time of the units at stations that are not controlled."""
+        """The cost per unit of time of the units and the populations that are not controlled."""
+        populations = np.array([source.cost * (source.population or 0) for source in self.sources])
+        if self.resource == "population":
+            servers = sum(station.cost * station.servers for station in self.stations)
+            return float(servers + np.delete(populations, list(self.entries)).sum())
         costs = np.array([station.cost for station in self.stations])[self._holders] * self._units
-        return float(np.delete(costs, list(self.entries)).sum())
+        return float(np.delete(costs, list(self.entries)).sum() + populations.sum())
 
     @cached_property
     def links(self) -> tuple[tuple[int, int], ...]:
@@ -292,13 +307,17 @@ class Layout(Fingerprinted):
 
     @cached_property
     def _units(self) -> Allocation:
+        if self.resource == "population":
+            return read_only(np.array([source.population or 0 for source in self.sources], dtype=np.int64))
         if self.resource == "slots":
             return read_only(np.array([queue.slots for queue in self.queues], dtype=np.int64))
         return read_only(np.array([station.servers for station in self.stations], dtype=np.int64))
 
     @cached_property
     def _holders(self) -> NDArray[np.int64]:
-        """The station of each element of `_units`."""
+        """The station of each element of `_units`. That of a source is the first that it feeds."""
+        if self.resource == "population":
+            return read_only(self.stop_station[[source.targets[0] for source in self.sources]])
         if self.resource == "slots":
             return read_only(np.array([queue.station for queue in self.queues], dtype=np.int64))
         return read_only(np.arange(len(self.stations)))
@@ -310,6 +329,10 @@ def altered(layout: Layout, **changes: Any) -> Layout:
 
 
 def with_start(layout: Layout, allocation: Allocation) -> Layout:
+    if layout.resource == "population":
+        held = dict(zip(layout.entries, map(int, allocation), strict=True))
+        sources = (replace(each, population=held.get(i, each.population)) for i, each in enumerate(layout.sources))
+        return altered(layout, sources=tuple(sources))
     return with_capacities(layout, *altered(layout, jobs_per_unit=1).capacities(allocation))
 
 

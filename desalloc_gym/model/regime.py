@@ -8,13 +8,14 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from desalloc_gym.model.distributions import Distribution
 from desalloc_gym.model.fingerprint import Fingerprinted, fields_of
 from desalloc_gym.model.layout import Layout
 from desalloc_gym.model.read_only import ReadOnlyArrays
 from desalloc_gym.model.validation import PositiveTime, Table
+from desalloc_gym.util.tables import Floats, Integers
 
 Odds = tuple[float, ...]  # one probability per target of a source or a stop
 
@@ -33,21 +34,47 @@ class Breakdowns(Table):
 
 @dataclass(frozen=True, eq=False)
 class Trace(ReadOnlyArrays):
-    """The jobs of a log, in order of arrival."""
+    """The jobs of a log, in order of arrival.
 
-    times: NDArray[np.float64]
-    durations: NDArray[np.float64] | None  # None in a log of counts, whose jobs draw theirs from the stations
-    stops: NDArray[np.int64] | None  # None where the source's `next` routes them
+    `durations` and `stops` have a row for each job's first visit or, with `firsts`, for every visit. Job j's visits are
+    then the rows from `firsts[j]` to `firsts[j + 1]`, and it departs after the last.
+    """
+
+    times: Floats
+    durations: Floats | None  # None in a log of counts, whose jobs draw theirs from the stations
+    stops: Integers | None  # None where the source's `next` routes them
     training: tuple[float, float] | None = None  # the only stretch from which anything may be estimated
+    firsts: Integers | None = None
+    saturated: bool = False  # whether the jobs are always ready, and start over when they run out. Times are then 0
 
     def __post_init__(self) -> None:
         self._protect()
 
+    @classmethod
+    def of_visits(cls, job: ArrayLike, stop: ArrayLike, duration: ArrayLike, arrival: ArrayLike) -> "Trace":
+        """The jobs of an event log.
+
+        Args:
+            job: For each visit, a number for its job. A job's visits are in the order of its route.
+            stop: Where each visit is.
+            duration: How long its service takes.
+            arrival: When it came. Only that of a job's first visit counts, and jobs that tie keep their order.
+        """
+        order = np.argsort(np.asarray(job), kind="stable")
+        jobs = np.asarray(job)[order]
+        firsts = np.flatnonzero(np.concatenate([[True], jobs[1:] != jobs[:-1], [True]]))
+        rows = order[firsts[:-1]]
+        times = np.asarray(arrival, np.float64)[rows]
+        by_job = cls(times, np.asarray(duration, np.float64)[order], np.asarray(stop, np.int64)[order], firsts=firsts)
+        return by_job.take(np.lexsort((rows, times)))
+
     @property
     def mean(self) -> float:
-        """The mean gap between arrivals."""
+        """The mean gap between arrivals; infinite if jobs do not come by themselves."""
+        if self.saturated or not len(self.times):
+            return math.inf
         if self.training is None:
-            return float(self.times[-1] or 1.0) / len(self.times) if len(self.times) else math.inf
+            return float(self.times[-1] or 1.0) / len(self.times)
         return (self.training[1] - self.training[0]) / len(self.times[self.rows(*self.training)])
 
     def rows(self, start: float, end: float = math.inf) -> slice:
@@ -55,11 +82,28 @@ class Trace(ReadOnlyArrays):
         first, last = np.searchsorted(self.times, (start, end), "right").tolist()
         return slice(first if start else 0, last)
 
+    def visits(self, jobs: slice | Integers) -> slice | Integers:
+        """The rows of `durations` and `stops` that belong to these jobs, job by job."""
+        if self.firsts is None:
+            return jobs
+        lengths = np.diff(self.firsts)[jobs]
+        return np.arange(lengths.sum()) + np.repeat(self.firsts[:-1][jobs] - (lengths.cumsum() - lengths), lengths)
+
+    def take(self, jobs: slice | Integers, times: Floats | None = None) -> "Trace":
+        """These jobs, which may repeat, at their own times or at `times`."""
+        rows = self.visits(jobs)
+        return Trace(
+            self.times[jobs] if times is None else times,
+            None if self.durations is None else self.durations[rows],
+            None if self.stops is None else self.stops[rows],
+            firsts=None if self.firsts is None else np.append(0, np.diff(self.firsts)[jobs].cumsum()),
+            saturated=self.saturated,
+        )
+
     def cut(self, start: float, end: float) -> "Trace":
-        """Those jobs, on a clock that begins at `start`."""
-        rows = self.rows(start, end)
-        durations, stops = (None if column is None else column[rows] for column in (self.durations, self.stops))
-        return Trace(np.round(self.times[rows] - start, 9), durations, stops)  # type: ignore[arg-type]
+        """The jobs in (start, end], on a clock that begins at `start`."""
+        jobs = self.rows(start, end)
+        return self.take(jobs, np.round(self.times[jobs] - start, 9))
 
     @cached_property
     def description(self) -> dict[str, Any]:
@@ -69,7 +113,7 @@ class Trace(ReadOnlyArrays):
 
 @dataclass(frozen=True, eq=False)
 class Regime(Fingerprinted):
-    arrivals: tuple[Distribution | Trace | None, ...]  # per source; None if it is saturated
+    arrivals: tuple[Distribution | Trace | None, ...]  # per source; None if it is saturated and replays no log
     entry: tuple[Odds, ...]  # per source
     service: tuple[Distribution | None, ...]  # per stop; None where every job brings its duration from a log
     routes: tuple[Odds, ...]  # per stop
@@ -78,7 +122,7 @@ class Regime(Fingerprinted):
     patience: tuple[Distribution | None, ...] = ()  # per stop, where any has one
     servers: tuple[int, ...] = ()  # per station, where the staffing of any changes
 
-    def outside_rates(self, layout: Layout) -> NDArray[np.float64]:
+    def outside_rates(self, layout: Layout) -> Floats:
         """Per stop, the rate of jobs from the sources that are not saturated."""
         rates = np.zeros(len(layout.stops))
         for source, gaps, odds in zip(layout.sources, self.arrivals, self.entry, strict=True):
@@ -86,11 +130,11 @@ class Regime(Fingerprinted):
         return rates
 
     @property
-    def service_means(self) -> NDArray[np.float64]:
+    def service_means(self) -> Floats:
         """Per stop; 0 where every job brings its duration."""
         return np.array([service.mean if service else 0.0 for service in self.service])
 
-    def holding_means(self, layout: Layout) -> NDArray[np.float64]:
+    def holding_means(self, layout: Layout) -> Floats:
         """The same, with the time spent on repairs."""
         failures = [self.breakdowns[stop.station] for stop in layout.stops]
         return self.service_means * [1 + failure.repair / failure.uptime if failure else 1 for failure in failures]

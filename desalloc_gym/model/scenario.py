@@ -12,9 +12,10 @@ from desalloc_gym.model.distributions import Distribution
 from desalloc_gym.model.features import features
 from desalloc_gym.model.figures import Objective
 from desalloc_gym.model.fingerprint import Fingerprinted, fingerprint
-from desalloc_gym.model.layout import Layout
+from desalloc_gym.model.layout import UNLIMITED, Layout, altered, with_capacities
 from desalloc_gym.model.regime import Regime, Trace
 from desalloc_gym.model.schedule import Schedule
+from desalloc_gym.model.space import AllocationSpace
 from desalloc_gym.model.span import Span
 from desalloc_gym.model.windows import SPLITS, Window, Windows
 from desalloc_gym.util import limits
@@ -95,7 +96,9 @@ class Scenario(Fingerprinted):
             return False
         for regime in self.regimes:
             logged = [isinstance(arrivals, Trace) and arrivals.stops is not None for arrivals in regime.arrivals]
-            choices = [*(odds for odds, known in zip(regime.entry, logged, strict=True) if not known), *regime.routes]
+            choices = [odds for odds, known in zip(regime.entry, logged, strict=True) if not known]
+            if not all(isinstance(arrivals, Trace) and arrivals.firsts is not None for arrivals in regime.arrivals):
+                choices += regime.routes
             drawn = [
                 each for each in (*regime.arrivals, *regime.service, *regime.patience) if isinstance(each, Distribution)
             ]
@@ -148,8 +151,9 @@ class Scenario(Fingerprinted):
             )
 
     def check_length(self, span: Span, what: str) -> None:
-        """Refuse to begin a run that would take hours. A log ends by itself."""
-        if not self.traces and (events := 2 * self.job_rate * self.duration(span)) > limits.SIMULATED_EVENTS:
+        """Refuse to begin a run that would take hours. A log ends by itself, unless it is saturated."""
+        endless = all(trace.saturated for trace in self.traces)
+        if endless and (events := 2 * self.job_rate * self.duration(span)) > limits.SIMULATED_EVENTS:
             raise ValueError(
                 f"{what} of {span} has about {events:.2g} events, and the limit is {limits.SIMULATED_EVENTS:.0e}; "
                 "shorten it, or check the rates"
@@ -175,6 +179,43 @@ class Scenario(Fingerprinted):
     def held(self, regime: int | Regime = 0) -> "Scenario":
         """The same network under one regime that never changes."""
         return replace(self, schedule=Schedule((self.regime(regime),)))
+
+    def with_trace(self, trace: Trace) -> "Scenario":
+        """The same network with other jobs in place of those of its one log.
+
+        Args:
+            trace: Jobs that use only the network's links, such as `take` or `cut` gives of the log's own.
+        """
+        [own] = self.traces
+        regimes = (replace(r, arrivals=tuple(trace if a is own else a for a in r.arrivals)) for r in self.regimes)
+        return replace(self, schedule=replace(self.schedule, regimes=tuple(regimes)), source="{}")
+
+    def allocating_population(self, maximum: int | None = None) -> "Scenario":
+        """The same network, with the populations of its sources as the allocation and all else held at its start.
+
+        Args:
+            maximum: The most that a population may be. By default ten times the largest, and at least 100.
+        """
+        layout = self.layout
+        closed = {number: source for number, source in enumerate(layout.sources) if source.population is not None}
+        if not closed:
+            raise ValueError(f"{self.name} has no population to vary; give a saturated source population = 10, say")
+        if layout.resource == "population" and maximum is None:
+            return self
+        servers, slots = layout.capacities(layout.start)
+        held = with_capacities(layout, servers, slots)
+        stations = list(held.stations)
+        for number, station in enumerate(stations):  # its cost is now that of a server
+            own = sum(queue.slots for queue in layout.queues if queue.station == number)
+            units = own if layout.resource == "slots" else layout.stations[number].servers
+            stations[number] = replace(station, cost=station.cost * units / max(station.servers, 1))
+        largest = max(source.population or 0 for source in closed.values())
+        most = min(max(10 * largest, 100), limits.UNITS) if maximum is None else maximum
+        names = tuple(source.name for source in closed.values())
+        space = AllocationSpace(names, (1,) * len(names), (most,) * len(names))
+        rules = {"shrink": "overflow", "move_cost": 0.0, "startup": 0.0, "jobs_per_unit": 1}
+        control = {"resource": "population", "space": space, "entries": tuple(closed)}
+        return replace(self, layout=altered(held, stations=tuple(stations), **control, **rules), source="{}")
 
     def with_options(
         self,
@@ -216,9 +257,15 @@ def _shape(regime: Regime) -> tuple[object, ...]:
 
 
 def _job_rate(layout: Layout, regime: Regime) -> float:
-    """Saturated sources count for the pace of a typical station."""
+    """Saturated sources count for the pace of a typical station or, with a log, of the slowest."""
     rate = math.fsum(1 / gaps.mean for gaps in regime.arrivals if gaps is not None)
     if any(source.saturated for source in layout.sources):
-        services = zip(layout.stops, regime.service, strict=True)
-        rate += float(np.median([max(layout.stations[at.station].servers, 1) / s.mean for at, s in services if s]))
+        population = max(source.population or 1 for source in layout.sources)
+        servers = np.array([population if s.servers == UNLIMITED else max(s.servers, 1) for s in layout.stations])
+        paces = [servers[at.station] / s.mean for at, s in zip(layout.stops, regime.service, strict=True) if s]
+        for log in regime.arrivals:
+            if isinstance(log, Trace) and log.saturated and log.durations is not None:
+                stations = np.zeros(len(log.times), int) if log.stops is None else layout.stop_station[log.stops]
+                paces.append(len(log.times) / (np.bincount(stations, log.durations, len(servers)) / servers).max())
+        rate += float(np.median(paces))
     return rate

@@ -7,18 +7,22 @@ from typing import Any
 import numpy as np
 
 from desalloc_gym.model import Layout
-from desalloc_gym.model.layout import UNLIMITED
+from desalloc_gym.model.layout import UNLIMITED, Stop
 from desalloc_gym.sim.driver import move_pool
 from desalloc_gym.sim.kernel import state as k
 from desalloc_gym.sim.kernel.state import NONE, Journal, State
 from desalloc_gym.util.tables import rows
 
 _SCHEDULES = {"arrival": k.BY_ARRIVAL, "priority": k.BY_PRIORITY, "random": k.AT_RANDOM}
+_RESOURCES = {"slots": k.SLOTS, "servers": k.SERVERS, "population": k.POPULATION}
 
 
-def new_state(layout: Layout, copies: int, *, logged: tuple[int, ...] = ()) -> State:
-    """Arrays for copies of a network, with no traffic yet. The `logged` sources' jobs bring their own durations."""
-    one = _blank(layout, logged)
+def new_state(layout: Layout, copies: int, *, logged: tuple[int, ...] = (), routed: tuple[int, ...] = ()) -> State:
+    """Arrays for copies of a network, with no traffic yet.
+
+    The jobs of the `logged` sources bring their own durations, and those of the `routed` ones their own routes too.
+    """
+    one = _blank(layout, logged, routed)
     return State._make([*(_repeat(array, copies) for array in one[:-1]), one.data])
 
 
@@ -70,8 +74,13 @@ def _pool(copies: int, jobs: int) -> dict[str, Any]:
     }
 
 
+def _stop_name(layout: Layout, stop: Stop) -> tuple[str, ...]:
+    name = layout.stations[stop.station].name, layout.classes[stop.job_class].name if stop.job_class >= 0 else ""
+    return (*name, str(stop.visit)) if stop.visit else name
+
+
 @functools.lru_cache(maxsize=16)
-def _blank(layout: Layout, logged: tuple[int, ...]) -> State:
+def _blank(layout: Layout, logged: tuple[int, ...], routed: tuple[int, ...]) -> State:
     names: list[int] = []
 
     def stream(*purpose: str, needed: bool = True) -> int:
@@ -84,10 +93,7 @@ def _blank(layout: Layout, logged: tuple[int, ...]) -> State:
     stations, queues, stops, sources = layout.stations, layout.queues, layout.stops, layout.sources
     bounds = np.searchsorted(layout.stop_station, np.arange(len(stations) + 1))
     first_queue = np.array([stops[stop].queue for stop in bounds[:-1]] + [len(queues)])
-    stop_names = [
-        (stations[s.station].name, layout.classes[s.job_class].name if s.job_class >= 0 else "") for s in stops
-    ]
-    controls_servers = layout.resource == "servers"
+    stop_names = [_stop_name(layout, stop) for stop in stops]
 
     station_table = rows(
         k.StationRow,
@@ -106,10 +112,17 @@ def _blank(layout: Layout, logged: tuple[int, ...]) -> State:
     queue_table = rows(
         k.QueueRow, (1, len(queues)), slots=[q.slots for q in queues], gate=[stream("gate", q.name) for q in queues]
     )
-    if controls_servers:
-        queue_table["spend"][0, first_queue[:-1]] = [station.cost * station.servers for station in stations]
+    spend = queue_table["spend"][0]  # so far without the allocated units
+    if layout.resource == "slots":
+        spend[:] = [stations[queue.station].cost * queue.slots for queue in queues]
     else:
-        queue_table["spend"] = [stations[queue.station].cost * queue.slots for queue in queues]
+        spend[first_queue[:-1]] = [station.cost * station.servers for station in stations]
+    allocated = set(layout.entries) if layout.resource == "population" else set()
+    if not allocated:
+        spend[layout.entry_queue] = 0.0
+    for number, source in enumerate(sources):
+        if source.population and number not in allocated:
+            spend[stops[source.targets[0]].queue] += source.cost * source.population
     stop_table = rows(
         k.StopRow,
         (1, len(stops)),
@@ -128,14 +141,18 @@ def _blank(layout: Layout, logged: tuple[int, ...]) -> State:
         arrivals=[stream("arrivals", source.name, needed=not source.saturated) for source in sources],
         routing=[stream("entry", source.name, needed=len(source.targets) > 1) for source in sources],
         durations=[stream("log", source.name, needed=i in logged) for i, source in enumerate(sources)],
+        routes=[stream("routes", source.name, needed=i in routed) for i, source in enumerate(sources)],
         target=[source.targets[0] for source in sources],
+        population=[NONE if source.population is None else source.population for source in sources],
     )
     entry_table = rows(
         k.EntryRow,
         (1, len(layout.entries)),
         station=layout.entry_station,
         queue=layout.entry_queue,
+        source=layout.entries if allocated else 0,
         cost=layout.costs,
+        fixed_spend=spend[layout.entry_queue],
     )
     run = rows(
         k.RunRow,
@@ -150,10 +167,10 @@ def _blank(layout: Layout, logged: tuple[int, ...]) -> State:
         jobs_per_unit=layout.jobs_per_unit,
         longest_queue=k.NEVER,
         histograms=NONE,
-        watches=layout.timed or bool(layout.restaffed) or any(queue.slots == UNLIMITED for queue in queues),
+        tracks_waits=layout.timed or bool(layout.restaffed) or any(queue.slots == UNLIMITED for queue in queues),
         startup=layout.startup,
         move_cost=layout.move_cost,
-        controls_servers=controls_servers,
+        resource=_RESOURCES[layout.resource],
         decimal_times=layout.decimal_times,
     )[0]
     return State(

@@ -12,7 +12,7 @@ from desalloc_gym.sim.arrays import new_journal, new_state, widened, with_pool, 
 from desalloc_gym.sim.deadlock import can_depart, standstill
 from desalloc_gym.sim.driver import change_regime, restart, run_copy, set_servers
 from desalloc_gym.sim.fast.selection import MOST_UNITS, new_departure_times, shape_of
-from desalloc_gym.sim.inputs import Inputs, bringing_durations
+from desalloc_gym.sim.inputs import Inputs, bringing_durations, bringing_routes
 from desalloc_gym.sim.kernel import state as k
 from desalloc_gym.sim.kernel.tallies import PAUSE_EVENTS
 from desalloc_gym.sim.rollouts import Phases
@@ -40,7 +40,7 @@ class Batch:
         self, scenario: Scenario, copies: int, *, recording: bool = False, tuned: bool = True, threads: int = 1
     ) -> None:
         self.scenario, layout = scenario, scenario.layout
-        state = new_state(layout, copies, logged=bringing_durations(scenario))
+        state = new_state(layout, copies, logged=bringing_durations(scenario), routed=bringing_routes(scenario))
         self._inputs = Inputs(scenario, state)
         odds = self._inputs.tables(scenario.regimes[0]).odds
         self.state = state._replace(odds=rows(k.Branch, (copies, len(odds))), data=self._inputs.data)
@@ -92,7 +92,7 @@ class Batch:
         self.state = self.state._replace(data=np.concatenate([self.state.data, np.zeros(math.prod(shape))]))
         usual = max(self.scenario.regimes[0].service_means.max(), 1 / self.scenario.job_rate)
         run["first_bin"] = (np.float64(usual).view(np.int64) >> (52 - k.FINE_BITS)) - k.BINS // 2
-        run["histograms"], run["watches"] = size, True
+        run["histograms"], run["tracks_waits"] = size, True
         self._shape = run["shape"] = k.GENERAL
         return self.state.data[size:].reshape(shape)
 

@@ -32,17 +32,18 @@ def can_depart(layout: Layout, state: State, copy: int, regime: Regime | None) -
     frozen, _ = _frozen(layout, state, copy, layout.restaffed if regime is None else ())
     jobs = state.jobs[copy]
     present = jobs[(jobs["activity"] == WAITING) | (jobs["activity"] == SERVING)]
-    trail = present["stop"].tolist() + jobs[jobs["activity"] == BLOCKED]["target"].tolist()
+    trail = present["stop"].tolist() + jobs[jobs["activity"] == BLOCKED]["ahead"].tolist()
     for number, source in enumerate(layout.sources):
         spent = state.keys[copy, len(jobs) + number] >= IDLE  # its timer is not set
         logged = state.sources[copy, number]["durations"] >= 0
         if source.saturated and spent:
-            if layout.stops[jobs[number]["target"]].station in frozen:
+            ahead = jobs[number]["ahead"]  # negative while all of its population is in the network
+            if ahead >= 0 and layout.stops[ahead].station in frozen:
                 continue
         elif spent and (regime is not None or logged):  # switched off, or a log at its end
             continue
         trail += [to for i, to in enumerate(source.targets) if regime is None or regime.entry[number][i] > 0]
-    seen = set()
+    seen, any_link = set(), regime is None or (state.sources[copy]["routes"] >= 0).any()
     while trail:
         number = trail.pop()
         if number == DEPART:
@@ -52,7 +53,7 @@ def can_depart(layout: Layout, state: State, copy: int, regime: Regime | None) -
             stop = layout.stops[number]
             trail.append(stop.overflow)
             if stop.station not in frozen:
-                trail += [to for i, to in enumerate(stop.targets) if regime is None or regime.routes[number][i] > 0]
+                trail += [to for i, to in enumerate(stop.targets) if any_link or (regime and regime.routes[number][i])]
     return False
 
 
@@ -63,7 +64,7 @@ def _frozen(
     jobs, stations, entries = state.jobs[copy], state.stations[copy], state.entries[copy]
     waits_for = defaultdict(set)
     for job in jobs[jobs["activity"] == BLOCKED]:
-        waits_for[layout.stops[job["stop"]].station].add(layout.stops[job["target"]].station)
+        waits_for[layout.stops[job["stop"]].station].add(layout.stops[job["ahead"]].station)
     frozen = {number for number, station in enumerate(stations) if station["busy"] >= station["servers"]}
     frozen -= set(layout.stop_station[jobs[jobs["activity"] == SERVING]["stop"]].tolist())
     frozen -= set(changing)

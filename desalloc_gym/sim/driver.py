@@ -11,11 +11,10 @@ from desalloc_gym.sim.fast.departure_times import DepartureTimes
 from desalloc_gym.sim.fast.flow_line import run_flow
 from desalloc_gym.sim.fast.parallel import run_parallel
 from desalloc_gym.sim.fast.server_pools import run_pools
-from desalloc_gym.sim.kernel.capacity import restaff
+from desalloc_gym.sim.kernel.capacity import price_populations, restaff
 from desalloc_gym.sim.kernel.dynamics import schedule_arrival
 from desalloc_gym.sim.kernel.event_queue import due_time, empty_pool, later, next_time, set_timer
 from desalloc_gym.sim.kernel.loop import interruption, run_events
-from desalloc_gym.sim.kernel.random_numbers import random_bits
 from desalloc_gym.sim.kernel.state import (
     CHOICE,
     DONE,
@@ -25,14 +24,17 @@ from desalloc_gym.sim.kernel.state import (
     NEVER,
     NONE,
     PARALLEL,
+    POPULATION,
     SERIAL_BITS,
+    SERVERS,
+    SLOTS,
     TIMER,
     Branch,
     DistributionRow,
     Journal,
     State,
 )
-from desalloc_gym.sim.kernel.streams import skip
+from desalloc_gym.sim.kernel.streams import random_bits, skip
 from desalloc_gym.sim.kernel.tallies import close_interval, open_interval
 from desalloc_gym.util.tables import Floats, Integers, Rows
 
@@ -91,6 +93,8 @@ def empty(s: State, now: float) -> None:
     for number in range(len(s.streams)):
         stream = s.streams[number]
         stream.drawn, stream.ready, stream.phase = 0, 0, NONE
+    for number in range(len(s.sources)):
+        s.sources[number].present, s.jobs[number].ahead = 0, NONE
     empty_pool(s)
     for number in range(len(s.sources) + 1):  # after every completion come units, then the sources in file order
         rank = len(s.stations) + (number + 1) % (len(s.sources) + 1)
@@ -130,11 +134,15 @@ def restart(
         holder, whole = s.entries[number], math.ceil(units[number])
         queue = s.queues[holder.queue]
         holder.units = holder.usable = whole
-        queue.fraction, queue.spend = units[number] % 1.0, holder.cost * units[number]
-        if s.run.controls_servers:
+        queue.fraction, queue.spend = units[number] % 1.0, holder.fixed_spend + holder.cost * units[number]
+        if s.run.resource == SLOTS:
+            queue.slots = whole * s.run.jobs_per_unit
+        elif s.run.resource == SERVERS:
             s.stations[holder.station].servers = whole * s.run.jobs_per_unit
         else:
-            queue.slots = whole * s.run.jobs_per_unit
+            s.sources[holder.source].population = whole * s.run.jobs_per_unit
+    if s.run.resource == POPULATION:
+        price_populations(s)
     for number in range(len(s.sources)):
         start_source(s, number)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from desalloc_gym.model import Regime, Scenario, Trace
+from desalloc_gym.model import DEPART, Regime, Scenario, Trace
 from desalloc_gym.model.distributions import (
     Distribution,
     Empirical,
@@ -47,13 +47,19 @@ def bringing_durations(scenario: Scenario) -> tuple[int, ...]:
     return tuple(number for number, trace in logs if alike or trace.durations is not None)
 
 
+def bringing_routes(scenario: Scenario) -> tuple[int, ...]:
+    """The sources whose jobs come with all their visits, as those of an event log do."""
+    arrivals = enumerate(scenario.regimes[0].arrivals)
+    return tuple(number for number, each in arrivals if isinstance(each, Trace) and each.firsts is not None)
+
+
 class Inputs:
     """The distributions of a scenario's streams in each regime, and the `data` that they refer to."""
 
     def __init__(self, scenario: Scenario, state: State) -> None:
         self._layout = scenario.layout
         self._streams = state.streams.shape[1]
-        self._sources = state.sources[0][["arrivals", "routing", "durations"]].tolist()
+        self._sources = state.sources[0][["arrivals", "routing", "durations", "routes"]].tolist()
         self._stops = state.stops[0][["durations", "routing"]].tolist()
         self._patience = state.stops[0]["patience"].tolist()
         self._scheduling = state.stations[0][["scheduling", "first_stop", "end_stop"]].tolist()
@@ -114,20 +120,22 @@ class Inputs:
                     bound += chances[i]
                     odds.append((bound if i < last else math.inf, target))
 
-        for (arrivals, routing, durations), source, distribution, chances in zip(
+        for (arrivals, routing, durations, routes), source, distribution, chances in zip(
             self._sources, layout.sources, regime.arrivals, regime.entry, strict=True
         ):
             put_choice(routing, chances, source.targets)
             if isinstance(distribution, Trace):
                 first, jobs = self._offsets[distribution], len(distribution.times)
                 put(arrivals, (k.MOMENTS, 0.0, 0.0, first, jobs))
+                kind = k.CYCLED if distribution.saturated else k.RECORDED
                 if distribution.durations is not None:
                     first += jobs
-                    put(durations, (k.RECORDED, 0.0, 0.0, first, jobs))
+                    put(durations, (kind, 0.0, 0.0, first, jobs))
                 elif service := regime.service[source.targets[0]]:
                     put(durations, row(service))
                 if distribution.stops is not None:
-                    put(routing, (k.RECORDED, 0.0, 0.0, first + jobs, jobs))
+                    put(routing, (kind, 0.0, 0.0, first + jobs, jobs))
+                put(routes, (kind, 0.0, 0.0, first + 2 * jobs, jobs))
             elif distribution is not None:
                 put(arrivals, row(distribution))
         for (durations, routing), stop, service, chances in zip(
@@ -177,7 +185,7 @@ def _data(listed: tuple[Listed, ...]) -> tuple[dict[Distribution | Trace, int], 
 _shared_data = functools.lru_cache(maxsize=4)(_data)  # so that the environments of a process hold one copy of a log
 
 
-def _numbers(distribution: Listed) -> Any:
+def _numbers(distribution: Listed) -> Floats:
     if isinstance(distribution, Empirical):
         return np.array(distribution.values, dtype=float)
     if isinstance(distribution, Normal | Triangular):
@@ -188,5 +196,23 @@ def _numbers(distribution: Listed) -> Any:
             .cumsum(axis=1)
             .ravel()
         )
+    if distribution.firsts is not None:
+        return _numbers_of_routes(distribution)
     columns = (distribution.times, distribution.durations, distribution.stops)
     return np.concatenate([column for column in columns if column is not None])
+
+
+def _numbers_of_routes(trace: Trace) -> Floats:
+    """Four columns with a row for each job, and then a pair for each visit: the next stop, and the duration there.
+
+    The columns are the arrival, the duration and the stop of the first visit, and how far past the start of the fourth
+    column the job's pairs begin.
+    """
+    assert trace.firsts is not None and trace.stops is not None and trace.durations is not None
+    firsts, jobs = trace.firsts[:-1], len(trace.times)
+    numbers = np.zeros(4 * jobs + 2 * len(trace.stops))
+    columns, pairs = numbers[: 4 * jobs].reshape(4, jobs), numbers[4 * jobs :].reshape(-1, 2)
+    columns[:] = trace.times, trace.durations[firsts], trace.stops[firsts], jobs + 2 * firsts
+    pairs[:-1, 0], pairs[:-1, 1] = trace.stops[1:], trace.durations[1:]
+    pairs[trace.firsts[1:] - 1, 0] = DEPART
+    return numbers

@@ -12,7 +12,6 @@ from desalloc_gym.sim.fast.departure_times import DepartureTimes
 from desalloc_gym.sim.kernel.capacity import allocate, can_allocate
 from desalloc_gym.sim.kernel.event_queue import decimal_sum
 from desalloc_gym.sim.kernel.loop import run_events
-from desalloc_gym.sim.kernel.random_numbers import exponential, random_bits, uniform
 from desalloc_gym.sim.kernel.state import (
     BLOCKED,
     CHANGE_DUE,
@@ -27,6 +26,7 @@ from desalloc_gym.sim.kernel.state import (
     Journal,
     State,
 )
+from desalloc_gym.sim.kernel.streams import exponential, random_bits, uniform
 from desalloc_gym.sim.kernel.tallies import amount_at, close_interval, count_present, offered_at, open_interval, ratio
 from desalloc_gym.sim.playback import (
     fitted,

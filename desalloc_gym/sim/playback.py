@@ -11,8 +11,7 @@ from desalloc_gym.sim.kernel.dynamics import begin, schedule_arrival
 from desalloc_gym.sim.kernel.event_queue import clear_timer, due_time, later, new_job, set_timer
 from desalloc_gym.sim.kernel.state import AT_ONCE, BLOCKED, SERVING, WAITING, State
 from desalloc_gym.sim.kernel.streams import run_dry
-from desalloc_gym.sim.kernel.waiting import await_limit
-from desalloc_gym.sim.kernel.waiting_lines import block, line_up
+from desalloc_gym.sim.kernel.waiting import await_limit, block, line_up
 from desalloc_gym.sim.recorded_streams import RecordedStreams
 from desalloc_gym.util.tables import Integers
 
@@ -37,16 +36,17 @@ def restore(s: State, recorded: RecordedStreams, allocation: Integers) -> None:
     for stream in range(len(s.distributions)):
         s.distributions[stream] = recorded.distributions[stream]
     serving = 0
-    for number in range(len(s.sources)):
-        s.jobs[number].target = -1
     for row in range(len(recorded.contents)):
         content = recorded.contents[row]
-        if content.source >= 0:
+        if content.source >= 0 and s.sources[content.source].population >= 0:
+            s.sources[content.source].present += 1
+        if content.stop < 0:
             block(s, content.source, content.target)
             continue
         number = new_job(s)
         job, station = s.jobs[number], s.stops[content.stop].station
         job.stop, job.missed = content.stop, row < len(recorded.missed) and recorded.missed[row]
+        job.source = content.source
         if content.activity == WAITING:
             line_up(s, number)
         else:
@@ -58,7 +58,7 @@ def restore(s: State, recorded: RecordedStreams, allocation: Integers) -> None:
             if s.stops[content.stop].patience >= 0:
                 job.patience, job.row = recorded.patience[run.wait_rows], run.wait_rows
                 run.wait_rows += 1
-            if run.watches:
+            if run.tracks_waits:
                 await_limit(s, number, later(s, job.since, s.stops[content.stop].within) <= run.now)
         elif content.activity == BLOCKED:
             block(s, number, content.target)
@@ -71,7 +71,7 @@ def restore(s: State, recorded: RecordedStreams, allocation: Integers) -> None:
                 set_timer(s, number, later(s, job.since, job.duration))
     run.service_rows = serving
     for number in range(len(s.sources)):
-        if s.jobs[number].target < 0:
+        if s.jobs[number].ahead < 0:
             start_source(s, number)
     for number in range(len(s.entries)):
         s.entries[number].units, s.entries[number].usable = recorded.allocation[number], recorded.usable[number]

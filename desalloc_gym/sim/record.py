@@ -65,7 +65,7 @@ class Record(ReadOnlyArrays):
     contents: Rows[Content]
     """The jobs present at `start`, before the decision took effect: `activity` (WAITING, SERVING or BLOCKED), `stop`,
     `since` when, and the `target` of a blocked job. The next job of a saturated source is BLOCKED, with its `source`
-    and no stop. Rows are in the order of each line."""
+    and no stop. Other jobs have a `source` if they belong to its population. Rows are in the order of each line."""
     arrivals: Rows[Arrival]
     """Jobs from outside, in order: `time`, `source` and the first `stop` tried."""
     services: Rows[Service]
@@ -232,13 +232,15 @@ def _open(state: State, journal: Journal, i: int, by_serial: Any) -> Any:
             run.wait_rows += 1
         if job.activity == SERVING or job.activity == WAITING:
             row, by_serial[rows] = contents[rows], number
-            row.activity, row.stop, row.target, row.source, row.since = job.activity, job.stop, NONE, NONE, job.since
+            row.activity, row.stop, row.target = job.activity, job.stop, NONE
+            row.source, row.since = job.source, job.since
             rows += 1
     for station in stations:
         number = station.first_blocked
         while number >= 0:
             job, row, by_serial[rows] = jobs[number], contents[rows], number
-            row.activity, row.stop, row.target, row.source, row.since = BLOCKED, job.stop, job.target, NONE, job.since
+            row.activity, row.stop, row.target = BLOCKED, job.stop, job.ahead
+            row.source, row.since = job.source, job.since
             if job.activity == TIMER:
                 row.stop, row.source, row.since = NONE, number, run.now
             rows += 1

@@ -29,7 +29,7 @@ NO_PHASES = Phases(np.zeros(0), rows(DistributionRow, (0, 0)), rows(Branch, (0, 
 
 def as_words(batch: State) -> tuple[Any, ...]:
     """The arrays that differ between copies, each as (copies, words), for `clone`."""
-    tables = (getattr(batch, name) for name in State._fields if name not in ("weights", "sources", "data"))
+    tables = (getattr(batch, name) for name in State._fields if name not in ("weights", "data"))
     return tuple(table.view(np.uint32).reshape(len(table), -1) for table in tables)
 
 

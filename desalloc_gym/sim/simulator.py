@@ -33,6 +33,8 @@ class Simulator:
         seed = whole_number("seed", seed, least=0)
         units = layout.space.one(layout.start if allocation is None else allocation, fractional=True)
         stations = layout.entry_station[units % 1 > 0]
+        if len(stations) and layout.resource == "population":
+            raise ValueError("a population is a number of jobs, so it must be whole")
         if len(stations) and layout.jobs_per_unit > 1:
             raise ValueError(f"a unit holds {layout.jobs_per_unit} jobs, so units must be whole")
         if len(stations) and (self._blocking or layout.resource == "servers"):

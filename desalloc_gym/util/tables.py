@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:  # compiled code mixes integers of all widths as Python does its own
+    int16 = int
     int32 = int
     int64 = int
     uint8 = int
     uint32 = int
     uint64 = int
 else:
-    from numpy import int32, int64, uint8, uint32, uint64  # noqa: F401
+    from numpy import int16, int32, int64, uint8, uint32, uint64  # noqa: F401
 
 Booleans = NDArray[np.bool_]
 Floats = NDArray[np.float64]

@@ -69,7 +69,8 @@ class Part:
         def targets(among: tuple[int, ...]) -> tuple[int, ...]:
             return tuple(stop.get(target, target) for target in among if target < 0 or target in stop)
 
-        space = whole.space
+        source = {old: new for new, old in enumerate(sources)}
+        space, holders = whole.space, {"slots": queue, "servers": station, "population": source}[whole.resource]
         self.layout = altered(
             whole,
             stations=tuple(whole.stations[i] for i in stations),
@@ -91,7 +92,7 @@ class Part:
                 tuple(space.low[entries].tolist()),
                 tuple(space.high[entries].tolist()),
             ),
-            entries=tuple((queue if whole.resource == "slots" else station)[whole.entries[i]] for i in entries),
+            entries=tuple(holders[whole.entries[i]] for i in entries),
             shrink="overflow",  # units never move within a part
             move_cost=0.0,
             startup=0.0,

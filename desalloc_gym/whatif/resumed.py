@@ -12,7 +12,7 @@ import numpy as np
 from desalloc_gym.jit.by_reference import by_reference
 from desalloc_gym.jit.decorators import entry, inlined
 from desalloc_gym.model import Allocation, AllocationSpace, Layout
-from desalloc_gym.model.features import ANY_OBJECTIVE, NETWORKS, WAITING, Supports
+from desalloc_gym.model.features import ANY_OBJECTIVE, CLOSED, NETWORKS, WAITING, Supports
 from desalloc_gym.sim import Record
 from desalloc_gym.sim.interface import (
     OUT_OF_SPACE,
@@ -36,7 +36,7 @@ from desalloc_gym.whatif.records import Part, under_way
 from desalloc_gym.whatif.replay import NO_JOURNAL, measure
 
 BACKLOG = 20_000
-SUPPORTS = Supports(NETWORKS, WAITING, ANY_OBJECTIVE)
+SUPPORTS = Supports(NETWORKS, WAITING, CLOSED, ANY_OBJECTIVE)
 
 
 def part_space(space: AllocationSpace, entries: Any) -> AllocationSpace:

@@ -69,7 +69,6 @@ def test_a_scenario_is_frozen():
         (KANBAN, '["m2"', '["m9"', "control.stations: there is no station 'm9'"),
         (KANBAN, "stations.m2.next =", "stations.m2.slots =", "changes[1].stations.m2.slots: unknown key"),
         (KANBAN, "stations.m2.next", "sources.parts.arrivals", "the source has no distribution of arrivals to change"),
-        (TANDEM, '"s1", "s2"', '"s1", "s1"', "classes.call.path: names a station twice"),
         (TANDEM, "reward = 1.9", "reward = [1, 2]", "classes.call.reward: must be one number"),
         (TANDEM, "call = 1", "cal = 1", "sources.calls.mix: there is no class 'cal'"),
     ],

@@ -138,6 +138,9 @@ def built(sources, stations, changes, control, feature):
         "patience": {"last": {"patience": exponential(1), "slots": 2}},
         "deadlines": {"last": {"within": 0.5, "slots": 2}},
         "unlimited queues": {"last": {"slots": "unlimited"}, "control": {"stations": [first]}},
+        "unlimited servers": {"last": {"servers": "unlimited"}, "control": {"stations": [first]}},
+        "populations": {"source": {"arrivals": "saturated", "population": 2}},
+        "re-entrant paths": {"sources": extra, "control": {"classes": {"c": {"path": [first, last, first]}}}},
         "several jobs per unit": {"control": {"jobs_per_unit": 2}},
         "an objective in offered": {"control": {"objective": "service-level"}},
         "an objective in waiting_time": {"control": {"objective": "cost"}, "last": {"prices": {"present": 1}}},
@@ -148,7 +151,14 @@ def built(sources, stations, changes, control, feature):
     edits["an objective in repeats"] = edits["an objective in offered"]
     for tally in ("late", "serving_time", "blocked_time"):
         edits[f"an objective in {tally}"] = edits["an objective in waiting_time"]
-    if feature in ("unlimited queues", "patience") and first == last:
+    for change in changes if feature in ("populations", "allocated populations") else ():
+        change.pop("sources", None)
+    edits["allocated populations"] = edits["populations"] | {"control": {"resource": "population", "stations": None}}
+    if feature in ("own routes", "saturated logs") and len(changes[0].get("sources", ())) == 0:
+        visits = np.arange(400)
+        del source["next"]
+        source["log"] = Trace.of_visits(visits // 2, visits % len(stations), visits % 3 + 0.5, visits)
+    if feature in ("unlimited queues", "unlimited servers", "patience") and first == last:
         feature = None
     if feature == "staffing changes" and changes[0]["at"].keys() == {"time"}:
         changes[0]["stations"][last] = {"servers": 2}

@@ -10,7 +10,7 @@ from scipy import stats
 
 import desalloc_gym as dg
 from desalloc_gym.sim.batch import Batch
-from desalloc_gym.sim.kernel import random_numbers as generator
+from desalloc_gym.sim.kernel import streams as generator
 from support import ROOT
 
 

@@ -1,12 +1,12 @@
 """Building the layout from a file's tables, and checking that they agree."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from desalloc_gym.model.distributions import Deterministic, Distribution, Empirical
 from desalloc_gym.model.layout import LOST, UNLIMITED, JobClass, Layout, Queue, Source, Station, Stop
 from desalloc_gym.model.quantiles import Quantiles
-from desalloc_gym.model.reader.schema import Control, StationTable, StopTable
+from desalloc_gym.model.reader.schema import Control, SourceTable, StationTable, StopTable
 from desalloc_gym.model.reader.topology import Topology
 from desalloc_gym.model.reader.traffic import ANY_CLASS, ANY_STATION, Place, Traffic
 from desalloc_gym.model.space import AllocationSpace
@@ -21,31 +21,26 @@ def build_layout(topology: Topology, regimes: Sequence[Traffic], calendar: float
         raise FieldError("control.shrink", '"wait" needs a budget, and cannot be combined with startup')
     stations = _stations(topology)
     queues, queue_tables, queue_of = _queues(topology)
-    own_service = {place for traffic in regimes for place in traffic.service if place[1] != ANY_CLASS}
+    own_service = {place for traffic in regimes for place in traffic.service if place.job_class != ANY_CLASS}
 
-    controlled = {topology.index.stations.find(name, "control.stations") for name in control.stations or ()}
-    allocatable: list[tuple[str, int, int, StationTable | StopTable]]  # name, station, units at the start, bounds
-    if control.resource == "slots":
-        allocatable = [(q.name, q.station, q.slots, table) for q, table in zip(queues, queue_tables, strict=True)]
+    sources = _sources(topology)
+    if control.resource == "population":
+        holders = _populations(topology, control)
     else:
-        allocatable = [(s.name, i, s.servers, topology.stations[i]) for i, s in enumerate(stations)]
-    entries = [i for i, entry in enumerate(allocatable) if not controlled or entry[1] in controlled]
-    _check_control(control, stations, allocatable, set(entries))
+        holders = _capacities(topology, control, stations, queues, queue_tables)
 
     return Layout(
         stations=stations,
         queues=queues,
-        stops=tuple(_stop(topology, place, queue_of[place], place in own_service) for place in topology.places),
-        sources=_sources(topology, regimes[0]),
+        stops=tuple(_stop(topology, place, queue_of[place], own_service) for place in topology.places),
+        sources=sources,
         classes=tuple(
-            JobClass(name, table.visit if path else "routed", tuple(topology.stop_of[s, job_class] for s in path))
-            for job_class, (name, table, path) in enumerate(
-                zip(topology.index.classes.names, topology.classes, topology.paths, strict=True)
-            )
+            JobClass(name, table.visit if path else "routed", tuple(topology.stop_of[place] for place in path))
+            for name, table, path in zip(topology.index.classes.names, topology.classes, topology.paths, strict=True)
         ),
         resource=control.resource,
-        space=_space(topology, control, [allocatable[i] for i in entries]),
-        entries=tuple(entries),
+        space=_space(control, list(holders.values())),
+        entries=tuple(holders),
         objective=control.objective,
         shrink=control.shrink,
         move_cost=float(control.move_cost),
@@ -56,14 +51,58 @@ def build_layout(topology: Topology, regimes: Sequence[Traffic], calendar: float
     )
 
 
-def _check_control(control: Control, stations: Sequence[Station], allocatable: list[Any], entries: set[int]) -> None:
-    for number, (name, station, units, _) in enumerate(allocatable):
-        if units == UNLIMITED and (number in entries or stations[station].cost):
-            remedy = 'use resource = "servers", or leave it out of control.stations and give it no cost'
-            raise FieldError(f"stations.{name}.slots", f"are unlimited, so they cannot be allocated; {remedy}")
-        if number in entries and control.resource == "servers" and stations[station].restaffed:
+class _Holder(NamedTuple):
+    """A queue, a station or a source whose units are allocated."""
+
+    name: str
+    key: str  # where the file gives its units
+    units: int
+    bounds: tuple[StationTable | StopTable | SourceTable, ...]  # the first that states one holds
+
+
+def _populations(topology: Topology, control: Control) -> dict[int, _Holder]:
+    if control.stations is not None:
+        raise FieldError("control.stations", 'cannot go with resource = "population", which sources hold')
+    holders = {
+        number: _Holder(name, f"sources.{name}.population", table.population, (table,))
+        for number, (name, table) in enumerate(topology.index.document.sources.items())
+        if table.population is not None
+    }
+    if not holders:
+        raise FieldError("control.resource", "is population, and no source has one; give a saturated source population")
+    return holders
+
+
+def _capacities(
+    topology: Topology,
+    control: Control,
+    stations: Sequence[Station],
+    queues: Sequence[Queue],
+    queue_tables: Sequence[StationTable | StopTable],
+) -> dict[int, _Holder]:
+    """The controlled queues or stations. Unless the file lists them, those are all but the pure delays."""
+    controlled = {topology.index.stations.find(name, "control.stations") for name in control.stations or ()}
+    controlled = controlled or {number for number, station in enumerate(stations) if station.servers < UNLIMITED}
+    if not controlled:
+        raise FieldError("control.resource", "every station has unlimited servers, so there is nothing to allocate")
+    candidates: list[tuple[str, int, int, StationTable | StopTable]]
+    if control.resource == "slots":
+        candidates = [(q.name, q.station, q.slots, table) for q, table in zip(queues, queue_tables, strict=True)]
+    else:
+        candidates = [(s.name, i, s.servers, topology.stations[i]) for i, s in enumerate(stations)]
+    holders = {}
+    for number, (name, station, units, table) in enumerate(candidates):
+        key = f"stations.{name}.{control.resource}"
+        if units == UNLIMITED and (station in controlled or stations[station].cost):
+            remedy = 'use resource = "servers", or ' * (control.resource == "slots")
+            remedy += "leave it out of control.stations and give it no cost"
+            raise FieldError(key, f"are unlimited, so they cannot be allocated; {remedy}")
+        if station in controlled and control.resource == "servers" and stations[station].restaffed:
             remedy = "leave it out of control.stations, or give it no changes of staffing"
-            raise FieldError(f"stations.{name}.servers", f"are the agent's to set; {remedy}")
+            raise FieldError(key, f"are the agent's to set; {remedy}")
+        if station in controlled:
+            holders[number] = _Holder(name, key, units, (table, topology.stations[station]))
+    return holders
 
 
 def _has_decimals(traffic: Traffic) -> bool:
@@ -82,10 +121,10 @@ def _atoms(distribution: Distribution) -> tuple[float, ...]:
 def _stations(topology: Topology) -> tuple[Station, ...]:
     tables = dict(zip(topology.index.stations.names, topology.stations, strict=True))
     blocking = any(table.when_full == "block" for table in tables.values())
-    for name, table in tables.items():
-        if name.lower() == "scrap":
-            raise FieldError(f"stations.{name}", "the name scrap is reserved; choose another")
-        if blocking and table.when_full is None:
+    for number, (name, table) in enumerate(tables.items()):
+        if table.servers == UNLIMITED and (table.cost or number in topology.last.servers):
+            raise FieldError(f"stations.{name}.servers", "are unlimited, so they can have no cost and cannot change")
+        if blocking and table.when_full is None and table.servers < UNLIMITED:
             raise FieldError(
                 f"stations.{name}.when_full", 'is missing; once a station blocks, all must say "block" or "lose"'
             )
@@ -109,9 +148,9 @@ def _queues(topology: Topology) -> tuple[tuple[Queue, ...], list[StationTable | 
     numbers: dict[Place, int] = {}
     queue_of = {}
     for place in topology.places:
-        station, job_class = place
+        station, job_class, _ = place
         own = topology.class_table(place)
-        key = place if own.slots is not None else (station, ANY_CLASS)
+        key = Place(station, ANY_CLASS if own.slots is None else job_class)
         if key not in numbers:
             numbers[key] = len(queues)
             name = topology.index.stations.names[station]
@@ -124,19 +163,19 @@ def _queues(topology: Topology) -> tuple[tuple[Queue, ...], list[StationTable | 
     return tuple(queues), tables, queue_of
 
 
-def _stop(topology: Topology, place: Place, queue: int, own_service: bool) -> Stop:
-    station, job_class = place
+def _stop(topology: Topology, place: Place, queue: int, own_service: set[Place]) -> Stop:
+    station, job_class, _ = place
     overflow, reward, exit_reward = LOST, 0.0, 0.0
     if job_class != ANY_CLASS:
         table, path = topology.classes[job_class], topology.paths[job_class]
         if not path:
             exit_reward = table.reward[0]
         elif table.visit == "all":
-            reward = table.reward[0] if station == path[-1] else 0.0
-        elif station in path:
-            position = path.index(station)
+            reward = table.reward[0] if place == path[-1] else 0.0
+        elif place in path:
+            position = path.index(place)
             reward = table.reward[min(position, len(table.reward) - 1)]
-            overflow = LOST if station == path[-1] else topology.stop_of[path[position + 1], job_class]
+            overflow = LOST if place == path[-1] else topology.stop_of[path[position + 1]]
     priority = topology.class_table(place).priority
     if topology.stations[station].schedule != "priority":
         priority = 0
@@ -152,17 +191,18 @@ def _stop(topology: Topology, place: Place, queue: int, own_service: bool) -> St
         float(reward),
         float(exit_reward),
         priority,
-        own_service,
+        place in own_service or Place(station, job_class) in own_service,
+        visit=place.visit,
         **_terms(topology, place),
     )
 
 
 def _terms(topology: Topology, place: Place) -> dict[str, Any]:
     """Those of a class at the station beat the class's own, which beat the station's."""
-    station, job_class = place
+    station, job_class, _ = place
     terms: dict[str, Any] = {}
     if topology.last.patience_at(place):
-        own = place in topology.last.patience or (ANY_STATION, job_class) in topology.last.patience
+        own = not topology.last.patience.keys().isdisjoint([Place(station, job_class), Place(ANY_STATION, job_class)])
         terms = {"impatient": True, "own_patience": own and job_class != ANY_CLASS}
     of_class = () if job_class == ANY_CLASS else (topology.classes[job_class], topology.class_table(place))
     for table in (topology.stations[station], *of_class):
@@ -173,24 +213,23 @@ def _terms(topology: Topology, place: Place) -> dict[str, Any]:
     return terms
 
 
-def _sources(topology: Topology, traffic: Traffic) -> tuple[Source, ...]:
+def _sources(topology: Topology) -> tuple[Source, ...]:
     sources = []
-    for source, (name, places) in enumerate(zip(topology.index.sources.names, topology.source_targets, strict=True)):
-        saturated = source not in traffic.arrivals and source not in topology.traces
-        if saturated and any(c != ANY_CLASS and topology.classes[c].visit == "first-free" for _, c in places):
+    for (name, table), places in zip(topology.index.document.sources.items(), topology.source_targets, strict=True):
+        if table.population is not None and len(sources) >= limits.STATIONS:
+            raise FieldError(f"sources.{name}.population", f"only the first {limits.STATIONS:,} sources may have one")
+        if table.saturated and any(c != ANY_CLASS and topology.classes[c].visit == "first-free" for _, c, _ in places):
             raise FieldError(f"sources.{name}.mix", "a saturated source waits, so it cannot feed a first-free class")
-        sources.append(Source(name, tuple(topology.stop_of[place] for place in places), saturated))
+        targets = tuple(topology.stop_of[place] for place in places)
+        sources.append(Source(name, targets, table.saturated, table.population, float(table.cost)))
     return tuple(sources)
 
 
-def _space(
-    topology: Topology, control: Control, allocatable: list[tuple[str, int, int, StationTable | StopTable]]
-) -> AllocationSpace:
+def _space(control: Control, holders: list[_Holder]) -> AllocationSpace:
     minima, maxima = [], []
-    for name, station, units, table in allocatable:
-        inherited = topology.stations[station]
-        minimum = next(n for n in (table.minimum, inherited.minimum, control.minimum) if n is not None)
-        bounds = (table.maximum, inherited.maximum, control.maximum, control.budget)
+    for name, key, units, tables in holders:
+        minimum = next(table.minimum for table in (*tables, control) if table.minimum is not None)
+        bounds = (*(table.maximum for table in tables), control.maximum, control.budget)
         maximum = next((n for n in bounds if n is not None), None)
         if maximum is None:
             raise FieldError("control", f"give a budget or a maximum, so that the units of {name} have a bound")
@@ -200,13 +239,14 @@ def _space(
             wrong = units < minimum  # too many is the budget's to report
         if wrong:
             problem = f"starts at {units}, outside its minimum of {minimum} and maximum of {maximum}"
-            raise FieldError(f"stations.{name}.{control.resource}", problem)
+            raise FieldError(key, problem)
         if control.jobs_per_unit > 1 and maximum * control.jobs_per_unit > 10 * limits.UNITS:
             raise FieldError("control.jobs_per_unit", f"times the maximum is limited to {10 * limits.UNITS:,}")
         minima.append(minimum)
         maxima.append(min(maximum, limits.UNITS, maximum if control.budget is None else control.budget))
-    total = sum(entry[2] for entry in allocatable)
+    total = sum(holder.units for holder in holders)
     if control.budget not in (None, total):
-        problem = f"is {control.budget}, but the controlled stations start with {total} {control.resource}"
+        held = f"populations add up to {total}" if control.resource == "population" else ""
+        problem = f"is {control.budget}, but the {held or f'controlled stations start with {total} {control.resource}'}"
         raise FieldError("control.budget", f"{problem}; make the two agree")
-    return AllocationSpace(tuple(entry[0] for entry in allocatable), tuple(minima), tuple(maxima), control.budget)
+    return AllocationSpace(tuple(holder.name for holder in holders), tuple(minima), tuple(maxima), control.budget)

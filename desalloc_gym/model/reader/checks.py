@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 from desalloc_gym.model.layout import UNLIMITED
+from desalloc_gym.model.regime import Trace
 from desalloc_gym.model.scenario import Scenario
 from desalloc_gym.model.schedule import Cycle, Shifts
 from desalloc_gym.model.span import Span
@@ -24,13 +25,22 @@ def check_saturated_sources(scenario: Scenario) -> None:
     layout = scenario.layout
     slots = layout.capacities(layout.space.high)[1]
     for source in layout.sources:
-        for stop in (layout.stops[target] for target in source.targets if source.saturated):
-            if slots[stop.queue] == UNLIMITED or (slots[stop.queue] and stop.impatient):
+        endless = source.saturated and source.population is None
+        for stop in (layout.stops[target] for target in source.targets if endless):
+            unlimited = UNLIMITED in (slots[stop.queue], layout.stations[stop.station].servers)
+            if unlimited or (slots[stop.queue] and stop.impatient):
                 raise FieldError(
                     f"sources.{source.name}.arrivals",
-                    f"a saturated source would fill {layout.queues[stop.queue].name} without end, since its slots are "
-                    "unlimited or its jobs abandon; give that station slots = 0, and do not allocate them",
+                    f"a saturated source would fill {layout.queues[stop.queue].name} without end, since its room is "
+                    "unlimited or its jobs abandon; give that station slots = 0, and do not allocate them, or give "
+                    "the source a population",
                 )
+    for source, log in zip(layout.sources, scenario.regimes[0].arrivals, strict=True):
+        if isinstance(log, Trace) and log.saturated and log.durations is not None:
+            first = log.durations if log.firsts is None else log.durations[log.firsts[:-1]]
+            if not log.durations.any() or (layout.refusing and not first.any()):
+                problem = "its jobs take no time before they depart or may be lost, so the clock would stand still"
+                raise FieldError(f"sources.{source.name}.log", f"cannot be saturated: {problem}")
 
 
 def doubts(scenario: Scenario) -> Iterator[str]:

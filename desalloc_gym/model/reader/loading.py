@@ -6,6 +6,7 @@ import logging
 import os
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,10 @@ from desalloc_gym.model.reader.schema import FORMAT, Document
 from desalloc_gym.model.reader.timetables import with_timetables
 from desalloc_gym.model.reader.toml import parse_toml
 from desalloc_gym.model.reader.topology import Topology
-from desalloc_gym.model.reader.traces import log_keys, read_source, trace_of
+from desalloc_gym.model.reader.traces import checked_trace, log_keys, read_source, saturated, trace_of
 from desalloc_gym.model.reader.traffic import NameIndex, Traffic
 from desalloc_gym.model.recipe import Recipe
+from desalloc_gym.model.regime import Trace
 from desalloc_gym.model.scenario import Scenario
 from desalloc_gym.model.span import Span
 from desalloc_gym.registry import (
@@ -78,9 +80,13 @@ def sampled_as(scenario: Scenario) -> tuple[str, int, str] | None:
 
 
 def parse_scenario(tables: dict[str, Any], *, origin: str = "scenario", folder: str | Path = ".") -> Scenario:
-    """The scenario that a file with these tables describes. Paths of logs start from `folder`.
+    """The scenario that a file with these tables describes.
 
-    A frozen SciPy distribution may stand in place of any `law` table.
+    Args:
+        tables: As `tomllib` gives them. A frozen SciPy distribution may stand in place of any `law` table, a DataFrame
+            in place of a log's `file`, and a `Trace` in place of a whole `log`.
+        origin: What messages call it, and its name unless it states one.
+        folder: Where the paths of logs start from.
     """
     if not isinstance(tables, dict):
         raise ScenarioError(f"tables must be a dict, such as tomllib.loads gives, not {tables!r:.60}")
@@ -136,15 +142,23 @@ def _build(tables: dict[str, Any], origin: str, folder: Path) -> Scenario:
         for i, (name, table) in enumerate(document.sources.items())
         if table.log is not None
     }
-    logs = {source: read_source(*each, folder) for source, each in logged.items()}
+    logs = {source: read_source(*each, folder) for source, each in logged.items() if not isinstance(each[0].log, Trace)}
+    if document.windows and len(logs) < len(logged):
+        raise FieldError("windows", "needs logs that are read from a file or a DataFrame")
     windows, offsets, calendar = place_windows(document, logs) or (None, {}, None)
     training = windows.train if windows else None
-    traces = {
-        source: trace_of(logs[source], *each, index, offsets.get(source), training) for source, each in logged.items()
-    }
-    control = document.control
-    if control.horizon is None and not traces:
+    traces = {}
+    for source, (table, where) in logged.items():
+        if isinstance(table.log, Trace):
+            trace = checked_trace(table.log, table, where, index)
+        else:
+            trace = trace_of(logs[source], table, where, index, offsets.get(source), training)
+        traces[source] = saturated(trace, where) if table.saturated else replace(trace, saturated=False)
+    control, horizon = document.control, document.control.horizon
+    if horizon is None and not traces:
         raise FieldError("control.horizon", "is missing; give one, such as { time = 10_000 }")
+    if horizon is None and all(trace.saturated for trace in traces.values()):
+        horizon = Span("departures", sum(len(trace.times) for trace in traces.values()))
     topology = Topology(index, regimes, traces)
     layout = build_layout(topology, regimes, calendar)
     schedule = build_schedule(index, layout, tuple(topology.regime(traffic) for traffic in regimes))
@@ -157,7 +171,7 @@ def _build(tables: dict[str, Any], origin: str, folder: Path) -> Scenario:
         layout,
         schedule,
         control.interval,
-        Span("time", float(document.windows.length)) if document.windows else control.horizon,
+        Span("time", float(document.windows.length)) if document.windows else horizon,
         source,
         windows,
         frozenset(log_keys(table)["data"] for table, _ in logged.values() if "data" in log_keys(table)),

@@ -6,8 +6,8 @@ from pydantic import BeforeValidator, Field, PlainValidator, WrapValidator, mode
 
 from desalloc_gym.model.draws import Between, Shares
 from desalloc_gym.model.figures import Objective
-from desalloc_gym.model.layout import UNLIMITED
-from desalloc_gym.model.regime import Breakdowns
+from desalloc_gym.model.layout import UNLIMITED, Resource
+from desalloc_gym.model.regime import Breakdowns, Trace
 from desalloc_gym.model.span import Span
 from desalloc_gym.model.validation import (
     LARGEST,
@@ -36,15 +36,16 @@ Rewards = Annotated[
     list[Annotated[float, Field(ge=-LARGEST, le=LARGEST)]],
     BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
 ]
-Slots = Annotated[
+Capacity = Annotated[
     Units, WrapValidator(lambda n, check: UNLIMITED if str(n).strip().lower() == "unlimited" else check(n))
 ]
 Bounds = Annotated[list[Annotated[Any, PlainValidator(time_or_date)]], Field(min_length=2, max_length=2)]
+LogTable = Annotated[dict[str, Any], WrapValidator(lambda log, check: log if isinstance(log, Trace) else check(log))]
 DistributionTable = Any  # read by `parse_distribution`, which needs the distribution that a change overrides
 
 
 class Control(Table):
-    resource: Annotated[Literal["slots", "servers"], AnyCase]
+    resource: Annotated[Resource, AnyCase]
     stations: Annotated[list[str], Field(min_length=1)] | None = None
     budget: Annotated[Whole, Field(ge=0)] | None = None
     minimum: Units = 0
@@ -112,8 +113,16 @@ class SourceChange(Table):
 
 
 class SourceTable(SourceChange):
-    log: dict[str, Any] | None = None
+    log: LogTable | None = None
     timetable: ArrivalTimetable | None = None
+    population: Units | None = None
+    minimum: Units | None = None
+    maximum: Units | None = None
+    cost: Rate = 0.0
+
+    @property
+    def saturated(self) -> bool:
+        return isinstance(self.arrivals, str) and self.arrivals.strip().lower() == "saturated"
 
 
 class ClassTable(Terms):
@@ -131,7 +140,7 @@ class StopChange(PatienceChange):
 class StopTable(StopChange, Terms):
     """What one class has to itself at a station."""
 
-    slots: Slots | None = None
+    slots: Capacity | None = None
     minimum: Units | None = None
     maximum: Units | None = None
     priority: Annotated[Whole, Field(ge=0, le=1_000_000)] | None = None
@@ -145,8 +154,8 @@ class StationChange(StopChange):
 
 
 class StationTable(StopChange, Terms):
-    servers: Units = 1
-    slots: Slots = 0
+    servers: Capacity = 1
+    slots: Capacity = 0
     timetable: StaffTimetable | None = None
     minimum: Units | None = None
     maximum: Units | None = None

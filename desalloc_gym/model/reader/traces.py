@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 
 
 def log_keys(table: SourceTable) -> dict[str, Any]:
-    return {key.strip().lower(): value for key, value in (table.log or {}).items()}
+    return {key.strip().lower(): value for key, value in table.log.items()} if isinstance(table.log, dict) else {}
 
 
 def _key(option: str) -> str:
@@ -39,7 +39,7 @@ def read_source(table: SourceTable, where: str, folder: Path) -> Log:
         except ValueError as error:
             raise FieldError(f"{where}.log.data", str(error)) from None
     file = given.pop("file", None)
-    if not isinstance(file, str):
+    if not (isinstance(file, str) or hasattr(file, "columns")):  # a DataFrame, without importing pandas
         raise FieldError(f"{where}.log.file", "must be the log's path, from the folder of the scenario file")
     if "class" in given:
         if "station" in given:
@@ -55,7 +55,7 @@ def read_source(table: SourceTable, where: str, folder: Path) -> Log:
         raise FieldError(f"{where}.log.bin", str(error)) from None
     try:
         settings = TypeAdapter(LogOptions).validate_python({options[key]: value for key, value in given.items()})
-        log = read_log(folder / file, settings, spell=_key)
+        log = read_log(folder / file if isinstance(file, str) else file, settings, spell=_key)
         log = log.jobs() if isinstance(log, Counts) else log
     except ValidationError as error:
         fault = error.errors()[0]
@@ -64,11 +64,9 @@ def read_source(table: SourceTable, where: str, folder: Path) -> Log:
         ) from None
     except LogError as error:
         raise FieldError(f"{where}.log", str(error)) from None
-    if log.job is not None:
-        problem = "this is an event log, whose rows are not separate arrivals; desalloc advise can fit a scenario to it"
-        raise FieldError(f"{where}.log", f"{file}: {problem}")
+    name = file if isinstance(file, str) else where
     for note in log.notes:
-        logger.info("%s: %s", file, note)
+        logger.info("%s: %s", name, note)
     return log
 
 
@@ -77,6 +75,8 @@ def trace_of(
 ) -> Trace:
     """The trace has stations or classes in place of stops. All that is estimated from it comes from `training`."""
     given, routed = log_keys(table), table.next is not None or table.mix is not None
+    if log.job is not None and (routed or "class" in given):
+        raise FieldError(where, "the jobs of an event log keep their own routes; remove next, mix and log.class")
     if routed and (given.get("station") or given.get("class")):
         key = "class" if "class" in given else "station"
         raise FieldError(where, f"the log names each job's {key}; remove next and mix, or log.{key}")
@@ -100,7 +100,43 @@ def trace_of(
         durations = None if np.isnan(log.duration).all() and not log.rejected.any() else borrowed_durations(log, known)
     except LogError as error:
         raise FieldError(f"{where}.log", str(error)) from None
-    return dataclasses.replace(trace, durations=durations, training=training)
+    if log.job is None:
+        return dataclasses.replace(trace, durations=durations, training=training)
+    if durations is None or entered is None:
+        raise FieldError(f"{where}.log", "an event log needs the duration of each visit")
+    began = log.arrival if log.start is None else np.where(np.isnan(log.start), log.arrival, log.start)
+    order = np.argsort(began, kind="stable")
+    came = np.full(log.job.max() + 1, np.inf)
+    np.minimum.at(came, log.job, times)
+    trace = Trace.of_visits(log.job[order], entered[order], durations[order], came[log.job[order]])
+    return dataclasses.replace(trace, training=training)
+
+
+def checked_trace(trace: Trace, table: SourceTable, where: str, index: NameIndex) -> Trace:
+    """A trace that was given in place of a log's table, with stations in place of stops."""
+    times, durations, stops, firsts = trace.times, trace.durations, trace.stops, trace.firsts
+    routed, rows = table.next is not None or table.mix is not None, len(times) if firsts is None else firsts[-1]
+    if not len(times) or not (times[0] >= 0 and np.isfinite(times[-1]) and (times[1:] >= times[:-1]).all()):
+        problem = "must have at least one job, and times that are in order and not negative"
+    elif firsts is not None and (len(firsts) != len(times) + 1 or firsts[0] or (firsts[1:] <= firsts[:-1]).any()):
+        problem = "firsts must rise from 0, and have one entry more than there are jobs"
+    elif any(firsts is not None if column is None else len(column) != rows for column in (durations, stops)):
+        problem = f"must have {rows:,} durations and as many stops"
+    elif durations is not None and not (durations.min() >= 0 and np.isfinite(durations.max())):
+        problem = "has a duration that is negative or not a number"
+    elif (stops is None) != routed:
+        problem = "needs either stops of its own, or the source's next or mix"
+    elif stops is not None and not 0 <= stops.min() <= stops.max() < len(index.stations.names):
+        problem = f"its stops must be positions of stations, from 0 to {len(index.stations.names) - 1}"
+    else:
+        return trace
+    raise FieldError(f"{where}.log", problem)
+
+
+def saturated(trace: Trace, where: str) -> Trace:
+    if trace.durations is None or trace.training:
+        raise FieldError(f"{where}.arrivals", "a log can be saturated only if it has durations, and without windows")
+    return dataclasses.replace(trace, times=np.zeros(len(trace.times)), saturated=True)
 
 
 def borrowed_durations(log: Log, lenders: slice = slice(None)) -> np.ndarray:

@@ -1,8 +1,9 @@
 """The distributions and routing that a file states, with its names resolved, as they stand after each change."""
 
 import math
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from desalloc_gym.model.distributions import Distribution, Modulated, parse_distribution
 from desalloc_gym.model.layout import DEPART, SCRAP
@@ -21,8 +22,15 @@ from desalloc_gym.util.errors import FieldError, Names
 
 ANY_CLASS = -1
 ANY_STATION = -9
-Place = tuple[int, int]  # (station, class); the station may be DEPART or SCRAP, and the class ANY_CLASS
 Routing = dict[int, float]  # probabilities by station, DEPART and SCRAP
+
+
+class Place(NamedTuple):
+    """A stop, before the stops are numbered."""
+
+    station: int  # or DEPART or SCRAP
+    job_class: int = ANY_CLASS
+    visit: int = 0  # as a stop's. In a table of `Traffic`, 0 stands for every visit
 
 
 class NameIndex:
@@ -33,7 +41,9 @@ class NameIndex:
         self.stations = Names("station", document.stations)
         self.sources = Names("source", document.sources)
         self.classes = Names("class", document.classes)
+        self._scraps = "scrap" not in map(str.lower, document.stations)  # or else the word names that station
         self._tabulated: dict[int, Quantiles] = {}  # by the id of a SciPy object, which many stations may share
+        self._paths: dict[int, dict[int, list[Place]]] = {}  # by class and station
 
     def distribution(self, given: Any, where: str, previous: Distribution | None) -> Distribution:
         if not is_scipy(given):
@@ -42,10 +52,31 @@ class NameIndex:
             self._tabulated[id(given)] = tabulate(given, where)
         return self._tabulated[id(given)]
 
+    def path(self, job_class: int) -> list[Place]:
+        """Empty for a class that is routed by chance."""
+        name = self.classes.names[job_class]
+        path = [self.stations.find(each, f"classes.{name}.path") for each in self.document.classes[name].path or ()]
+        counts, seen = Counter(path), Counter[int]()
+        places = []
+        for station in path:
+            seen[station] += 1
+            places.append(Place(station, job_class, seen[station] if counts[station] > 1 else 0))
+        return places
+
+    def visits(self, place: Place) -> list[Place]:
+        """Those of the class's path to the station."""
+        if place.job_class == ANY_CLASS:
+            return []
+        if place.job_class not in self._paths:
+            self._paths[place.job_class] = defaultdict(list)
+            for visit in self.path(place.job_class):
+                self._paths[place.job_class][visit.station].append(visit)
+        return self._paths[place.job_class][place.station]
+
     def routing(self, table: dict[str, float], where: str, *, may_leave: bool) -> Routing:
         routing: Routing = {}
         for name, chance in table.items():
-            target = SCRAP if may_leave and name.lower() == "scrap" else self.stations.find(name, where)
+            target = SCRAP if may_leave and self._scraps and name.lower() == "scrap" else self.stations.find(name, where)
             routing[target] = routing.get(target, 0.0) + chance
         total = math.fsum(routing.values())
         if total > 1 + 1e-6 or (total < 1 - 1e-6 and not may_leave):
@@ -84,16 +115,18 @@ class Traffic:
         traffic = cls()
         for source, (name, table) in enumerate(index.document.sources.items()):
             where = f"sources.{name}"
-            if (table.arrivals is None) == (table.log is None):
+            if (table.arrivals is None) == (table.log is None) and not table.saturated:
                 raise FieldError(where, "give either arrivals or log")
+            if table.population is not None and not table.saturated:
+                raise FieldError(f"{where}.population", 'needs arrivals = "saturated", so that a job is always ready')
+            if table.population is None and (keys := {"minimum", "maximum", "cost"} & table.model_fields_set):
+                raise FieldError(f"{where}.{min(keys)}", "is that of the source's population, and it has none")
             if (table.next is not None and table.mix is not None) or not (table.next or table.mix or table.log):
                 raise FieldError(where, "give either next or mix")
-            saturated = isinstance(table.arrivals, str) and table.arrivals.strip().lower() == "saturated"
-            traffic._set_source(
-                index, source, table.model_copy(update={"arrivals": None}) if saturated else table, where
-            )
+            drawn = table.model_copy(update={"arrivals": None}) if table.saturated else table
+            traffic._set_source(index, source, drawn, where)
         for job_class, (name, terms) in enumerate(index.document.classes.items()):
-            traffic._set_patience(index, (ANY_STATION, job_class), terms, f"classes.{name}")
+            traffic._set_patience(index, Place(ANY_STATION, job_class), terms, f"classes.{name}")
         defaults = index.document.defaults
         for station, (name, own) in enumerate(index.document.stations.items()):
             traffic._set_station(index, station, defaults, "defaults", skip_classes="classes" in own.model_fields_set)
@@ -115,19 +148,19 @@ class Traffic:
             if table.servers is not None:
                 traffic.servers[station] = table.servers
         for name, terms in overrides.classes.items():
-            place = ANY_STATION, index.classes.find(name, f"{where}.classes")
+            place = Place(ANY_STATION, index.classes.find(name, f"{where}.classes"))
             traffic._set_patience(index, place, terms, f"{where}.classes.{name}")
         return traffic
 
     def distribution_at(self, place: Place) -> Distribution | None:
-        return self.service.get(place) or self.service.get((place[0], ANY_CLASS))
+        return self.service.get(place) or self.service.get(Place(*place[:2])) or self.service.get(Place(place.station))
 
     def patience_at(self, place: Place) -> Distribution | None:
-        own = self.patience.get(place) or self.patience.get((ANY_STATION, place[1]))
-        return own or self.patience.get((place[0], ANY_CLASS))
+        own = self.patience.get(Place(*place[:2])) or self.patience.get(Place(ANY_STATION, place.job_class))
+        return own or self.patience.get(Place(place.station))
 
     def routing_at(self, place: Place) -> Routing:
-        return self.onward.get(place) or self.onward.get((place[0], ANY_CLASS)) or {DEPART: 1.0}
+        return self.onward.get(place) or self.onward.get(Place(place.station)) or {DEPART: 1.0}
 
     def _set_source(self, index: NameIndex, source: int, table: SourceChange, where: str) -> None:
         if table.arrivals is not None:
@@ -145,26 +178,41 @@ class Traffic:
         where: str,
         skip_classes: bool = False,
     ) -> None:
-        self._set_place(index, (station, ANY_CLASS), table, where)
+        self._set_place(index, Place(station), table, where)
         if table.breakdowns is not None:
             self.breakdowns[station] = table.breakdowns
         for name, own in () if skip_classes else table.classes.items():
             job_class = index.classes.find(name, f"{where}.classes")
             if own.next is not None and index.document.classes[index.classes.names[job_class]].path:
                 raise FieldError(f"{where}.classes.{name}.next", "the class follows its path; remove one of the two")
-            self._set_place(index, (station, job_class), own, f"{where}.classes.{name}")
+            self._set_place(index, Place(station, job_class), own, f"{where}.classes.{name}")
 
     def _set_place(self, index: NameIndex, place: Place, table: StopChange, where: str) -> None:
         self._set_patience(index, place, table, where)
         if table.service is not None:
-            distribution = index.distribution(table.service, f"{where}.service", self.distribution_at(place))
-            if isinstance(distribution, Modulated):
-                raise FieldError(f"{where}.service.law", "mmpp is for arrivals only")
-            if math.isinf(distribution.mean):
-                raise FieldError(f"{where}.service.rate", "must be greater than 0; use servers = 0 to close a station")
-            self.service[place] = distribution
+            self._set_services(index, place, table.service, f"{where}.service")
         if table.next is not None:
             self.onward[place] = index.routing(table.next, f"{where}.next", may_leave=True)
+
+    def _set_services(self, index: NameIndex, place: Place, given: Any, where: str) -> None:
+        """`given` is one distribution, or a list with one for each visit of the class's path."""
+        visits = index.visits(place)
+        if not isinstance(given, list):
+            stated = [(visit, given, where) for visit in visits if visit.visit and visit in self.service]
+            stated = stated or [(place, given, where)]
+        elif len(given) == len(visits):
+            stated = [(visit, given[i], f"{where}[{i + 1}]") for i, visit in enumerate(visits)]
+        elif visits:
+            raise FieldError(where, f"lists {len(given)} laws, and the class's path comes here {len(visits)} times")
+        else:
+            raise FieldError(where, "a list has a law for each visit, so it goes under a class whose path comes here")
+        for visit, law, key in stated:
+            distribution = index.distribution(law, key, self.distribution_at(visit))
+            if isinstance(distribution, Modulated):
+                raise FieldError(f"{key}.law", "mmpp is for arrivals only")
+            if math.isinf(distribution.mean):
+                raise FieldError(f"{key}.rate", "must be greater than 0; use servers = 0 to close a station")
+            self.service[visit] = distribution
 
     def _set_patience(self, index: NameIndex, place: Place, table: PatienceChange, where: str) -> None:
         if table.patience is not None:

@@ -10,13 +10,48 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from desalloc_gym.jit.decorators import inlined, routine
-from desalloc_gym.sim.fast.passages import CELLS_PER_JOB, Passage
 from desalloc_gym.sim.kernel.dynamics import begin
 from desalloc_gym.sim.kernel.event_queue import clear_timer, free_job, new_job, set_timer
 from desalloc_gym.sim.kernel.state import BLOCKED, NONE, SERVING, State
 from desalloc_gym.sim.kernel.streams import skip
-from desalloc_gym.sim.kernel.waiting_lines import line_up
+from desalloc_gym.sim.kernel.waiting import line_up
 from desalloc_gym.util.tables import Floats, Row, Rows, int32, int64, rows, uint32, uint64
+
+CELLS_PER_JOB = 3
+ONE = uint64(1)
+
+
+class Passage(Row):
+    time: float
+    order: int64  # in a tie, the lowest comes first
+    stop: uint32
+    cell: uint32
+
+
+@routine
+def sort_passages(passages: Rows[Passage], start: float, end: float, cells: Rows[uint32], out: Rows[Passage]) -> None:
+    """A counting sort by cells of time leaves little to do for an insertion sort."""
+    count = CELLS_PER_JOB * len(passages)
+    scale = count / (end - start) if end > start else 0.0
+    for cell in range(count + 1):
+        cells[cell] = 0
+    for row in range(len(passages)):
+        cell = passages[row].cell = uint32(int64(min((passages[row].time - start) * scale, count)))
+        cells[uint32(cell)] += 1
+    before = 0
+    for cell in range(count + 1):
+        cells[cell], before = before, before + cells[cell]
+    for row in range(len(passages)):
+        passage = passages[row]
+        out[cells[passage.cell]] = passage
+        cells[passage.cell] += 1
+    for row in range(1, len(passages)):
+        if out[row].time <= out[uint64(row) - ONE].time:
+            place, time, order, stop = uint64(row), out[row].time, out[row].order, out[row].stop
+            while place and (out[place - ONE].time, out[place - ONE].order) > (time, order):
+                out[place] = out[place - ONE]
+                place -= ONE
+            out[place].time, out[place].order, out[place].stop = time, order, stop
 
 
 class Place(Row):  # a station. Its jobs are positions in the flat arrays of `DepartureTimes`

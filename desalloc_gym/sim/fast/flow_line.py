@@ -15,7 +15,7 @@ from desalloc_gym.sim.fast.departure_times import DepartureTimes, Place, find_he
 from desalloc_gym.sim.kernel.event_queue import clear_timer
 from desalloc_gym.sim.kernel.state import BLOCKED, NONE, OUT_OF_SPACE, PAUSED, State
 from desalloc_gym.sim.kernel.streams import fill, skip
-from desalloc_gym.sim.kernel.waiting_lines import block
+from desalloc_gym.sim.kernel.waiting import block
 from desalloc_gym.util.tables import Floats, int32, int64, uint32, uint64
 
 ONE = uint64(1)
@@ -76,7 +76,7 @@ def _draw_branches(s: State, times: DepartureTimes, splitter: Place, branches: F
     """For each job that passes the station before the bank, the position of its branch; NaN where a record ends."""
     routing, known = s.stops[splitter.station].routing, 0
     if splitter.held >= 0 and s.jobs[splitter.held].activity == BLOCKED:
-        branches[0], known = s.jobs[splitter.held].target, 1
+        branches[0], known = s.jobs[splitter.held].ahead, 1
     fill(s.streams[routing], s.distributions[routing], branches[known:], s.odds, s.data)
     for position in range(times.bank[0], times.bank[1]):  # negated meanwhile, so that none is replaced twice
         station = times.places[position].station

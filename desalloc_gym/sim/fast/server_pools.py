@@ -14,8 +14,7 @@ from desalloc_gym.jit.by_reference import local_copy
 from desalloc_gym.jit.decorators import inlined, routine, separate
 from desalloc_gym.jit.intrinsics import shift_in
 from desalloc_gym.model.layout import DEPART
-from desalloc_gym.sim.fast.departure_times import DepartureTimes, Place, pool_suffices
-from desalloc_gym.sim.fast.passages import ONE, sort_passages
+from desalloc_gym.sim.fast.departure_times import ONE, DepartureTimes, Place, pool_suffices, sort_passages
 from desalloc_gym.sim.kernel.event_queue import clear_timer, due_time, free_job, later, new_job, set_timer
 from desalloc_gym.sim.kernel.state import (
     FEED_FORWARD,
@@ -30,7 +29,8 @@ from desalloc_gym.sim.kernel.state import (
     StopRow,
 )
 from desalloc_gym.sim.kernel.streams import draw, fill, skip
-from desalloc_gym.sim.kernel.waiting_lines import line_up, take_waiting
+from desalloc_gym.sim.kernel.tallies import count_overtime
+from desalloc_gym.sim.kernel.waiting import line_up, take_waiting
 from desalloc_gym.util.tables import int32, int64, uint32, uint64
 
 ARRIVALS = 2048  # in a round
@@ -206,6 +206,7 @@ def _catch_up(s: State, times: DepartureTimes, number: int, time: float, end: fl
     while station.waiting | station.busy and times.leaves[place.first] <= time:
         if station.busy:
             station.busy -= 1
+            count_overtime(s, station, 1, times.leaves[place.first])
             _replace_first(times, place, math.inf)
         else:
             s.run.now = start = times.leaves[place.first]

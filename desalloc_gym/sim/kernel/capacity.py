@@ -2,9 +2,21 @@
 
 from desalloc_gym.jit.decorators import inlined, separate
 from desalloc_gym.sim.kernel.dynamics import unsettle
-from desalloc_gym.sim.kernel.event_queue import clear_timer, later, set_timer
-from desalloc_gym.sim.kernel.state import AFTER_STARTUP, AT_ONCE, NONE, WHEN_VACANT, EntryRow, Journal, State
-from desalloc_gym.sim.kernel.tallies import count_extra_servers
+from desalloc_gym.sim.kernel.event_queue import clear_timer, later, set_timer, wake_source
+from desalloc_gym.sim.kernel.state import (
+    AFTER_STARTUP,
+    AT_ONCE,
+    NONE,
+    POPULATION,
+    SERVERS,
+    SLOTS,
+    WHEN_VACANT,
+    EntryRow,
+    Journal,
+    State,
+    StationRow,
+)
+from desalloc_gym.sim.kernel.tallies import count_extra_servers, count_overtime
 from desalloc_gym.util.tables import Integers
 
 
@@ -23,14 +35,25 @@ def allocate(s: State, allocation: Integers) -> None:
         changed += abs(units - entry.units)
         gained = max(units - entry.units, 0) if run.handover == AT_ONCE else 0
         entry.units = units
-        s.queues[entry.queue].spend = entry.cost * units
+        s.queues[entry.queue].spend = entry.fixed_spend + entry.cost * units
         make_usable(s, entry, min(entry.usable + gained, units))
         run.owed += units - entry.usable
+    if run.resource == POPULATION:
+        price_populations(s)
     run.moved = changed if run.budget == NONE else changed // 2
     if run.handover == WHEN_VACANT:
         grant_vacant(s)
     elif run.orders > 0 or run.owed > 0:
         revise_orders(s)
+
+
+@inlined
+def price_populations(s: State) -> None:
+    """A source's cost is booked at the queue that it feeds first, which several may share."""
+    for number in range(len(s.entries)):
+        s.queues[s.entries[number].queue].spend = s.entries[number].fixed_spend
+    for number in range(len(s.entries)):
+        s.queues[s.entries[number].queue].spend += s.entries[number].cost * s.entries[number].units
 
 
 @separate
@@ -49,8 +72,17 @@ def restaff(s: State, number: int, servers: int) -> None:
     station = s.stations[number]
     count_extra_servers(s, station)
     station.extra_servers += servers - station.servers
-    station.servers, station.restaffed_at = servers, s.run.now
+    station.restaffed_at = s.run.now
+    put_on_duty(s, station, servers)
     unsettle(s, number)
+
+
+@inlined
+def put_on_duty(s: State, station: StationRow, servers: int) -> None:
+    """A busy server that goes off duty first finishes its job, in overtime."""
+    if station.busy > min(station.servers, servers):
+        count_overtime(s, station, max(station.busy - station.servers, 0) - max(station.busy - servers, 0), s.run.now)
+    station.servers = servers
 
 
 @inlined
@@ -126,16 +158,24 @@ def grant(s: State, entry: EntryRow, units: int) -> int:
 @inlined
 def make_usable(s: State, entry: EntryRow, units: int) -> None:
     entry.usable = units
-    if s.run.controls_servers:
-        s.stations[entry.station].servers = units * s.run.jobs_per_unit
-    else:
+    if s.run.resource == SLOTS:
         s.queues[entry.queue].slots = units * s.run.jobs_per_unit
+    elif s.run.resource == SERVERS:
+        put_on_duty(s, s.stations[entry.station], units * s.run.jobs_per_unit)
+    else:
+        s.sources[entry.source].population = units * s.run.jobs_per_unit
+        wake_source(s, entry.source)
     unsettle(s, entry.station)
 
 
 @inlined
 def occupied(s: State, entry: EntryRow) -> int:
-    jobs = s.stations[entry.station].busy if s.run.controls_servers else s.queues[entry.queue].waiting
+    if s.run.resource == SLOTS:
+        jobs = s.queues[entry.queue].waiting
+    elif s.run.resource == SERVERS:
+        jobs = s.stations[entry.station].busy
+    else:
+        jobs = s.sources[entry.source].present
     return int(-(-jobs // s.run.jobs_per_unit))
 
 

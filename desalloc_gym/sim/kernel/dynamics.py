@@ -9,7 +9,7 @@ import math
 
 from desalloc_gym.jit.decorators import inlined
 from desalloc_gym.model.layout import DEPART, UNLIMITED
-from desalloc_gym.sim.kernel.event_queue import clear_timer, free_job, later, new_job, set_timer
+from desalloc_gym.sim.kernel.event_queue import clear_timer, later, new_job, remove_job, set_timer
 from desalloc_gym.sim.kernel.state import (
     AT_RANDOM,
     BLOCKED,
@@ -24,8 +24,16 @@ from desalloc_gym.sim.kernel.state import (
     StopRow,
 )
 from desalloc_gym.sim.kernel.streams import draw, is_dry, run_dry
-from desalloc_gym.sim.kernel.waiting import add_to_histogram, await_limit, draw_patience, end_wait
-from desalloc_gym.sim.kernel.waiting_lines import block, line_up, take_waiting
+from desalloc_gym.sim.kernel.tallies import count_overtime
+from desalloc_gym.sim.kernel.waiting import (
+    add_to_histogram,
+    await_limit,
+    block,
+    draw_patience,
+    end_wait,
+    line_up,
+    take_waiting,
+)
 from desalloc_gym.util.tables import int64, uint32
 
 
@@ -33,6 +41,9 @@ from desalloc_gym.util.tables import int64, uint32
 def arrive(s: State, journal: Journal, number: int) -> tuple[int, int]:
     """A source's timer fires. Returns its job and the stop that admits it, or NONE twice."""
     run, source = s.run, s.sources[number]
+    if source.population >= 0 and source.present >= source.population:
+        clear_timer(s, number)
+        return NONE, NONE
     choice = float(source.target) if source.routing < 0 else draw(s, source.routing)
     if source.arrivals < 0:
         clear_timer(s, number)
@@ -47,20 +58,29 @@ def arrive(s: State, journal: Journal, number: int) -> tuple[int, int]:
     note_arrival(s, journal, number, target)
 
     if source.arrivals < 0:  # the timer stands in line for its job, and fires again when that has entered
+        source.present += source.population >= 0
         block(s, number, target)
         unsettle(s, s.stops[uint32(target)].station)
         return NONE, NONE
     run.events += 1
     s.tallies[uint32(target)].offered += 1
     duration = draw(s, source.durations) if source.durations >= 0 else -1.0
+    visit = own_route(s, number)
     while target >= 0:
         if admits(s, target):
             job = new_job(s)
-            s.jobs[job].duration = duration
+            s.jobs[job].duration, s.jobs[job].visit = duration, visit
             return job, target
         turn_away(s, journal, target)
         target = s.stops[target].overflow
     return NONE, NONE
+
+
+@inlined
+def own_route(s: State, source: int) -> int:
+    """Where `data` lists the later visits of the source's next job, or NONE if it is routed by chance."""
+    stream = s.sources[source].routes
+    return NONE if stream < 0 else s.distributions[stream].first + int64(draw(s, stream))
 
 
 @inlined
@@ -83,7 +103,12 @@ def complete(s: State, journal: Journal, number: int) -> tuple[int, int]:
     """A service ends. Returns the job and the stop that admits it, or NONE twice."""
     run, job = s.run, s.jobs[number]
     stop, tally = s.stops[job.stop], s.tallies[job.stop]
-    choice = float(stop.target) if stop.routing < 0 else draw(s, stop.routing)
+    duration = -1.0  # of its next visit
+    if job.visit >= 0:
+        choice, duration = s.data[job.visit], s.data[job.visit + 1]
+        job.visit += 2
+    else:
+        choice = float(stop.target) if stop.routing < 0 else draw(s, stop.routing)
     if math.isnan(choice):
         run_dry(s, stop.station)
     if run.dry_parts > 0 and is_dry(s, job.stop):
@@ -98,10 +123,10 @@ def complete(s: State, journal: Journal, number: int) -> tuple[int, int]:
             row = journal.routes[run.route_rows]
             row.time, row.stop, row.target = run.now, job.stop, target
             run.route_rows += 1
-    job.duration = -1.0
+    job.duration = duration
 
     if target >= 0:
-        if target == job.stop or admits(s, target):  # a job that comes straight back keeps its place
+        if s.stops[target].station == stop.station or admits(s, target):  # one that comes back keeps its place
             vacate(s, job)
             return number, target
         if s.stations[s.stops[target].station].blocks:
@@ -114,11 +139,10 @@ def complete(s: State, journal: Journal, number: int) -> tuple[int, int]:
     elif target == DEPART:
         tally.exits += 1
         run.departures += 1
-        if run.watches:
+        if run.tracks_waits:
             add_to_histogram(s, len(s.stops), run.now - job.entered)
     vacate(s, job)
-    clear_timer(s, number)
-    free_job(s, number)
+    remove_job(s, number)
     return NONE, NONE
 
 
@@ -142,7 +166,7 @@ def admits(s: State, target: int) -> bool:
 def turn_away(s: State, journal: Journal, target: int) -> None:
     s.tallies[target].arrivals += 1
     s.tallies[target].losses += 1
-    if s.run.watches:
+    if s.run.tracks_waits:
         draw_patience(s, journal, target, 0.0)
 
 
@@ -152,14 +176,14 @@ def enter(s: State, journal: Journal, number: int, target: int) -> None:
     station = s.stations[stop.station]
     job.stop, job.since = target, s.run.now
     s.tallies[target].arrivals += 1
-    if s.run.watches:
+    if s.run.tracks_waits:
         job.row = s.run.wait_rows
         job.patience = draw_patience(s, journal, target, math.nan)
     if station.busy < station.servers and station.waiting == 0 and station.schedule != AT_RANDOM:
         start_service(s, journal, number)
         return
     line_up(s, number)
-    if s.run.watches:
+    if s.run.tracks_waits:
         await_limit(s, number, False)
         if s.queues[stop.queue].waiting >= s.run.longest_queue and s.queues[stop.queue].slots == UNLIMITED:
             s.run.pause_events = 0
@@ -177,7 +201,7 @@ def start_service(s: State, journal: Journal, number: int) -> None:
     station.busy += 1
     tally.started += 1
     tally.wait += run.now - job.since
-    if run.watches:
+    if run.tracks_waits:
         end_wait(s, journal, job)
     begin(s, job, SERVING, station)
     if job.duration < 0.0:
@@ -203,6 +227,8 @@ def begin(s: State, job: Job, activity: int, station: StationRow) -> None:
 def vacate(s: State, job: Job) -> None:
     number = s.stops[job.stop].station
     station = s.stations[number]
+    if station.busy > station.servers:
+        count_overtime(s, station, 1, s.run.now)
     station.busy -= 1
     s.tallies[job.stop].departures += 1
     if (station.waiting > 0) | (station.first_blocked >= 0):
@@ -238,7 +264,7 @@ def settle(s: State, journal: Journal) -> tuple[int, int]:
 def release_blocked(s: State, journal: Journal, station: StationRow) -> tuple[int, int]:
     """Take the job that has been blocked longest among those that now fit. Returns it and its stop, or NONE twice."""
     before, number = NONE, int64(station.first_blocked)
-    while room(s, s.stops[uint32(s.jobs[uint32(number)].target)]) <= 0:
+    while room(s, s.stops[uint32(s.jobs[uint32(number)].ahead)]) <= 0:
         before, number = number, s.jobs[uint32(number)].link
         if number < 0 or station.one_queue:
             return NONE, NONE
@@ -250,14 +276,27 @@ def release_blocked(s: State, journal: Journal, station: StationRow) -> tuple[in
     if job.link < 0:
         station.last_blocked = before
 
-    if job.activity == TIMER:  # of a saturated source, whose next job lines up at once if it is sure to be blocked
-        s.tallies[uint32(job.target)].offered += 1
-        if s.sources[number].routing < 0 and room(s, s.stops[uint32(job.target)]) == 1:
-            note_arrival(s, journal, number, job.target)
-            block(s, number, job.target)
-        else:
-            set_timer(s, number, s.run.now)
-        return new_job(s), job.target
+    target = job.ahead
+    if job.activity == TIMER:
+        return release_new_job(s, journal, number, target), target
     s.tallies[job.stop].blocked_time += s.run.now - max(job.since, s.run.opened)
     vacate(s, job)
-    return number, job.target
+    return number, target
+
+
+@inlined
+def release_new_job(s: State, journal: Journal, number: int, target: int) -> int:
+    """The job of a saturated source enters. The next one lines up at once if it is sure to be blocked."""
+    source, job = s.sources[number], new_job(s)
+    s.tallies[uint32(target)].offered += 1
+    if source.durations >= 0:
+        s.jobs[job].duration, s.jobs[job].visit = draw(s, source.durations), own_route(s, number)
+    if source.population >= 0:
+        s.jobs[job].source = number
+    if source.routing < 0 and source.population < 0 and room(s, s.stops[uint32(target)]) == 1:
+        note_arrival(s, journal, number, target)
+        block(s, number, target)
+    else:
+        s.jobs[number].ahead = NONE
+        set_timer(s, number, s.run.now)
+    return job

@@ -6,7 +6,7 @@ matches on one fixed path, so unlike in a heap no jump depends on a comparison.
 
 import numpy as np
 
-from desalloc_gym.jit.decorators import inlined
+from desalloc_gym.jit.decorators import inlined, routine
 from desalloc_gym.jit.intrinsics import bits_of, float_of, select
 from desalloc_gym.sim.kernel.state import FREE, NONE, State
 from desalloc_gym.util.tables import uint32, uint64
@@ -52,6 +52,7 @@ def new_job(s: State) -> int:
     job = uint32(s.run.free)
     s.run.free = s.jobs[job].link
     s.jobs[job].duration, s.jobs[job].entered, s.jobs[job].missed = -1.0, s.run.now, False
+    s.jobs[job].visit = s.jobs[job].source = NONE
     return job
 
 
@@ -60,6 +61,23 @@ def free_job(s: State, job: int) -> None:
     s.jobs[job].activity = FREE
     s.jobs[job].link = s.run.free
     s.run.free = job
+
+
+@inlined
+def remove_job(s: State, job: int) -> None:
+    """A job leaves the network, served or not, which makes room in any population that it belongs to."""
+    clear_timer(s, job)
+    free_job(s, job)
+    if s.jobs[job].source >= 0:
+        s.sources[s.jobs[job].source].present -= 1
+        wake_source(s, s.jobs[job].source)
+
+
+@routine
+def wake_source(s: State, number: int) -> None:
+    """Let a saturated source try to send a job, unless one stands in line already."""
+    if s.jobs[number].ahead < 0:
+        set_timer(s, number, s.run.now)
 
 
 @inlined

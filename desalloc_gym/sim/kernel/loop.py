@@ -40,7 +40,7 @@ def run_events(s: State, journal: Journal) -> int:
                 return status
             run.now = time
             if number > units_timer:
-                if not (run.watches and s.jobs[number].activity == WAITING):
+                if not (run.tracks_waits and s.jobs[number].activity == WAITING):
                     job, target = complete(s, journal, number)
                 elif expire(s, journal, number):
                     unsettle(s, s.stops[s.jobs[number].stop].station)

@@ -6,7 +6,7 @@ Indices that are never negative are unsigned, which spares the compiled code a t
 from typing import NamedTuple
 
 from desalloc_gym.model.layout import Weights
-from desalloc_gym.util.tables import Floats, Row, Rows, int32, int64, uint8, uint32, uint64
+from desalloc_gym.util.tables import Floats, Row, Rows, int16, int32, int64, uint8, uint32, uint64
 
 NONE = -1
 NEVER = 2**62  # a count that is not reached
@@ -23,6 +23,8 @@ FREE, WAITING, SERVING, BLOCKED, TIMER = range(5)
 BY_ARRIVAL, BY_PRIORITY, AT_RANDOM = range(3)
 # When a station can use the units that it gains.
 AT_ONCE, WHEN_VACANT, AFTER_STARTUP = range(3)
+# What an allocation hands out.
+SLOTS, SERVERS, POPULATION = range(3)
 # Shapes of network. All but the first have a recursion that is faster than the event loop.
 GENERAL, PARALLEL, FLOW_LINE, SERVER_POOLS, FEED_FORWARD = range(5)
 # What a stream draws from. Kinds from SCALED on are the distributions that have a `unit` method.
@@ -70,10 +72,10 @@ class RunRow(Row):
     spend_weight: float
     per_job: bool
     per_station: bool
-    controls_servers: bool
+    resource: uint8
     recording: bool
     decimal_times: bool
-    watches: bool  # whether waits have to be followed: for patience, deadlines, unlimited queues or histograms
+    tracks_waits: bool  # for patience, deadlines, unlimited queues, changes of staffing or histograms
 
 
 class StationRow(Row):
@@ -138,13 +140,17 @@ class Tally(Row):  # of a stop, since the counting began
     late_abandoned: int64  # both, on this visit
     repeats: int64  # the lost and the late that had been late before, here or upstream
     extra_servers: float  # at a station's first stop: those over the layout's, summed over time
+    overtime: float  # there too: the busy servers over those on duty, summed over time
 
 
 class SourceRow(Row):
     arrivals: int32  # stream; NONE if it is saturated
     routing: int32  # stream; NONE if every job goes to `target`
     durations: int32  # stream; NONE unless its jobs bring their own
+    routes: int32  # stream of where each job's later visits begin in `data`; NONE unless they bring their own
     target: int32
+    population: int32  # the most of its jobs that may be in the network, or NONE
+    present: int32  # with a population: those in the network, and one that stands in line to enter
 
 
 class EntryRow(Row):
@@ -153,17 +159,20 @@ class EntryRow(Row):
     promised: int64  # usable or on order
     station: uint32
     queue: uint32
+    source: uint32  # where populations are allocated
     cost: float
+    fixed_spend: float  # the part of its queue's `spend` that no allocation changes
 
 
-class Job(Row):
+class Job(Row):  # 64 bytes, which is one line of the processor's cache
     stop: uint32
     link: int32  # the next job in its list
-    target: int32  # of a blocked job
+    ahead: int32  # the stop that a blocked job waits to enter, or the job that a waiting one stands behind
     row: int32  # of its wait or its service in the journal
-    before: int32  # the job ahead in its line, unless it is the first
+    visit: int32  # with a route of its own: where `data` has its next stop, and then its duration there; or NONE
     activity: uint8
     missed: bool  # whether it has been late
+    source: int16  # the one whose population it belongs to, or NONE
     order: int64  # rank and serial, taken when the activity began
     since: float
     duration: float  # negative until it is known

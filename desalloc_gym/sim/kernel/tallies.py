@@ -1,7 +1,7 @@
 """Counting what happens in an interval, and valuing it."""
 
 from desalloc_gym.jit.decorators import inlined
-from desalloc_gym.sim.kernel.state import BLOCKED, SERVING, Job, State, StationRow
+from desalloc_gym.sim.kernel.state import BLOCKED, SERVERS, SERVING, Job, State, StationRow
 
 PAUSE_EVENTS = 2**19  # a few hundredths of a second, after which Python can notice Ctrl-C or a deadlock
 
@@ -14,7 +14,8 @@ def open_interval(s: State) -> None:
     for stop in range(len(s.tallies)):
         tally = s.tallies[stop]
         tally.offered = tally.arrivals = tally.losses = tally.started = tally.departures = tally.exits = 0
-        tally.wait = tally.waiting_time = tally.serving_time = tally.blocked_time = tally.extra_servers = 0.0
+        tally.wait = tally.waiting_time = tally.serving_time = tally.blocked_time = 0.0
+        tally.extra_servers = tally.overtime = 0.0
         tally.abandoned = tally.late = tally.late_abandoned = tally.repeats = 0
 
 
@@ -33,8 +34,21 @@ def count_present(s: State) -> None:
             job = s.jobs[waiting]
             s.tallies[job.stop].waiting_time += _spent(s, job)
             waiting = job.link
-    for number in range(len(s.stations) if s.run.watches else 0):
-        count_extra_servers(s, s.stations[number])
+    for number in range(len(s.stations) if s.run.tracks_waits or s.run.resource == SERVERS else 0):
+        station = s.stations[number]
+        if station.extra_servers:
+            count_extra_servers(s, station)
+        if station.busy > station.servers:
+            count_overtime(s, station, station.busy - station.servers, s.run.now)
+
+
+@inlined
+def count_overtime(s: State, station: StationRow, servers: int, time: float) -> None:
+    """At `time` this many servers stop working overtime or, if it is negative, begin to.
+
+    An end counts as if the overtime had run since the interval opened, and a later beginning takes off the difference.
+    """
+    s.tallies[station.first_stop].overtime += servers * (time - s.run.opened)
 
 
 @inlined
