@@ -32,11 +32,12 @@ _PUBLIC = {  # by module
     "logs": ["LogError", "LogOptions", "read_log"],
     "model": ["Scenario", "ScenarioError", "load_scenario", "parse_scenario"],
     "registry": ["register_agent", "register_task"],
+    "search.answer": ["Answer"],
     "search.descent": ["descend", "is_optimal"],
     "search.optimize": ["optimize"],
     "references.oracle": ["best_allocation", "best_static"],
     "sim": ["Record", "simulate"],
-    "util.errors": ["NotApplicable"],
+    "util.errors": ["NoAnswer", "NotApplicable"],
     "whatif": ["Estimator", "what_if"],
     "whatif.automaton": ["Automaton", "TimeWarping", "marking", "observed_inputs", "sample_path"],
 }
@@ -70,10 +71,11 @@ if TYPE_CHECKING:  # the same names, for type checkers and editors
     )
     from desalloc_gym.references.oracle import best_allocation as best_allocation, best_static as best_static
     from desalloc_gym.registry import register_agent as register_agent, register_task as register_task
+    from desalloc_gym.search.answer import Answer as Answer
     from desalloc_gym.search.descent import descend as descend, is_optimal as is_optimal
     from desalloc_gym.search.optimize import optimize as optimize
     from desalloc_gym.sim import Record as Record, simulate as simulate
-    from desalloc_gym.util.errors import NotApplicable as NotApplicable
+    from desalloc_gym.util.errors import NoAnswer as NoAnswer, NotApplicable as NotApplicable
     from desalloc_gym.whatif import Estimator as Estimator, what_if as what_if
     from desalloc_gym.whatif.automaton import (
         Automaton as Automaton,

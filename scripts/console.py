@@ -16,7 +16,7 @@ from rich.table import Table
 from desalloc_gym import report
 from desalloc_gym.registry import load_plugins
 from desalloc_gym.report.forms import WIDTH
-from desalloc_gym.util.errors import is_refusal
+from desalloc_gym.util.errors import NoAnswer, is_refusal
 
 # Without markup, so that users' names are printed as they are.
 out = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else WIDTH)
@@ -65,7 +65,10 @@ def run(command: Callable[..., None]) -> None:
 
 
 def run_app(app: Callable[[], object]) -> None:
-    """The library reports bad input as `ValueError`. That and a file's faults give one message and exit status 2."""
+    """The library reports bad input as `ValueError`. That and a file's faults give one message and exit status 2.
+
+    A sound question that has no answer gives status 3.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale cannot spell must not cost the result
         sys.stdout.reconfigure(errors="backslashreplace")
     logger = logging.getLogger("desalloc_gym")
@@ -74,6 +77,11 @@ def run_app(app: Callable[[], object]) -> None:
     try:
         load_plugins()
         app()
+    except NoAnswer as error:
+        if "--json" in sys.argv:
+            print_json(error.to_dict())
+        err.print(f"No answer: {report.printable(str(error))}")
+        sys.exit(3)
     except (ValueError, OSError, MemoryError) as error:
         if os.environ.get("DESALLOC_TRACEBACK"):
             raise

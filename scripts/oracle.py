@@ -8,11 +8,10 @@ from desalloc_gym.envs.rendering import captions
 from desalloc_gym.model import load_scenario
 from desalloc_gym.references.oracle import SHIPPED_EFFORT, best_allocation, best_static, ship as search_and_ship
 from desalloc_gym.references.shipping import ship_reference
-from desalloc_gym.references.store import as_row
+from desalloc_gym.references.store import Best, as_row
 from desalloc_gym.registry import REFERENCES, SHIPPED_TASKS
 from desalloc_gym.report import Table
 from desalloc_gym.scripts.console import AsJson, err, print_json, run, show
-from desalloc_gym.search.best import Best
 
 
 def command(

@@ -1,30 +1,30 @@
 """Building and solving the Markov chain of one part of a network."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from desalloc_gym.analytic.flows import Flows, NoExactAnswer
 from desalloc_gym.analytic.lumping import Lumped, too_large
 from desalloc_gym.analytic.stationary import stationary
 from desalloc_gym.analytic.tables import Tables, tabulate
 from desalloc_gym.analytic.transitions import NEXT, SETTLED, Outcomes, State, expand
 from desalloc_gym.jit.decorators import allocating, inlined
 from desalloc_gym.model.layout import UNLIMITED
+from desalloc_gym.model.tallies import Table, Totals, ratio
 from desalloc_gym.util import limits
+from desalloc_gym.util.errors import NoExactAnswer
+from desalloc_gym.util.tables import Floats, Integers, rows
 
 FIRST_CUT = 32  # slots at which an unlimited queue is cut off at first
 NEGLIGIBLE = 1e-10  # the chance that it is then full
 
 
-def chain_flows(lumped: Lumped) -> Flows:
-    """An unlimited queue is cut off, further and further out."""
+def chain_rates(lumped: Lumped) -> Table:
+    """By stop, the tallies per unit of time. An unlimited queue is cut off, further and further out."""
     before: dict[int, float] = {}
     while lumped.entry:
-        flows, full = _solve(lumped)
+        rates, full = _solve(lumped)
         slots = lumped.all_slots.copy()
         for queue, chance in full.items():
             if chance > NEGLIGIBLE:
@@ -33,12 +33,12 @@ def chain_flows(lumped: Lumped) -> Flows:
                     raise NoExactAnswer(f"the queue of {name} is unstable, or nearly so; use simulate instead")
                 slots[queue], before[queue] = 2 * slots[queue], chance
         if (slots == lumped.all_slots).all():
-            return flows
-        lumped = Lumped(lumped.layout, lumped.regime, lumped.part, lumped.servers, slots)
-    return Flows()
+            return rates
+        lumped = Lumped(lumped.layout, lumped.regime, lumped.part, lumped.servers, slots, lumped.whole)
+    return rows(Totals, len(lumped.layout.stops))
 
 
-def _solve(lumped: Lumped) -> tuple[Flows, dict[int, float]]:
+def _solve(lumped: Lumped) -> tuple[Table, dict[int, float]]:
     """Also the chance that each unlimited queue is at its cut."""
     net = tabulate(lumped)
     limit = 2 * limits.EXACT_STATES  # the estimate leaves out the states in which no time passes
@@ -66,37 +66,52 @@ def _solve(lumped: Lumped) -> tuple[Flows, dict[int, float]]:
     settled = states[:, NEXT] == SETTLED
     weights /= weights[settled].sum()
     tally(net, states, weights, out)
-    amounts, (offered, departed, events) = out.amounts, out.totals.tolist()
-    if lumped.layout.objective.per_station:
-        amounts = amounts / np.maximum(out.arrivals, 1e-300) * lumped.layout.station_weights[list(lumped.queues)]
     layout, states, weights = lumped.layout, states[settled], weights[settled]
-    amount = amounts.sum() + offered * layout.weights[0]["offered"] + _holding(lumped, net, states, weights)
     endless = [
         (column, queue) for column, queue in enumerate(lumped.slots, 1) if layout.queues[queue].slots == UNLIMITED
     ]
     full = {queue: weights[states[:, column] >= lumped.slots[queue]].sum() for column, queue in endless}
-    return Flows(offered, float(amount), departed, events), full
+    return _by_stop(lumped, net, out, *_present(net, states, weights)), full
 
 
-def _holding(lumped: Lumped, net: Tables, states: Any, chances: Any) -> float:
-    """The objective's weights on time, times the mean numbers of jobs that wait, are served and are blocked."""
-    total, weights = 0.0, lumped.layout.weights[sorted(set(lumped.kind.values()))]
-    if not any(weights[name].any() for name in ("waiting_time", "serving_time", "blocked_time")):
-        return total
-    mean = chances @ states
-    for number, (kind, weight) in enumerate(zip(net.kinds, weights, strict=True)):
-        column, only, _ = net.lists[kind["line"]].item()
-        waiting = mean[column]
+def _present(net: Tables, states: State, chances: Floats) -> tuple[Floats, Floats, Floats]:
+    """The mean numbers of jobs that wait and are served, by kind, and of those that are blocked, by station."""
+    mean, waiting = chances @ states, np.zeros(len(net.kinds))
+    for number, (column, only, _) in enumerate(net.lists[net.kinds["line"]].tolist()):
+        waiting[number] = mean[column]
         if only < 0:
             places = np.arange(states[:, column].max())
-            waiting = chances @ ((states[:, column + 1 + places] == number) & (places < states[:, [column]])).sum(
-                axis=1
-            )
-        total += (
-            weight["waiting_time"] * waiting + (weight["serving_time"] - weight["blocked_time"]) * mean[kind["serving"]]
-        )
-    blocked = dict(zip(net.kinds["station"].tolist(), weights["blocked_time"], strict=True))
-    return float(total + sum(weight * mean[net.stations[station]["held"]] for station, weight in blocked.items()))
+            own = (states[:, column + 1 + places] == number) & (places < states[:, [column]])
+            waiting[number] = chances @ own.sum(axis=1)
+    serving = mean[net.kinds["serving"]]
+    blocked = mean[net.stations["held"]] - np.bincount(net.kinds["station"], serving, len(net.stations))
+    return waiting, serving, np.where(blocked > 1e-12, blocked, 0.0)
+
+
+def _by_stop(lumped: Lumped, net: Tables, out: Outcomes, waiting: Floats, serving: Floats, blocked: Floats) -> Table:
+    """What befalls a kind is shared among its doors as they let jobs in, and stands at the stop that names each."""
+    layout, (offered, admitted, refused) = lumped.layout, out.doors
+    stops, kind, station = sorted(set(lumped.door.values())), net.doors["kind"], net.doors["station"]
+
+    def share(values: Floats, group: Integers) -> Floats:
+        return ratio(values, np.bincount(group, values)[group])
+
+    by_kind = np.pad(np.vstack([out.kinds, waiting, serving]), ((0, 0), (1, 0)))  # a door with no server has no kind
+    finished, departed, abandoned, waiting, serving = by_kind[:, kind + 1] * share(admitted, kind + 1)
+    arrivals, blocked, queues = (
+        admitted + refused,
+        blocked[station] * share(admitted, station),
+        layout.stop_queue[stops],
+    )
+    waiting += (kind < 0) * lumped.all_slots[queues] * share(arrivals, queues)  # those who filled its slots for good
+    present, table = waiting + serving + blocked, rows(Totals, len(layout.stops))
+    table[stops] = rows(
+        Totals, len(stops), offered=offered, arrivals=arrivals, losses=refused + abandoned, abandoned=abandoned,
+        departures=finished, exits=departed, waiting_time=waiting, serving_time=serving, blocked_time=blocked,
+        loss_shares=ratio(refused + abandoned, np.bincount(station, arrivals)[station]),
+        lead_time=np.nan if layout.drops_jobs else present,  # by Little's law
+    )  # fmt: skip
+    return table
 
 
 def _empty(net: Tables) -> State:
@@ -109,8 +124,8 @@ def _empty(net: Tables) -> State:
 
 def _outcomes(net: Tables) -> Outcomes:
     most = len(net.branches) + len(net.lists) + int(net.sources["phases"].sum()) + len(net.kinds) + net.width
-    by_station = np.zeros((2, len(net.stations)))
-    return Outcomes(np.zeros((most, net.width), np.int32), np.zeros(most), np.zeros(3), *by_station)
+    rates = np.zeros((3, len(net.doors))), np.zeros((3, len(net.kinds)))
+    return Outcomes(np.zeros((most, net.width), np.int32), np.zeros(most), *rates)
 
 
 def _refuse_deadlock(lumped: Lumped, net: Tables, state: State) -> None:

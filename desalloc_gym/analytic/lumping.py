@@ -6,12 +6,12 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
-from desalloc_gym.analytic.flows import NoExactAnswer
 from desalloc_gym.model import Allocation, Layout, Regime, Trace
 from desalloc_gym.model.distributions import Exponential, Modulated
 from desalloc_gym.model.features import ANY_OBJECTIVE, NETWORKS, Supports
 from desalloc_gym.model.layout import UNLIMITED
 from desalloc_gym.util import limits
+from desalloc_gym.util.errors import NoExactAnswer
 
 # Only the distributions of the part at hand have to be exponential, which `Lumped` checks.
 SUPPORTS = Supports(NETWORKS, "patience, unlimited queues, several jobs per unit, staffing changes", ANY_OBJECTIVE)
@@ -24,13 +24,16 @@ class Lumped:
 
     Jobs at stops of one *kind* have the same future. So have jobs that are about to try stops of one *door*.
     A *line* is the waiting jobs of a station that are served in order of arrival among themselves.
+    Futures are the same if the objective cannot tell them apart or, with `whole`, if no figure can.
     """
 
-    def __init__(self, layout: Layout, regime: Regime, part: int, servers: Allocation, slots: Allocation) -> None:
+    def __init__(
+        self, layout: Layout, regime: Regime, part: int, servers: Allocation, slots: Allocation, whole: bool = False
+    ) -> None:
         if lacking := SUPPORTS.lacking(layout, regime):
             raise NoExactAnswer(f"there is no formula or Markov chain for {lacking}; use simulate instead")
         self.layout, self.regime, self.servers = layout, regime, servers
-        self.part, self.all_slots = part, slots
+        self.part, self.all_slots, self.whole = part, slots, whole
         self.entry = self._entries(part)
         self.stops = self._reached()
         self.served = [stop for stop in self.stops if servers[layout.stops[stop].station]]
@@ -127,14 +130,15 @@ class Lumped:
     def _check_waiting(self) -> None:
         layout, blocked = self.layout, dict[int, float]()
         for number in self.stops:
-            stop, weights = layout.stops[number], layout.weights[number]
+            stop = layout.stops[number]
+            price = stop.present_price if self.whole else layout.weights[number]["blocked_time"]
             patience, problem = self.regime.patience[number] if self.regime.patience else None, ""
             if not isinstance(patience, Exponential | None):
                 problem = f"patience is {patience.name}, not exponential"
-            elif blocked.setdefault(stop.station, weights["blocked_time"]) != weights["blocked_time"]:
+            elif blocked.setdefault(stop.station, price) != price:
                 problem = "the classes have different prices for being present" * any(s.blocks for s in layout.stations)
             elif not self.servers[stop.station] and self.all_slots[stop.queue]:
-                kept = patience or weights["waiting_time"] or layout.queues[stop.queue].slots == UNLIMITED
+                kept = patience or layout.queues[stop.queue].slots == UNLIMITED
                 problem = "jobs wait and there is no server" if kept else ""
             if problem:
                 raise NoExactAnswer(f"at {layout.stations[stop.station].name} {problem}; use simulate instead")
@@ -148,8 +152,11 @@ class Lumped:
         )
         for stop in filter(self.hazard, self.served):
             inside[stop] += (self.hazard(stop), *weights[["entered", "losses", "abandoned"]][stop].item())
+        for stop in self.served if self.whole else ():
+            own = stops[stop]
+            inside[stop] += (own.exit_reward, own.queued_price, own.present_price, own.impatient and stop + 1)
         kind = _groups({stop: stops[stop].station for stop in self.served})
-        door = _groups({stop: stops[stop].station for stop in self.stops})
+        door = _groups({stop: stop if self.whole else stops[stop].station for stop in self.stops})
         queueing = {station for station, queues in self.queues.items() if any(self.slots[q] for q in queues)}
         while True:
             # The order of service matters only where jobs wait and differ.

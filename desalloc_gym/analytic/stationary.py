@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array, eye_array
 from scipy.sparse.linalg import LinearOperator, bicgstab, lgmres, splu
 
-from desalloc_gym.analytic.flows import NoExactAnswer
 from desalloc_gym.jit.decorators import allocating
+from desalloc_gym.util.errors import NoExactAnswer
 
 Vector = NDArray[np.float64]
 

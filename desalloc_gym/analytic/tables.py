@@ -18,8 +18,8 @@ def _record(integers: str, reals: str = "") -> np.dtype[Any]:
 
 # `held`, `waiting`, `serving`, `length` and `phase` are columns of the state. `first` and `last` bound a range.
 STATION = _record("servers blocks random held blocked first last")  # `blocked` is a list; the range is of its lines
-DOOR = _record("station kind overflow waiting slots", "entered losses")  # the last two are weights
-KIND = _record("station serving waiting line first last", "rate exits hazard abandons")  # the range is of branches
+DOOR = _record("station kind overflow waiting slots")
+KIND = _record("station serving waiting line first last", "rate hazard")  # the range is of branches
 SOURCE = _record("saturated phase phases offset first last")  # the range is of branches
 BRANCH = _record("door", "chance")  # the door may be DEPART or SCRAP
 # The items follow the length in the state. They are left out where they can only be `only`, which is otherwise -1.
@@ -79,24 +79,14 @@ def tabulate(net: Lumped) -> Tables:
     for door in door_of:
         stop = layout.stops[door]
         kind, overflow = kind_of[net.kind[door]] if door in net.kind else -1, net.door.get(stop.overflow, -1)
-        weights = layout.weights[door]["entered"], layout.weights[door]["losses"]
         room = waiting[stop.queue], net.slots[stop.queue]
-        doors.append((station_of[stop.station], kind, door_of.get(overflow, -1), *room, *weights))
+        doors.append((station_of[stop.station], kind, door_of.get(overflow, -1), *room))
 
     kinds = []
     for kind in kind_of:
-        stop, own = layout.stops[kind], layout.weights[kind]
+        stop = layout.stops[kind]
         place = station_of[stop.station], column(), waiting[stop.queue], line_of[kind]
-        kinds.append(
-            (
-                *place,
-                *branch(net.onward(kind)),
-                net.service_rate(kind),
-                own["exits"],
-                net.hazard(kind),
-                own["losses"] + own["abandoned"] - own["entered"],
-            )
-        )
+        kinds.append((*place, *branch(net.onward(kind)), net.service_rate(kind), net.hazard(kind)))
 
     sources, phase_rates = [], list[float]()
     for source, odds in net.entry.items():

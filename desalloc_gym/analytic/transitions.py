@@ -18,15 +18,15 @@ State = NDArray[np.int32]
 
 NEXT = 0  # the column: 1 + a station with a freed server, 1 + len(stations) + a source to draw from, or SETTLED
 SETTLED = 0
-OFFERED, DEPARTED, EVENTS = range(3)
+OFFERED, ADMITTED, REFUSED = range(3)  # what happens at a door
+FINISHED, DEPARTED, ABANDONED = range(3)  # and to a kind of job
 
 
 class Outcomes(NamedTuple):
     states: NDArray[np.int32]  # [transition, column]
     rates: NDArray[np.float64]
-    totals: NDArray[np.float64]  # rates of OFFERED to EVENTS, added up over calls
-    arrivals: NDArray[np.float64]  # the same, by station
-    amounts: NDArray[np.float64]  # of the objective's numerator
+    doors: NDArray[np.float64]  # [OFFERED to REFUSED, door]: rates, added up over calls
+    kinds: NDArray[np.float64]  # [FINISHED to ABANDONED, kind]
 
 
 @inlined
@@ -70,8 +70,7 @@ def has_room(net: Tables, state: State, door: int) -> bool:
 def admit(net: Tables, state: State, door: int, rate: float, out: Outcomes, requeue: bool) -> None:
     entrance = net.doors[door]
     station, kind = net.stations[entrance.station], net.kinds[entrance.kind]
-    out.arrivals[entrance.station] += rate
-    out.amounts[entrance.station] += rate * entrance.entered
+    out.doors[ADMITTED, door] += rate
     if state[station.held] < station.servers and not requeue:
         state[station.held] += 1
         state[kind.serving] += 1
@@ -87,10 +86,8 @@ def try_doors(net: Tables, state: State, door: int, rate: float, out: Outcomes) 
         if has_room(net, state, door):
             admit(net, state, door, rate, out, False)
             return
-        entrance = net.doors[door]
-        out.arrivals[entrance.station] += rate
-        out.amounts[entrance.station] += rate * entrance.losses
-        door = entrance.overflow
+        out.doors[REFUSED, door] += rate
+        door = net.doors[door].overflow
 
 
 @inlined
@@ -102,10 +99,9 @@ def block(net: Tables, state: State, origin: int, door: int) -> None:
 def finish(net: Tables, state: State, kind: int, door: int, rate: float, out: Outcomes) -> None:
     job = net.kinds[kind]
     state[job.serving] -= 1
-    out.totals[EVENTS] += rate
+    out.kinds[FINISHED, kind] += rate
     if door == DEPART:
-        out.totals[DEPARTED] += rate
-        out.amounts[job.station] += rate * job.exits
+        out.kinds[DEPARTED, kind] += rate
     elif door >= 0:
         target = net.doors[door].station
         if target == job.station:
@@ -147,7 +143,7 @@ def release(net: Tables, state: State, station: int, rate: float, out: Outcomes)
 @routine
 def draw(net: Tables, state: State, origin: int, door: int, rate: float, out: Outcomes) -> None:
     """A saturated source's next job. The source goes on drawing until one is blocked."""
-    out.totals[OFFERED] += rate
+    out.doors[OFFERED, door] += rate
     if has_room(net, state, door):
         admit(net, state, door, rate, out, False)
         return
@@ -224,8 +220,7 @@ def timed_events(net: Tables, state: State, weight: float, out: Outcomes) -> int
             elif speed:
                 for branch in net.branches[source.first : source.last]:
                     rate = speed * branch.chance
-                    out.totals[OFFERED] += rate
-                    out.totals[EVENTS] += rate
+                    out.doors[OFFERED, branch.door] += rate
                     try_doors(net, begin(state, rate, out, count), branch.door, rate, out)
                     count += 1
     for kind in range(len(net.kinds)):
@@ -244,7 +239,7 @@ def timed_events(net: Tables, state: State, weight: float, out: Outcomes) -> int
                 following = begin(state, rate, out, count)
                 remove(net, following, job.line, position)
                 following[job.waiting] -= 1
-                out.amounts[job.station] += rate * job.abandons
+                out.kinds[ABANDONED, kind] += rate
                 release(net, following, job.station, rate, out)
                 count += 1
     return count

@@ -18,7 +18,7 @@ from desalloc_gym.bench.scores import score
 from desalloc_gym.envs.episodes import TASK_OPTIONS
 from desalloc_gym.model import Scenario, Task, load_scenario, shipped_id
 from desalloc_gym.references.hindsight import check_searchable
-from desalloc_gym.references.oracle import needs_search
+from desalloc_gym.references.oracle import known
 from desalloc_gym.registry import REFERENCES, SHIPPED_TASKS
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import NotApplicable
@@ -86,7 +86,7 @@ def evaluate(
     if reference is None:
         return Evaluation(None, None, float(own.mean()), "", "no reference was asked for", tuple(episodes), informed)
     name = reference_of(scenario) if reference == "auto" else reference
-    if any(map(needs_search, searched_by(name, scenario))):
+    if not all(map(known, searched_by(name, scenario))):
         logging.getLogger(__name__).warning(
             f"Searching for the allocations of {name} on {scenario.name}. That can take minutes, and is done once. "
             "To skip it, and get the objective without a score, pass reference=None."

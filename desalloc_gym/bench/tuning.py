@@ -13,11 +13,11 @@ from desalloc_gym.agents.tuned import best_settings
 from desalloc_gym.bench.episode import EpisodeFailed, run_episode
 from desalloc_gym.bench.runner.versions import versions
 from desalloc_gym.envs.generators.families import sample_task
+from desalloc_gym.evaluator.simulation import Simulation
 from desalloc_gym.model import Scenario, Task, load_scenario
 from desalloc_gym.model.fingerprint import fingerprint
-from desalloc_gym.search.regime_mixture import Mixture
-from desalloc_gym.search.simulation_search import Search
-from desalloc_gym.search.trials import SteadyTrials
+from desalloc_gym.model.goal import Goal
+from desalloc_gym.search.best import Search
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import NotApplicable, suggest
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
@@ -139,9 +139,10 @@ def _headroom(scenario: Scenario) -> float:
     """What the oracle gains over `static`, roughly, by a brief search."""
     gains = []
     for regime in scenario.regimes:
-        search = Search(SteadyTrials(Mixture(scenario.held(regime))), effort=0.01)
-        best, start = search.gains([search.run()[0], scenario.layout.start], 500_000)
-        gains.append(best - start)
+        simulation, layout = Simulation(scenario.held(regime)), scenario.layout
+        found = Search(simulation, Goal.of(layout), layout.space, effort=0.01).solve([layout.start])
+        best, start = simulation.estimate([found, layout.start], 250_000).mean(layout.objective)[:, 0]
+        gains.append(layout.objective.sign * float(best - start))
     return max(fmean(gains), 1e-9)
 
 

@@ -1,4 +1,4 @@
-"""What an allocation is judged by. A figure is a fraction of weighted tallies, and an objective gives one a direction."""
+"""What an allocation is judged by. A figure is a fraction of weighted tallies, and an objective adds a direction."""
 
 from collections.abc import Mapping
 from enum import StrEnum
@@ -42,7 +42,7 @@ FIGURES = {
     "throughput": Figure({"exits": 1}, "time", "rate"),
     "loss": Figure({"lost": 1}, "offered", "share"),
     "loss-sum": Figure({"losses": 1}, "arrivals", "number"),
-    "wait": Figure({"waiting_time": 1}, "offered", "time"),
+    "wait": Figure({"waiting_time": 1}, "let_in", "time"),  # the jobs that were not turned away
     "service-level": Figure({"offered": 1, "lost": -1, "late": -1, "repeats": 1}, "offered", "share"),
     "wip": Figure({"waiting_time": 1, "serving_time": 1, "blocked_time": 1}, "time", "number"),
     "lead-time": Figure({"lead_time": 1}, "exits", "time"),
@@ -52,7 +52,13 @@ FIGURES = {
     "units": Figure({"held": 1}, "time", "number"),
 }
 # One station's figures count its visits, where the network's count jobs.
-AT_STATION = {"offered": "arrivals", "lost": "losses", "repeats": "late_abandoned", "exits": "departures"}
+AT_STATION = {
+    "offered": "arrivals",
+    "let_in": "admitted",
+    "lost": "losses",
+    "repeats": "late_abandoned",
+    "exits": "departures",
+}
 
 
 class Objective(StrEnum):
@@ -74,7 +80,9 @@ class Objective(StrEnum):
     def __new__(cls, name: str, sign: int = LOWER, needs: str = "") -> Self:
         member = str.__new__(cls, name)
         member._value_ = name
-        vars(member).update(sign=sign, needs=needs, above=FIGURES[name].above, below=FIGURES[name].below)
+        above, below, _ = FIGURES[name]
+        # As an objective, the wait is refused where a job can be turned away.
+        vars(member).update(sign=sign, needs=needs, above=above, below="offered" if below == "let_in" else below)
         return member
 
     @property

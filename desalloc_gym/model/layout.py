@@ -200,6 +200,13 @@ class Layout(Fingerprinted):
         return UNLIMITED in (self.queues[at.queue].slots, self.stations[at.station].servers)
 
     @cached_property
+    def drops_jobs(self) -> bool:
+        """Whether a job that was let in may leave otherwise than by departing served."""
+        onward = {target for stop in self.stops for target in stop.targets}
+        losing = any(stop in onward and not self.stations[self.stops[stop].station].blocks for stop in self.refusing)
+        return losing or SCRAP in onward or any(stop.impatient for stop in self.stops)
+
+    @cached_property
     def station_weights(self) -> NDArray[np.float64]:
         return read_only(np.array([station.weight for station in self.stations], dtype=np.float64))
 

@@ -1,7 +1,8 @@
 """A whole task: the network, its traffic over time, and when the agent decides."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -34,6 +35,7 @@ class Scenario(Fingerprinted):
     source: str = "{}"  # in JSON, the arguments of `parse_scenario` that gave it
     windows: Windows | None = None  # where episodes are cut from a log
     public_logs: frozenset[str] = frozenset()  # the names of those that it replays
+    goal: Mapping[str, Any] = field(default_factory=dict)  # what `optimize` asks by default; no episode depends on it
 
     def __repr__(self) -> str:
         return f"<Scenario {self.name!r}: {len(self.layout.stations)} stations, {self.layout.objective}>"

@@ -3,6 +3,7 @@
 import bisect
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from random import Random
 from typing import NamedTuple
 
@@ -55,9 +56,13 @@ class Cycle(Schedule):
     def seeded(self) -> bool:
         return self.start is None or min(self.chances) < 1
 
+    @cached_property
+    def _starts(self) -> tuple[float, ...]:
+        return (0.0, *self.moments)
+
     def phase(self, seed: int, previous: Phase | None = None) -> Phase:
         offset = self.period * stream("offset", seed).random() if self.start is None else self.start % self.period
-        starts = (0.0, *self.moments)
+        starts = self._starts
 
         def happens(number: int) -> bool:
             chance = self.chances[number % len(starts)]

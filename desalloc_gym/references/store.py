@@ -3,19 +3,29 @@
 import functools
 import json
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from desalloc_gym.model import AllocationSpace
-from desalloc_gym.search.best import Best
+from desalloc_gym.model import Allocation, AllocationSpace
 from desalloc_gym.util.files import atomic_write
 from desalloc_gym.util.storage import Arrays, Cache, read_arrays, write_arrays
 
 FORMAT = 1  # of the shipped files, of which each task has one
 SHIPPED, SHIPPED_PLANS = Path(__file__).with_name("oracles"), Path(__file__).with_name("plans")
-ORACLES, PLANS = Cache("oracle", version=2), Cache("plans", version=1)
+ORACLES, PLANS = Cache("oracle", version=3), Cache("plans", version=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Best:
+    """The best allocation that was found, and its objective."""
+
+    allocation: Allocation
+    objective: float
+    exact: bool  # whether exact values prove that no allocation is better
+    method: str
 
 
 def recall(key: str, space: AllocationSpace) -> Best | None:

@@ -1,7 +1,7 @@
 """Sentences, tables and plots, as text, JSON, CSV, Markdown, LaTeX or a page. In every form, users' text stays text."""
 
 from desalloc_gym.report.content import Cell, Code, Html, Part, Plot, Report, Section, Table
-from desalloc_gym.report.forms import as_csv, as_html, as_json, as_latex, as_markdown, as_text, show, write
+from desalloc_gym.report.forms import as_csv, as_html, as_json, as_latex, as_markdown, as_text, plain, show, write
 from desalloc_gym.report.words import Clock, counted, listed, number, percent, printable
 
 __all__ = [
@@ -24,6 +24,7 @@ __all__ = [
     "listed",
     "number",
     "percent",
+    "plain",
     "printable",
     "show",
     "write",

@@ -11,7 +11,7 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -62,16 +62,17 @@ def write(report: Report, path: str | PathLike[str], form: str | None = None) ->
 
 def as_json(data: Mapping[str, object]) -> str:
     """With a format number first. NumPy's types become Python's, and a number that is not finite becomes null."""
-    return json.dumps(_plain({"format": FORMAT, **data}), indent=2) + "\n"
+    return json.dumps(plain({"format": FORMAT, **data}), indent=2) + "\n"
 
 
-def _plain(value: object) -> object:
+def plain(value: object) -> Any:
+    """As JSON would give it back."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {_plain(key): _plain(inner) for key, inner in value.items()}
+        return {plain(key): plain(inner) for key, inner in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(inner) for inner in value]
+        return [plain(inner) for inner in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

@@ -1,63 +1,31 @@
-"""Offline search for the best fixed allocation of one regime."""
+"""The best allocation or timetable for a scenario, by the one search or by a published method."""
 
-import contextlib
 import inspect
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from desalloc_gym.analytic import NoExactAnswer
-from desalloc_gym.model import Allocation, Scenario, Span, Task, load_scenario
-from desalloc_gym.model.layout import with_start
-from desalloc_gym.references.oracle import at_once, find
-from desalloc_gym.search.paired_gain import Gain, paired_gain
-from desalloc_gym.search.regime_mixture import Mixture
-from desalloc_gym.search.requirements import Details, Requirements
+from desalloc_gym.evaluator.choice import evaluators
+from desalloc_gym.model import Span, Task, load_scenario
+from desalloc_gym.search.answer import Answer, Step, answer, confirmed
+from desalloc_gym.search.best import Search
+from desalloc_gym.search.question import Options, Question, Units, units_of
 from desalloc_gym.search.sizing.estimates import RUNS, SimulationEstimator, default_clock
 from desalloc_gym.search.sizing.methods import SizingMethod, search_class
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import refuse_unknown, whole_number
 
 
-class Step(NamedTuple):
-    """Where a search stood after one more estimate."""
-
-    evaluations: int
-    cpu_time: float  # seconds so far
-    allocation: Allocation  # what it would have answered
-    estimate: float  # its own latest figure for the objective, which selection makes optimistic
-
-
-@dataclass(frozen=True, eq=False)
-class Optimized:
-    method: str
-    names: tuple[str, ...]
-    allocation: Allocation
-    objective: float  # exact, or from runs that the search did not see
-    standard_error: float
-    history: tuple[Step, ...]
-    start: Allocation
-    gain: float  # over the start on the same inputs, signed so that more is better
-    gain_error: float  # its standard error
-    told_apart: bool  # from the start, by a paired t test at 5%
-    exact: bool  # whether exact values prove that no allocation is better
-    details: Details | None = None
-
-    def __repr__(self) -> str:
-        return f"<Optimized by {self.method}: {self.objective:.6g} at {self.allocation}>"
-
-
 def optimize(
     task: Task,
     method: str = "auto",
     *,
-    start: ArrayLike | None = None,
+    start: Units | None = None,
     seed: int = 0,
-    regime: int = 0,
+    regime: int | None = None,
     budget: int | None = None,
     evaluations: int | None = None,
     runs: int = RUNS,
@@ -69,94 +37,101 @@ def optimize(
     frontier: bool = False,
     details: bool = False,
     **options: Any,
-) -> Optimized:
-    """SizingMethod for the best allocation to hold under one regime, and measure its gain over `start`.
+) -> Answer:
+    """Find the best allocation to hold, or the cheapest that meets targets, and confirm it on fresh runs.
 
-    `"auto"` is exact where that is affordable, and otherwise races allocations by simulation. `budget` replaces the
-    task's total of units.
+    Args:
+        task: An id, the path of a scenario file, or a `Scenario`.
+        method: `"auto"` is exact where that is affordable, and otherwise searches by simulation. The published methods
+            are `functional-form`, `stochastic-approximation`, `surrogate`, `bayesian` and `two-phase`.
+        start: Today's allocation, to start from and compare with; by default the feasible one nearest the task's.
+        seed: Of the search and its simulations.
+        regime: Answer for this regime alone. Without it, `auto` answers for the whole episode, as if it repeated, and
+            the published methods for regime 0.
+        budget: Hand out exactly this many units. By default the task's budget holds, unless there are targets.
+        evaluations: For a published method, the most estimates to make.
+        runs: The runs that it pools in one estimate.
+        clock: The longest that each of those lasts.
+        progress: A function that it tells how many estimates are made, and how many are allowed.
+        targets: Such as `"throughput>=50/h"`. Without `budget`, the answer is the cheapest allocation that meets them.
+        minimise: What cheapest means: `"units"`, which is the default, `"wip"` or `"cost"`.
+        floor: The least service level of each class, or else of each station.
+        frontier: Whether to find the best allocation at each budget too.
+        details: Whether to find the best place for one unit more, as any of the last four also does.
+        **options: More of the question, as listed below, and any options of a published method.
 
-    With `targets`, such as `"throughput>=50/h"`, it finds the allocation that meets them with the least of `minimise`:
-    `"units"`, `"wip"` or `"cost"`. If `budget` is given too, it finds the best split that meets them. `floor` is the
-    least share of each class's jobs that must be neither late nor lost. Each of these, `frontier` and `details` fills
-    in the result's `details`.
+    Keyword Args:
+        max_loss (float): A target for the share of the jobs that are lost.
+        max_wait (float | str): A target for the mean wait.
+        service_level (float): A target for the share of the jobs that are neither late nor lost.
+        within (float | str): The wait past which a job is late, in place of the scenario's.
+        each_station (bool): Whether every station must meet the targets by itself.
+        minimum (int | dict | list): The fewest units of each entry.
+        every (float | str): Give a timetable, with periods of this length.
+        cycle (float | str): Its length: `"day"`, `"week"` or a time. By default that of the scenario's traffic.
+        each_period (bool): Whether every period must meet the targets by itself.
 
-    The other methods are `functional-form`, `stochastic-approximation`, `surrogate`, `bayesian` and `two-phase`, and
-    `options` are their own. They make at most `evaluations` estimates, each the mean of `runs` runs that last at most
-    `clock`. `progress` is told how many are done, and of how many.
+    Raises:
+        NoAnswer: No allocation meets the targets. It names the nearest that can be had.
+
+    Example:
+        >>> optimize("LossTandem-v0", targets=["loss<=5%"]).allocation
     """
-    kind = None if method == "auto" else search_class(method)
-    scenario = load_scenario(task).stretch.held(regime)
-    if budget is not None:
-        scenario = _with_budget(scenario, whole_number("budget", budget, least=0))
-    layout = scenario.layout
-    span = default_clock(scenario) if clock is None else Span.of_option("clock", clock)
-    first = layout.space.nearest(layout.start) if start is None else layout.space.check(start)
-    rng = np.random.default_rng(whole_number("seed", seed, least=0))
-    scenario, wanted = replace(scenario, layout=with_start(layout, first)) if kind is None else scenario, None
-    if targets or minimise or floor is not None or frontier or details:
-        if kind is not None:
-            raise ValueError(f"targets, a floor and the frontier go only with the method auto, not with {method}")
-        if minimise and budget is not None:
-            raise ValueError("give either a budget to split, or something to minimise")
-        wanted = Requirements(scenario, targets, minimise, floor)
+    kind, scenario = None if method == "auto" else search_class(method), load_scenario(task).stretch
+    asked: Any = {name: options.pop(name) for name in Options.__annotations__ if name in options}
+    asked |= {"budget": budget, "targets": targets, "minimise": minimise, "floor": floor, "frontier": frontier}
+    changing = len(scenario.regimes) > 1 or scenario.schedule.seeded
+    held = scenario if regime is None and kind is None else scenario.held(regime or 0)
+    question = Question.of(held, start, seed, **asked)
+    if start is None:
+        today = (
+            scenario.layout.start if question.space.budget is None else question.space.nearest(scenario.layout.start)
+        )
+        question = replace(question, current=units_of(today, question.space, "start", question.periods))
+    elif not question.periods:
+        question.space.check(units_of(start, question.space, "start"))
     if kind is None:
-        if options or evaluations is not None or clock is not None or runs != RUNS:
+        refuse_unknown("optimize", options, [*Options.__annotations__])
+        if evaluations is not None or clock is not None or runs != RUNS:
             raise ValueError("auto sets the length of its runs by itself, and takes no options; name another method")
-        if wanted is None:
-            return _automatic(scenario, rng)
-        total = layout.budget if budget is not None or not (targets or minimise) else None
-        found = _required(scenario, wanted, total, rng) if wanted.targets else _automatic(scenario, rng)
-        return replace(found, details=wanted.details(found.allocation, first, _fresh_seed(rng), frontier))
+        found = answer(question, one_more=bool(details or frontier or question.goal.targets))
+    else:
+        found = _by_published(method, question, evaluations, runs, clock, progress, options)
+    return replace(found, regime=regime or 0) if changing and held is not scenario else found
+
+
+def _by_published(
+    method: str,
+    question: Question,
+    evaluations: int | None,
+    runs: int,
+    clock: Any,
+    progress: Callable[[int, int], object] | None,
+    options: dict[str, Any],
+) -> Answer:
+    """The method searches on its own estimates. Its answer is then confirmed as any other is."""
+    if question.goal.targets or question.frontier or question.periods:
+        raise ValueError(f"targets, a floor and the frontier go only with the method auto, not with {method}")
     check_options(method, options)
     if whole_number("runs", runs) > limits.SEEDS:
         raise ValueError(f"the limit is {limits.SEEDS:,} runs in one estimate, not {runs}")
+    scenario, rng = question.scenario, np.random.default_rng(question.seed)
+    span = default_clock(scenario) if clock is None else Span.of_option("clock", clock)
     estimator = SimulationEstimator(scenario, rng, int(runs), span)
-    fresh_seed = _fresh_seed(rng)
-    search = kind(layout, first.astype(float), rng, **options)
+    fresh = replace(question, seed=int(rng.integers(200_000, 990_000)))
+    search = search_class(method)(scenario.layout, np.array(question.current, float), rng, **options)
     most = search.evaluations if evaluations is None else whole_number("evaluations", evaluations)
-
     history = []
     for step in steps(search, estimator, most):
         history.append(step)
         if progress:
             progress(step.evaluations, most)
-    allocation = history[-1].allocation
-    return _result(method, scenario, first, history, paired_gain(scenario, allocation, first, fresh_seed), False)
-
-
-def _automatic(scenario: Scenario, rng: np.random.Generator) -> Optimized:
-    began, mixture, start = time.process_time(), Mixture(scenario), scenario.layout.start
-    best = at_once(mixture) or find(mixture, seed=int(rng.integers(10**5)))
-    step = Step(1, time.process_time() - began, best.allocation, best.objective)
-    if best.exact and not scenario.traces:
-        with contextlib.suppress(NoExactAnswer):
-            gain = scenario.layout.objective.sign * (best.objective - mixture.exact(start))
-            if np.isfinite(gain):  # the start may be unstable
-                return _result("auto", scenario, start, [step], Gain(best.objective, 0.0, gain, 0.0), True)
-    found = paired_gain(scenario, best.allocation, start, _fresh_seed(rng))
-    if found.gain < 0 and not best.exact:
-        step, found = step._replace(allocation=start), paired_gain(scenario, start, start, _fresh_seed(rng))
-    return _result("auto", scenario, start, [step], found, best.exact)
-
-
-def _required(scenario: Scenario, wanted: Requirements, total: int | None, rng: np.random.Generator) -> Optimized:
-    began, start = time.process_time(), scenario.layout.start
-    allocation = wanted.answer(start if total is None else _automatic(scenario, rng).allocation, total)
-    found = paired_gain(scenario, allocation, start, _fresh_seed(rng))
-    step = Step(1, time.process_time() - began, allocation, found.objective)
-    return _result("auto", scenario, start, [step], found, False)
-
-
-def _fresh_seed(rng: np.random.Generator) -> int:
-    """Above the seeds of a race, and below the evaluation seeds even once the trials have multiplied it."""
-    return int(rng.integers(200_000, 990_000))
-
-
-def _result(
-    method: str, scenario: Scenario, start: Allocation, history: list[Step], found: Gain, exact: bool
-) -> Optimized:
-    answer = history[-1].allocation, found.objective, found.standard_error, tuple(history)
-    return Optimized(method, scenario.layout.names, *answer, start, *found[2:], found.told_apart, exact)
+    judge = Search([*evaluators(scenario, question.goal.figures)][-1][0], question.goal, question.space)
+    judge.proved = False
+    found = confirmed(fresh, judge, history[-1].allocation, benefit_of_doubt=True)
+    if (found.allocation != history[-1].allocation).any():
+        found.notes.append(f"The answer of {method}, {history[-1].allocation.tolist()}, did worse than today's.")
+    return replace(found, method=method, history=tuple(history))
 
 
 def steps(search: SizingMethod, estimator: SimulationEstimator, evaluations: int) -> Iterator[Step]:
@@ -176,15 +151,3 @@ def check_options(method: str, options: dict[str, Any]) -> None:
     parameters = inspect.signature(search_class(method)).parameters.values()
     known = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
     refuse_unknown(method, options, known)
-
-
-def _with_budget(scenario: Scenario, budget: int) -> Scenario:
-    space = scenario.layout.space
-    # A maximum that is only the old budget goes with it.
-    maximum = tuple(min(budget, limits.UNITS) if most == space.budget else most for most in space.maximum)
-    if not sum(space.minimum) <= budget <= sum(maximum):
-        bounds = f"at least {sum(space.minimum):,}" if budget < sum(space.minimum) else f"at most {sum(maximum):,}"
-        raise ValueError(f"budget must be {bounds}, the sum of the stations' bounds, not {budget:,}")
-    # One allocation is held throughout, so no unit ever waits to change hands.
-    layout = replace(scenario.layout, space=replace(space, maximum=maximum, budget=budget), shrink="overflow")
-    return replace(scenario, layout=layout)

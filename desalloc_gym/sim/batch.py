@@ -1,6 +1,7 @@
 """Copies of a running network, and the few things that Python does for the kernel."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,17 +107,22 @@ class Batch:
 
     def phases(self, copy: int, until: float) -> Phases:
         """This copy's regimes from now to a time, where the changes go by time."""
-        layout, phases = self.scenario.layout, [self._phases[copy]]
+        phases = [self._phases[copy]]
         while phases[-1].end <= until:
             phases.append(self.scenario.schedule.phase(self._seeds[copy], phases[-1]))
-        tables, servers = (
-            [self._inputs.tables(each.regime) for each in phases],
-            np.full((len(phases), len(layout.stations)), -1),
+        return self.phases_of([phase.regime for phase in phases], [phase.end for phase in phases])
+
+    def phases_of(self, regimes: Sequence[Regime], ends: Sequence[float]) -> Phases:
+        """These regimes in turn, each up to its end on the schedule's clock."""
+        layout, distinct = self.scenario.layout, {id(regime): regime for regime in regimes}
+        row, servers = (
+            {key: row for row, key in enumerate(distinct)},
+            np.full((len(distinct), len(layout.stations)), -1),
         )
         for station in layout.restaffed:
-            servers[:, station] = [each.regime.servers[station] for each in phases]
-        stacked = (np.stack(column) for column in zip(*tables, strict=True))
-        return Phases._make([np.array([each.end for each in phases], float), *stacked, servers])
+            servers[:, station] = [regime.servers[station] for regime in distinct.values()]
+        tables = (np.stack(column) for column in zip(*map(self._inputs.tables, distinct.values()), strict=True))
+        return Phases._make([np.array(ends, float), np.array([row[id(each)] for each in regimes]), *tables, servers])
 
     def contents(self, copies: Any) -> Any:
         """A row for each of these copies, with the jobs at each station and the draws taken from each stream."""

@@ -1,6 +1,7 @@
 """What was counted over a stretch of a run."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from numpy.typing import NDArray
 from desalloc_gym.model import Layout
 from desalloc_gym.model.layout import UNLIMITED
 from desalloc_gym.model.read_only import ReadOnlyArrays
+from desalloc_gym.model.tallies import Tallies, Totals, ratio
 from desalloc_gym.sim.kernel.state import Tally
-from desalloc_gym.util.tables import Rows
+from desalloc_gym.util.tables import Floats, Rows, rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +28,13 @@ class Counts(ReadOnlyArrays):
     def __repr__(self) -> str:
         return f"<Counts over {self.time:g}: {self.layout.objective} {self.objective:.6g}, {self.offered:,} jobs>"
 
+    @cached_property
+    def totals(self) -> Tallies:
+        """As the figures are worked out from."""
+        counted = {name: self.tallies[name] for name in self.tallies.dtype.names if name in Totals.__annotations__}
+        table = rows(Totals, len(self.tallies), **counted)
+        return Tallies(self.layout, table, np.array(self.time), np.zeros(len(self.layout.space)))
+
     @property
     def offered(self) -> int:
         """Jobs that came from outside."""
@@ -34,17 +43,17 @@ class Counts(ReadOnlyArrays):
     @property
     def lost(self) -> int:
         """Jobs that abandoned, or were turned away and had nowhere to overflow to."""
-        return int((self.tallies["losses"] - self._overflows).sum())
+        return int(self.totals.column("lost").sum())
 
     @property
     def service_level(self) -> float:
         """The share of the jobs offered that were never late or lost."""
-        return float(1 - self._missed.sum() / max(self.offered, 1))
+        return float(self.totals.figure("service-level")[0])
 
     @property
     def wip(self) -> float:
         """Work in process: the mean number of jobs in the network."""
-        return float(self.contents.sum())
+        return float(self.totals.figure("wip")[0])
 
     @property
     def departed(self) -> int:
@@ -64,7 +73,7 @@ class Counts(ReadOnlyArrays):
     @property
     def overflows(self) -> NDArray[np.int64]:
         """Those of the `losses` that went on."""
-        return np.bincount(self.layout.stop_station, self._overflows).astype(np.int64)
+        return self.totals.grouped(self.totals.column("overflows"), "station").astype(np.int64)
 
     @property
     def abandoned(self) -> NDArray[np.int64]:
@@ -79,10 +88,8 @@ class Counts(ReadOnlyArrays):
     @property
     def unstable(self) -> NDArray[np.bool_]:
         """Whether an unlimited queue of patient jobs grew by more than chance explains."""
-        layout, tallies = self.layout, self.tallies
-        endless = [layout.queues[stop.queue].slots == UNLIMITED and not stop.impatient for stop in layout.stops]
-        growth = np.bincount(layout.stop_station, (tallies["arrivals"] - tallies["started"]) * endless)
-        return np.asarray(growth > 3 * np.sqrt(self.arrivals) + 10)
+        arrivals = self.tallies["arrivals"]
+        return keeps_growing(self.layout, arrivals - self.tallies["started"], arrivals)
 
     @property
     def departures(self) -> NDArray[np.int64]:
@@ -91,14 +98,13 @@ class Counts(ReadOnlyArrays):
 
     @property
     def wait(self) -> NDArray[np.float64]:
-        """The mean time in the queue of the jobs that began service; 0 if none did."""
-        return self._by_station("wait") / np.maximum(self._by_station("started"), 1)
+        """The mean time in the queue of the jobs that were let in, whether or not they gave up; 0 if none was."""
+        return ratio(*self.totals.fraction("wait", "station"))
 
     @property
     def contents(self) -> NDArray[np.float64]:
         """The mean number of jobs present: waiting, in service or blocked."""
-        total = sum(self._by_station(name) for name in ("waiting_time", "serving_time", "blocked_time"))
-        return np.asarray(total) / (self.time or 1.0)
+        return self.totals.figure("wip", "station")
 
     @property
     def base(self) -> float:
@@ -126,18 +132,15 @@ class Counts(ReadOnlyArrays):
     def stop_losses(self) -> NDArray[np.int64]:
         return np.asarray(self.tallies["losses"])
 
-    @property
-    def _overflows(self) -> Any:
-        refused = self.tallies["losses"] - self.tallies["abandoned"]
-        return refused * np.array([stop.overflow >= 0 for stop in self.layout.stops])
-
-    @property
-    def _missed(self) -> Any:
-        """Per stop, the jobs that were late or lost for the first time."""
-        return self.tallies["losses"] - self._overflows + self.tallies["late"] - self.tallies["repeats"]
-
     def _by_station(self, name: str) -> NDArray[np.float64]:
         return np.bincount(self.layout.stop_station, self.tallies[name]).astype(np.float64)
+
+
+def keeps_growing(layout: Layout, growth: Floats, arrivals: Floats) -> NDArray[np.bool_]:
+    """By station, given each stop's arrivals and by how many jobs its queue grew."""
+    endless = [layout.queues[stop.queue].slots == UNLIMITED and not stop.impatient for stop in layout.stops]
+    growth, arrivals = (np.bincount(layout.stop_station, each) for each in (growth * endless, arrivals))
+    return growth > 3 * np.sqrt(arrivals) + 10
 
 
 def added(first: Any, second: Any) -> Any:

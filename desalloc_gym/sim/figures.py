@@ -1,31 +1,40 @@
 """What `simulate` reports: the counts, and the percentiles and intervals that need more than counts."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from desalloc_gym.model.figures import AT_STATION
+from desalloc_gym.model.tallies import Scope, Tallies, ratio
 from desalloc_gym.sim.counts import Counts
 from desalloc_gym.util.tables import Floats, Integers
 
 PERCENTS = (50, 90, 95, 99)  # in a report
+NETWORK_FIGURES = ("throughput", "loss", "wait", "service-level", "wip", "utilisation")
+COUNTS = ("arrivals", "losses", "overflows", "abandoned", "late", "departures")
+OF_STOPS = {"service_level": "service-level", "wait": "wait", "contents": "wip", "utilisation": "utilisation"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Figures(Counts):
     """The counts of a run or, with replications, of all the runs together."""
 
-    servers: Floats  # per station, before any change of staffing
+    units: Floats  # by entry, on average over the time; a fractional place counts whole
     gather: Callable[[], Floats] | None = None  # runs it again for the histograms, which would slow the first run
     runs: tuple["Figures", ...] = ()  # the replications
 
     @property
     def utilisation(self) -> Floats:
-        """The share of its servers' time that each station spent serving."""
-        return self._by_station("serving_time") / np.maximum(self._server_time, 1e-300)
+        """The share of its servers' time, overtime included, that each station spent serving."""
+        return self.totals.figure("utilisation", "station")
+
+    @cached_property
+    def totals(self) -> Tallies:
+        return replace(super().totals, held=self.units * self.time)
 
     def wait_percentiles(self, percents: ArrayLike = PERCENTS) -> Floats:
         """By (station, percent), of the time in the queue of the jobs that began service."""
@@ -46,9 +55,8 @@ class Figures(Counts):
         if self.runs:
             return _combined([run.report(percentiles) for run in self.runs], lambda values: float(np.mean(values)))
         layout, percentiles = self.layout, percentiles and self.gather is not None
-        network: dict[str, Any] = {
-            key: getattr(self, key) for key in ("offered", "lost", "departed", "service_level", "wip")
-        }
+        network: dict[str, Any] = {key: getattr(self, key) for key in ("offered", "lost", "departed")}
+        network |= {name.replace("-", "_"): float(self.totals.figure(name)[0]) for name in NETWORK_FIGURES}
         if percentiles:
             network |= {"lead_time": self.lead_time, "lead_time_percentiles": self._named([-1])}
         classes = np.array([stop.job_class for stop in layout.stops])
@@ -58,10 +66,13 @@ class Figures(Counts):
             stops = np.arange(bounds[number], bounds[number + 1])
             stations[station.name] = row = self._of_stops(stops, percentiles)
             if layout.classes:
-                named = [stop for stop in stops[:, None] if classes[stop[0]] >= 0]
-                row["classes"] = {layout.classes[classes[s[0]]].name: self._of_stops(s, percentiles) for s in named}
+                visiting = {
+                    layout.classes[own].name: stops[classes[stops] == own] for own in classes[stops] if own >= 0
+                }
+                row["classes"] = {name: self._of_stops(own, percentiles) for name, own in visiting.items()}
         by_class = {
-            c.name: self._of_class(np.flatnonzero(classes == i), percentiles) for i, c in enumerate(layout.classes)
+            own.name: self._of_stops(np.flatnonzero(classes == number), percentiles, "class")
+            for number, own in enumerate(layout.classes)
         }
         return {"objective": self.objective, "network": network, "stations": stations, "classes": by_class}
 
@@ -82,38 +93,32 @@ class Figures(Counts):
             raise ValueError("percentiles and lead times are kept only for a held allocation, and up to 2,000 stops")
         return self.gather()
 
-    @cached_property
-    def _server_time(self) -> Floats:
-        return self.servers * self.time + self._by_station("extra_servers")
-
     def _named(self, rows: Any) -> dict[str, float]:
         values = _percentiles(self._histograms[rows].sum(axis=0), PERCENTS)
         return dict(zip(map(str, PERCENTS), values.tolist(), strict=True))
 
-    def _of_stops(self, stops: Integers, percentiles: bool) -> dict[str, Any]:
-        total = {name: column[stops].sum().item() for name, column in self._columns.items()}
-        missed = total["losses"] + total["late"] - total["late_abandoned"]
-        server_time = self._server_time[np.unique(self.layout.stop_station[stops])].sum()
-        return {
-            **{name: total[name] for name in ("arrivals", "losses", "overflows", "abandoned", "late", "departures")},
-            "service_level": 1 - missed / max(total["arrivals"], 1),
-            "wait": total["wait"] / max(total["started"], 1),
-            **({"wait_percentiles": self._named(stops)} if percentiles else {}),
-            "contents": (total["waiting_time"] + total["serving_time"] + total["blocked_time"]) / (self.time or 1.0),
-            "utilisation": float(total["serving_time"] / server_time) if server_time else 0.0,
-        }
-
-    def _of_class(self, stops: Integers, percentiles: bool) -> dict[str, Any]:
-        """Its counts and waits are over all its visits, and its service level over its jobs."""
-        offered, missed = int(self.tallies["offered"][stops].sum()), self._missed[stops].sum()
-        return self._of_stops(stops, percentiles) | {
-            "offered": offered,
-            "service_level": float(1 - missed / max(offered, 1)),
-        }
+    def _of_stops(self, stops: Integers, percentiles: bool, scope: Scope = "station") -> dict[str, Any]:
+        """A station's figures count its visits, and a class's count its jobs."""
+        counts, terms = self._by_stop[scope]
+        row: dict[str, Any] = {name: int(column[stops].sum()) for name, column in counts.items()}
+        shared = np.searchsorted(self.layout.stop_station, np.unique(self.layout.stop_station[stops]))
+        for key, (above, below) in terms.items():
+            under = self.time if below is None else below[shared if key == "utilisation" else stops].sum()
+            row[key] = float(ratio(above[stops].sum(), under, key == "service_level"))
+        return row | ({"wait_percentiles": self._named(stops)} if percentiles else {})
 
     @cached_property
-    def _columns(self) -> dict[str, Any]:
-        return {name: self.tallies[name] for name in self.tallies.dtype.names} | {"overflows": self._overflows}
+    def _by_stop(self) -> dict[Scope, tuple[dict[str, Floats], dict[str, tuple[Floats, Floats | None]]]]:
+        """For each scope, the counts and the terms of the figures."""
+        totals, of_jobs = self.totals, {visits: jobs for jobs, visits in AT_STATION.items()}
+        counts: dict[Scope, dict[str, Floats]] = {
+            "station": {name: totals.column(name) for name in COUNTS},
+            "class": {name: totals.column(of_jobs.get(name, name)) for name in ("offered", *COUNTS)},
+        }
+        return {
+            scope: (own, {key: totals.terms(figure, scope) for key, figure in OF_STOPS.items()})
+            for scope, own in counts.items()
+        }
 
 
 def _percentiles(histogram: Floats, percents: ArrayLike) -> Floats:

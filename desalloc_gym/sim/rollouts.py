@@ -19,12 +19,15 @@ class Phases(NamedTuple):
     """The regimes of one episode in turn, so that compiled code can change them by itself."""
 
     ends: Floats
-    distributions: Rows[Rows[DistributionRow]]  # (phases, streams)
+    regimes: Integers  # for each phase, its row of the three tables
+    distributions: Rows[Rows[DistributionRow]]  # (regimes, streams)
     odds: Rows[Rows[Branch]]
-    servers: Integers  # (phases, stations); negative where they do not change by themselves
+    servers: Integers  # (regimes, stations); negative where they do not change by themselves
 
 
-NO_PHASES = Phases(np.zeros(0), rows(DistributionRow, (0, 0)), rows(Branch, (0, 0)), np.zeros((0, 0), np.int64))
+NO_PHASES = Phases(
+    np.zeros(0), np.zeros(0, np.int64), rows(DistributionRow, (0, 0)), rows(Branch, (0, 0)), np.zeros((0, 0), np.int64)
+)
 
 
 def as_words(batch: State) -> tuple[Any, ...]:
@@ -42,6 +45,15 @@ def clone(words: Any, source: int, target: int) -> None:
 
 
 @inlined
+def enter_phase(s: State, phases: Phases, phase: int) -> None:
+    regime = phases.regimes[phase]
+    for station in range(len(s.stations)):
+        if phases.servers[regime, station] >= 0:
+            restaff(s, station, phases.servers[regime, station])
+    enter_regime(s, phases.distributions[regime], phases.odds[regime])
+
+
+@inlined
 def play(s: State, journal: Journal, phases: Phases, allocation: Integers, until: float) -> float:
     """Run one interval, and give its part of the objective as a cost; NaN if the arrays need more room."""
     if not can_allocate(s):
@@ -53,10 +65,7 @@ def play(s: State, journal: Journal, phases: Phases, allocation: Integers, until
     while status == CHANGE_DUE:
         while phases.ends[phase] <= s.run.change_time:
             phase += 1
-        for station in range(len(s.stations)):
-            if phases.servers[phase, station] >= 0:
-                restaff(s, station, phases.servers[phase, station])
-        enter_regime(s, phases.distributions[phase], phases.odds[phase])
+        enter_phase(s, phases, phase)
         s.run.change_time = phases.ends[phase]
         status = run_events(s, journal)
     return -s.run.sign * close_interval(s)[0] if status == DONE else math.nan

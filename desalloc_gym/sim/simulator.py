@@ -105,17 +105,16 @@ def simulate(
         raise ValueError(f"the limit is {limits.SEEDS:,} replications, not {replications:,}")
     layout, simulator = scenario.layout, Simulator(scenario)
     units = layout.space.one(layout.start if allocation is None else allocation, fractional=True)
-    servers = layout.capacities(np.ceil(units).astype(np.int64))[0].astype(np.float64)
     small, runs = len(layout.stops) <= limits.HISTOGRAMS, []
     for each in range(whole_number("seed", seed, least=0), seed + replications):
         plan = (each, units, Span.of_option("warmup", warmup) if warmup else None, horizon)
         gather = partial(_histograms, scenario, [plan]) if small else None
-        runs.append(Figures(**vars(_run(simulator, *plan)), servers=servers, gather=gather))
+        runs.append(Figures(**vars(_run(simulator, *plan)), units=np.ceil(units), gather=gather))
     if replications == 1:
         return runs[0]
     plans = [(each, *plan[1:]) for each in range(seed, seed + replications)]
     gather = partial(_histograms, scenario, plans) if small else None
-    return Figures(**vars(_pooled(runs)), servers=servers, gather=gather, runs=tuple(runs))
+    return Figures(**vars(_pooled(runs)), units=np.ceil(units), gather=gather, runs=tuple(runs))
 
 
 def _run(simulator: Simulator, seed: int, units: Any, warmup: Span | None, horizon: Span, kept: Any = None) -> Counts:

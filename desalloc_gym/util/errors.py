@@ -2,7 +2,7 @@
 
 import difflib
 import dis
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib.util import find_spec
 from numbers import Integral
 from pathlib import Path
@@ -14,6 +14,21 @@ class ScenarioError(ValueError):
 
 class NotApplicable(ValueError):
     """A method does not suit a task. The message says why."""
+
+
+class NoExactAnswer(ValueError):
+    """There is neither a formula nor a Markov chain within the limits. The message says why."""
+
+
+class NoAnswer(ValueError):
+    """A sound question has no answer. The message names the cause, and `nearest` has the best that can be had."""
+
+    def __init__(self, cause: str, nearest: Mapping[str, object] | None = None) -> None:
+        super().__init__(cause)
+        self.cause, self.nearest = cause, dict(nearest or {})
+
+    def to_dict(self) -> dict[str, object]:
+        return {"answer": None, "cause": self.cause, "nearest": self.nearest}
 
 
 class FieldError(ValueError):

@@ -62,11 +62,7 @@ class History:
 
     @property
     def figures(self) -> Figures:
-        layout = self.scenario.layout
-        servers = np.array([float(station.servers) for station in layout.stations])
-        if layout.resource == "servers":
-            servers[layout.entry_station] = self._unit_time * layout.jobs_per_unit / (self._last.time or 1.0)
-        return Figures(**vars(self.counts), servers=servers, gather=self._gather)
+        return Figures(**vars(self.counts), units=self._unit_time / (self._last.time or 1.0), gather=self._gather)
 
     def add(self, env: Any, last: bool) -> None:
         episodes: Episodes = env.unwrapped._episodes

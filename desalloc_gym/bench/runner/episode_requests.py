@@ -20,10 +20,9 @@ from desalloc_gym.bench.timeline import Timeline
 from desalloc_gym.model import Scenario
 from desalloc_gym.model.fingerprint import fingerprint
 from desalloc_gym.references import store
-from desalloc_gym.references.oracle import at_once, best_static, key
+from desalloc_gym.references.oracle import best_static, key, known
+from desalloc_gym.references.store import Best
 from desalloc_gym.registry import TASKS, add_tasks
-from desalloc_gym.search.best import Best
-from desalloc_gym.search.regime_mixture import Mixture
 from desalloc_gym.util.errors import NotApplicable
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED, agent_seed
 
@@ -149,8 +148,8 @@ def _warm_up(pairing: Pairing) -> None:
     if pairing.key not in _warmed_up:
         add_tasks(pairing.tasks)
         for case, best in pairing.best:
-            if not at_once(mixture := Mixture(case)) and not store.recall(key(mixture), case.layout.space):
-                store.remember(key(mixture), best)
+            if not known(case):
+                store.remember(key(case.stretch), best)
         _rehearse(pairing.spec, pairing.scenario, {})
         _warmed_up.add(pairing.key)
 

@@ -25,6 +25,7 @@ from desalloc_gym.model.recipe import Recipe
 from desalloc_gym.model.regime import Trace
 from desalloc_gym.model.scenario import Scenario
 from desalloc_gym.model.span import Span
+from desalloc_gym.model.validation import lower_keys
 from desalloc_gym.registry import (
     ANY_NETWORK,
     ANY_TASK,
@@ -175,6 +176,7 @@ def _build(tables: dict[str, Any], origin: str, folder: Path) -> Scenario:
         source,
         windows,
         frozenset(log_keys(table)["data"] for table, _ in logged.values() if "data" in log_keys(table)),
+        lower_keys(document.goal),
     )
     try:
         scenario.check_windows()

@@ -219,3 +219,4 @@ class Document(Table):
     stations: Annotated[dict[str, StationTable], Field(min_length=1)]
     changes: list[Change] = Field(default_factory=list)
     shifts: ShiftsTable | None = None
+    goal: dict[str, Any] = Field(default_factory=dict)

@@ -76,7 +76,9 @@ class NameIndex:
     def routing(self, table: dict[str, float], where: str, *, may_leave: bool) -> Routing:
         routing: Routing = {}
         for name, chance in table.items():
-            target = SCRAP if may_leave and self._scraps and name.lower() == "scrap" else self.stations.find(name, where)
+            target = (
+                SCRAP if may_leave and self._scraps and name.lower() == "scrap" else self.stations.find(name, where)
+            )
             routing[target] = routing.get(target, 0.0) + chance
         total = math.fsum(routing.values())
         if total > 1 + 1e-6 or (total < 1 - 1e-6 and not may_leave):

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from desalloc_gym.analytic import reduced_load
 from desalloc_gym.model import Layout
-from desalloc_gym.search.open_stations import MOST_ENTRIES, leap_and_climb
+from desalloc_gym.search.hill_climbing import MOST_ENTRIES, leap_and_climb
 from desalloc_gym.search.sizing.inner_problem import Form, Region, ascend, ascend_with_loads, at_loads, interior_point
 from desalloc_gym.search.sizing.methods import Estimate, Point, SizingMethod
 from desalloc_gym.search.sizing.paths import OUTSIDE, Floats, entering, paths_of
