@@ -112,7 +112,8 @@ class Search:
         """Another try, for one that fresh runs found short of its targets; itself if there is none."""
         total, goal = int(allocation.sum()), self.goal
         if goal.figure != "units":  # with a stricter goal, which it no longer meets on the search's own runs
-            spare = max(self.verdict(allocation, self._first_seed, 1 / 16).slack, 0) + (2**attempt - 1) * verdict.error
+            seen = max(self.verdict(allocation, self._first_seed, 1 / 16).slack, 0)
+            spare = seen + (2**attempt - 1) * verdict.error
             stricter = self.with_goal(goal._replace(spare=spare + 1e-9))
             return found if stricter.meets(found := stricter.solve([allocation])) else allocation
         short = np.zeros(len(self.layout.stations), bool)

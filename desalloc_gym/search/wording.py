@@ -125,8 +125,10 @@ def sheet(answer: Findings) -> Table:
     periods, units = answer.question.periods, answer.outcome.units
     if not periods:
         return Table(list(answer.names), [units.tolist()])
-    rows = [[period_name(answer.question, row), *held] for row, held in enumerate(units.tolist())]
-    return Table(["start", *answer.names], rows)
+    starts = [period_name(answer.question, row).split() for row in range(len(units))]
+    days = {day[:3].title(): day.title() for day in WEEKDAYS}
+    rows = [[*map(days.get, start[:-1]), start[-1], *held] for start, held in zip(starts, units.tolist(), strict=True)]
+    return Table(["day", "start"][-len(starts[0]) :] + list(answer.names), rows)
 
 
 def period_name(question: Question, row: int) -> str:
