@@ -58,19 +58,19 @@ def test_a_check_counts_only_the_cases_to_which_it_applies():
 
 
 def test_the_bench_of_optimize_passes_the_best_and_fails_a_wrong_answer(desalloc, monkeypatch, tmp_path):
-    question = sizing.draw_question(0)
+    question = sizing.draw_question(8)
     (best,), true = question.system.allocations[question.best], question.system.figures[question.figure][question.best]
 
     def checks(units):
         answer = {"allocation": {"alder": units}, "intervals": {question.figure: [0.999 * true, 1.001 * true]}}
         monkeypatch.setattr(dg, "optimize", answering(answer))
-        _, printed, _ = desalloc("study", "optimize", "--cases", 1, "--folder", tmp_path, "--json")
+        _, printed, _ = desalloc("study", "optimize", "--first-seed", 8, "--cases", 1, "--folder", tmp_path, "--json")
         return [check for check, passed in json.loads(printed)["cases"][0]["checks"].items() if not passed]
 
     assert checks(best) == []
     assert checks(best - 2) == ["meets target", "near best", "covers", "covers inexact"]
     assert "no worse" in checks(question.system.most)
-    assert dg.load_scenario(tmp_path / "question-0.toml").layout.objective == question.objective
+    assert dg.load_scenario(tmp_path / "question-8.toml").layout.objective == question.objective
 
 
 def test_cimba_gives_erlangs_figures_for_callers_who_hang_up(tmp_path):
@@ -96,3 +96,9 @@ def test_the_bench_of_advise_passes_the_best_and_fails_too_few_or_too_many(monke
     assert failed(0) == []
     assert failed(-1) == ["keeps promise", "near best", "range covers"]
     assert failed(1) == ["near best", "range covers"]
+
+
+@pytest.mark.parametrize("seed", range(len(sizing.KINDS)))
+def test_optimize_answers_a_question_on_each_kind_of_system(seed, tmp_path):
+    verdict = sizing.judge(seed, tmp_path)
+    assert set(verdict.failed) <= {"covers", "covers inexact"}, verdict.detail  # one interval in twenty should miss

@@ -16,12 +16,12 @@ import desalloc_gym as dg
 from desalloc_gym.research.studies.truth import MORE_IS_BETTER, NAMES, Verdict, between, rounded
 from desalloc_gym.research.studies.truth.formulas import Floats, Ints, Stop, long_run
 
-# For each kind of system, its objectives and the figures that a target can limit.
+# For each kind of system, its objectives and the figures that a target can limit. Those that few kinds have come twice.
 KINDS = {
     "loss stations": (["loss", "loss-sum", "throughput", "profit", "cost"], ["loss", "throughput"]),
-    "buffers": (["loss", "loss-sum", "throughput"], ["loss"]),
-    "queues": (["wait", "service-level", "cost"], ["wait", "service-level", "lead-time"]),
-    "hang-ups": (["wait", "service-level", "cost", "loss"], ["wait", "service-level", "loss"]),
+    "buffers": (["loss", "loss-sum", "loss-sum", "throughput"], ["loss"]),
+    "queues": (["wait", "service-level", "service-level", "cost"], ["wait", "service-level", "lead-time"]),
+    "hang-ups": (["wait", "service-level", "service-level", "cost", "loss"], ["wait", "service-level", "loss"]),
     "large desk": (["cost"], ["wait", "service-level"]),
     "line": (["throughput"], ["throughput"]),
     "loss tandem": (["profit", "loss"], ["loss"]),
@@ -224,7 +224,7 @@ def draw_question(seed: int) -> Question:
     question, figures = Question(system, objective, objective), system.figures
 
     entries = system.allocations.shape[1]
-    if rng.random() < 0.45 or (entries == 1 and objective not in ("cost", "profit")):
+    if rng.random() < 0.35 or (entries == 1 and objective not in ("cost", "profit")):
         question.optimised = "wip" if system.kind == "line" and rng.random() < 0.3 else "units"
         question.limits = {figure: _draw_limit(rng, figure, figures[figure])}
         if system.kind == "hang-ups" and figure != "loss" and rng.random() < 0.4:
@@ -279,7 +279,7 @@ def _draw_system(rng: Generator, kind: str) -> System:
         "line": (machines, (0.6, 1), {2: 7, 3: 6, 4: 4}[machines]),
         "loss tandem": network,
         "overflow": network,
-    }.get(kind, (int(rng.integers(1, 4)), (1, 6 if changing or cv != 1 else 25), 0))
+    }.get(kind, (int(rng.choice([1, 2, 2, 3, 3])), (1, 6 if changing or cv != 1 else 25), 0))
 
     stops = []
     for _ in range(count):

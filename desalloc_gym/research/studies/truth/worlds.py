@@ -285,7 +285,7 @@ def _draw_future(rng: Generator, world: World, topic: str | None) -> tuple[World
         shares = world.shares[0] + world.shares[-1], *world.shares[1:-1]
         return replace(world, shares=shares, stays=world.stays[:-1]), {"redirect": {NAMES[len(shares)]: NAMES[0]}}
     if topic == "max-occupancy":
-        return world, {"max_occupancy": float(rng.choice([0.7, 0.8, 0.85]))}
+        return world, {"max_occupancy": float(rng.choice([0.6, 0.7, 0.8]))}
     return world, {"shifts": str(rng.choice(["8h", "8h,4h"]))} if topic == "shifts" else {}
 
 
