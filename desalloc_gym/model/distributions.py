@@ -269,6 +269,9 @@ def parse_distribution(table: Any, field: str, previous: Distribution | None = N
     """Read a distribution. A table with no `law` key changes only the named numbers of `previous`."""
     if not isinstance(table, dict):
         raise FieldError(field, f'must be a law, such as {{ law = "exponential", rate = 1.0 }}, not {table!r}')
+    rate = table.get("rate")
+    if len(table) == 1 and isinstance(previous, MeanOrRate) and type(rate) is float and 0 <= rate <= LARGEST:
+        return previous.model_copy(update={"rate": rate, "given_mean": None})  # quick, for the rows of a timetable
     try:
         numbers = lower_keys(table)
     except ValueError as error:

@@ -80,7 +80,13 @@ FEATURES = frozenset([*OF_LAYOUT, *OF_REGIME, *ANY_OBJECTIVE.split(", ")])
 
 
 def features(layout: Layout, *regimes: Regime) -> frozenset[str]:
-    return _of_layout(layout).union(name for name, has in OF_REGIME.items() if any(map(has, regimes)))
+    kinds = {(*map(_kind, r.arrivals), id(r.service), id(r.breakdowns)): r for r in regimes}.values()
+    return _of_layout(layout).union(name for name, has in OF_REGIME.items() if any(map(has, kinds)))
+
+
+def _kind(arrivals: object) -> object:
+    """The rows of a timetable differ only in their rates, so one can stand for thousands."""
+    return arrivals if isinstance(arrivals, Trace) else type(arrivals)
 
 
 @functools.lru_cache(maxsize=64)

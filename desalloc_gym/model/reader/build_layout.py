@@ -45,7 +45,7 @@ def build_layout(topology: Topology, regimes: Sequence[Traffic], calendar: float
         shrink=control.shrink,
         move_cost=float(control.move_cost),
         startup=float(control.startup),
-        decimal_times=bool(topology.traces) or any(map(_has_decimals, regimes)),
+        decimal_times=bool(topology.traces) or _has_decimals(regimes),
         jobs_per_unit=control.jobs_per_unit,
         calendar=stated.start if (stated := topology.index.document.calendar) else calendar,
     )
@@ -105,10 +105,13 @@ def _capacities(
     return holders
 
 
-def _has_decimals(traffic: Traffic) -> bool:
+def _has_decimals(regimes: Sequence[Traffic]) -> bool:
     """Whether a distribution has fixed values that binary floats do not hold exactly."""
-    distributions = (*traffic.arrivals.values(), *traffic.service.values(), *traffic.patience.values())
-    return any(value * 64 % 1 for distribution in distributions for value in _atoms(distribution))
+    tables = {
+        id(table): table for traffic in regimes for table in (traffic.arrivals, traffic.service, traffic.patience)
+    }
+    distributions = {id(each): each for table in tables.values() for each in table.values()}
+    return any(value * 64 % 1 for distribution in distributions.values() for value in _atoms(distribution))
 
 
 def _atoms(distribution: Distribution) -> tuple[float, ...]:

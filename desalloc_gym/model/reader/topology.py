@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,9 @@ class Topology:
     """
 
     def __init__(self, index: NameIndex, regimes: Sequence[Traffic], traces: dict[int, Trace]) -> None:
-        self.index = index
+        self.index, self.last = index, regimes[-1]  # which has every patience and staffing that an earlier one has
+        regimes = list({traffic.network: traffic for traffic in regimes}.values())
+        self._stated: dict[tuple[int, ...], dict[str, Any]] = {}  # by `network`
         document = index.document
         self.stations = [_with_defaults(table, document.defaults) for table in document.stations.values()]
         self.classes = list(document.classes.values())
@@ -59,19 +62,25 @@ class Topology:
             source: replace(trace, stops=np.array([self.stop_of.get(place, -1) for place in places])[trace.stops])
             for source, (trace, places) in labelled.items()
         }
-        self.last = regimes[-1]  # which has every patience and staffing that an earlier one has
         self._check_service(regimes)
 
     def regime(self, traffic: Traffic) -> Regime:
+        if (network := traffic.network) not in self._stated:
+            self._stated[network] = {
+                "entry": tuple(
+                    _odds(self._entry(traffic, s), targets) for s, targets in enumerate(self.source_targets)
+                ),
+                "service": tuple(traffic.distribution_at(place) for place in self.places),
+                "routes": tuple(_odds(self._chances(traffic, place), self.targets[place]) for place in self.places),
+                "shares": tuple(self.class_table(place).share for place in self.places),
+                "breakdowns": tuple(traffic.breakdowns.get(station) for station in range(len(self.stations))),
+                "patience": tuple(map(traffic.patience_at, self.places)) if self.last.patience else (),
+            }
+        staffed = self.stations if self.last.servers else ()
         return Regime(
             arrivals=tuple(self.traces.get(s) or traffic.arrivals.get(s) for s in range(len(self.source_targets))),
-            entry=tuple(_odds(self._entry(traffic, s), targets) for s, targets in enumerate(self.source_targets)),
-            service=tuple(traffic.distribution_at(place) for place in self.places),
-            routes=tuple(_odds(self._chances(traffic, place), self.targets[place]) for place in self.places),
-            shares=tuple(self.class_table(place).share for place in self.places),
-            breakdowns=tuple(traffic.breakdowns.get(station) for station in range(len(self.stations))),
-            patience=tuple(map(traffic.patience_at, self.places)) if self.last.patience else (),
-            servers=tuple(traffic.servers.get(i, s.servers) for i, s in enumerate(self.stations) if self.last.servers),
+            servers=tuple(traffic.servers.get(number, table.servers) for number, table in enumerate(staffed)),
+            **self._stated[network],
         )
 
     def class_table(self, place: Place) -> StopTable:

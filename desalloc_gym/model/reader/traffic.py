@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from desalloc_gym.model.distributions import Distribution, Modulated, parse_distribution
@@ -23,6 +23,9 @@ from desalloc_gym.util.errors import FieldError, Names
 ANY_CLASS = -1
 ANY_STATION = -9
 Routing = dict[int, float]  # probabilities by station, DEPART and SCRAP
+
+
+_SOURCE_TABLES = {"arrivals": "arrivals", "next": "first", "mix": "mix"}  # the field of `Traffic` that each key sets
 
 
 class Place(NamedTuple):
@@ -136,11 +139,17 @@ class Traffic:
         return traffic
 
     def changed(self, index: NameIndex, overrides: Overrides, where: str) -> "Traffic":
-        traffic = replace(self, **{name: dict(table) for name, table in vars(self).items()})
+        """Tables that the change leaves alone stay the same objects, by which `Topology` knows them again."""
+        touched = {_SOURCE_TABLES[key] for change in overrides.sources.values() for key in change.model_fields_set}
+        if overrides.classes or any(table.model_fields_set != {"servers"} for table in overrides.stations.values()):
+            touched |= {"service", "onward", "breakdowns", "patience"}
+        if overrides.stations:
+            touched.add("servers")
+        traffic = Traffic(**vars(self) | {name: dict(getattr(self, name)) for name in touched})
         for name, change in overrides.sources.items():
             source = index.sources.find(name, f"{where}.sources")
-            for key, stated in (("arrivals", self.arrivals), ("next", self.first), ("mix", self.mix)):
-                if getattr(change, key) is not None and source not in stated:
+            for key, stated in _SOURCE_TABLES.items():
+                if getattr(change, key) is not None and source not in getattr(self, stated):
                     what = "distribution of arrivals" if key == "arrivals" else key
                     raise FieldError(f"{where}.sources.{name}.{key}", f"the source has no {what} to change")
             traffic._set_source(index, source, change, f"{where}.sources.{name}")
@@ -153,6 +162,11 @@ class Traffic:
             place = Place(ANY_STATION, index.classes.find(name, f"{where}.classes"))
             traffic._set_patience(index, place, terms, f"{where}.classes.{name}")
         return traffic
+
+    @property
+    def network(self) -> tuple[int, ...]:
+        """The same for regimes that differ only in their arrivals and staffing, as the rows of timetables do."""
+        return tuple(map(id, (self.first, self.mix, self.service, self.onward, self.breakdowns, self.patience)))
 
     def distribution_at(self, place: Place) -> Distribution | None:
         return self.service.get(place) or self.service.get(Place(*place[:2])) or self.service.get(Place(place.station))
