@@ -50,7 +50,7 @@ def command(
             answer = dg.optimize(
                 task,
                 method,
-                start=None if start is None else units(start),
+                start=None if start is None else units(start, "--start"),
                 seed=seed,
                 regime=regime,
                 progress=lambda done, total: bar.update(row, completed=done, total=total),

@@ -23,12 +23,12 @@ def time(text: str) -> float | str:
     return text
 
 
-def units(text: str) -> Any:
+def units(text: str, option: str = "an allocation") -> Any:
     """One number for all stations, numbers by name as in `a=2,b=3`, or a list."""
     if "=" in text:
         pairs = (item.rpartition("=") for item in text.split(","))
         return {name.strip(): numbers(number, name)[0] if number.strip() else None for name, _, number in pairs}
-    values = numbers(text, "an allocation")
+    values = numbers(text, option)
     return values[0] if len(values) == 1 else values
 
 

@@ -138,7 +138,9 @@ class Lumped:
             elif blocked.setdefault(stop.station, price) != price:
                 problem = "the classes have different prices for being present" * any(s.blocks for s in layout.stations)
             elif not self.servers[stop.station] and self.all_slots[stop.queue]:
-                kept = patience or layout.queues[stop.queue].slots == UNLIMITED
+                counted = self.whole or layout.weights[number]["waiting_time"]  # and blocking may stop them coming
+                kept = patience or (counted and any(s.blocks for s in layout.stations))
+                kept = kept or layout.queues[stop.queue].slots == UNLIMITED
                 problem = "jobs wait and there is no server" if kept else ""
             if problem:
                 raise NoExactAnswer(f"at {layout.stations[stop.station].name} {problem}; use simulate instead")

@@ -156,7 +156,7 @@ class Exact(Evaluator):
     def _rates(self, regime: int, allocations: Allocation) -> Floats:
         self.report_progress()
         self.spent += self._work(regime, allocations)
-        if self.spent > self.allowance and not self.by_formula:
+        if self.spent > 1.5 * self.allowance and not self.by_formula:
             raise NoExactAnswer("the exact values would take too long")
         return numbers(self._state(regime).rates(allocations))
 

@@ -27,7 +27,8 @@ class Replay(Simulation):
     ) -> None:
         super().__init__(scenario, periods, lead_times=lead_times)
         self.as_played, self.seeds = as_played, range(1 if scenario.deterministic else SEEDS)
-        self.exact = scenario.deterministic
+        rough = self.layout.objective.per_station and scenario.interval.unit != scenario.horizon.unit
+        self.exact = scenario.deterministic and not rough
         self.additive &= scenario.horizon.unit == "time"
 
     @cached_property

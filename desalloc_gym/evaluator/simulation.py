@@ -21,9 +21,11 @@ from desalloc_gym.sim.fast.selection import FLOW_LINE, PARALLEL, shape_of
 from desalloc_gym.sim.plans import TIME, Runner, Stretches
 from desalloc_gym.sim.rollouts import Phases
 from desalloc_gym.util import limits
+from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
 from desalloc_gym.util.tables import Floats
 
 BATCHES = 32
+TERMS = 16  # of their cosines that give the error, since the faster ones miss what correlation is left
 WARM_UP = 1 / 8  # of the part of a run that is counted
 MEMORIES = 5  # the least warm-up, in the longest mean time for which the network remembers something
 CORRELATED = 0.4  # neighbouring batches' contents, from which the batches are too short
@@ -129,7 +131,7 @@ class Simulation(Evaluator):
     def _estimate(self, allocation: Allocation, work: float, seed: int) -> Estimate:
         self.spent += work
         tallies = self.run(allocation, seed, *self._plan(work, seed))
-        estimate = Estimate(tallies, len(tallies.time) - 1)
+        estimate = Estimate(tallies, min(len(tallies.time) - 1, TERMS))
         if tallies.unstable.any():
             return estimate
         if self._episode and work < 12 * self._episode * self._events_per_unit:
@@ -142,7 +144,7 @@ class Simulation(Evaluator):
         """Each with its end: of one episode that goes on, or of episodes end to end."""
         schedule, length = self.scenario.schedule, math.inf if self._endless else self._episode
         for number in itertools.count():
-            own, began = seed + 10**6 * number, number and number * length
+            own, began = (seed + 1_000_003 * number) % FIRST_EVALUATION_SEED, number and number * length
             phase = schedule.phase(own)
             while phase.end < length:
                 yield phase.regime, began + phase.end

@@ -56,7 +56,7 @@ class Search:
         self.evaluator, self.goal, self.space, self.layout = evaluator, goal, space, evaluator.layout
         self.allowance = effort * evaluator.speed * min(EVENTS_PER_ENTRY * len(space), MOST_EVENTS)
         if isinstance(evaluator, Exact):
-            self.allowance = evaluator.allowance / 2
+            self.allowance = evaluator.allowance
         self.proved, self.method = evaluator.exact, "the only allocation"
         self._seed = self._first_seed = seed
         self._rng = np.random.default_rng(seed)

@@ -129,6 +129,7 @@ def _by_published(
     judge = Search([*evaluators(scenario, question.goal.figures)][-1][0], question.goal, question.space)
     judge.proved = False
     found = confirmed(fresh, judge, history[-1].allocation, benefit_of_doubt=True)
+    found.notes.append(f"{method} made {len(history):,} estimates in {history[-1].cpu_time:.2f} s of CPU time.")
     if (found.allocation != history[-1].allocation).any():
         found.notes.append(f"The answer of {method}, {history[-1].allocation.tolist()}, did worse than today's.")
     return replace(found, method=method, history=tuple(history))

@@ -19,8 +19,8 @@ from desalloc_gym.model.tallies import added_by, groups, ratio
 from desalloc_gym.search.best import GAIN, SLACK, SURE, Search, Verdict
 from desalloc_gym.util.tables import Floats, Integers
 
-WORK_PER_PERIOD, MOST_WORK = 20_000, 2e6  # of one run
-SHARES = (1, 1, 1 / 2, 1 / 2, 1 / 2, 1 / 3, 1 / 3, 1 / 5)  # of the periods that may change, in each sweep
+WORK = 1.5e6  # of one run
+STRIDES = (1, 1, 2, 2, 3, 3, 3, 2, 2, 3, 3, 3)  # between the periods that may change, in each sweep
 MOVES = np.array([0, -1, 1])
 COST, MISSES, EXCESS = range(3)  # the terms of a period; there is an excess for each target and group
 
@@ -38,7 +38,7 @@ class TimetableSearch(Search):
         super().__init__(evaluator, goal, space, effort, seed)
         assert evaluator.periods is not None
         self.periods, self.proved, self.method = evaluator.periods, False, "Lagrangian relaxation"
-        self._work = max(effort * min(WORK_PER_PERIOD * self.periods.rows, MOST_WORK), 4 * evaluator.shortest)
+        self._work = max(effort * WORK, 4 * evaluator.shortest)
         layout, self._own = self.layout, [target for target in goal.targets if target.each_period]
         self._pooled = [target for target in goal.targets if not target.each_period]
         ample = self._estimate(np.tile(space.high, (self.periods.rows, 1))).tallies.sum(-2)
@@ -52,11 +52,12 @@ class TimetableSearch(Search):
     def solve(self, starts: Sequence[Allocation]) -> Allocation:
         """From square-root staffing, in steps that shrink to one unit."""
         units, reach = self._square_root_staffing(), np.sqrt(self._load + 4) / 3 / self.layout.jobs_per_unit
-        halvings, tried = max(math.ceil(math.log2(reach.max())), 0), []
-        for sweep, share in enumerate((*[1, 1 / 2] * halvings, *SHARES)):
-            self.evaluator.stage = f"improving the timetable, sweep {sweep + 1} of {2 * halvings + len(SHARES)}"
+        halvings, tried = max(round(math.log2(reach.max())), 0), []
+        for sweep, stride in enumerate((*[1, 1] * halvings, *STRIDES)):
+            self.evaluator.stage = f"improving the timetable, sweep {sweep + 1} of {2 * halvings + len(STRIDES)}"
             step = np.maximum(np.rint(reach / 2 ** (sweep // 2)), 1).astype(np.int64)
-            units = self._swept(units, step, self._rng.random(units.shape) < share, MOVES)
+            movable = (np.arange(len(units))[:, None] + sweep) % stride == 0
+            units = self._swept(units, step, movable, MOVES)
             tried.append(units)
         tried.append(self._repaired(units))
         return max(tried[-4:], key=self._merit)
@@ -70,7 +71,7 @@ class TimetableSearch(Search):
         return mended
 
     def longest_run(self, allocation: Allocation, share: float) -> float:
-        return max(min(4 * self._work, 4 * MOST_WORK), 16 * self.evaluator.shortest)
+        return max(4 * WORK, 16 * self.evaluator.shortest)
 
     def _square_root_staffing(self) -> Allocation:
         """With the least safety margin that meets the targets over the whole cycle."""

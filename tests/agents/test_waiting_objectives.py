@@ -59,7 +59,7 @@ def test_adaptive_recovers_from_an_unstable_start():
 
 
 def test_a_night_with_no_staff_downstream_closes_no_desk(monkeypatch):
-    monkeypatch.setattr("desalloc_gym.search.simulation_search.EVENTS_PER_ENTRY", 1e6)
+    monkeypatch.setattr("desalloc_gym.search.best.EVENTS_PER_ENTRY", 1e6)
     found = dg.evaluate("adaptive", PINNED, seeds=range(4))
     assert found.score > 0.3
 

@@ -80,7 +80,8 @@ def test_the_kanban_line_agrees_with_a_table_computed_elsewhere():
 
 def test_classes_with_one_future_share_their_states():
     task, allocation = load_scenario("OverflowCrissCross-v0"), np.array([33] + [0] * 9)
-    assert SteadyState(task.layout, task.regimes[0]).new_chains(allocation) == [34 * 3]
+    chains = SteadyState(task.layout, task.regimes[0]).new_chains(allocation[None])
+    assert [chain.states for chain in chains.values()] == [34 * 3]
 
     births, deaths = np.eye(34, k=1), np.diag(1.2 * np.arange(1, 34), -1)
     rates = np.kron(np.diag([10, 20, 30]), births) + np.kron(np.eye(3), deaths) + np.kron(1 - np.eye(3), np.eye(34)) / 2

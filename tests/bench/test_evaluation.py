@@ -4,9 +4,7 @@ import pytest
 
 import desalloc_gym as dg
 from desalloc_gym.agents.base import Controller
-from desalloc_gym.search.regime_mixture import Mixture
-from desalloc_gym.search.simulation_search import Search
-from desalloc_gym.search.trials import SteadyTrials
+from desalloc_gym.references.oracle import find
 from desalloc_gym.sim.batch import Batch
 from support import shared
 
@@ -125,7 +123,7 @@ def test_the_request_trace_is_run_once_against_best_static():
     "search",
     [
         lambda: dg.optimize("LossTandem-v0", "functional-form", seed=10**9, evaluations=2, runs=3),
-        lambda: Search(SteadyTrials(Mixture(dg.load_scenario("LossTandem-v0"))), effort=0.002).run(),
+        lambda: find(dg.load_scenario("LossRing-v0"), effort=0.002),
     ],
     ids=["optimize", "oracle"],
 )

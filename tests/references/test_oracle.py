@@ -5,14 +5,15 @@ import pytest
 from networks import exponential, line, scenario
 
 from desalloc_gym.analytic import NoExactAnswer, exact
+from desalloc_gym.analytic.bounds import profit_bounds
+from desalloc_gym.evaluator.exact import Exact
+from desalloc_gym.evaluator.simulation import Simulation
 from desalloc_gym.model import load_scenario
+from desalloc_gym.model.goal import Goal
 from desalloc_gym.references import oracle, store
 from desalloc_gym.references.oracle import best_allocation, best_static
 from desalloc_gym.registry import TASKS
-from desalloc_gym.search import exact_search as proofs
-from desalloc_gym.search.regime_mixture import Mixture
-from desalloc_gym.search.simulation_search import Search
-from desalloc_gym.search.trials import SteadyTrials
+from desalloc_gym.search.best import Search
 from desalloc_gym.sim import simulate
 from support import marked, shared
 
@@ -24,7 +25,9 @@ def cache(tmp_path, monkeypatch):
 
 
 def forbid_searching(monkeypatch):
-    monkeypatch.setattr(oracle, "find", lambda mixture: pytest.fail("searched; if shipped, run desalloc oracle --ship"))
+    monkeypatch.setattr(
+        oracle, "find", lambda scenario: pytest.fail("searched; if shipped, run desalloc oracle --ship")
+    )
 
 
 def brute_force(task):
@@ -73,14 +76,16 @@ def test_the_known_optima_are_returned(task, regime, allocation, objective, prov
 
 
 def test_the_bound_on_profit_proves_the_overflow_tandem_afresh():
-    best = oracle.find(Mixture(load_scenario("OverflowTandem-v0")))
+    best = oracle.find(load_scenario("OverflowTandem-v0"))
     assert (best.allocation.tolist(), best.exact) == ([26, 0], True)
 
 
 @pytest.mark.parametrize("task", ["LossTandem-v0", "OverflowTandem-v0"])
 def test_no_profit_exceeds_its_bound(task):
-    mixture, rows = Mixture(load_scenario(task)), np.random.default_rng(0).integers(0, 40, (30, 2))
-    assert (proofs._profit_bound(mixture, {0: 1.0}, rows) >= [exact(task, row) - 1e-9 for row in rows]).all()
+    loaded, rows = load_scenario(task), np.random.default_rng(0).integers(0, 40, (30, 2))
+    assert (
+        profit_bounds(loaded.layout, [(loaded.regimes[0], 1.0)], rows) >= [exact(task, row) - 1e-9 for row in rows]
+    ).all()
 
 
 @pytest.mark.parametrize("objective", ["loss", "loss-sum", "throughput", "profit"])
@@ -96,7 +101,7 @@ def test_splitting_by_station_finds_what_brute_force_finds(objective, control, a
 
 
 def test_closed_forms_leave_the_disk_alone(cache):
-    assert best_allocation(parallel(exponential(2), budget=9)).method == "closed form"
+    assert best_allocation(parallel(exponential(2), budget=9)).exact
     assert not cache.exists()
 
 
@@ -112,33 +117,39 @@ def test_the_static_loss_weighs_regimes_by_their_jobs_up_to_the_horizon():
     assert best.objective == pytest.approx(min(losses))
 
 
+def at_the_start(task):
+    return Exact(task).estimate([task.layout.start]).mean(task.layout.objective).item()
+
+
 def test_regimes_counted_in_departures_give_a_harmonic_mean():
-    assert Mixture(load_scenario("KanbanLine-v0")).exact(np.array([1, 2, 2, 2, 1])) == pytest.approx(0.483895, abs=1e-6)
+    assert at_the_start(load_scenario("KanbanLine-v0")) == pytest.approx(0.483895, abs=1e-6)
 
 
 def test_changes_in_events_under_a_horizon_in_time_are_weighed_as_simulated():
     changes = [{"at": {"events": 300_000}, "sources": {"jobs": {"arrivals": {"rate": 6}}}}]
     task = parallel(exponential(1), changes, budget=9, objective="throughput", horizon={"time": 300_000})
     runs = [simulate(task, seed=seed).objective for seed in range(8)]
-    assert Mixture(task).exact(task.layout.start) == pytest.approx(np.mean(runs), abs=5 * np.std(runs, ddof=1) / 8**0.5)
+    assert at_the_start(task) == pytest.approx(np.mean(runs), abs=5 * np.std(runs, ddof=1) / 8**0.5)
 
 
 @pytest.mark.parametrize(
     ("task", "optimum"), [("LossTandem-v0", 13.497504), ("OverflowTandem-v0", 10.204877), ("KanbanLine-v0", 0.799888)]
 )
 def test_a_short_search_by_simulation_comes_within_a_percent_of_the_proven_best(task, optimum):
-    allocation, _ = Search(SteadyTrials(Mixture(load_scenario(task).held(0))), effort=0.15).run()
+    layout = (held := load_scenario(task).held(0)).layout
+    allocation = Search(Simulation(held), Goal.of(layout), layout.space, effort=0.15).solve([layout.start])
     assert exact(task, allocation) > 0.99 * optimum
 
 
 def test_a_search_is_not_called_exact_and_logs_its_progress(monkeypatch, caplog):
-    monkeypatch.setattr("desalloc_gym.search.simulation_search.MOST_EVENTS", 2e6)
+    monkeypatch.setattr("desalloc_gym.search.best.MOST_EVENTS", 2e6)
+    monkeypatch.setattr("desalloc_gym.evaluator.estimate.QUIET", (0, 0))
     stations = {name: {"slots": 3, "service": {"law": "deterministic", "value": 1}} for name in "ab"}
     task = scenario({"jobs": {"arrivals": exponential(1), "next": {"a": 0.9, "b": 0.1}}}, stations, budget=6, minimum=1)
     with caplog.at_level(logging.INFO):
         best = best_allocation(task)
     assert (best.allocation.tolist(), best.exact) == ([5, 1], False)
-    assert "% done" in caplog.text
+    assert "% of the most work done" in caplog.text
 
 
 def test_the_request_trace_has_no_regimes_and_its_best_split_beats_every_other():

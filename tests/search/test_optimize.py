@@ -11,6 +11,8 @@ from desalloc_gym.model import Span, parse_scenario
 from desalloc_gym.search.sizing.estimates import SimulationEstimator, default_clock, score_width
 from desalloc_gym.search.sizing.methods import METHODS, RIVALS
 
+pytestmark = pytest.mark.usefixtures("brief")
+
 OPTIMA = {"LossTandem-v0": 13.497504, "OverflowTandem-v0": 10.204877}
 
 
