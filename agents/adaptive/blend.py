@@ -63,7 +63,7 @@ class Forecasts:
         self.day = 0  # in intervals
         self._seasons = Seasons() if history.layout.calendar is None and without != "seasons" else None
         if without != "seasons" and 2 <= DAY / history.length <= min(3000, MOST_PLACES / stations):
-            self._set_day(round(DAY / history.length), np.zeros((0, stations)))
+            self._set_day(round(DAY / history.length), np.zeros((0, stations), np.int64))
 
     def observe(self, counts: Integers) -> None:
         """A day is taken to be 86,400 long, as in seconds, unless the traffic repeats much sooner than that."""

@@ -103,7 +103,7 @@ class Unknowns:
         entering = slice(self._ends[sources - 1])
         source, stop, stops = self._chooser[entering], self._targets[entering], len(self.layout.stops)
         flows = rates[source] * shares[entering]
-        inflow = np.bincount(stop, flows, stops)
+        inflow = np.bincount(stop, flows, stops).astype(float)
         spread = np.bincount(
             stop, flows**2 * (rate_variance[source] + (share_variance * (1 - shares))[entering]), stops
         )

@@ -34,7 +34,7 @@ class History:
         self._rng = np.random.default_rng(0)
 
     def by_station(self, per_stop: Floats | Integers) -> Floats:
-        return np.bincount(self._entry, per_stop, len(self._served) + 1)[:-1]
+        return np.bincount(self._entry, per_stop, len(self._served) + 1)[:-1].astype(float)
 
     @property
     def counts(self) -> Integers:

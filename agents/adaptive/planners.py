@@ -100,7 +100,7 @@ class QueuePlanner(Planner):
         units = low[:, None] + np.arange((high - low).max() + 1)
         slots = units / np.interp(self._lost, self._predicted, self.STRETCHES)
         rates, loads, variance = self._loads(outlook.traffic)
-        costs = 0.0
+        costs = np.zeros(units.shape)
         for node, weight in zip(self.NODES, self.WEIGHTS, strict=True):
             factor = np.exp(node * np.sqrt(variance) - variance / 2)
             costs += (1 - outlook.hazard) * weight * self._cost(rates * factor, loads * factor, slots, rates.sum())
@@ -114,15 +114,13 @@ class QueuePlanner(Planner):
             costs += outlook.hazard * weight * self._cost(past_rates[like], past_loads[like], slots, rates.sum())
         costs += outlook.price * np.abs(units - current[:, None]) / (1 if space.budget is None else 2)
         near = AllocationSpace(space.names, tuple(low.tolist()), tuple(high.tolist()), space.budget)
-        return best_split(
-            near, [row[: width + 1] for row, width in zip(np.asarray(costs), near.high - low, strict=True)], current
-        )
+        return best_split(near, [row[: width + 1] for row, width in zip(costs, near.high - low, strict=True)], current)
 
     def _loads(self, traffic: Traffic) -> tuple[Floats, Floats, Floats]:
         """Each entry's rate of jobs, its load, and the variance of its logarithm."""
         work = traffic.inflow * traffic.means
         rates, loads, spread = (
-            np.bincount(self.layout.stop_station, values)[self.layout.entry_station]
+            np.bincount(self.layout.stop_station, values)[self.layout.entry_station].astype(float)
             for values in (traffic.inflow, work, work**2 * traffic.variance)
         )
         loads = np.maximum(loads, 1e-9)

@@ -22,7 +22,7 @@ class EntryRows:
         self._shared, self._own = columns[:, ~estimates], columns[layout.entry_queue][:, estimates]
         self._matrices, self._start = _averaging_matrices(layout), layout.start.astype(np.float32)[:, None]
 
-    def __call__(self, observations: NDArray[np.float32]) -> NDArray[np.float32]:
+    def __call__(self, observations: NDArray[np.floating]) -> NDArray[np.floating]:
         by_queue = observations[:, self._shared]
         start = np.broadcast_to(self._start, (len(observations), *self._start.shape))
         return np.concatenate([*(matrix @ by_queue for matrix in self._matrices), observations[:, self._own], start], 2)

@@ -6,7 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from desalloc_gym.agents.learned import storage
 from desalloc_gym.agents.learned.features import EntryRows
@@ -103,7 +103,7 @@ class PolicyAgent:
         if about["head"] == "masked":
             outputs = np.where(move_masks(space, current[None])[0], outputs, -np.inf)
         if self.policy.actions == "move":
-            action = int(outputs.argmax())
+            action: ArrayLike = int(outputs.argmax())
         else:
             outputs = np.clip(outputs, -about["reach"], about["reach"])
             action = steered(self.layout, self.policy.actions, outputs, current, about["step"], about["carry"])

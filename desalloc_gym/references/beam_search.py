@@ -6,6 +6,7 @@ It suits units that work at once, since no move then needs to be made before the
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from desalloc_gym.jit.by_reference import by_reference
 from desalloc_gym.jit.decorators import entry
@@ -70,8 +71,8 @@ def _distinct(table: Integers) -> Integers:
 
 @entry
 def _run(
-    batch: State, words: Integers, journal: Journal, phases: Phases, sources: Integers, targets: Integers,
-    units: Integers, until: float, costs: Floats,
+    batch: State, words: tuple[NDArray[np.uint32], ...], journal: Journal, phases: Phases, sources: Integers,
+    targets: Integers, units: Integers, until: float, costs: Floats,
 ) -> int:  # fmt: skip
     """Run an interval from each source in its target. Gives a copy that needs more room, or -1."""
     for row in range(len(costs)):

@@ -185,7 +185,7 @@ class OptimalPolicy:
         for left, entry, units in state.orders.tolist():
             pipelines[entry, round(left / scenario.interval.amount)] += units
         jobs = zip(state.usable.tolist(), state.waiting + state.busy, state.busy, strict=True)
-        place = scenario.regimes.index(state.regime), *(programme.position(i, *own) for i, own in enumerate(jobs))
+        place = scenario.regimes.index(state.regime), *(int(programme.position(i, *own)) for i, own in enumerate(jobs))
         return np.array(programme.actions[self._tables[tuple(map(tuple, pipelines.tolist()))][place]])
 
 

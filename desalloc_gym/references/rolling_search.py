@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from desalloc_gym.jit.by_reference import by_reference
 from desalloc_gym.jit.decorators import entry, inlined
@@ -95,7 +96,7 @@ def ample_plan(scenario: Scenario, seed: int, steps: int) -> Allocation:
 @entry
 def _improve(
     batch: State,
-    words: Integers,
+    words: tuple[NDArray[np.uint32], ...],
     journal: Journal,
     phases: Phases,
     search: Workspace,

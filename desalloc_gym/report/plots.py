@@ -16,7 +16,9 @@ from desalloc_gym.report.content import Plot
 from desalloc_gym.report.words import Clock, number, printable
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.container import Container
     from matplotlib.figure import Figure
 
 BLUE, ORANGE, GREY, PALE, RED = "#2563a8", "#d9730d", "#6b7280", "#b6c3d4", "#b42318"
@@ -81,7 +83,7 @@ def label(axes: "Axes", x: str, title: str, show: Callable[[float], str] = numbe
 
 def legend(axes: "Axes") -> None:
     """A row above the axes. Unlike Matplotlib's own, it keeps a label that begins with an underscore."""
-    drawn = [*axes.lines, *axes.patches, *axes.collections, *axes.containers]
+    drawn: list[Artist | Container] = [*axes.lines, *axes.patches, *axes.collections, *axes.containers]
     labels = {str(each.get_label()): each for each in drawn}
     named = {
         text: each for text, each in labels.items() if not re.fullmatch(r"(_child\d+|_container\d+|_nolegend_)?", text)

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable
 from itertools import product
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -142,7 +143,7 @@ def _best_two_shares(scenario: Scenario, runs: list[Intervals]) -> list[float]:
         best = best_allocation(scenario, scenario.regime(regime)).allocation
         rivals = {tuple(best), *chosen, *map(tuple, scenario.layout.neighbours(best))}
         best_two = sorted(rivals, key=lambda allocation: exact(scenario, allocation, regime=regime))[-2:]
-        shares.append(np.mean([allocation in best_two for allocation in chosen]))
+        shares.append(fmean(allocation in best_two for allocation in chosen))
     return shares
 
 
