@@ -213,8 +213,8 @@ def move_pool(old: State, new: State) -> None:
             after.jobs[number] = before.jobs[number]
         after.run.free = free if free >= 0 else len(before.jobs)
         if free >= 0:
-            while after.jobs[free].link >= 0:
-                free = after.jobs[free].link
+            for _ in range(len(before.jobs)):  # bounded: in a copy that has not started, every link is 0
+                free = after.jobs[free].link if after.jobs[free].link >= 0 else free
             after.jobs[free].link = len(before.jobs)
         for number in range(len(before.jobs)):
             if due_time(before, number) < math.inf:
