@@ -71,9 +71,9 @@ def holds_dates(sample: pa.Array, *, evident: bool = False, clocks: bool = False
 
 
 def bare_date(text: str) -> str:
-    """A cell of a column of dates, without its midnight. A number is a spreadsheet's count of days, or yymmdd."""
-    if re.fullmatch(r"[34]\d{4}", text):
-        return str(np.datetime64(int(text) - SPREADSHEET_1970, "D"))
+    """A cell of dates, without its midnight. A number counts days as a spreadsheet or R does, or is yymmdd."""
+    if re.fullmatch(r"[1-4]\d{4}", text := text.removesuffix(".0") if text[:-2].isdecimal() else text):
+        return str(np.datetime64(int(text) - SPREADSHEET_1970 * (text > "3"), "D"))
     if re.fullmatch(r"\d\d(0[1-9]|1[0-2])[0-3]\d", text):
         return ("19" if text >= "69" else "20") + text
     return re.sub(r"[ T]00:00(:00(\.0+)?)?(Z|[+-][\d:]+)?$", "", text)

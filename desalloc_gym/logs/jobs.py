@@ -6,12 +6,13 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+import pyarrow.compute as pc
 
-from desalloc_gym.logs.columns import INCLUDES_WAITING, PER_JOB, names_answer, names_job
+from desalloc_gym.logs.columns import INCLUDES_WAITING, PER_JOB, STATIONS, names_answer, names_job
 from desalloc_gym.logs.labels import gave_up, read_rejected, read_stations, unserved_statuses
 from desalloc_gym.logs.log import Log, LogError
 from desalloc_gym.logs.numeric import OF_CALLS, assume_seconds, read_durations, read_numbers
-from desalloc_gym.logs.table import TEXT, Column, Reading, quoted, split_header
+from desalloc_gym.logs.table import TEXT, Column, Reading, quoted, split_header, to_mask
 from desalloc_gym.logs.times import Times, check_one_day, local_clock, read_times, rounding_step
 from desalloc_gym.util.times import SECOND, UNIT_NAMES, nanoseconds
 
@@ -48,6 +49,8 @@ def read_jobs(columns: dict[str, Column], reading: Reading) -> Log:
     patience = _patience(columns, times, np.where(lasted & whole_stay, duration, 0.0), waits, rejected, reading)
     duration[rejected & (~lasted | (whole_stay and not rejected.all()))] = np.nan  # a refused stay is no service
 
+    if "station" in columns and _names_servers(columns["station"], rejected | under_way, reading):
+        del columns["station"]
     stations, station, kept = read_stations(columns.get("station"), rows, reading)
     check_one_day(arrival, kept, station, reading)
     order = np.argsort(arrival.values[kept], kind="stable")
@@ -58,7 +61,7 @@ def read_jobs(columns: dict[str, Column], reading: Reading) -> Log:
     if start is None and waits is not None:
         start = np.where(rejected[index] | (under_way & columns["wait"].blank)[index], np.nan, arrivals + waits[index])
     end = last + float(times[first].values[0] - zero[0]) / (1 if arrival.plain else SECOND)
-    so_far = np.nan_to_num(end - (arrivals if start is None else start)) if under_way.any() else None
+    so_far = np.nan_to_num(end - (arrivals if start is None else start)).clip(0) if under_way.any() else None
     origin, clock_changes = local_clock(arrival, index, end, reading)
     resolution = min(_resolution(each) for each in times.values())
     log = Log(
@@ -130,7 +133,7 @@ def _check_arrivals(arrival: Times, end: Times | None, reading: Reading) -> None
     """Every row needs its time, but for the jobs that were there when the log began: those end early in it."""
     if end is not None and not arrival.valid.all() and (both := arrival.valid & end.valid).any():
         reach = 2 * end.since(arrival.values)[both].max()
-        began = arrival.values[arrival.valid].min()
+        began = np.quantile(arrival.values[arrival.valid], 0.01, method="lower")  # past any stray date
         earlier = arrival.column.blank & (end.since(began) <= reach)
         if reach < end.since(began)[both].max() or earlier[: earlier.sum()].all():
             reading.skip(arrival.column.rows[earlier], "the job has no arrival, and came before the log began")
@@ -179,10 +182,14 @@ def _under_way(
     since = arrival.since(arrival.values[:1])
     begun = times["start"].since(arrival.values[:1]) if "start" in times else since + (0 if waits is None else waits)
     ended = times["end"].since(arrival.values[:1]) if "end" in times else begun + duration
-    last = max(float(np.max(each, where=np.isfinite(each) & kept, initial=-np.inf)) for each in (since, begun, ended))
+
+    def latest(limit: float) -> float:
+        return max(float(np.max(each, where=(each < limit) & kept, initial=-np.inf)) for each in (since, begun, ended))
+
     closing = columns.get("duration") or columns.get("end")
     if closing is None or "arrival" not in times or not (unknown := np.isnan(ended) & ~rejected).any():
-        return np.zeros(len(since), bool), last
+        return np.zeros(len(since), bool), latest(np.inf)
+    last = latest(_cut_by(since[kept]))
     longest = np.max(ended - since, where=np.isfinite(ended - since), initial=-np.inf)
     under_way = unknown & closing.blank & ((last - since <= 2 * longest) | reading.marks_unfinished)
     if "start" in times and ((unstarted := unknown & ~times["start"].valid) & ~under_way).any():
@@ -193,6 +200,15 @@ def _under_way(
     if under_way.any():
         reading.note(f"Jobs with nothing in column {closing.name!r} were under way at the end: {under_way.sum():,}.")
     return under_way, last
+
+
+def _cut_by(arrivals: np.ndarray) -> float:
+    """A log that was cut while jobs ran ends soon after its last arrival. Later moments are stray ones."""
+    if len(arrivals) < 100:
+        return np.inf
+    arrivals = np.sort(arrivals)
+    bulk = arrivals[len(arrivals) // 100 : -len(arrivals) // 100]
+    return float(arrivals[arrivals <= bulk[-1] + np.ptp(bulk) / 4][-1] + 2 * np.diff(bulk).max() + 1e-9)
 
 
 def _never_started(times: dict[str, Times], under_way: np.ndarray, reading: Reading) -> np.ndarray:
@@ -248,6 +264,19 @@ def _patience(
     return np.where(gone, np.where(np.isfinite(known) & (known > 0), known, 0.0), np.nan) if gone.any() else None
 
 
+def _names_servers(column: Column, unserved: np.ndarray, reading: Reading) -> bool:
+    """Whether a column that was only guessed to hold stations says who served: it then has no name for the others."""
+    if reading.options.station or reading.of_program or split_header(column.name)[0] not in STATIONS[1]:
+        return False
+    nobody = column.take(np.flatnonzero(unserved))
+    nameless = nobody.blank | to_mask(
+        pc.match_substring_regex(nobody.cells.cast(TEXT), r"(?i)^(-1|nobody|no[ _-]\D+)$")
+    )
+    if is_server := len(nameless) > 0 and nameless.mean() > 0.5:
+        reading.note(f"Column {column.name!r} says who served a job, and not where it queued.")
+    return bool(is_server)
+
+
 def _resolution(times: Times) -> float:
     values = times.values[:: len(times.values) // 20_000 + 1][times.valid[:: len(times.values) // 20_000 + 1]]
     return rounding_step((values - values[:1]) / (1 if times.plain else SECOND)) if len(values) else np.inf
@@ -270,7 +299,7 @@ def _check_rejections(log: Log, lasted: np.ndarray, reading: Reading) -> None:
 def _check_units(log: Log, guessed: Column | None, bare_times: bool, reading: Reading) -> None:
     """Refuse where the log speaks against a unit that it does not state. `guessed` holds durations with none."""
     options, served = reading.options, log.duration[~log.rejected & ~np.isnan(log.duration)]
-    span = float(log.arrival[-1] - log.arrival[0])
+    span = float(log.arrival[-1 - len(log) // 100] - log.arrival[len(log) // 100])  # without stray dates
     if len(served) < FEWEST or not span:
         return assume_seconds(guessed, 0, None, reading) if guessed else None
     load, typical = served.sum() / span, float(np.median(served[:: len(served) // 100_000 + 1]))

@@ -18,7 +18,7 @@ _SERVED = (
 
 def _labels(column: Column, kept: np.ndarray) -> tuple[list[str], np.ndarray]:
     """The distinct labels of the kept rows, with '' for an empty cell, and each such row's index among them."""
-    encoded = column.cells.cast(TEXT).filter(kept).fill_null("").dictionary_encode()
+    encoded = (column.cells if kept.all() else column.cells.filter(kept)).cast(TEXT).fill_null("").dictionary_encode()
     return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
 

@@ -30,13 +30,13 @@ def _are_numbers(cells: pa.Array, decimal: str) -> np.ndarray:
     return to_mask(pc.match_substring_regex(cells, rf"^[+-]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?$"))
 
 
-def normalised_numbers(column: Column, reading: Reading) -> pa.Array:
-    """A column's numbers as Python writes them, and null in its other cells."""
+def normalised_numbers(column: Column, reading: Reading, every_digit: bool = True) -> pa.Array:
+    """A column's numbers as Python writes them, and null in its other cells. Floats may do, unless `every_digit`."""
     cells, decimal = column.cells, reading.options.decimal
     if decimal == "." or (decimal is None and reading.delimiter != ";"):
         try:
-            cast_in_chunks(cells, pa.float64())
-            return cells
+            numbers = cast_in_chunks(cells, pa.float64())
+            return cells if every_digit else numbers
         except pa.ArrowInvalid:
             pass
     if not pc.all(pc.string_is_ascii(cells)).as_py():
@@ -83,7 +83,7 @@ def in_seconds(values: np.ndarray, unit: int | np.ndarray) -> np.ndarray:
 
 def read_numbers(column: Column, reading: Reading) -> np.ndarray:
     """NaN where a cell holds none."""
-    return floats(normalised_numbers(column, reading) if column.is_text else column.cells)
+    return floats(normalised_numbers(column, reading, every_digit=False) if column.is_text else column.cells)
 
 
 def read_durations(column: Column, times: Column, timed: bool, reading: Reading) -> tuple[np.ndarray, bool]:

@@ -250,7 +250,8 @@ def clean_cells(cells: pa.Array) -> pa.Array:
     except pa.ArrowException:
         cells = pa.array(map(as_text, cells.to_pylist()), TEXT)
     cells = pc.utf8_trim(cells, ' \t\r\n"\xa0\u202f\u200b\ufeff\x1a\0')
-    return pc.if_else(pc.equal(cells, ""), None, cells)
+    empty = pc.equal(cells, "")
+    return pc.if_else(empty, None, cells) if pc.any(empty).as_py() else cells
 
 
 def cast_in_chunks(cells: pa.Array, kind: pa.DataType) -> pa.Array:

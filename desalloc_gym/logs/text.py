@@ -132,6 +132,11 @@ class _IrregularRows:
                 self.count += 1
                 yield row, line.split(self._delimiter)
                 continue
+            short = self._delimiter == "\t" and line.count("\t") + 1 < self._width
+            if short and len(cells := re.split("\t| {2,}", line)) == self._width:
+                self.count += 1
+                yield row, cells  # an editor turned a tab into spaces
+                continue
             try:
                 yield row, next(rows)
             except csv.Error:

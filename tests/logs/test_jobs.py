@@ -143,6 +143,17 @@ def test_jobs_with_no_end_were_under_way_if_they_are_recent(read):
         read(rows + "900,900,903\n")
 
 
+def test_a_stray_date_or_an_absurd_stay_does_not_move_the_end_of_a_log_that_was_cut(read):
+    rows = "".join(f"{10 * i},{10 * i + 5}\n" for i in range(200))
+    log = read(f"arrival,end\n{rows}1992,\n50,2400\n900000,900005\n")
+    assert (log.end, np.nanmax(log.censored)) == (1995, 3)
+
+
+def test_a_column_of_who_served_names_no_stations(read):
+    rows = "".join(f"{i},{'Al,4,no' if i % 3 else ',,yes' if i % 2 else 'Bo,4,no'}\n" for i in range(40))
+    assert read("time,server,duration,lost\n" + rows).stations == ("all",)
+
+
 def test_a_job_that_came_before_the_log_began_is_left_out(read):
     assert read("arrival,end\n,3\n0,6\n90,99\n").arrival.tolist() == [0, 90]
     with pytest.raises(LogError, match="row 3"):

@@ -66,6 +66,8 @@ READ = {  # the content, the options, and the arrivals and durations
     "compact dates": ("arrival,duration\n20240108095900,5\n20240108100100,5\n", {}, [0, 120], [5, 5]),
     "compact minutes": ("arrival,duration\n20240108T0959Z,5\n20240108T1001Z,5\n", {}, [0, 120], [5, 5]),
     "stray quotes": ('time\tduration\tnote\n1\t2\t"a\n2\t3\tb\n3\t4\tc"\n4\t5\t"d" e\n', {}, [1, 2, 3, 4], [2, 3, 4, 5]),
+    "spaces for a tab": ("time\tduration\tqueue\n1\t2\ta\n2    3\ta\n", {}, [1, 2], [2, 3]),
+    "dates as R counts them": ("date,time,duration\n20000.0,9:00,5\n20001.0,9:00,5\n", {}, [0, 86_400], [5, 5]),
     "a break in the header": ('Time,"Duration\n(min)"\n2024-01-08,7\n', {}, [0], [420]),
     "a long cell": (f'time,duration,note\n1,2,"a\n{"b" * 140_000}"\n', {}, [1], [2]),
     "year 2170": ("arrival,end\n2170-06-01 08:00,2170-06-01 09:00\n2170-06-02 08:00,2170-06-02 08:01\n", {}, [0, 86_400], [3600, 60]),
