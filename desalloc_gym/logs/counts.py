@@ -21,26 +21,29 @@ from desalloc_gym.util.times import SECOND, UNIT_NAMES, WEEKDAYS, nanoseconds, s
 _MEAN = r"\b(avg|average|mean)\b"
 # What a column of figures holds, by the words of its name. The first that fits counts.
 _FIGURES = {
-    "other": r"%|\b(pct|percent\w*|ratio|level|sla?|occupancy|utili[sz]ation|max\w*|minimum|longest|median|p\d\d+"
-    r"|within|forecast\w*|required|target|outbound|unique|errors?|bytes|tokens|size|cost|price|cpu|memory"
-    r"|unnamed|index|id|year|quarter|month|weekday)\b|^(week|day)$"
+    "other": r"%|\b(pct|percent\w*|ratio|service level|sla?|occupancy|utili[sz]ation|max\w*|minimum|longest|median"
+    r"|p\d\d+|within|forecast\w*|required|target|outbound|unique|errors?|bytes|tokens|size|cost|price|cpu|memory"
+    r"|revenue|temp|temperature|unnamed|index|id|year|quarter|month|weekday)\b|^(week|day)$"
     r"|(aband|answer|loss|drop).* rate|time.* aband|(avg|average).* aband",
     "wait": rf"\basa\b|speed of answer|{_MEAN}.*\b(wait|waiting|delay|queue|answer|speed)\b",
     "duration": rf"\b(aht|alos)\b|{_MEAN}.*\b(handl|dur|servic|latenc|respons|stay|los\b|process)"
     rf"|\b(handl|dur|latenc|respons).*{_MEAN}",
+    "work": r"\b(total|sum)\b.*\b(handl\w* time|duration)",
     "part": rf"{_MEAN}.*\b(talk|acd|hold|wrap|acw|after call)\b|^(att|acw)$",
     "abandoned": r"\b(aban\w*|abn|missed|lwbs)\b",
     "rejected": r"\b(rejected|blocked|dropped|lost|busy|refused|throttled)\b",
-    "answered": r"\b(answered|handled|served|completed|accepted|acd calls)\b",
-    "time": r"\b(time|duration|latency|wait|delay)\b",
+    "answered": r"\b(answered|handled|served|completed|accepted|acd calls)\b|^(answer|handle)$",
+    "time": r"\b(time|duration|latency|wait|delay|took)\b",
     "agents": r"\b(agents?|staff|staffed|staffing|fte|operators|servers|replicas|pods|instances|workers)\b",
-    "offered": r"\b(offered|nco|arrivals|arrived|incoming|inbound|received|presented)\b",
+    "offered": r"\b(offer|offered|nco|arrivals|arrived|incoming|inbound|received|presented)\b",
     "count": r"count$|\b(counts?|volume|calls|requests?|reqs?|hits|contacts|chats|emails|tickets|jobs|visits|visitors"
     r"|customers|patients|passengers|orders|transactions|invocations|messages|events|sessions|trips|[rqt]p[sm])\b",
     "value": r"^(n|y|value|values|number|rate|throughput|demand|traffic)$",
     "total": r"^(grand )?(total|sum|all)$",
 }
 _FILLERS = rf"{_FIGURES['offered']}|{_FIGURES['count']}|\b(total|number|num|no|n|of|call|sum|actual|per \w+)\b"
+_PLAIN_COUNTS = "offer|arriv|calls|requests|volume|contacts|jobs|hits|^(count|n|[rqt]p[sm])$"  # which no job has
+_NUMBERED = "(?i)interval|period|bin|bucket|slot|half"
 _MEANS = ("duration", "wait")
 _CLOCK = r"\d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?"
 
@@ -48,7 +51,8 @@ _CLOCK = r"\d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?"
 def _figure(name: str) -> str:
     text = " ".join(words_of(name[:200])) + " %" * ("%" in name)
     found = next((figure for figure, pattern in _FIGURES.items() if re.search(pattern, text)), "")
-    return "time" if not found and nanoseconds(split_header(name)[1]) and not _per(name) else found
+    has_unit = nanoseconds(split_header(name)[1]) and not re.search(r"[ _][A-Z]$| .$", name)  # which Ward D has not
+    return "time" if not found and has_unit and not _per(name) else found
 
 
 def _per(name: str) -> float:
@@ -103,31 +107,49 @@ def choose_counts(header: Sequence[str], head: Callable[[int], Column], reading:
     if options.station != "" and (station := given.get("station", next(named, None))) is not None:
         chosen["station"] = station
 
+    is_named = figures[counts[0]] in ("offered", "count", "answered")
     if not options.count:
-        is_named = figures[counts[0]] in ("offered", "count", "answered")
-        has_means = is_named and ("duration" in figures or "part" in figures)
         bins = _find_bins({role: head(i) for role, i in chosen.items()}, [head(i) for i in labels], reading)
-        has_ids = any(names_job(header[i]) for i in free)
-        if not (stated or has_means or (bins == "regular" and not has_ids) or (bins and is_named and not per_job)):
+        has_means = is_named and ("duration" in figures or "part" in figures)
+        has_ends = {"arrival", "end"} <= chosen.keys() and not figures[counts[0]]
+        like_jobs = has_ends or any(names_job(header[i]) for i in free)
+        only_counts = is_named and not per_job  # with no durations, the rows could not be read as jobs
+        evident = {"regular": not like_jobs or has_means or only_counts, "sparse": only_counts, "few": has_means}
+        if not (stated or evident.get(bins or "")):
             return None
-        if per_job and not (stated or has_means or re.search("offered|arriv|calls|requests|volume", keys[counts[0]])):
+        plainly = re.search(_PLAIN_COUNTS, keys[counts[0]])
+        if per_job and not (stated or has_means or plainly):
             raise reading.error(
                 f"the times are evenly spaced, so a row could be a job, or a bin with its count in "
                 f"{quoted([header[counts[0]]])}. Name that column with {spell('count')}, or set it to '' for jobs."
             )
-        if "station" not in chosen and options.station is None and len(labels) == 1:
-            chosen["perhaps station"] = labels[0]
-    if len(counts) > 1 and ("station" in chosen or not all(_station_in(header[i]) or not figures[i] for i in counts)):
-        names = quoted(header[i] for i in counts)
-        raise reading.error(f"the counts could be in any of {names}. Name one with {spell('count')}.")
+        rivals = counts if len(counts) > 1 and "station" in chosen else []
+        if is_named and len(counts) > 1 and not all(_station_in(header[i]) for i in counts):
+            rivals = counts
+        elif is_named and (not plainly or _station_in(header[counts[0]])):  # perhaps one station among others
+            unnamed = [i for i in numeric if not figures[i] and len(head(i).sample().unique()) > 2 and i not in per_job]
+            rivals = counts + unnamed if unnamed else rivals
+        if rivals:
+            names = quoted(header[i] for i in rivals)
+            raise reading.error(f"the counts could be in any of {names}. Name one or several with {spell('count')}.")
+        if "station" not in chosen and options.station is None and len(counts) == 1:
+            chosen |= {f"label {n}": i for n, i in enumerate(labels)}
+    elif len(counts) > 1:
+        chosen.pop("station", None)
     others = {i: figures[i] for i in free if i not in counts and i != chosen.get("station")}
     others |= {i: "duration" for i in per_job[:1] if "duration" not in figures and "part" not in figures}
+    others |= {
+        i: "duration" for i in others if figures[i] == "work" and {"duration", "part"}.isdisjoint(others.values())
+    }
     for role in _MEANS:
         if getattr(options, role) is not None:
             dropped = (role, "part") if role == "duration" else (role,)
             others = {i: figure for i, figure in others.items() if figure not in dropped}
             others |= {given[role]: role} if role in given else {}
-    return chosen | _choose_figures(header, counts, others, reading)
+    chosen |= _choose_figures(header, counts, others, reading)
+    if unread := [header[i] for i in numeric if i not in chosen.values()]:
+        reading.note(f"These columns were not used: {quoted(unread)}.")
+    return chosen
 
 
 def _holds_numbers(column: Column) -> bool:
@@ -139,7 +161,8 @@ def _holds_numbers(column: Column) -> bool:
 
 def _holds_labels(column: Column) -> bool:
     names = {name.casefold()[:3] for name in column.sample().to_pylist()}
-    return column.is_text and not holds_dates_or_clocks(column.sample()) and not names <= {d[:3] for d in WEEKDAYS}
+    varies = column.is_text and len(column.cells.drop_null().unique()) > 1
+    return varies and not holds_dates_or_clocks(column.sample()) and not names <= {day[:3] for day in WEEKDAYS}
 
 
 def _choose_times(keys: Sequence[str], head: Callable[[int], Column], given: dict[str, int]) -> dict[str, int]:
@@ -209,18 +232,23 @@ def _choose_figures(
 def _find_bins(columns: dict[str, Column], labels: list[Column], reading: Reading) -> str | None:
     """Whether the first rows are bins: "regular" if most follow one another, "sparse" if they only keep to a grid.
 
-    Jobs are neither: their times are uneven or, where they are rounded, repeat at one station.
+    It is "few" if they are too few to tell. Jobs are none of these: their times are uneven or, if rounded, repeat.
     """
     for day_first in dict.fromkeys((reading.options.day_first, True)):
         trial = replace(reading.trial(), of_counts=True)
         trial.options = replace(trial.options, day_first=day_first, time_zone=trial.options.time_zone and "UTC")
         with contextlib.suppress(LogError):
             times, ends = _read_bin_times(columns, trial)
-            station = np.zeros(len(times.valid), np.int64)
-            for column in [columns["station"]] if "station" in columns else labels[:1]:
-                station = column.cells.cast(TEXT).fill_null("").dictionary_encode().indices.to_numpy()
-            start, station = times.since(times.values[times.valid][:1].sum())[times.valid], station[times.valid]
-            gaps = _gaps(start, station)
+            start = times.since(times.values[times.valid][:1].sum())[times.valid]
+            if len(np.unique(start)) < 3 and 2 * times.valid.sum() > len(times.valid):
+                return "few"
+            station = np.zeros(len(start), np.int64)
+            for column in [columns.get("station"), *labels[:3]]:  # until each series has one row at a time
+                if column is not None:
+                    codes = column.cells.cast(TEXT).fill_null("").dictionary_encode().indices.to_numpy()
+                    station = station * len(codes) + codes[times.valid]
+                if not len(gaps := _gaps(start, station)) or (gaps == 0).mean() <= 0.05:
+                    break
             if (gaps > 0).sum() < 2 or (gaps == 0).mean() > 0.05:
                 return None
             width = _width(start, station)
@@ -247,13 +275,15 @@ def _width(start: np.ndarray, station: np.ndarray) -> float:
         width = float(np.quantile(near, 0.5, method="lower"))
         if 2 * len(near) > len(gaps) > 10:
             break
-    return width
+    return float(round(width)) if width > 5 and abs(width - round(width)) < width / 100 else width
 
 
 def _without_ends(cells: pa.Array) -> pa.Array:
-    """Ranges such as 08:00-08:30 as their starts. After a time with seconds or a T, that is an offset from UTC."""
+    """Ranges such as 08:00-08:30 as their starts. After a date, an end that hardly varies is an offset from UTC."""
     cells = pc.replace_substring_regex(cells, rf"({_CLOCK})(?: +[-–] +| ?– ?| to ){_CLOCK}$", r"\1")
-    return pc.replace_substring_regex(cells, rf"^({_CLOCK})-{_CLOCK}$", r"\1")
+    ends = pc.extract_regex(cells, rf"[ T]{_CLOCK}-(?P<end>{_CLOCK})$").field("end")
+    lead = "^" if len(ends.unique()) < 6 else ""
+    return pc.replace_substring_regex(cells, rf"{lead}({_CLOCK})-{_CLOCK}$", r"\1")
 
 
 def _hours(column: Column) -> np.ndarray | None:
@@ -263,7 +293,7 @@ def _hours(column: Column) -> np.ndarray | None:
     if 2 * whole.sum() <= len(whole):
         return None
     numbers = pc.if_else(whole, texts, None).cast(pa.float64()).to_numpy(zero_copy_only=False)
-    if np.nanmax(numbers) <= 24:
+    if np.nanmax(numbers) <= 24 and re.search("hour|time", column.name.lower()):
         return (
             numbers - (np.nanmax(numbers) == 24 and np.nanmin(numbers) == 1 and "end" not in column.name.lower())
         ) * 60
@@ -281,6 +311,10 @@ def _read_bin_times(columns: dict[str, Column], reading: Reading) -> tuple[Times
     if (date or split_header(column.name)[0].startswith("hour")) and (minutes := _hours(column)) is not None:
         clocks = [None if np.isnan(minute) else f"{minute // 60:.0f}:{minute % 60:02.0f}" for minute in minutes]
         column = replace(column, cells=pa.array(clocks, TEXT))
+    elif nanoseconds(column.name) and not reading.options.time_unit and not holds_dates_or_clocks(column.sample()):
+        numbers = read_numbers(column, reading)
+        if np.nanmax(numbers, initial=0) < 1e7:
+            column = replace(column, name=f"{column.name} ({column.name})")  # they are numbered, as `minute` 0, 1, 2
     if date is not None and date.is_text:
         names = pa.array([day[:3] for day in WEEKDAYS], TEXT)
         weekday = pc.index_in(pc.utf8_lower(pc.utf8_slice_codeunits(date.cells, 0, 3)), names)
@@ -313,7 +347,7 @@ def read_counts(columns: dict[str, Column], reading: Reading) -> Counts:
             "the header", pa.array(names, TEXT).take(np.repeat(range(len(names)), len(rows))), rows[positions]
         )
     elif label is None and 2 * len(np.unique(times.values)) <= len(rows) + 1 and len(rows) > 2:
-        label = columns.get("perhaps station")
+        label = _only_label([column for role, column in columns.items() if role.startswith("label ")], reading)
     open_ = np.flatnonzero(~np.isnan(values["count"]) & reading.kept(rows)[positions])
     if not values["count"][open_].sum() > 0:
         raise reading.error("the counts add up to 0, so the log has no jobs.")
@@ -326,6 +360,12 @@ def read_counts(columns: dict[str, Column], reading: Reading) -> Counts:
         check_one_day(times, np.isin(np.arange(len(rows)), index), station[in_file], reading)
     start = times.since(np.zeros(1) if times.plain else times.values[index[:1]])[index]
     width = _bin_width(start, station, None if ends is None else ends.since(times.values)[index], reading)
+    if times.kind == "bare numbers" and _width(start, station) == 1 and re.match(_NUMBERED, times.column.name):
+        if not reading.options.bin:
+            raise reading.error(
+                f"column {times.column.name!r} numbers the bins. Give their width with {reading.spell('bin')}."
+            )
+        start = start * width
     if "arrival" not in columns:
         reading.note(f"The times in column {times.column.name!r} are the ends of their bins.")
         times = replace(times, values=times.values - (width if times.plain else round(width * SECOND)))
@@ -335,7 +375,9 @@ def read_counts(columns: dict[str, Column], reading: Reading) -> Counts:
     used = {"arrival": f"{times.date.name} + {times.column.name}" if times.date else times.column.name}
     for role, column in columns.items():
         if (figure := role.partition(":")[0].rstrip("+")) != role:
-            used[figure] = f"{used[figure]}, {column.name}" if figure in used else column.name
+            used[figure] = (
+                f"{used[figure]}, {column.name}" if used.get(figure, column.name) != column.name else column.name
+            )
     counts = Counts(
         start=start,
         width=width,
@@ -349,6 +391,24 @@ def read_counts(columns: dict[str, Column], reading: Reading) -> Counts:
     )
     counts = _merged(counts, reading)
     return replace(counts, notes=tuple(reading.notes), assumptions=tuple(dict.fromkeys(reading.assumptions)))
+
+
+def _only_label(labels: list[Column], reading: Reading) -> Column | None:
+    """The column that tells rows of one time apart, where no name says that it holds stations."""
+    if len(labels) > 1:
+        raise reading.error(
+            f"the stations could be in any of {quoted(column.name for column in labels)}. "
+            f"Name one with {reading.spell('station')}, or set it to '' to add up the rows of each time."
+        )
+    if labels and {*map(_figure, labels[0].sample().to_pylist())} & {
+        "duration",
+        "wait",
+        "part",
+        "answered",
+        "abandoned",
+    }:
+        raise reading.error(f"column {labels[0].name!r} names figures. Give each figure a column of its own.")
+    return labels[0] if labels else None
 
 
 def _without_summaries(columns: dict[str, Column], reading: Reading) -> dict[str, Column]:
@@ -408,6 +468,9 @@ def _read_figures(columns: dict[str, Column], station: str, times: Times, readin
             reading.assumptions.append(f"no more jobs were offered than the log counts as served in {name!r}")
     if (answered := values.pop("answered", None)) is not None and "abandoned" not in values:
         values["abandoned"] = np.maximum(values["count"] - answered - lost, 0)
+    if "duration" in values and re.match("(?i)total|sum", columns[f"duration:{station}"].name):
+        served = values["count"] - lost if answered is None else answered
+        values["duration"] = np.where(served > 0, values["duration"] / served, np.nan)
     return values | {figure: np.nan_to_num(values[figure]) for figure in ("abandoned", "rejected") if figure in values}
 
 

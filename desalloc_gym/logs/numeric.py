@@ -10,10 +10,10 @@ from desalloc_gym.logs.bulk_match import BulkMatch
 from desalloc_gym.logs.table import Column, Reading, cast_in_chunks, quoted, split_header, to_mask
 from desalloc_gym.util.times import SECOND, UNIT_NAMES, nanoseconds
 
-OF_CALLS = "aht|asa$|acw|call|talk|handl|hold|wrap|answer"  # in names of columns
+OF_CALLS = "aht|asa$|acw|acd|speed|call|talk|handl|hold|wrap|answer"  # in names of columns
 _SPACERS = " '’\xa0\u202f"
 _CLOCK = rb"(?:(?P<d>\d{1,5})(?: days?,? |[.-]))?(?P<h>\d{1,9}):(?P<min>\d\d?):(?P<s>\d\d?)(?:[.,](?P<part>\d+))?"
-_PAIR = rb"(?P<large>\d{1,9}):(?P<small>\d\d)(?:[.,](?P<part>\d+))?"
+_PAIR = rb"(?P<large>\d{0,9}):(?P<small>\d\d)(?:[.,](?P<part>\d+))?"
 _SUFFIXED = rb"(?P<whole>\d{1,15})(?:(?:\.|,(?!\d{3}\D))(?P<part>\d+))? ?(?P<unit>[a-z\xc2\xb5\xce\xbc]+)\.?"
 _AMOUNT = rb"(?:(?P<X>\d{1,9})(?:(?:\.|,(?(iso)|(?!\d{3}\D)))(?P<X_part>\d+))? ?(?:%b) ?)?"
 _SIZES = {"w": 604_800, "d": 86_400, "h": 3600, "min": 60, "s": 1}

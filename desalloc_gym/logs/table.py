@@ -159,7 +159,11 @@ def _unmet_requirement(option: str, value: object) -> str | None:
         with suppress(ValueError):
             value = seconds(value)
     if option in ("duration_scale", "bin"):
-        return None if isinstance(value, Real) and 0 < float(value) < math.inf else "a positive number"
+        return (
+            None
+            if isinstance(value, Real) and 0 < float(value) < math.inf
+            else "a positive number" + ', or a time such as "30min"' * (option == "bin")
+        )
     if not isinstance(value, str):
         return "text"
     if option == "decimal" and value not in (".", ","):

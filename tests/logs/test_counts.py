@@ -33,6 +33,7 @@ FORMS = {
     "the date in parts": report("year,month,day,time,visits", "2025,3,3,{t:%H:%M},{n}"),
     "starts and ends": report("start,end,requests", "{t},{u},{n}"),
     "ends": report("Interval End,Offered", "{u},{n}"),
+    "a dated range": report("Interval,calls", "{t:%Y-%m-%d %H:%M} - {u:%H:%M},{n}"),
     "a rate": report("time,requests/s", "{t},{rate}"),
     "answered and abandoned": report("time,answered,abandoned", "{t},{half},{half}"),
     "a title and a total": "Queue report\n\n" + report("Time,Calls,Forecast calls,SL %", "{t},{n},9,80") + "Total,49,36,80\n",
@@ -50,7 +51,7 @@ def test_a_log_of_counts_is_known_with_no_option(read, name):
 
 @pytest.mark.parametrize(
     ("header", "cells"),
-    [("AHT", "200"), ("AHT", "3:20"), ("Avg Handle Time", "00:03:20"), ("mean duration (ms)", "200000"), ("Avg Talk Time,Avg ACW", "170,30")],
+    [("AHT", "200"), ("AHT", "3:20"), ("Avg Handle Time", "00:03:20"), ("mean duration (ms)", "200000"), ("Avg ACD Time,Avg ACW", "2:50,:30")],
 )  # fmt: skip
 def test_an_interval_report_gives_its_figures(read, header, cells):
     log = read(
@@ -87,6 +88,22 @@ def test_a_mark_in_a_count_parts_its_thousands(read, cell):
 def test_a_blank_has_no_row_and_a_zero_has_one(read):
     log = read("date,hour,east,west\n2025-03-03,8,4,\n2025-03-03,9,0,closed\n2025-03-03,10,,6\n")
     assert (log.start.tolist(), log.station.tolist(), log.count.tolist()) == ([0, 3600, 7200], [0, 0, 1], [4, 0, 6])
+
+
+def test_a_total_of_durations_is_shared_among_the_jobs_that_were_served(read):
+    log = read("time,offered,answered,total handle time (min)\n8:00,12,10,30\n8:30,0,0,0\n9:00,5,5,5\n")
+    assert_array_equal(log.duration, [180, np.nan, 60])
+
+
+def test_numbered_bins_take_their_unit_from_their_name_and_a_ward_is_no_unit(read):
+    log = read("minute,Ward C,Ward D\n0,5,1\n1,6,1\n2,7,1\n")
+    assert (log.width, log.stations) == (60, ("Ward C", "Ward D"))
+
+
+@pytest.mark.parametrize("others", ["requests,avg latency (ms),duration (s)", "items count,avg response (s),end"])
+def test_jobs_that_each_sum_up_their_parts_are_jobs(read, others):
+    rows = "".join(f"{time},3,4,{time + 9}\n" for time in np.random.default_rng(0).uniform(0, 999, 30))
+    assert isinstance(read(f"arrival,{others}\n{rows}"), Log)
 
 
 def test_a_usual_week_lies_on_the_wall_clock(read):
@@ -130,6 +147,9 @@ def test_jobs_that_each_have_a_count_of_something_are_jobs(step, name, gap):
     [
         (report("time,passengers,duration (s)", "{t},{n},60"), "count", "passengers"),
         (report("time,calls,requests", "{t},{n},1"), "count", "calls"),
+        (report("time,orders,search", "{t},{n},{n}"), "count", "search"),
+        (report("time,team,language,calls", "{t},a,x,{n}\n{t},a,y,0\n{t},b,y,0"), "station", "team"),
+        ("interval,calls\n1,40\n2,9\n3,0\n", "bin", "15min"),
         (report("time,value", "{t},{rate}"), "rate_unit", "s"),
         (report("time,calls,AHT", "{t},{n},3.5"), "duration_unit", "min"),
         (report("time,requests,avg latency", "{t},{n},240"), "duration_unit", "ms"),

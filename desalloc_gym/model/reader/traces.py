@@ -15,7 +15,6 @@ from desalloc_gym.model.reader.traffic import NameIndex
 from desalloc_gym.model.regime import Trace
 from desalloc_gym.model.windows import Stretch
 from desalloc_gym.util.errors import FieldError, suggest
-from desalloc_gym.util.times import seconds
 
 logger = logging.getLogger(__name__)
 
@@ -49,10 +48,10 @@ def read_source(table: SourceTable, where: str, folder: Path) -> Log:
     for key in given:
         if key not in options:
             raise FieldError(f"{where}.log.{key}", f"unknown key; {suggest(key, ['file', 'data', 'class', *options])}")
-    try:
-        given |= {"bin": seconds(given["bin"])} if "bin" in given else {}
-    except ValueError as error:
-        raise FieldError(f"{where}.log.bin", str(error)) from None
+    if given.get("count"):
+        if "duration" in given:
+            raise FieldError(f"{where}.log.duration", "cannot go with count; give the stations a service time")
+        given |= {"duration": "", "wait": ""}
     try:
         settings = TypeAdapter(LogOptions).validate_python({options[key]: value for key, value in given.items()})
         log = read_log(folder / file if isinstance(file, str) else file, settings, spell=_key)
