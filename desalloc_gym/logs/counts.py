@@ -4,6 +4,7 @@ import contextlib
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -337,7 +338,7 @@ def read_counts(columns: dict[str, Column], reading: Reading) -> Counts:
     names = [role.partition(":")[2] for role in columns if role.startswith("count:")]
     figures = [_read_figures(columns, name, times, reading) for name in names]
     rows, positions = times.column.rows, np.tile(np.arange(len(times.valid)), len(names))
-    values = {
+    values: dict[str, Any] = {
         figure: np.concatenate([each.get(figure, np.full(len(rows), np.nan)) for each in figures])
         for figure in dict.fromkeys(figure for each in figures for figure in each)
     }
@@ -544,7 +545,7 @@ def _per_bin(
 
 def _merged(counts: Counts, reading: Reading) -> Counts:
     """Rows of one bin and station add up. A few are averaged, if they are copies or in the hour that comes twice."""
-    arrays = {name: each for name, each in vars(counts).items() if isinstance(each, np.ndarray)}
+    arrays: dict[str, Any] = {name: each for name, each in vars(counts).items() if isinstance(each, np.ndarray)}
     arrays = {name: each[~np.isnan(counts.count)] for name, each in arrays.items()}
     start, station, count = arrays["start"], arrays["station"], arrays["count"]
     key = np.unique(start, return_inverse=True)[1] * len(counts.stations) + station
@@ -562,4 +563,5 @@ def _merged(counts: Counts, reading: Reading) -> Counts:
         weight = count * ~np.isnan(arrays[name]) if name in _MEANS else 1
         summed = np.bincount(group, np.nan_to_num(arrays[name]) * weight)
         arrays[name] = (summed / np.bincount(group, weight) if name in _MEANS else summed * share)[order]
-    return replace(counts, **arrays | {"start": start[first[order]], "station": station[first[order]]})
+    arrays["start"], arrays["station"] = start[first[order]], station[first[order]]
+    return replace(counts, **arrays)

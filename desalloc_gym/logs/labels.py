@@ -45,7 +45,13 @@ def read_stations(
         )
     keys = [re.sub(r"\x1b\[[\d;]*m|(?<=\w)\.$", "", unicodedata.normalize("NFKC", label)) for label in labels]
     keys = [" ".join(key.casefold().split()) for key in keys]
-    counts = np.bincount(codes)
+    garbled = [bool(re.search("[\ufffdÃ]", label)) for label in labels]  # as in files joined from two programs
+    sound = {
+        label.encode("ascii", "ignore"): key for label, key, bad in zip(labels, keys, garbled, strict=True) if not bad
+    }
+    for i in np.flatnonzero(garbled):
+        keys[i] = sound.get(labels[i].encode("ascii", "ignore"), keys[i])
+    counts = np.bincount(codes) * ~np.array(garbled)
     names: dict[str, str] = {}
     for i in sorted(range(len(labels)), key=lambda i: (-counts[i], labels[i])):
         names.setdefault(keys[i], labels[i])

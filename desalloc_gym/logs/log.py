@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from desalloc_gym.logs.bins import spread
 from desalloc_gym.util import limits
 from desalloc_gym.util.tables import Floats
 from desalloc_gym.util.times import seconds_into_week
@@ -140,3 +139,14 @@ class Counts(_Rows):
             assumptions=self.assumptions,
             end=self.start[-1] + self.width,
         )
+
+
+def spread(starts: Floats, width: float) -> Floats:
+    """A moment inside each job's bin, uniform and always the same. `starts` are in order of time.
+
+    A job's place comes from a hash of its row number (SplitMix64), so no later row can move it.
+    """
+    bits = np.arange(1, len(starts) + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
+    return np.asarray(starts + width * (((bits >> np.uint64(44)) + 0.5) / 2**20))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from desalloc_gym.logs.bins import spread
+from desalloc_gym.logs.log import spread
 
 SECOND = pd.Timedelta(seconds=1)
 
