@@ -12,8 +12,7 @@ from gymnasium import spaces
 from desalloc_gym.envs.actions import CONTINUOUS, RelativeBox
 from desalloc_gym.envs.allocation import AllocationEnv
 from desalloc_gym.envs.episodes import check_reset_options, unseeded
-from desalloc_gym.envs.generators.families import FAMILIES, MOST_STATIONS, MOST_UNITS, check_family, sample_task
-from desalloc_gym.envs.generators.sampler import GROWTH
+from desalloc_gym.envs.generators.families import FAMILIES, GROWTH, MOST_STATIONS, MOST_UNITS, check_family, sample_task
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.envs.observations import observation_space, queue_columns
 from desalloc_gym.envs.rendering.renderer import METADATA, NO_MODE

@@ -13,8 +13,7 @@ import desalloc_gym as dg
 from desalloc_gym.envs.make import require_rl
 from desalloc_gym.registry import ANY_NETWORK, FAMILIES
 from desalloc_gym.scripts.console import AsJson, err, out, print_json, progress, run
-from desalloc_gym.training.generalist.settings import generalist_settings
-from desalloc_gym.training.settings import METHODS, load_settings
+from desalloc_gym.training.settings import METHODS, generalist_settings, load_settings
 
 TASKS = f"Environment ids, scenario files or families ({', '.join(FAMILIES)}); {ANY_NETWORK} stands for all five."
 AGENT = f"One of {', '.join(METHODS)} or generalist. By default ppo for one task, and otherwise generalist."

@@ -16,8 +16,8 @@ from desalloc_gym.bench.episode import EpisodeFailed, run_episode
 from desalloc_gym.envs.scales import Scales
 from desalloc_gym.model import Scenario
 from desalloc_gym.training import checkpoints
+from desalloc_gym.training.checkpoints import DIVERGED, RunFiles, diverged, one_thread
 from desalloc_gym.training.networks import exported, new_model
-from desalloc_gym.training.run_files import DIVERGED, RunFiles, diverged, one_thread
 from desalloc_gym.training.settings import Settings
 from desalloc_gym.training.training_env import TrainingEnv, normalised
 from desalloc_gym.util.errors import require

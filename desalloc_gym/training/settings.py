@@ -1,4 +1,4 @@
-"""The settings of a training run, from `settings.toml` and the user's changes to it."""
+"""The settings of a training run, from the shipped ones and the user's changes to them."""
 
 import difflib
 from pathlib import Path
@@ -16,6 +16,10 @@ Model = TypeVar("Model", bound=BaseModel)
 
 FORMAT = 1
 SHIPPED = Path(__file__).with_name("settings.toml")
+
+OF_NETWORK = ("width", "rounds", "estimates")  # a run that starts from another's weights keeps these
+FINE_TUNING = {"steps": 12_000, "learning_rate": 3e-4}
+FEW_TASKS = {"steps": 36_000}
 
 
 class Method(NamedTuple):
@@ -122,3 +126,32 @@ def read_tables(file: Path) -> dict[str, Any]:
         if name not in ("all", "generalist", *METHODS) or not isinstance(table, dict):
             raise ValueError(f"{file}: {name} is not an agent's table; put settings under [all] or, say, [ppo]")
     return tables
+
+
+class GeneralistSettings(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+
+    steps: PositiveInt = 120_000  # intervals that the policy runs for
+    width: Annotated[int, Field(ge=1, le=1024)] = 48  # of each node's state
+    rounds: Annotated[int, Field(ge=0, le=32)] = 3  # of messages
+    estimates: bool = False  # whether it also sees what-if estimates
+    jobs: Annotated[int, Field(ge=10, le=10**6)] = 1000  # at an average station, in each run behind a label
+    updates: PositiveInt = 12  # after each episode
+    batch: Annotated[int, Field(ge=1, le=10**5)] = 512  # nodes in each update
+    learning_rate: PositiveFloat = 2e-3  # falls linearly to 0
+    weight_decay: Annotated[float, Field(ge=0)] = 0.05
+    curve_seeds: Annotated[int, Field(ge=0, le=100)] = 4  # episodes behind each point of a single task's curve
+
+
+def generalist_settings(
+    changes: dict[str, Any], file: Path | None = None, families: bool = True, start: dict[str, Any] | None = None
+) -> GeneralistSettings:
+    """The defaults, then the table [generalist] of `file`, then `changes`. `start` has those of the first weights."""
+    asked = (read_tables(file).get("generalist", {}) if file else {}) | changes
+    for name in asked.keys() - GeneralistSettings.model_fields.keys():
+        raise ValueError(f"generalist has no setting {name!r}; {suggest(name, GeneralistSettings.model_fields)}")
+    kept = {name: start[name] for name in OF_NETWORK} if start else {}
+    for name in [name for name in kept if asked.get(name, kept[name]) != kept[name]]:
+        raise ValueError(f"the weights of --from have {name} = {kept[name]}; to change it, leave out --from")
+    defaults = FINE_TUNING if start else {} if families else FEW_TASKS
+    return validated(GeneralistSettings, defaults | kept | asked, file)

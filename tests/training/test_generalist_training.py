@@ -9,7 +9,7 @@ import desalloc_gym as dg
 from desalloc_gym.agents.learned.generalist.policy import Generalist
 from desalloc_gym.training.generalist.labels import label, regime_trial
 from desalloc_gym.training.generalist.run import GeneralistRun
-from desalloc_gym.training.generalist.settings import GeneralistSettings
+from desalloc_gym.training.settings import GeneralistSettings
 
 SMALL = ("--set", "width=8", "--set", "rounds=1", "--set", "jobs=50", "--set", "updates=2")
 

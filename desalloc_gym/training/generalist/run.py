@@ -12,11 +12,10 @@ from desalloc_gym.agents.learned.generalist.policy import GeneralistPolicy
 from desalloc_gym.bench.episode import EpisodeFailed, run_episode
 from desalloc_gym.envs.generators.families import sample_task
 from desalloc_gym.model import Scenario
+from desalloc_gym.training.checkpoints import DIVERGED, RunFiles, diverged, one_thread
 from desalloc_gym.training.generalist.experience import experience
-from desalloc_gym.training.generalist.fitting import first_weights, loss
-from desalloc_gym.training.generalist.replay import Replay
-from desalloc_gym.training.generalist.settings import GeneralistSettings
-from desalloc_gym.training.run_files import DIVERGED, RunFiles, diverged, one_thread
+from desalloc_gym.training.generalist.fitting import Replay, first_weights, loss
+from desalloc_gym.training.settings import GeneralistSettings
 from desalloc_gym.util import limits
 from desalloc_gym.util.files import check_folder
 from desalloc_gym.util.package import VERSION

@@ -7,7 +7,7 @@ import desalloc_gym as dg
 from desalloc_gym.agents.learned.generalist.features import PROBES, Observer
 from desalloc_gym.agents.learned.generalist.policy import Generalist
 from desalloc_gym.registry import FAMILIES
-from desalloc_gym.training.generalist.settings import GeneralistSettings
+from desalloc_gym.training.settings import GeneralistSettings
 from desalloc_gym.whatif import Estimator
 
 
