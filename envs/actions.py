@@ -10,6 +10,7 @@ from desalloc_gym.jit.decorators import entry, inlined, separate
 from desalloc_gym.model import Allocation, AllocationSpace
 from desalloc_gym.sim.interface import NONE
 from desalloc_gym.util import limits
+from desalloc_gym.util.tables import Booleans, Floats, Integers
 
 FORMS = ("allocation", "move", "shares", "relative")
 ALLOCATION, MOVE, SHARES, RELATIVE = range(4)
@@ -52,7 +53,7 @@ class ActionReader:
         self._largest = np.array([move_count(space) - 1] if form == "move" else space.maximum)
         self.buffer = np.zeros((copies, len(self._largest)))
 
-    def read(self, actions: Any, shape: tuple[int, ...], ignored: Any = None) -> None:
+    def read(self, actions: Any, shape: tuple[int, ...], ignored: Booleans | None = None) -> None:
         """Take the actions for the next step, but for those of the `ignored` copies, or raise `ValueError`."""
         try:
             array = np.asarray(actions)
@@ -75,7 +76,7 @@ def move_names(space: AllocationSpace) -> tuple[str, ...]:
     return ("stay", *(f"{a} → {b}" for i, a in enumerate(space.names) for j, b in enumerate(space.names) if i != j))
 
 
-def move_masks(space: AllocationSpace, allocations: Allocation) -> Any:
+def move_masks(space: AllocationSpace, allocations: Allocation) -> Booleans:
     """For each row of allocations, which moves stay within the bounds."""
     gives, takes = allocations > space.low, allocations < space.high
     if space.budget is None:
@@ -107,7 +108,7 @@ def encode(space: AllocationSpace, form: str, allocation: Allocation, current: A
 
 
 @entry
-def first_invalid(actions: Any, largest: Any, whole: bool) -> int:
+def first_invalid(actions: Floats, largest: Floats, whole: bool) -> int:
     """The first row that is not in the action space, or NONE. A `Box` is clipped, so only NaN is wrong there."""
     for row in range(len(actions)):
         for column in range(len(largest)):
@@ -118,7 +119,7 @@ def first_invalid(actions: Any, largest: Any, whole: bool) -> int:
 
 
 @inlined
-def decode(form: int, action: Any, bounds: Any, budget: int, units: Any) -> None:
+def decode(form: int, action: Floats, bounds: Integers, budget: int, units: Integers) -> None:
     """Replace `units`, the allocation in force, with the one that `action` asks for. The action is used up."""
     low, high = bounds[0], bounds[1]
     if form != ALLOCATION:
@@ -134,7 +135,7 @@ def decode(form: int, action: Any, bounds: Any, budget: int, units: Any) -> None
 
 
 @separate
-def _decode_other(form: int, action: Any, low: Any, high: Any, budget: int, units: Any) -> None:
+def _decode_other(form: int, action: Floats, low: Integers, high: Integers, budget: int, units: Integers) -> None:
     if form == MOVE:
         _move(int(action[0]) - 1, low, high, budget, units)
     elif form == RELATIVE:
@@ -150,7 +151,7 @@ def _decode_other(form: int, action: Any, low: Any, high: Any, budget: int, unit
 
 
 @inlined
-def _move(move: int, low: Any, high: Any, budget: int, units: Any) -> None:
+def _move(move: int, low: Integers, high: Integers, budget: int, units: Integers) -> None:
     """A move that would cross a bound stays."""
     if move < 0:
         return
@@ -166,7 +167,7 @@ def _move(move: int, low: Any, high: Any, budget: int, units: Any) -> None:
 
 
 @inlined
-def _nearest(point: Any, low: Any, high: Any, budget: int, units: Any) -> None:
+def _nearest(point: Floats, low: Integers, high: Integers, budget: int, units: Integers) -> None:
     """The feasible allocation nearest a real point: shift it toward the budget, round, and settle the last units."""
     below, above = -2.0 * limits.UNITS, 2.0 * limits.UNITS
     shift, excess = 0.0, 0
@@ -192,7 +193,7 @@ def _nearest(point: Any, low: Any, high: Any, budget: int, units: Any) -> None:
 
 
 @separate
-def _share_out(weights: Any, low: Any, high: Any, budget: int, units: Any) -> None:
+def _share_out(weights: Floats, low: Integers, high: Integers, budget: int, units: Integers) -> None:
     """Give each its minimum, and share the rest in proportion by largest remainder. A full entry's weight is -1."""
     for i in range(len(units)):
         units[i] = low[i]

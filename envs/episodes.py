@@ -326,7 +326,7 @@ class Episodes:
         self.reasons[copy], self._has_reasons = reason, True
 
 
-def _rules(scenario: Scenario, actions: str, rate: float) -> Rows[Rules]:
+def _rules(scenario: Scenario, actions: str, rate: float) -> Any:
     interval, horizon = scenario.interval, scenario.horizon
     clocks = (CLOCKS.index(interval.unit), interval.amount, CLOCKS.index(horizon.unit), horizon.amount)
     return np.array([(FORMS.index(actions), *clocks, rate, scenario.layout.calendar or 0.0)], Rules.dtype)

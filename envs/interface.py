@@ -38,9 +38,13 @@ class EnvLayout(Layout):
         return move_names(self.space)
 
     def to_action(self, allocation: ArrayLike, current: ArrayLike | None = None) -> Any:
-        """The action that gives this allocation, by default from the one in force.
+        """The action that gives this allocation.
 
         A move goes one unit toward it, and a relative action as far as it can.
+
+        Args:
+            allocation: The units of each entry, which must be feasible.
+            current: The allocation in force. Moves and relative actions need it on a vector environment.
         """
         wanted = self.space.check(allocation)
         if self.actions not in ("move", "relative"):
@@ -52,7 +56,12 @@ class EnvLayout(Layout):
 
 
 def layout(env: Any) -> EnvLayout:
-    """The layout of an environment, through any wrappers."""
+    """What an agent may know of an environment: its network, and the meaning of its actions and observations.
+
+    Args:
+        env: A single or a vector environment, of Gymnasium or Stable-Baselines3, under any wrappers. Of several copies,
+            the first is described.
+    """
     inner = getattr(env, "unwrapped", None)
     found = inner.get_attr("layout", 0)[0] if hasattr(inner, "env_method") else getattr(inner, "layout", None)  # type: ignore[union-attr]
     if found is None and hasattr(inner, "get_attr"):

@@ -3,20 +3,19 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from desalloc_gym.envs.actions import ActionReader
 from desalloc_gym.envs.episodes import Episodes
 from desalloc_gym.envs.stepping import Episode
 from desalloc_gym.model import Scenario
-from desalloc_gym.util.tables import Booleans, Floats, Rows, rows
+from desalloc_gym.util.tables import Booleans, Floats, Rows, Singles, rows
 
 Place = tuple[Episodes, int]  # a group of copies of one scenario, and a row of it
 
 
 class Gathered(NamedTuple):
     episodes: Rows[Episode]
-    observations: NDArray[np.float32]
+    observations: Singles
 
 
 class MixedEpisodes:

@@ -1,7 +1,6 @@
 """What a policy sees: scaled features for each station or, where its classes have slots of their own, each queue."""
 
 import math
-from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -12,7 +11,7 @@ from desalloc_gym.model import Layout
 from desalloc_gym.model.layout import UNLIMITED
 from desalloc_gym.sim import Record
 from desalloc_gym.sim.interface import BLOCKED, SERVING, WAITING, State, ratio
-from desalloc_gym.util.tables import Floats, Integers
+from desalloc_gym.util.tables import Floats, Integers, Singles
 from desalloc_gym.whatif import Estimator
 
 KINDS = ("traffic", "what-if", "state")
@@ -69,7 +68,7 @@ def queue_columns(layout: Layout, kind: str) -> Integers:
 
 
 @inlined
-def observe(s: State, high: Integers, rate: float, out: Any) -> None:
+def observe(s: State, high: Integers, rate: float, out: Singles) -> None:
     """Write the features of the interval just closed. `rate` is the task's usual rate of jobs, or NaN to use none."""
     elapsed = s.run.now - s.run.opened
     usual = rate * elapsed / len(s.queues)
@@ -93,7 +92,7 @@ def observe(s: State, high: Integers, rate: float, out: Any) -> None:
 
 
 @separate
-def observe_present(s: State, calendar: float, out: Any) -> None:
+def observe_present(s: State, calendar: float, out: Singles) -> None:
     """Write the features that "state" adds."""
     present, elapsed = out[WIDTH * len(s.queues) :], s.run.now - s.run.opened
     for column in range(PRESENT_WIDTH * len(s.queues)):
@@ -116,7 +115,7 @@ def observe_present(s: State, calendar: float, out: Any) -> None:
 
 
 @inlined
-def _scale_present(present: Any, queues: int, moment: float) -> None:
+def _scale_present(present: Singles, queues: int, moment: float) -> None:
     """Scale the counts, and add the clock if there is room for it. `moment` is in seconds from a Monday's start."""
     size = PRESENT_WIDTH * queues
     for column in range(size):
@@ -132,7 +131,9 @@ def _logarithmic(count: float) -> float:
 
 
 @inlined
-def _describe(totals: Any, servers: int, slots: int, elapsed: float, usual: float, out: Any) -> None:
+def _describe(
+    totals: Floats | tuple[float, ...], servers: int, slots: int, elapsed: float, usual: float, out: Singles
+) -> None:
     """One queue's features, but for its units. `usual` is the arrivals of an average queue in the `elapsed` time."""
     arrivals, losses, serving, waiting, blocked = totals[0], totals[1], totals[2], totals[3], totals[4]
     out[0] = 0.0
@@ -146,17 +147,19 @@ def _describe(totals: Any, servers: int, slots: int, elapsed: float, usual: floa
 
 
 @entry
-def _describe_all(totals: Floats, servers: Integers, slots: Integers, elapsed: float, usual: float, out: Any) -> None:
+def _describe_all(
+    totals: Floats, servers: Integers, slots: Integers, elapsed: float, usual: float, out: Singles
+) -> None:
     for queue in range(len(slots)):
         _describe(totals[queue], servers[queue], slots[queue], elapsed, usual, out[WIDTH * queue :])
 
 
 @entry
-def _scale_all(present: Any, queues: int, moment: float) -> None:
+def _scale_all(present: Singles, queues: int, moment: float) -> None:
     _scale_present(present, queues, moment)
 
 
-def observation_of(record: Record, kind: str, scales: Scales, time: float | None = None) -> Any:
+def observation_of(record: Record, kind: str, scales: Scales, time: float | None = None) -> Singles:
     """What an environment shows after the interval of any record. The calendar is read at `time`, or at its end."""
     layout, elapsed = record.layout, record.end - record.start
     out = np.zeros(len(observation_names(layout, kind)), np.float32)
@@ -196,7 +199,7 @@ def _present(record: Record) -> Floats:
     return table
 
 
-def rescaled(observation: Any, layout: Layout, arrivals: float, objective: float) -> Any:
+def rescaled(observation: Singles, layout: Layout, arrivals: float, objective: float) -> Singles:
     """The observation of a task whose usual rate of jobs, and usual objective, were smaller by these factors."""
     if arrivals == objective == 1:
         return observation
@@ -205,7 +208,7 @@ def rescaled(observation: Any, layout: Layout, arrivals: float, objective: float
     return (observation * factors / (1 + np.abs(observation) * (factors - 1))).astype(np.float32)
 
 
-def what_if_features(record: Record, scale: float) -> Any:
+def what_if_features(record: Record, scale: float) -> Floats:
     """Each entry's gain from one unit more and loss from one less, as x / (1 + |x|); 0 without data.
 
     `scale` is the objective's usual size. A change of 4% of that, shared among the entries, has x = 1.

@@ -26,7 +26,7 @@ class Sb3VectorEnv(VecEnv):
         """`native` is a vector environment of ours that resets no copy by itself."""
         self.native = self._wrapped = native
         for wrapper in wrappers:
-            if isinstance(wrapper, type) and issubclass(wrapper, gym.Wrapper):
+            if gym.Wrapper in getattr(wrapper, "__mro__", ()):
                 raise ValueError(f"{wrapper.__name__} wraps one environment; give one of gymnasium.wrappers.vector")
             self._wrapped = wrapper(self._wrapped)
         super().__init__(native.num_envs, self._wrapped.single_observation_space, self._wrapped.single_action_space)

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from desalloc_gym.envs.actions import decode
 from desalloc_gym.envs.observations import observe, observe_present
@@ -29,7 +28,7 @@ from desalloc_gym.sim.interface import (
     open_interval,
     ratio,
 )
-from desalloc_gym.util.tables import Floats, Integers, Row, Rows, int64
+from desalloc_gym.util.tables import Floats, Integers, Row, Rows, Singles, int64
 
 TIME, EVENTS, DEPARTURES = range(3)
 READY = -1  # a status besides the kernel's
@@ -66,7 +65,7 @@ class StepBuffers(NamedTuple):
     bounds: Integers  # (2, entries): the least and the most
     actions: Floats
     episodes: Rows[Episode]
-    observations: NDArray[np.float32]
+    observations: Singles
     allocations: Integers  # (copies, entries)
     counts: Integers  # (3, copies, stations): arrivals, losses and departures
     waits: Floats  # (copies, stations)

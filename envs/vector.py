@@ -142,7 +142,7 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
             raise gym.error.ResetNeeded("reset every copy before resetting some")
         copies = np.flatnonzero(mask).tolist()
         tasks = self._one_for_each(options.get("scenario", [None] * self.num_envs))
-        if wanted := {copy: tasks[copy] for copy in copies if tasks[copy] is not None}:
+        if wanted := {copy: task for copy in copies if (task := tasks[copy]) is not None}:
             self._switch(wanted)
         super().reset(seed=None if (first := seed[0]) is None else int(first))
         self._reset({copy: seed[copy] for copy in copies})

@@ -71,8 +71,8 @@ def collect(
     for number, seed in enumerate(seeds):
         episodes.append(_episode(factory, task, number, seed, options))
         done()
-    inner: Any = (env := ArrayInfo(make_env(task, **options | {"record": False}))).unwrapped
-    inner.spec.max_episode_steps = None  # or a TimeLimit would cut short a recovered environment with another split
+    env: Any = ArrayInfo(make_env(task, **options | {"record": False}))
+    env.unwrapped.spec.max_episode_steps = None  # or a TimeLimit would cut it short when recovered with another split
     about = {"algorithm_name": label, "description": f"{label} on {load_scenario(task).name}"}
     try:
         with warnings.catch_warnings():

@@ -17,6 +17,7 @@ from desalloc_gym.envs.scales import Scales
 from desalloc_gym.envs.wrappers.memory import Memory
 from desalloc_gym.model import Scenario
 from desalloc_gym.training.settings import Method, Settings
+from desalloc_gym.util.tables import Singles
 
 
 class TrainingEnv(VecEnvWrapper):
@@ -78,7 +79,7 @@ class TrainingEnv(VecEnvWrapper):
         copies = self._learners[list(self._get_indices(indices))].tolist()
         return self._env.env_method(method_name, *args, indices=copies, **kwargs)
 
-    def _minus_baseline(self, rewards: Any) -> Any:
+    def _minus_baseline(self, rewards: Singles) -> Singles:
         groups = rewards.reshape(self._groups, self._size)
         if self.settings.baseline == "static":
             return (groups[:, :-1] - groups[:, -1:]).ravel()
@@ -90,7 +91,7 @@ class TrainingEnv(VecEnvWrapper):
 class PooledMoments(RunningMeanStd):
     """One mean and variance for each feature, over all the rows that a shared network reads."""
 
-    def update(self, arr: Any) -> None:
+    def update(self, arr: Singles) -> None:
         super().update(arr.reshape(-1, arr.shape[-1]))
 
 

@@ -20,6 +20,7 @@ else:
 Booleans = NDArray[np.bool_]
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+Singles = NDArray[np.float32]  # as observations are
 R = TypeVar("R", covariant=True)
 
 

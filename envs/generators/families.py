@@ -109,9 +109,13 @@ class Sampler:
 
 
 def sample_task(family: str, seed: int, split: str = "train") -> Scenario:
-    """A network of the family `"buffer"`, `"line"`, `"loss"`, `"overflow"` or `"service"`, with traffic that shifts.
+    """A random network, with traffic that shifts.
 
-    The split `"test"` is drawn like `"train"`, from other random numbers. `"large"` has 3 to 10 times the stations.
+    Args:
+        family: `"buffer"`, `"line"`, `"loss"`, `"overflow"` or `"service"`.
+        seed: The same one gives the same network in every release.
+        split: `"train"`; `"test"`, which is drawn alike from other random numbers; or `"large"`, with 3 to 10 times
+            the stations.
     """
     return parse_scenario(sample_tables(family, seed, split))
 

@@ -17,7 +17,13 @@ CANONICAL_PATHS = (
 
 
 def random_scenario(topology: str, model: str, seed: int) -> Scenario:
-    """A `"tandem"`, `"criss-cross"`, `"ring"` or `"canonical"` network, of the model `"loss"` or `"overflow"`."""
+    """A small network of a fixed shape, with random rates, costs and rewards.
+
+    Args:
+        topology: `"tandem"`, `"criss-cross"`, `"ring"` or `"canonical"`.
+        model: `"loss"`, where a job needs every station of its path, or `"overflow"`, where it takes the first free.
+        seed: Of the draws.
+    """
     if topology not in TOPOLOGIES:
         raise ValueError(f"there is no topology {topology!r}; {suggest(str(topology), TOPOLOGIES)}")
     tables = TOPOLOGIES[topology](_Sampler(model, seed))
@@ -25,7 +31,13 @@ def random_scenario(topology: str, model: str, seed: int) -> Scenario:
 
 
 def large_scenario(stations: int, model: str = "loss", seed: int = 0) -> Scenario:
-    """Stations on a circle. A class starts at each, and its path goes on to two of the next ten."""
+    """Stations on a circle. A class starts at each, and its path goes on to two of the next ten.
+
+    Args:
+        stations: How many, from 11.
+        model: `"loss"` or `"overflow"`, as in `random_scenario`.
+        seed: Of the paths, rates, costs and rewards.
+    """
     if stations < 11:
         raise ValueError(f"a large network has at least 11 stations, not {stations}")
     draw = _Sampler(model, seed)

@@ -14,6 +14,7 @@ from desalloc_gym.envs.rendering.links import Link, Traffic, connections
 from desalloc_gym.envs.rendering.placement import Box, shows_links
 from desalloc_gym.envs.rendering.snapshot import Snapshot, possible_congestion
 from desalloc_gym.model import Layout
+from desalloc_gym.util.tables import Floats, Integers
 
 WIDTHS = (1.0, 1.4, 2.0, 2.7, 3.5, 4.3, 5.0)  # of an arrow, from no traffic to the busiest link's
 OVERFLOW = draw.mixed(draw.ALERTS["overflowed"], draw.PAPER, 0.25)
@@ -126,7 +127,7 @@ class Diagram:
         return np.array([(edge, y), (edge + step * length, y)]) if length >= 16 and box.height >= 32 else None
 
 
-def route(origin: Box, target: Box, obstacles: Any, canvas: Box, shift: float = 0.0) -> Any:
+def route(origin: Box, target: Box, obstacles: Floats, canvas: Box, shift: float = 0.0) -> Floats:
     """The points of the shortest curve that stays clear of the obstacles, an array of boxes, if any does.
 
     `shift` moves both ends along their sides, which keeps two arrows between the same boxes apart.
@@ -152,7 +153,7 @@ def route(origin: Box, target: Box, obstacles: Any, canvas: Box, shift: float = 
     return curves[np.argmin(length * (1 + 20 * (hidden | outside).mean(axis=1)) + penalties)]
 
 
-def arrow(curve: Any, width: float, *, dashed: bool = False) -> tuple[tuple[int, int], Image.Image]:
+def arrow(curve: Floats, width: float, *, dashed: bool = False) -> tuple[tuple[int, int], Image.Image]:
     """The corner and the mask of an arrow along these points."""
     corner = np.floor(curve.min(axis=0)).astype(int) - 10
     size = np.ceil(curve.max(axis=0)).astype(int) + 10 - corner
@@ -160,7 +161,7 @@ def arrow(curve: Any, width: float, *, dashed: bool = False) -> tuple[tuple[int,
     pen = ImageDraw.Draw(mask)
     along = np.concatenate([[0], np.linalg.norm(np.diff(curve, axis=0), axis=1).cumsum()])
 
-    def at(distances: Any) -> Any:
+    def at(distances: Floats | list[float]) -> Floats:
         return OVERSAMPLING * (np.column_stack([np.interp(distances, along, axis) for axis in curve.T]) - corner)
 
     head = min(5 + 1.3 * width, 0.75 * along[-1])
@@ -175,6 +176,6 @@ def arrow(curve: Any, width: float, *, dashed: bool = False) -> tuple[tuple[int,
     return (int(corner[0]), int(corner[1])), mask.reduce(OVERSAMPLING)
 
 
-def _port(box: Box, side: Any, shift: float) -> Any:
+def _port(box: Box, side: Integers, shift: float) -> Floats:
     half = np.array([box.width, box.height]) / 2
     return (box.x, box.y) + half + side * half + np.abs(side[::-1]) * shift

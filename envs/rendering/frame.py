@@ -12,6 +12,7 @@ from desalloc_gym.envs.rendering.diagram import Diagram
 from desalloc_gym.envs.rendering.placement import Box, lattice_width, place
 from desalloc_gym.envs.rendering.snapshot import CONGESTION, Snapshot, possible_congestion, sum_by_station
 from desalloc_gym.model import Layout, Objective, Scenario
+from desalloc_gym.util.tables import Floats
 
 WIDTH, HEIGHT = 800, 496  # multiples of 16, as video encoders like
 MARGIN = 16
@@ -84,7 +85,7 @@ def _trend(image: Image.Image, trend: Any, objective: Objective) -> None:
         text = f"{100 * value:.3g}%" if objective.is_share else f"{value:z,.7g}"
         draw.write(image, TREND.x - 5, y, text, 10, draw.FAINT, align=1, room=TREND.x - 8)
 
-    def height(values: Any) -> Any:
+    def height(values: Floats | float) -> Floats:
         return 1 + (high - values) / (high - low) * (TREND.height - 2)
 
     edges, zero = np.concatenate([[0], trend[:, 0]]) * (TREND.width - 1), height(0.0)
@@ -151,7 +152,7 @@ class Heatmap:
             text, canvas = "worst: " + ",  ".join(notes), self._canvas
             draw.write(image, box.right, box.bottom + BELOW - 5, text, 11, draw.FAINT, align=1, room=canvas.width - GAP)
 
-    def _map(self, image: Image.Image, box: Box, shares: Any, colours: Any) -> None:
+    def _map(self, image: Image.Image, box: Box, shares: Floats, colours: Any) -> None:
         cells = np.full((self._rows * self._columns, 3), 255, np.uint8)
         cells[: len(shares)] = _shaded(shares, colours)
         pixels = cells.reshape(self._rows, self._columns, 3).repeat(self._cell, axis=0).repeat(self._cell, axis=1)
@@ -160,7 +161,7 @@ class Heatmap:
         image.paste(Image.fromarray(pixels), box[:2])
 
 
-def _shaded(shares: Any, colours: Any) -> Any:
+def _shaded(shares: Floats, colours: Any) -> Any:
     blank = np.array(ImageColor.getrgb(draw.CARD))
     return np.round(blank + shares[:, None] * (colours - blank)).astype(np.uint8)
 

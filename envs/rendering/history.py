@@ -11,6 +11,7 @@ from desalloc_gym.model import Scenario
 from desalloc_gym.sim.counts import Counts, added
 from desalloc_gym.sim.figures import Figures
 from desalloc_gym.util import limits
+from desalloc_gym.util.tables import Floats
 
 BINS = 1_000  # equal parts of the horizon; the intervals that end in one are averaged
 MOST_CHANGES = 400
@@ -87,11 +88,11 @@ class History:
             self._last.units + self.allocation,
         )
 
-    def column(self, name: str) -> Any:
+    def column(self, name: str) -> Floats:
         """One of the `Totals`, for each bin in which an interval ended."""
         return np.array([getattr(totals, name) for totals in self._totals.values()])
 
-    def allocations(self) -> Any:
+    def allocations(self) -> Floats:
         """The mean allocation of each of those bins."""
         return np.diff(self.column("units"), axis=0, prepend=0) / np.diff(self.column("steps"), prepend=0)[:, None]
 

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
@@ -13,6 +14,7 @@ from desalloc_gym.envs.rendering import captions, draw
 from desalloc_gym.envs.rendering.history import History
 from desalloc_gym.envs.rendering.snapshot import objectives
 from desalloc_gym.util.files import atomic_write
+from desalloc_gym.util.tables import Floats
 
 WIDTH, DPI = 10.0, 110  # inches, and pixels to the inch
 LANES = 12  # entries that get a row each; more are drawn as a map
@@ -54,7 +56,7 @@ def plot(history: History, agent: str, static: History | None = None) -> Figure:
     return figure
 
 
-def _regimes(strip: Any, below: list[Any], history: History) -> None:
+def _regimes(strip: Axes, below: list[Axes], history: History) -> None:
     strip.set(yticks=[], ylim=(0, 1))
     strip.spines[:].set_visible(False)
     periods = history.regime_periods()
@@ -73,7 +75,7 @@ def _regimes(strip: Any, below: list[Any], history: History) -> None:
             axes.axvline(start, color=draw.FAINT, linewidth=0.7, linestyle=":")
 
 
-def _lanes(rows: list[Any], edges: Any, history: History) -> None:
+def _lanes(rows: list[Axes], edges: Floats, history: History) -> None:
     """A row for each entry, all to one scale."""
     allocations, names = history.allocations(), _names(history)
     most = max(int(np.ceil(allocations.max())), 1)
@@ -85,7 +87,7 @@ def _lanes(rows: list[Any], edges: Any, history: History) -> None:
     rows[0].set_title(captions.units(history.scenario.layout), loc="left", fontsize=10, color=draw.FAINT, pad=3)
 
 
-def _map(rows: list[Any], edges: Any, history: History) -> None:
+def _map(rows: list[Axes], edges: Floats, history: History) -> None:
     (axes,), allocations, names = rows, history.allocations(), _names(history)
     shades = LinearSegmentedColormap.from_list("units", [draw.PAPER, draw.PALE, draw.WAITING, draw.SERVING])
     heights = np.arange(len(names) + 1) - 0.5
@@ -100,7 +102,7 @@ def _map(rows: list[Any], edges: Any, history: History) -> None:
     bar.outline.set_visible(False)
 
 
-def _objective(axes: Any, history: History, static: History | None) -> None:
+def _objective(axes: Axes, history: History, static: History | None) -> None:
     layout = history.scenario.layout
     times, recent, _ = _trend(history)
     axes.stairs(recent, [0, *times], fill=True, color=draw.PALE, linewidth=0, label="at the time")
@@ -109,7 +111,7 @@ def _objective(axes: Any, history: History, static: History | None) -> None:
         if episode is not None:
             times, _, so_far = _trend(episode)
             text = f"{label}, ending at {captions.objective(layout, episode.counts.objective)}"
-            point = {"marker": "o", "clip_on": False} if len(times) == 1 else {}
+            point: dict[str, Any] = {"marker": "o", "clip_on": False} if len(times) == 1 else {}
             axes.plot(times, so_far, style, color=colour, label=text, **point)
     axes.set_ylabel(str(layout.objective), rotation=0, ha="right", va="center")
     if layout.objective.is_share:
@@ -117,7 +119,7 @@ def _objective(axes: Any, history: History, static: History | None) -> None:
     axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, frameon=False, fontsize=9, borderaxespad=0)
 
 
-def _trend(history: History) -> tuple[Any, Any, Any]:
+def _trend(history: History) -> tuple[Floats, Floats, Floats]:
     """Times, the objective since the time before, and the objective so far."""
     times, amount, base = (history.column(name) for name in ("time", "amount", "base"))
     kept = slice((len(times) - 1) % (stride := -(-len(times) // POINTS)), None, stride)  # the last is among them

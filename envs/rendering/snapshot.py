@@ -9,6 +9,7 @@ from desalloc_gym.envs.episodes import Episodes
 from desalloc_gym.model import Layout
 from desalloc_gym.model.layout import UNLIMITED
 from desalloc_gym.sim import BLOCKED
+from desalloc_gym.util.tables import Floats, Integers
 
 BINS = 200  # equal parts of the horizon, for each of which the objective is remembered
 CONGESTION = ("lost", "overflowed", "blocked")
@@ -21,16 +22,16 @@ class Snapshot:
     steps: int
     time: float
     objective: float  # of the episode so far
-    trend: Any  # (points, 3): the share of the horizon gone, the objective since the point before, and that so far
+    trend: Floats  # (points, 3): the share of the horizon gone, the objective since the point before, and that so far
     reason: str
-    slots: Any  # per queue, those that can be used
-    waiting: Any  # per queue
-    servers: Any  # per station, as are the next four
-    serving: Any
-    blocked: Any
-    units: Any  # of the resource
-    pending: Any  # units that are allocated but cannot be used yet
-    congestion: Any  # (CONGESTION, stations): two shares of the arrivals, and one of the servers' time
+    slots: Integers  # per queue, those that can be used
+    waiting: Integers  # per queue
+    servers: Integers  # per station, as are the next four
+    serving: Integers
+    blocked: Integers
+    units: Integers  # of the resource
+    pending: Integers  # units that are allocated but cannot be used yet
+    congestion: Floats  # (CONGESTION, stations): two shares of the arrivals, and one of the servers' time
     tallies: Any  # the kernel's counters, per stop
 
 
@@ -91,13 +92,13 @@ class Camera:
             tallies=tallies,
         )
 
-    def _trend(self, copy: int) -> Any:
+    def _trend(self, copy: int) -> Floats:
         totals = self._totals[:, copy]
         gone, amount, base = totals[:, totals[0] > 0]
         return np.column_stack([gone, *objectives(amount, base)])
 
 
-def objectives(amount: Any, base: Any) -> tuple[Any, Any]:
+def objectives(amount: Floats, base: Floats) -> tuple[Floats, Floats]:
     """From running totals of the objective's two sides, its value since the point before and its value so far."""
     return _ratio(np.diff(amount, prepend=0.0), np.diff(base, prepend=0.0)), _ratio(amount, base)
 
@@ -120,5 +121,5 @@ def possible_congestion(layout: Layout) -> list[str]:
     return [kind for kind, can in zip(CONGESTION, possible, strict=True) if can]
 
 
-def _ratio(part: Any, whole: Any) -> Any:
+def _ratio(part: Floats, whole: Floats) -> Floats:
     return np.divide(part, whole, out=np.zeros(len(part)), where=whole > 0)

@@ -7,6 +7,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from numpy.typing import NDArray
 
 DPI = 100
 NO_WINDOW = (
@@ -33,7 +34,7 @@ class Window:
             self.close()
             logging.getLogger("desalloc_gym").warning(NO_WINDOW)
 
-    def show(self, frames: list[Any], fps: float) -> None:
+    def show(self, frames: list[NDArray[np.uint8]], fps: float) -> None:
         picture, canvas = _tiled(frames), self._figure.canvas
         if self._image is None:
             self._figure.set_size_inches(picture.shape[1] / DPI, picture.shape[0] / DPI)
@@ -54,7 +55,7 @@ class Window:
         self.is_open = False
 
 
-def _tiled(frames: list[Any]) -> Any:
+def _tiled(frames: list[NDArray[np.uint8]]) -> NDArray[np.uint8]:
     across = math.ceil(math.sqrt(len(frames)))
     frames = frames + [np.full_like(frames[0], 255)] * (-len(frames) % across)
     return np.vstack([np.hstack(frames[first : first + across]) for first in range(0, len(frames), across)])

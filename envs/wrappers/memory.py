@@ -11,6 +11,7 @@ from gymnasium.vector import AutoresetMode, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from desalloc_gym.envs.wrappers.base import EitherWrapper
+from desalloc_gym.util.tables import Booleans, Singles
 
 
 class MovingAverages:
@@ -21,25 +22,27 @@ class MovingAverages:
         self._averages = np.zeros((copies, len(self._spans), width), np.float32)
         self._steps = np.zeros((copies, 1), np.float32)
 
-    def restart(self, observations: Any, copies: Any = slice(None)) -> None:
-        """Begin an episode. Its first observation shows no traffic, so the next replaces it in every average."""
+    def restart(self, observations: Singles, copies: Booleans | slice = slice(None)) -> None:
+        """Begin an episode. Its first observation may show no traffic, so the next replaces it in every average."""
         self._averages[copies], self._steps[copies] = observations[copies, None], 0
 
-    def add(self, observations: Any, steps: float = 1.0) -> None:
+    def add(self, observations: Singles, steps: float = 1.0) -> None:
         """Take in observations that each cover this many steps, or this part of one."""
         self._steps += steps
         spans = np.maximum(np.minimum(self._spans, self._steps) / steps, 1)[:, :, None]
         latest = observations[:, None]
         self._averages = np.where(spans == 1, latest, self._averages + (latest - self._averages) / spans)
 
-    def values(self) -> Any:
+    def values(self) -> Singles:
         return self._averages.reshape(len(self._averages), -1).copy()
 
 
 class Memory(EitherWrapper):
     """Appends exponentially weighted averages of the episode's observations, one for each of `spans`.
 
-    A span is in steps: each new observation has the weight 1 / span, and until then the average is the plain mean.
+    Args:
+        env: A single or a vector environment, whose observation is a flat `Box`.
+        spans: In steps. Each new observation has the weight 1 / span, and until then the average is the plain mean.
     """
 
     def __init__(self, env: Any, spans: Sequence[float] = (4, 16)) -> None:

@@ -39,6 +39,10 @@ class PerStation(EitherWrapper):
     - `links`: by (from, to), 1 where a job can move or overflow.
     - `mask`: 1 for a station, and 0 for the rows that pad the network to `size`.
     - `controlled`: 1 for the rows that take units, which are in the order of an action's entries.
+
+    Args:
+        env: A single or a vector environment.
+        size: The number of rows; by default no more than the network needs.
     """
 
     env: Any

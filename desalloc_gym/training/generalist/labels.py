@@ -1,21 +1,22 @@
 """What a unit more or less would really have been worth, by simulating the true traffic on common random numbers."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from desalloc_gym.model import Allocation, Scenario, Span, Trace
 from desalloc_gym.model.schedule import Schedule
 from desalloc_gym.sim import Simulator
+from desalloc_gym.util.tables import Floats, Integers
 
 SEGMENTS = 6
 WARM_UP = 3  # intervals of a log, before the one that counts
 
 
 class Labels(NamedTuple):
-    levels: Any  # (entries, SEGMENTS + 1): units, which ascend and may repeat
-    benefits: Any  # (entries, SEGMENTS): between two levels, what a unit gains in a unit of time, before its cost
+    levels: Integers  # (entries, SEGMENTS + 1): units, which ascend and may repeat
+    benefits: Floats  # (entries, SEGMENTS): between two levels, what a unit gains in a unit of time, before its cost
     usual: float  # the mean benefit near the middle level
     events: float  # simulated
 
@@ -57,9 +58,9 @@ def label(trial: Trial, held: Allocation, seed: int) -> Labels:
     levels = np.column_stack([least, below, middle - step, middle, middle + step, above, most])
     levels = levels.clip(space.low[:, None], space.high[:, None])
 
-    known: dict[bytes, Any] = {}
+    known: dict[bytes, Floats] = {}
 
-    def gains(allocation: Allocation) -> Any:
+    def gains(allocation: Allocation) -> Floats:
         """By entry, those of its part of the network."""
         nonlocal events
         if (key := allocation.tobytes()) not in known:
@@ -67,7 +68,7 @@ def label(trial: Trial, held: Allocation, seed: int) -> Labels:
             if trial.warm_up:
                 simulator.run(Span("time", trial.warm_up))
             amounts = simulator.run(Span("time", trial.length)).amounts * layout.objective.sign / trial.length
-            known[key] = np.bincount(layout.parts, amounts)[layout.parts[layout.entry_station]]
+            known[key] = np.bincount(layout.parts, amounts).astype(float)[layout.parts[layout.entry_station]]
             events += simulator.clock("events")
         return known[key]
 
