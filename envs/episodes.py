@@ -27,7 +27,7 @@ from desalloc_gym.sim.deadlock import deadlock
 from desalloc_gym.sim.interface import DONE
 from desalloc_gym.sim.record import Opening, cut_record, open_record
 from desalloc_gym.util import limits
-from desalloc_gym.util.tables import Booleans, Floats, Integers, Rows, rows
+from desalloc_gym.util.tables import Booleans, Floats, Integers, rows
 from desalloc_gym.util.threads import in_background
 
 TASK_OPTIONS = ("interval", "horizon", "objective", "split", "lead_in")  # those that change the scenario
