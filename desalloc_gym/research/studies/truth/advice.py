@@ -4,6 +4,7 @@ import hashlib
 import json
 import time
 from collections.abc import Callable
+from dataclasses import asdict
 from functools import cached_property
 from math import ceil, inf
 from pathlib import Path
@@ -39,8 +40,8 @@ def judge(case: Case, cache: Path) -> Verdict:
     best, began = truth.best(), time.process_time()
     try:
         answer = dg.advise(truth.folder / "log.csv", **case.question).to_dict()
-    except Exception as error:
-        return Verdict(case.seed, rows, {"answered": False}, f"{type(error).__name__}: {error}")
+    except Exception as refusal:
+        return Verdict(case.seed, rows, {"answered": False}, f"{type(refusal).__name__}: {refusal}")
     spent = time.process_time() - began
 
     units = truth.read(answer)
@@ -78,7 +79,7 @@ class Truth:
         self.case, self.world = case, case.future
         self.sign = -1 if case.figure in MORE_IS_BETTER else 1
         self.periods = len(self.world.profile) * HALF_HOUR // case.every if case.every else 1
-        self.folder = cache / f"{case.seed}-{_digest(repr(case))}"
+        self.folder = cache / f"{case.seed}-{_digest(json.dumps(asdict(case)))}"
         self.folder.mkdir(parents=True, exist_ok=True)
         self.quirks = self._stored("case", self._export)["quirks"]
 
@@ -288,7 +289,7 @@ def _first(holds: Callable[[int], bool], guess: int, count: int, precision: int)
     return high
 
 
-def _ratio(above: Floats, below: Floats) -> tuple[float, float]:
+def _ratio(above: Floats | Ints, below: Floats | Ints) -> tuple[float, float]:
     """A ratio of totals over batches, and its standard error."""
     mean = above.sum() / below.sum()
     return float(mean), float(np.std(above - mean * below, ddof=1) / np.sqrt(len(above)) / below.mean())

@@ -43,13 +43,13 @@ def export(case: Case) -> tuple[pd.DataFrame, list[str]]:
         return times.map(lambda time: time.isoformat(" ", "microseconds" if step < 1 else "seconds"), "ignore")
 
     if "only counts" in quirks:
-        step = _bin(case)
-        shift = origin.timestamp() % step
-        log["bin"] = (log.arrival + shift) // step * step - shift
+        width = _bin(case)
+        shift = origin.timestamp() % width
+        log["bin"] = (log.arrival + shift) // width * width - shift
         bins = log.groupby(["bin", "station"]).duration.agg(["size", "mean"]).reset_index()
         handling = "AHT" if 30 <= np.mean(case.world.stays) <= 2 * HOUR else "AHT (s)"  # where the unit is not plain
         columns = {"Queue": bins.station, "Calls Offered": bins["size"], handling: bins["mean"].round(4)}
-        table = pd.DataFrame({"Timestamp": stamps(bins["bin"].to_numpy() + step / 2, step), **columns})
+        table = pd.DataFrame({"Timestamp": stamps(bins["bin"].to_numpy() + width / 2, width), **columns})
         return table.drop(columns="Queue" if len(case.world.stays) == 1 else []), sorted(quirks)
 
     if "no rejected rows" in quirks:

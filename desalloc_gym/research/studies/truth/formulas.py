@@ -193,7 +193,7 @@ def _time_shares(generators: Sequence[Any], length: float) -> list[Floats]:
     return shares
 
 
-def best_splits(costs: Sequence[Sequence[float]]) -> dict[int, tuple[float, Ints]]:
+def best_splits(costs: Floats) -> dict[int, tuple[float, Ints]]:
     """For each total, the least sum of `costs[entry][units]` and its split. Totals of infinite cost are left out."""
     least, splits = np.zeros(1), np.zeros((1, 0), np.int64)
     for curve in costs:

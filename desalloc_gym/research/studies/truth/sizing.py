@@ -28,7 +28,11 @@ KINDS = {
     "overflow": (["profit", "loss"], ["loss"]),
 }
 WHEN_FULL = {"line": "block", "loss tandem": "lose", "overflow": "overflow"}  # the other kinds have separate stations
-LAWS = {1: {"law": "exponential"}, 0.5**0.5: {"law": "erlang", "shape": 2}, 1.5: {"law": "coxian", "cv": 1.5}}  # by cv
+LAWS: dict[float, dict[str, Any]] = {  # by cv
+    1: {"law": "exponential"},
+    0.5**0.5: {"law": "erlang", "shape": 2},
+    1.5: {"law": "coxian", "cv": 1.5},
+}
 ROUNDING = 1e-6  # figures that differ by less than this share are the same
 
 
@@ -232,8 +236,8 @@ def draw_question(seed: int) -> Question:
     elif objective not in ("cost", "profit") or (entries > 1 and rng.random() < 0.3):
         question.budget = _draw_budget(rng, system)
         if objective in ("loss", "service-level") and system.kind not in WHEN_FULL and rng.random() < 0.7:
-            floors = figures["floor"][question.best], figures["floor"][question.allowed].max()
-            question.limits = {"floor": round(rng.uniform(*floors) - 0.002, 4)}
+            low, high = figures["floor"][question.best], figures["floor"][question.allowed].max()
+            question.limits = {"floor": round(float(rng.uniform(low, high)) - 0.002, 4)}
 
     # A third of the starts are the best, a third are close to it, and a third are anywhere.
     starts = np.flatnonzero(Question(system, objective, "units", question.budget).allowed)
@@ -354,7 +358,8 @@ def scenario(question: Question) -> dict[str, Any]:
         sources[f"to-{name}"] = source
 
     episode = parts * system.length if parts > 1 else 10_000
-    control = {"resource": system.resource, "stations": names[system.first :], "objective": question.objective}
+    control: dict[str, Any] = {"resource": system.resource, "stations": names[system.first :]}
+    control["objective"] = question.objective
     control |= {
         "minimum": system.least,
         "maximum": system.most,

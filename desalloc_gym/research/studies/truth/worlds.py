@@ -186,9 +186,9 @@ def draw_case(seed: int, short: bool = False, further: bool = False) -> Case:
     if timetable or topic == "max-occupancy":
         stations = 1
     elif separate:
-        stations = rng.integers(2, 4) if topic == "redirect" else rng.choice([1, 1, 2, 3])
+        stations = int(rng.integers(2, 4) if topic == "redirect" else rng.choice([1, 1, 2, 3]))
     else:
-        stations = rng.integers(3, 6 if system == "network" else 5)
+        stations = int(rng.integers(3, 6 if system == "network" else 5))
 
     jobs = between(rng, 250, 1800) if short else rng.uniform(2700, 10_000)
     world, span, every = _draw_world(rng, system, stations, jobs, timetable, topic)
@@ -216,7 +216,7 @@ def _draw_world(
     load = between(rng, 50, 250) if ward else between(rng, 2, 20) * stations**0.5
     stay = between(rng, 2 * DAY, 2 * WEEK) if ward else between(rng, 0.005, 2 * DAY)
     shares = 0.5 / stations + 0.5 * rng.dirichlet(np.full(stations, 2))
-    stays = np.ones(stations) if topic == "redirect" else rng.uniform(0.6, 1.4, stations)
+    stays: Floats = np.ones(stations) if topic == "redirect" else rng.uniform(0.6, 1.4, stations)
     traits: dict[str, Any] = {"cv": float(rng.choice([1, 1, 0.5, 0.75, 1.3]))}
     every = 0
     if system == "line":
@@ -254,7 +254,8 @@ def _draw_world(
 def _draw_profile(rng: Generator, week: bool, closed: bool) -> tuple[float, ...]:
     hours = np.arange(48) / 2
     peaks = rng.uniform(9, 12), rng.uniform(14, 19)
-    day = rng.uniform(0.2, 0.7) + sum(rng.uniform(0.5, 1) * np.exp(-(((hours - at) / 3) ** 2)) for at in peaks)
+    night = rng.uniform(0.2, 0.7)
+    day = night + np.sum([rng.uniform(0.5, 1) * np.exp(-(((hours - at) / 3) ** 2)) for at in peaks], axis=0)
     if closed:
         day *= (hours >= OPEN) & (hours < CLOSE)
     weekend = rng.choice([0, 0.5]) if closed else rng.uniform(0.4, 0.8)
@@ -269,7 +270,8 @@ def _draw_today(rng: Generator, world: World, every: int) -> Ints:
     levels = world.levels()
     busy = levels.reshape(-1, every // HALF_HOUR).mean(axis=1) if every else np.quantile(levels, [0.85])
     loads = np.outer(busy, world.loads)
-    margins = rng.uniform(*(0.5, 1.8) if world.patience == inf else (-0.1, 1.2), len(world.stays))
+    low, high = (0.5, 1.8) if world.patience == inf else (-0.1, 1.2)
+    margins = rng.uniform(low, high, len(world.stays))
     if world.system == "network":
         margins[0] += 2  # its log may show no arrivals, and then only starts can stand for them
     return np.maximum(np.ceil(loads + margins * np.sqrt(loads)), 1).astype(int)
