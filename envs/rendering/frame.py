@@ -85,7 +85,7 @@ def _trend(image: Image.Image, trend: Any, objective: Objective) -> None:
         text = f"{100 * value:.3g}%" if objective.is_share else f"{value:z,.7g}"
         draw.write(image, TREND.x - 5, y, text, 10, draw.FAINT, align=1, room=TREND.x - 8)
 
-    def height(values: Floats | float) -> Floats:
+    def height(values: Any) -> Any:  # a number or an array
         return 1 + (high - values) / (high - low) * (TREND.height - 2)
 
     edges, zero = np.concatenate([[0], trend[:, 0]]) * (TREND.width - 1), height(0.0)
