@@ -61,13 +61,14 @@ class Forecasts:
         self.first_weights = [2.0] * len(self._modelled) + [0.3] + [0.5] * 6
         self._rates, self._bursts, self._scale = Rates(stations, weights), Bursts(stations), 0.0
         self.day = 0  # in intervals
+        self._jump = self._since_jump = 0  # the intervals by which the clocks last went forward, and those since
         self._seasons = Seasons() if history.layout.calendar is None and without != "seasons" else None
         if without != "seasons" and 2 <= DAY / history.length <= min(3000, MOST_PLACES / stations):
             self._set_day(round(DAY / history.length), np.zeros((0, stations), np.int64))
 
     def observe(self, counts: Integers) -> None:
         """A day is taken to be 86,400 long, as in seconds, unless the traffic repeats much sooner than that."""
-        self._coming = self._rates.forecast(counts)
+        self._coming, self._since_jump = self._rates.forecast(counts), self._since_jump + 1
         self._scale = self._scale or max(counts.max() / 100, 1.0)  # the filter's levels go up to 1,000
         self._bursts.observe(counts, self._scale)
         if self._seasons:
@@ -75,6 +76,11 @@ class Forecasts:
             period = self._seasons.period() if self._history.intervals % 24 == 0 else 0
             if period and (not self.day or period < self.day / 4):
                 self._set_day(period, self._history.counts)
+
+    def move_clock(self, intervals: int) -> None:
+        """The clocks go forward, and the traffic with them."""
+        self._rates.move_clock(intervals)
+        self._jump, self._since_jump = intervals, 0
 
     def futures(self, each: int) -> Futures:
         (horizon, stations), rng, known = self._coming.shape, self._rng, self._history.intervals
@@ -93,7 +99,8 @@ class Forecasts:
         lags = [low + (spread * (high - low)).astype(np.int64) for low, high in ranges]
         for period, most in ((self.day, 28), (7 * self.day, 8)):
             cycles = min(known // period, most) if period else 0
-            lags.append(period * (1 + np.arange(each) % cycles) if cycles else lags[-1])
+            back = period * (1 + np.arange(each) % max(cycles, 1))
+            lags.append((back - self._jump * (back > self._since_jump)).clip(1, known) if cycles else lags[-1])
         lag = np.concatenate(lags)[:, None]
         repeats = np.concatenate([np.full((len(rates), horizon), -1), known - lag + np.arange(horizon) % lag])
         sizes = each * np.append(self._modelled, np.ones(len(lags), np.int64))

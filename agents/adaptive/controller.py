@@ -54,9 +54,15 @@ class Adaptive(Controller):
         self.lookahead = Lookahead(layout) if without != "lookahead" and Lookahead.suits(layout) else None
         self.blend: Blend | None = None  # until the length of an interval is known
         self._blends = without != "blending" and Blend.suits(layout)
+        self._clock_ahead = 0.0  # of the time that has passed
 
     def choose(self, current: Allocation, info: dict[str, Any]) -> Allocation:
         self._in_lead_in = bool(info.get("lead_in"))
+        if "record" in info and "time" in info:  # on a live system, the clocks change
+            ahead = info["time"] - info["record"].end
+            if self.blend and (jump := round((ahead - self._clock_ahead) / self.blend.history.length)):
+                self.blend.forecasts.move_clock(jump)
+            self._clock_ahead = ahead
         return super().choose(current, info)
 
     def decide(self, current: Allocation, record: Record) -> Allocation:

@@ -55,6 +55,9 @@ class Profile:
         self._seen[place] = min(self._seen[place] + 1, self._cycles)
         self._means[place] += (counts - self._means[place]) / self._seen[place]
 
+    def move_clock(self, intervals: int) -> None:
+        self._means, self._seen = np.roll(self._means, -intervals, axis=0), np.roll(self._seen, -intervals)
+
     def at(self, intervals: Integers, reach: int, otherwise: Floats) -> Floats:
         """By (interval, station), the mean within `reach` of each."""
         places = (intervals[:, None] + np.arange(-reach, reach + 1)) % self.period
@@ -83,6 +86,10 @@ class Rates:
         for interval, counts in enumerate(earlier, self._intervals - len(earlier)):
             for profile in self._profiles:
                 profile.add(interval, counts)
+
+    def move_clock(self, intervals: int) -> None:
+        for profile in self._profiles:
+            profile.move_clock(intervals)
 
     def forecast(self, counts: Integers) -> Floats:
         """Take in an interval's counts, and give the mean counts by (interval ahead, station)."""

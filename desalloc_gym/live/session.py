@@ -65,6 +65,7 @@ class Live:
         keep, seed = whole_number("keep", keep), whole_number("seed", seed, least=0)
         scenario = load_scenario(task)
         self._factory = factory = factories(agent, scenario, named_options("agent_options", agent_options))[0]
+        scenario = scenario.with_options(interval=factory.env_options.get("interval"))  # as an SB3 model may state
         self._forms = {
             name: factory.env_options[name] for name in ("actions", "observe") if factory.env_options.get(name)
         }
@@ -130,6 +131,7 @@ class Live:
             **self._clock.state(),
             "seed": self._seed,
             "decided": self._decided.tolist(),
+            "counted": self._agent._clock if isinstance(self._agent, Timetable) else 0.0,
             "states": [steps[0][0] if steps else None for steps in (self._history, self._booked)],
             "intervals": [(i.start, i.end, i.allocation.tolist(), len(i.jobs), i.staffing, i.time) for i in intervals],
             "ledger": (ledger.now, ledger.shown, ledger.forgotten, ledger.held, ledger.changes, list(ledger.feed)),
@@ -152,6 +154,8 @@ class Live:
             raise ValueError(f"{path}: was saved for other stations, bounds or budget; use the task that it had")
         self._begin(self._clock.restored(about, self._layout.calendar), about["seed"])
         (self._resume if about["format"] == FORMAT else self._resume_older)(about, tables)
+        if isinstance(self._agent, Timetable):  # one that counts events has counted more than were kept
+            self._agent._clock = max(self._agent._clock, about.get("counted", 0.0))
         if self._decided.tolist() != about["decided"]:
             logger.warning(
                 f"{path}: the saved decision stands, though the agent now decides otherwise; it is another, or recalls "

@@ -102,3 +102,13 @@ def test_the_hour_that_the_clocks_repeat_is_lived_twice_and_its_jobs_count_once(
 def test_a_time_that_cannot_be_placed_on_the_wall_is_refused(start, now, message):
     with pytest.raises(ValueError, match=message):
         dg.Live("timetable", DESK, start=start).update([], now)
+
+
+def test_adaptive_expects_the_morning_rush_by_the_new_clock():
+    start = datetime(2024, 3, 4, tzinfo=CHICAGO)
+    live, staff, last = dg.Live("adaptive", DESK, start=start), {}, start
+    for hour in range(1, 6 * 24 + 9):
+        now, count = (start.astimezone(UTC) + hour * HOUR).astimezone(CHICAGO), 60 if last.hour == 8 else 1
+        times = pd.date_range(last, now, count + 2)[1:-1]
+        staff[now.hour], last = live.update(pd.DataFrame({"arrival": times, "duration": 300}), now)["desk"], now
+    assert (now.day, now.hour) == (10, 9) and staff[8] > max(staff[7], 6)

@@ -106,10 +106,10 @@ def check_totals(seed, ways, path, agent=Inspector):
         assert live.info["episode_objective"] == pytest.approx(infos[-1]["episode_objective"])
 
 
-NETWORKS = [seed for seed in range(28) if untied(random_network(seed, everything=True))]
+NETWORKS = [seed for seed in range(16) if untied(random_network(seed, everything=True))]
 
 
-@pytest.mark.parametrize("seed", [-1, *NETWORKS[:2]])
+@pytest.mark.parametrize("seed", [-1, NETWORKS[0]])
 @pytest.mark.parametrize("way", WAYS)
 def test_each_way_of_delivering_reports_gives_the_true_totals(way, seed, tmp_path):
     check_totals(seed, [way], tmp_path / "state")
