@@ -183,7 +183,8 @@ class Ledger:
         tallies = tallies_between(layout, old, then, new, end)
         staffing = staffed(layout, self.changes, changes, start, end, tallies)
         jobs["was"], jobs["missed"] = activities(old, then), jobs["missed"] | is_late(old, layout, then)
-        jobs = jobs[(jobs["was"] != GONE) & (jobs["arrival"] <= end)]
+        routed = (old["target"] == UNKNOWN) & (new["target"] != UNKNOWN)  # the choice is news, though it has left
+        jobs = jobs[((jobs["was"] != GONE) | routed) & (jobs["arrival"] <= end)]
         return Interval(start, end, units, jobs[np.argsort(jobs["arrival"], kind="stable")], staffing, tallies, end)
 
     def _carry_over(self, tallies: Rows[Tally]) -> None:
@@ -247,9 +248,10 @@ def joined(reported: Visits, layout: Layout, now: float) -> Visits:
     ended = visits["end"] <= now
     unbound = ended & (visits["target"] == UNKNOWN)
     visits["target"][unbound] = _likely_targets(layout)[visits["stop"][unbound]]
-    visits["end"][ended & (visits["target"] == UNKNOWN)] = np.nan  # until its next visit says where it went
-    visits["left"][np.isnan(visits["end"])] = np.nan
     blocking = np.array([*(layout.stations[stop.station].blocks for stop in layout.stops), *[False] * -UNKNOWN])
+    may_block = np.array([blocking[list(stop.targets)].any() for stop in layout.stops])[visits["stop"]]
+    unsure = ended & may_block & (visits["target"] == UNKNOWN) & np.isnan(visits["left"])
+    visits["end"][unsure] = np.nan  # it holds its server until its next visit says where it went
     free = ended & np.isnan(visits["left"])
     free &= ~blocking[visits["target"]] | (visits["target"] == visits["stop"])
     visits["left"][free] = visits["end"][free]

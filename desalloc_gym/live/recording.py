@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from desalloc_gym.live.observed_jobs import GONE, NEW, Change, Mask, Visits
+from desalloc_gym.live.observed_jobs import GONE, NEW, UNKNOWN, Change, Mask, Visits
 from desalloc_gym.model import DEPART, Allocation, Layout
 from desalloc_gym.sim import BLOCKED, SERVING, WAITING, Counts, Record
 from desalloc_gym.sim.record import NONE, Arrival, Content, Grant, Route, Service, Staffing, Tally, Wait
@@ -43,7 +43,7 @@ class Recorder:
             contents=contents,
             arrivals=self._arrivals(visits, start),
             services=_services(visits, end),
-            routes=_routes(visits, layout, end),
+            routes=_routes(visits, layout, start, end),
             usable=usable,
             grants=grants,
             counts=Counts(layout, end - start, 0.0, tallies),
@@ -54,7 +54,7 @@ class Recorder:
 
     def _contents(self, visits: Visits, start: float) -> tuple[Rows[Content], Mask]:
         """The jobs that wait or are served, in the order in which they began to; then each station's blocked line."""
-        held = visits[visits["was"] != NEW]
+        held = visits[np.isin(visits["was"], (WAITING, SERVING, BLOCKED))]
         blocked = held["was"] == BLOCKED
         since = np.select([blocked, held["was"] == SERVING], [held["end"], held["start"]], held["arrival"])
         since = np.fmin(since, start)
@@ -117,7 +117,7 @@ class Recorder:
             held = visits["was"] == WAITING
         else:
             holders, first, last = layout.stop_station, visits["start"], visits["left"]
-            held = (visits["was"] != WAITING) & (visits["was"] != NEW)
+            held = np.isin(visits["was"], (SERVING, BLOCKED))
 
         def occupied(present: Mask) -> Allocation:
             jobs = np.bincount(holders[visits["stop"][present]], minlength=len(layout.queues))[list(layout.entries)]
@@ -141,18 +141,18 @@ class Recorder:
 
 
 def _services(visits: Visits, now: float) -> Rows[Service]:
-    begun = visits[(visits["start"] <= now) & (visits["was"] != BLOCKED)]
+    begun = visits[(visits["start"] <= now) & ~np.isin(visits["was"], (BLOCKED, GONE))]
     begun = begun[_in_turn(begun, begun["start"])]
     begun = begun[np.argsort(begun["was"] != SERVING, kind="stable")]
     durations = np.where(begun["end"] <= now, begun["duration"], np.nan)
     return table_of(Service, len(begun), stop=begun["stop"], start=begun["start"], duration=durations)
 
 
-def _routes(visits: Visits, layout: Layout, now: float) -> Rows[Route]:
+def _routes(visits: Visits, layout: Layout, start: float, now: float) -> Rows[Route]:
     chooses = np.array([len(stop.targets) > 1 for stop in layout.stops])[visits["stop"]]
-    ended = visits[chooses & (visits["end"] <= now) & (visits["was"] != BLOCKED)]
+    ended = visits[chooses & (visits["end"] <= now) & (visits["was"] != BLOCKED) & (visits["target"] != UNKNOWN)]
     ended = ended[np.lexsort((ended["start"], ended["end"]))]
-    return table_of(Route, len(ended), time=ended["end"], stop=ended["stop"], target=ended["target"])
+    return table_of(Route, len(ended), time=np.maximum(ended["end"], start), stop=ended["stop"], target=ended["target"])
 
 
 def _waits(visits: Visits, layout: Layout, now: float) -> Rows[Wait]:

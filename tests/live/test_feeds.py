@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from live.feeds import at_the_end, control, pool, prompt, traffic
 from live.sensors import Sensors
-from networks import exponential, one_station, random_network
+from networks import exponential, one_station, random_network, scenario
 
 import desalloc_gym as dg
 from desalloc_gym.agents.base import Controller
@@ -154,6 +154,16 @@ def test_the_decision_stands_while_the_feed_is_down_but_not_for_ever():
         0
     ]
     assert held[20] >= 20 and held[-1] == 1
+
+
+def test_a_job_leaves_at_its_end_and_its_route_is_recorded_when_its_next_visit_is_reported():
+    stations = {name: {"slots": 5, "service": exponential(1)} for name in "abc"}
+    stations["a"]["next"] = {"b": 0.5, "c": 0.5}
+    live = dg.Live("static", scenario({"jobs": {"arrivals": exponential(1), "next": "a"}}, stations))
+    live.update([{"id": 1, "station": "a", "arrival": 1, "start": 1, "end": 2}], 10)
+    assert live.info["departures"].tolist() == [1, 0, 0] and not len(live.info["record"].routes)
+    live.update([{"id": 1, "station": "c", "arrival": 2, "start": 2, "end": 12}], 20)
+    assert live.info["departures"].tolist() == [0, 0, 1] and live.info["record"].routes.tolist() == [(10, 0, 2)]
 
 
 def test_a_repeated_report_changes_no_decision():
