@@ -75,7 +75,7 @@ class Sensors:
         return self.twin._episodes.batch.state.jobs[0]
 
     def _still_blocked(self):
-        return set(self._jobs()[self._jobs()["activity"] == BLOCKED][["stop", "target", "since"]].tolist())
+        return set(self._jobs()[self._jobs()["activity"] == BLOCKED][["stop", "ahead", "since"]].tolist())
 
     def _ends(self, stop, now):
         """Of the services that have just begun, in order. They only tell visits apart, and are never reported."""
