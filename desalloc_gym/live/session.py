@@ -11,6 +11,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import pandas as pd
+from numpy.lib.recfunctions import require_fields
 
 from desalloc_gym.agents.factories import factories, named_options
 from desalloc_gym.agents.rules.timetable import Timetable
@@ -164,12 +165,14 @@ class Live:
         self._decided = np.array(about["decided"])
 
     def _resume(self, about: dict[str, Any], tables: Arrays) -> None:
-        ledger, (*tallies, owed) = self._ledger, tables["tallies"].astype(Tally.dtype)
-        ledger.entries, ledger.owed = tables["entries"].astype(ENTRY), owed
+        ledger, (*tallies, owed) = self._ledger, require_fields(tables["tallies"], Tally.dtype)
+        ledger.entries, ledger.owed = require_fields(tables["entries"], ENTRY), owed
         ledger.now, ledger.shown, ledger.forgotten, ledger.held, changes, feed = about["ledger"]
         ledger.changes = [*map(tuple, changes)]
         ledger.feed.extend(feed)
-        pieces = np.split(tables["jobs"].astype(VISIT), np.cumsum([row[3] for row in about["intervals"]], dtype=int))
+        pieces = np.split(
+            require_fields(tables["jobs"], VISIT), np.cumsum([row[3] for row in about["intervals"]], dtype=int)
+        )
         intervals = [
             Interval(start, end, np.array(units), jobs, staffing, own, time)
             for (start, end, units, _, staffing, time), jobs, own in zip(

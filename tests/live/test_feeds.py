@@ -98,7 +98,7 @@ def check_totals(seed, ways, path, agent=Inspector):
             live.save(path)
             (live := dg.Live(agent, task, keep=2)).restore(path)
     truth, record = [info["record"].counts.tallies for info in infos], infos[-1]["record"]
-    for name in truth[0].dtype.names:
+    for name in set(truth[0].dtype.names) - {"overtime"}:  # which is no sum over visits
         assert sum(each[name] for each in booked) == pytest.approx(sum(each[name] for each in truth), abs=1e-6), name
     assert live.info["record"].queued.tolist() == record.queued.tolist()
     assert live.info["record"].busy.tolist() == record.busy.tolist()
