@@ -8,8 +8,10 @@ import numpy as np
 
 from desalloc_gym.agents.base import Controller
 from desalloc_gym.agents.learned.steering import allocation_after
+from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.model import Allocation
 from desalloc_gym.sim import Record
+from desalloc_gym.util.errors import NotApplicable
 
 
 def checked(option: str, value: Any, least: float = 0.0) -> float:
@@ -50,6 +52,11 @@ class Damping(NamedTuple):
 
 
 class Rule(Controller):
+    def __init__(self, layout: EnvLayout) -> None:
+        super().__init__(layout)
+        if layout.resource == "population":
+            raise NotApplicable("it sizes servers and slots by their load, and has no rule for a population")
+
     def by_entry(self, per_stop: Any) -> Any:
         layout = self.layout
         holders = layout.stop_queue if layout.resource == "slots" else layout.stop_station

@@ -29,7 +29,12 @@ def counted(count: int, plural: str) -> str:
 
 def units(layout: Layout) -> str:
     """What an allocation counts."""
-    return layout.resource if layout.jobs_per_unit == 1 else "units"
+    return "units" if layout.jobs_per_unit > 1 else "cards" if layout.resource == "population" else layout.resource
+
+
+def held(layout: Layout) -> str:
+    """What a frame counts at each station."""
+    return "slots" if layout.resource == "slots" else "servers"
 
 
 def percent(share: float) -> str:
@@ -53,7 +58,8 @@ def so_far(layout: Layout, snapshot: "Snapshot") -> str:
 
 def clock(layout: Layout, snapshot: "Snapshot") -> list[str]:
     time = f"{snapshot.time:,.0f}" if snapshot.time % 1 == 0 and snapshot.time < 1e12 else number(snapshot.time)
-    return [counted(int(snapshot.units.sum()), layout.resource), f"interval {snapshot.steps:,}", f"time {time}"]
+    total = counted(snapshot.allocated, "cards" if layout.resource == "population" else layout.resource)
+    return [total, f"interval {snapshot.steps:,}", f"time {time}"]
 
 
 def worst(snapshot: "Snapshot", count: int) -> list[int]:

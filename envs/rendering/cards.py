@@ -3,6 +3,7 @@
 import functools
 import math
 
+import numpy as np
 from PIL import Image
 
 from desalloc_gym.envs.rendering import captions, draw
@@ -41,13 +42,13 @@ class Cards:
         self._likely = likely + (layout.resource == "slots")
         # The units are a bare number where their word would crowd out a name.
         longest = max(draw.text_mask(name, self._size, True).width for name in self._names)
-        words = draw.text_mask(captions.counted(likely, layout.resource), self._size - 1).width
+        words = draw.text_mask(captions.counted(likely, captions.held(layout)), self._size - 1).width
         self._worded = self._wide or longest + words + 4 <= self._body.width
 
     def draw(self, image: Image.Image, snapshot: Snapshot) -> None:
         lanes = [self._lanes(snapshot, station) for station in range(len(self.boxes))]
         most = max(self._likely, *(_count(marks) for rows in lanes for _, marks in rows))
-        shares, units = snapshot.congestion.T.tolist(), snapshot.units.tolist()
+        shares, units = snapshot.congestion.T.tolist(), np.where(snapshot.delays, -1, snapshot.units).tolist()
         for station, box in enumerate(self.boxes):
             congestion = {kind: share for kind, share in zip(CONGESTION, shares[station], strict=True) if share > 0}
             self._background(image, box, congestion)
@@ -58,7 +59,7 @@ class Cards:
         """One row of marks or, where classes have slots of their own and there is room, a named row for each."""
         serving, blocked = int(snapshot.serving[station]), int(snapshot.blocked[station])
         free = max(int(snapshot.servers[station]) - serving - blocked, 0)
-        pending = ((f"pending {self.layout.resource[:-1]}", int(snapshot.pending[station])),)
+        pending = ((f"pending {captions.held(self.layout)[:-1]}", int(snapshot.pending[station])),)
         servers: Marks = (("serving", serving), ("blocked", blocked), ("free server", free))
         queues: list[tuple[str, Marks]] = []
         for queue in self._queues[station]:
@@ -86,7 +87,8 @@ class Cards:
         size, room = self._size, self._body.width
         left, right, y = box.x + self._pad, box.right - self._pad, box.y + self._baseline
         small = size - 1 if room >= 110 else min(size, 11)
-        amount = captions.counted(units, self.layout.resource) if self._worded else f"{units:,}"
+        amount = captions.counted(units, captions.held(self.layout)) if self._worded else f"{units:,}"
+        amount = "delay" if units < 0 else amount
         taken = draw.write(image, right, y, amount, small, align=1) + 4
         named = draw.write(image, left, y, name, size, bold=True, room=room // 3 if self._wide else room - taken)
         worst_first = sorted(congestion, key=congestion.__getitem__, reverse=True)

@@ -72,7 +72,7 @@ class Diagram:
         marks |= {"blocked": "blocked"} if "blocked" in congestion else {}
         marks |= {"waiting": "waiting", "free slot": "free slot"} if queues else {}
         late = layout.startup or layout.shrink == "wait"
-        marks |= {f"pending {layout.resource[:-1]}": "on its way"} if late else {}
+        marks |= {f"pending {layout.resource[:-1]}": "on its way"} if late and layout.resource != "population" else {}
         entries: list[tuple[Image.Image | None, str]] = [(draw.mark(kind, 11), text) for kind, text in marks.items()]
         for kind in congestion:
             text = "time blocked" if kind == "blocked" else kind

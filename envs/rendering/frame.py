@@ -121,7 +121,7 @@ class Heatmap:
         self._kinds = possible_congestion(layout) or ["lost"]
 
     def background(self, image: Image.Image) -> None:
-        titles = self.layout.resource, "jobs present", " or ".join(self._kinds)
+        titles = captions.held(self.layout), "jobs present", " or ".join(self._kinds)
         for box, title in zip(self._boxes, titles, strict=True):
             draw.write(image, box.x + box.width // 2, box.y - 8, title, 13, bold=True, align=0.5, room=240)
             image.paste(draw.RULE, (box.x - 1, box.y - 1, box.right + 1, box.bottom + 1))

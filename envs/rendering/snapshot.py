@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from desalloc_gym.envs.episodes import Episodes
 from desalloc_gym.model import Layout
@@ -29,8 +30,10 @@ class Snapshot:
     servers: Integers  # per station, as are the next four
     serving: Integers
     blocked: Integers
-    units: Integers  # of the resource
+    units: Integers  # slots where those are allocated, and otherwise servers
     pending: Integers  # units that are allocated but cannot be used yet
+    delays: NDArray[np.bool_]  # whether its servers are unlimited
+    allocated: int  # all the units, or the populations if those are allocated
     congestion: Floats  # (CONGESTION, stations): two shares of the arrivals, and one of the servers' time
     tallies: Any  # the kernel's counters, per stop
 
@@ -63,10 +66,13 @@ class Camera:
 
         servers, slots = stations["servers"].astype(np.int64), queues["slots"].astype(np.int64)
         slots = np.where(slots == UNLIMITED, queues["waiting"], slots)  # such a queue is drawn as long as it is
-        held = servers if layout.resource == "servers" else sum_by_station(layout, slots)
+        delays = servers == UNLIMITED
+        servers = np.where(delays, stations["busy"], servers)
+        held = sum_by_station(layout, slots) if layout.resource == "slots" else servers * ~delays
         blocked = np.bincount(layout.stop_station[jobs["stop"][jobs["activity"] == BLOCKED]], minlength=count)
         pending = np.bincount(layout.entry_station, entries["units"] - entries["usable"], count).astype(np.int64)
-        pending *= layout.jobs_per_unit  # a frame counts servers and slots
+        cards = layout.resource == "population"  # which no station holds
+        pending *= 0 if cards else layout.jobs_per_unit  # a frame counts servers and slots
         elapsed = state.run["now"][copy] - state.run["opened"][copy]
         arrivals = by_station(tallies["arrivals"])
         overflows = (tallies["losses"] - tallies["abandoned"]) * (state.stops[copy]["overflow"] >= 0)
@@ -88,6 +94,8 @@ class Camera:
             blocked=blocked,
             units=pending + held,
             pending=pending,
+            delays=delays,
+            allocated=int(entries["units"].sum() * layout.jobs_per_unit if cards else (pending + held).sum()),
             congestion=np.minimum(congestion, 1.0),
             tallies=tallies,
         )

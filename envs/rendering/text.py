@@ -23,11 +23,12 @@ def as_text(scenario: Scenario, snapshot: Snapshot) -> str:
     for origin, target, overflow in connections(layout):
         if target in origins:
             origins[target].append(names[origin] + (" (overflow)" if overflow else ""))
-    rows = [["station", layout.resource, "contents", *congestion, "from"]]
+    rows = [["station", captions.held(layout), "contents", *congestion, "from"]]
     for station, contents in zip(shown, _contents(layout, snapshot, shown), strict=True):
         shares = [snapshot.congestion[CONGESTION.index(kind), station] for kind in congestion]
         percents = [captions.percent(share) if share else "" for share in shares]
-        rows.append([names[station], f"{snapshot.units[station]:,}", contents, *percents, ", ".join(origins[station])])
+        units = "delay" if snapshot.delays[station] else f"{snapshot.units[station]:,}"
+        rows.append([names[station], units, contents, *percents, ", ".join(origins[station])])
     notes = [KEY, *filter(None, [captions.printable(snapshot.reason)])]
     if len(shown) < len(layout.stations):
         notes.append(f"These are the {ROWS} most congested, of {len(layout.stations):,} stations.")

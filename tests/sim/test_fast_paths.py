@@ -140,7 +140,7 @@ def built(sources, stations, changes, control, feature):
         "unlimited queues": {"last": {"slots": "unlimited"}, "control": {"stations": [first]}},
         "unlimited servers": {"last": {"servers": "unlimited"}, "control": {"stations": [first]}},
         "populations": {"source": {"arrivals": "saturated", "population": 2}},
-        "re-entrant paths": {"sources": extra, "control": {"classes": {"c": {"path": [first, last, first]}}}},
+        "re-entrant paths": {"sources": extra, "control": {"classes": {"c": {"path": [first, first]}}}},
         "several jobs per unit": {"control": {"jobs_per_unit": 2}},
         "an objective in offered": {"control": {"objective": "service-level"}},
         "an objective in waiting_time": {"control": {"objective": "cost"}, "last": {"prices": {"present": 1}}},
