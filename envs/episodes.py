@@ -18,7 +18,7 @@ from desalloc_gym.envs.scales import Scales
 from desalloc_gym.envs.stepping import READY, WATCHING, Episode, Rules, StepBuffers, new_work_queue, step_copies
 from desalloc_gym.jit.direct import Direct
 from desalloc_gym.model import Regime, Scenario, ScenarioError, Task, load_scenario
-from desalloc_gym.model.recipe import Recipe
+from desalloc_gym.model.reader.loading import Recipe
 from desalloc_gym.model.span import CLOCKS
 from desalloc_gym.model.windows import whole_times
 from desalloc_gym.sim import Record

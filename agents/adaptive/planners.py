@@ -11,7 +11,7 @@ from desalloc_gym.analytic import reduced_load
 from desalloc_gym.envs.allocation import AllocationEnv
 from desalloc_gym.model import Allocation, AllocationSpace, Layout, Regime, Scenario, Span
 from desalloc_gym.model.distributions import Exponential, Gamma
-from desalloc_gym.model.features import ANY_OBJECTIVE, MOVES, NETWORKS, WAITING, Supports, objectives
+from desalloc_gym.model.features import ANY_OBJECTIVE, CLOSED, MOVES, NETWORKS, WAITING, Supports, objectives
 from desalloc_gym.model.layout import UNLIMITED, altered
 from desalloc_gym.model.schedule import Schedule
 from desalloc_gym.search.hill_climbing import Gains, climb
@@ -20,7 +20,7 @@ from desalloc_gym.sim import Record
 from desalloc_gym.util.errors import NotApplicable
 from desalloc_gym.util.tables import Floats
 from desalloc_gym.whatif import Estimator
-from desalloc_gym.whatif.fast.selection import has_fast_line
+from desalloc_gym.whatif.recursions import has_fast_line
 
 
 class Outlook(NamedTuple):
@@ -179,12 +179,12 @@ class LossPlanner(Planner):
 
 
 class ReplayPlanner(Planner):
-    """Floats network: simulate the believed traffic once, and climb on what-if estimates from that record.
+    """Any network: simulate the believed traffic once, and climb on what-if estimates from that record.
 
     It plans again after a change, and whenever the evidence has grown by half.
     """
 
-    supports = Supports(NETWORKS, WAITING, "staffing changes", ANY_OBJECTIVE)
+    supports = Supports(NETWORKS, WAITING, CLOSED, "staffing changes", ANY_OBJECTIVE)
     MOST_ENTRIES = 200
 
     def __init__(self, layout: Layout, rng: np.random.Generator) -> None:

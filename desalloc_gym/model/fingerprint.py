@@ -1,15 +1,33 @@
-"""A hash of what a part of a scenario means, whatever the spelling of its file."""
+"""Values that never change: their arrays are read-only, and a hash says what they mean, however they were spelt."""
 
 import dataclasses
 import hashlib
 import json
 from functools import cache, cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from pydantic import BaseModel
 
-from desalloc_gym.model.read_only import ReadOnlyArrays
+Array = TypeVar("Array", bound=np.ndarray)
+
+
+def read_only(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+class ReadOnlyArrays:
+    """Keeps an object's arrays read-only when it is unpickled or copied, which NumPy does not."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._protect()
+
+    def _protect(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                read_only(value)
 
 
 def fingerprint(value: Any) -> str:

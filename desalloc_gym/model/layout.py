@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from desalloc_gym.model.figures import Objective
-from desalloc_gym.model.fingerprint import Fingerprinted
-from desalloc_gym.model.read_only import read_only
+from desalloc_gym.model.fingerprint import Fingerprinted, read_only
 from desalloc_gym.model.space import Allocation, AllocationSpace
 from desalloc_gym.util.tables import Row, Rows, rows
 
@@ -153,7 +152,7 @@ class Layout(Fingerprinted):
             held[list(self.entries)] = np.asarray(allocation) * self.jobs_per_unit
         return servers, slots
 
-    def spend(self, allocations: ArrayLike) -> Any:
+    def spend(self, allocations: ArrayLike) -> NDArray[np.float64]:
         """What holding each allocation costs per unit of time, with the units that are not controlled."""
         return np.asarray(allocations) @ self.costs + self.fixed_cost
 
@@ -343,7 +342,7 @@ def with_start(layout: Layout, allocation: Allocation) -> Layout:
     return with_capacities(layout, *altered(layout, jobs_per_unit=1).capacities(allocation))
 
 
-def with_capacities(layout: Layout, servers: Any, slots: Any) -> Layout:
+def with_capacities(layout: Layout, servers: Allocation, slots: Allocation) -> Layout:
     stations = tuple(replace(station, servers=int(n)) for station, n in zip(layout.stations, servers, strict=True))
     queues = tuple(replace(queue, slots=int(n)) for queue, n in zip(layout.queues, slots, strict=True))
     return altered(layout, stations=stations, queues=queues)

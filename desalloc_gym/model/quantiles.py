@@ -9,6 +9,7 @@ from desalloc_gym.model.distributions import Empirical
 from desalloc_gym.model.fingerprint import fingerprint
 from desalloc_gym.model.validation import LARGEST
 from desalloc_gym.util.errors import FieldError
+from desalloc_gym.util.tables import Floats
 
 SLICES = 2048
 # The probability above each edge between slices. The last 32 equal steps give way to steps of 3%, down to 1e-12.
@@ -73,7 +74,7 @@ def tabulate(given: Any, field: str) -> Quantiles:
 _NEED_NO_PARAMETERS = ("rv_histogram", "rv_sample")
 
 
-def _on_lattice(given: Any, first: float, mean: float) -> tuple[Any, Any] | None:
+def _on_lattice(given: Any, first: float, mean: float) -> tuple[Floats, Floats] | None:
     """Values and cumulative probabilities, if nearly all the mass lies within a million whole steps of `first`.
 
     It sums the mass function, since SciPy takes minutes to find the quantiles of such heavy tails as Zipf's.

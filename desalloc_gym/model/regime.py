@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desalloc_gym.model.distributions import Distribution
-from desalloc_gym.model.fingerprint import Fingerprinted, fields_of
+from desalloc_gym.model.fingerprint import Fingerprinted, ReadOnlyArrays, fields_of
 from desalloc_gym.model.layout import Layout
-from desalloc_gym.model.read_only import ReadOnlyArrays
 from desalloc_gym.model.validation import PositiveTime, Table
 from desalloc_gym.util.tables import Floats, Integers
 

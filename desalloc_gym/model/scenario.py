@@ -17,7 +17,7 @@ from desalloc_gym.model.layout import UNLIMITED, Layout, altered, with_capacitie
 from desalloc_gym.model.regime import Regime, Trace
 from desalloc_gym.model.schedule import Schedule
 from desalloc_gym.model.space import AllocationSpace
-from desalloc_gym.model.span import Span
+from desalloc_gym.model.span import Length, Span
 from desalloc_gym.model.windows import SPLITS, Window, Windows
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import suggest
@@ -179,7 +179,11 @@ class Scenario(Fingerprinted):
         return self.regimes[regime]
 
     def held(self, regime: int | Regime = 0) -> "Scenario":
-        """The same network under one regime that never changes."""
+        """The same network under one regime that never changes.
+
+        Args:
+            regime: One of its regimes, or the number of one from 0.
+        """
         return replace(self, schedule=Schedule((self.regime(regime),)))
 
     def with_trace(self, trace: Trace) -> "Scenario":
@@ -222,13 +226,21 @@ class Scenario(Fingerprinted):
     def with_options(
         self,
         *,
-        interval: Any = None,
-        horizon: Any = None,
+        interval: Length | None = None,
+        horizon: Length | None = None,
         objective: str | None = None,
         split: str | None = None,
-        lead_in: Any = None,
+        lead_in: bool | float | str | None = None,
     ) -> "Scenario":
-        """A copy with these in place of the file's. A plain number is in the unit that the file uses."""
+        """A copy with these in place of the file's.
+
+        Args:
+            interval: Between decisions, such as `"5min"` or `{"events": 166}`. A plain number is in the file's unit.
+            horizon: Of an episode, in the same forms.
+            objective: The name of one.
+            split: With windows, the stretch of the log: `"train"`, `"validation"` or `"test"`.
+            lead_in: With windows, the time before an episode's scored part, or whether to have the file's.
+        """
         changes: dict[str, Any] = {}
         if interval is not None:
             changes["interval"] = Span.of_option("interval", interval, self.interval.unit)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from desalloc_gym.model.read_only import ReadOnlyArrays, read_only
+from desalloc_gym.model.fingerprint import ReadOnlyArrays, read_only
 from desalloc_gym.util import limits
 
 Allocation = NDArray[np.int64]

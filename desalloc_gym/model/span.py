@@ -49,3 +49,6 @@ class Span:
         if unit != "time" and math.floor(amount) != amount:
             raise ValueError(f"{unit} must be a whole number, not {amount!r}")
         return cls(unit, float(amount))
+
+
+Length = Span | float | str | dict[str, float | str]  # what `Span.parse` reads

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from desalloc_gym.model.schedule import stream
 from desalloc_gym.model.span import Span
@@ -41,7 +41,7 @@ class Windows:
         """Whether the episodes are a fixed row of windows. In training they start anywhere."""
         return self.split in SPLITS[1:]
 
-    def with_options(self, split: str | None, lead_in: Any) -> "Windows":
+    def with_options(self, split: str | None, lead_in: bool | float | str | None) -> "Windows":
         """`lead_in` is False for none, True for the file's, or a time."""
         if split not in (None, *SPLITS):
             raise ValueError(f"there is no split {split!r:.60}; {suggest(str(split), SPLITS)}")

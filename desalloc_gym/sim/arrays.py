@@ -2,16 +2,17 @@
 
 import functools
 import hashlib
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from desalloc_gym.model import Layout
 from desalloc_gym.model.layout import UNLIMITED, Stop
 from desalloc_gym.sim.driver import move_pool
 from desalloc_gym.sim.kernel import state as k
 from desalloc_gym.sim.kernel.state import NONE, Journal, State
-from desalloc_gym.util.tables import rows
+from desalloc_gym.util.tables import R, Rows, rows
 
 _SCHEDULES = {"arrival": k.BY_ARRIVAL, "priority": k.BY_PRIORITY, "random": k.AT_RANDOM}
 _RESOURCES = {"slots": k.SLOTS, "servers": k.SERVERS, "population": k.POPULATION}
@@ -23,7 +24,7 @@ def new_state(layout: Layout, copies: int, *, logged: tuple[int, ...] = (), rout
     The jobs of the `logged` sources bring their own durations, and those of the `routed` ones their own routes too.
     """
     one = _blank(layout, logged, routed)
-    return State._make([*(_repeat(array, copies) for array in one[:-1]), one.data])
+    return State._make([*(_repeat(np.asarray(array), copies) for array in one[:-1]), one.data])
 
 
 def new_journal(copies: int, length: int = 0, grants: int = 0, waits: int = 0) -> Journal:
@@ -40,13 +41,13 @@ def with_pool(state: State, jobs: int) -> State:
     return larger
 
 
-def widened(table: Any, length: int) -> Any:
+def widened(table: Rows[R], length: int) -> Rows[R]:
     """A table of shape (copies, length) with at least this many rows, and the same contents."""
     if length <= table.shape[1]:
         return table
     larger = np.zeros((len(table), max(length, 2 * table.shape[1])), table.dtype)
     larger[:, : table.shape[1]] = table
-    return larger
+    return cast(Rows[R], larger)
 
 
 def with_room(journal: Journal, state: State) -> Journal:
@@ -59,7 +60,7 @@ def with_room(journal: Journal, state: State) -> Journal:
     return Journal._make([*(widened(table, length) for table in journal[:3]), grants, waits])
 
 
-def _repeat(array: Any, copies: int) -> Any:
+def _repeat(array: NDArray[np.generic], copies: int) -> NDArray[np.generic]:
     # As bytes, because NumPy copies records field by field.
     shape = (copies, *array.shape[1:])
     return np.frombuffer(bytearray(array.tobytes() * copies), array.dtype).reshape(shape)

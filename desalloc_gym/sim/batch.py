@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from desalloc_gym.sim.kernel import state as k
 from desalloc_gym.sim.kernel.tallies import PAUSE_EVENTS
 from desalloc_gym.sim.rollouts import Phases
 from desalloc_gym.util import limits
-from desalloc_gym.util.tables import Rows, rows
+from desalloc_gym.util.tables import Floats, Integers, Rows, rows, uint64
 
 GRACE = 100  # intervals, in which an agent may yet undo a standstill
 
@@ -60,13 +60,13 @@ class Batch:
         for copy in range(copies):
             self.restart(copy, 0, layout.start.astype(np.float64))
 
-    def restart(self, copy: int, seed: int, units: Any) -> None:
+    def restart(self, copy: int, seed: int, units: Floats) -> None:
         """Empty one copy, and give it these capacities, as floats, at the start of the seed's episode."""
         self._seeds[copy], self._idle[copy] = seed, (-1.0, 0)
         phase = self.scenario.schedule.phase(seed)
         now = self.scenario.window(seed).begins
         positions = self._inputs.positions(now) if now else self._from_the_first
-        restart(self.state, copy, np.uint64(seed % 2**64), *self._inputs.tables(phase.regime), units, now, positions)
+        restart(self.state, copy, uint64(seed % 2**64), *self._inputs.tables(phase.regime), units, now, positions)
         if self._shape != k.GENERAL:
             self.state.run["shape"][copy] = k.GENERAL if (units % 1).any() else self._shape
         self._enter(copy, phase)
@@ -87,7 +87,7 @@ class Batch:
         now, servers = self.clock(copy, "time"), self.state.stations[copy]["servers"]
         self.staffing[copy] = [(now, station, servers[station]) for station in self.scenario.layout.restaffed]
 
-    def keep_histograms(self) -> Any:
+    def keep_histograms(self) -> Floats:
         """From now on, fill the array that this returns: by (stop or, last, the lead time; bin; count or sum)."""
         size, run, shape = len(self.state.data), self.state.run, (self.state.stops.shape[1] + 1, k.BINS, 2)
         self.state = self.state._replace(data=np.concatenate([self.state.data, np.zeros(math.prod(shape))]))
@@ -124,7 +124,7 @@ class Batch:
         tables = (np.stack(column) for column in zip(*map(self._inputs.tables, distinct.values()), strict=True))
         return Phases._make([np.array(ends, float), np.array([row[id(each)] for each in regimes]), *tables, servers])
 
-    def contents(self, copies: Any) -> Any:
+    def contents(self, copies: Integers | list[int]) -> Integers:
         """A row for each of these copies, with the jobs at each station and the draws taken from each stream."""
         stations = self.state.stations
         return np.hstack([stations["waiting"][copies], stations["busy"][copies], self.state.streams["drawn"][copies]])

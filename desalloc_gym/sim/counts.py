@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from desalloc_gym.model import Layout
+from desalloc_gym.model.fingerprint import ReadOnlyArrays
 from desalloc_gym.model.layout import UNLIMITED
-from desalloc_gym.model.read_only import ReadOnlyArrays
 from desalloc_gym.model.tallies import Tallies, Totals, ratio
 from desalloc_gym.sim.kernel.state import Tally
 from desalloc_gym.util.tables import Floats, Rows, rows
@@ -139,11 +138,11 @@ class Counts(ReadOnlyArrays):
 def keeps_growing(layout: Layout, growth: Floats, arrivals: Floats) -> NDArray[np.bool_]:
     """By station, given each stop's arrivals and by how many jobs its queue grew."""
     endless = [layout.queues[stop.queue].slots == UNLIMITED and not stop.impatient for stop in layout.stops]
-    growth, arrivals = (np.bincount(layout.stop_station, each) for each in (growth * endless, arrivals))
-    return growth > 3 * np.sqrt(arrivals) + 10
+    grown, came = (np.bincount(layout.stop_station, each) for each in (growth * endless, arrivals))
+    return grown > 3 * np.sqrt(came) + 10
 
 
-def added(first: Any, second: Any) -> Any:
+def added(first: Rows[Tally], second: Rows[Tally]) -> Rows[Tally]:
     """The sum of two tables of counters."""
     total = first.copy()
     for name in total.dtype.names:

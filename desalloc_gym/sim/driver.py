@@ -36,7 +36,7 @@ from desalloc_gym.sim.kernel.state import (
 )
 from desalloc_gym.sim.kernel.streams import random_bits, skip
 from desalloc_gym.sim.kernel.tallies import close_interval, open_interval
-from desalloc_gym.util.tables import Floats, Integers, Rows
+from desalloc_gym.util.tables import Floats, Integers, Rows, uint64
 
 
 @macro
@@ -114,7 +114,7 @@ def start_source(s: State, number: int) -> None:
 def restart(
     batch: State,
     i: int,
-    seed: Any,
+    seed: uint64,
     distributions: Rows[DistributionRow],
     odds: Rows[Branch],
     units: Floats,

@@ -93,7 +93,7 @@ class Figures(Counts):
             raise ValueError("percentiles and lead times are kept only for a held allocation, and up to 2,000 stops")
         return self.gather()
 
-    def _named(self, rows: Any) -> dict[str, float]:
+    def _named(self, rows: Integers | list[int]) -> dict[str, float]:
         values = _percentiles(self._histograms[rows].sum(axis=0), PERCENTS)
         return dict(zip(map(str, PERCENTS), values.tolist(), strict=True))
 

@@ -1,6 +1,7 @@
 """Sampled futures of a network from where a record ends, in which plans can be tried."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,8 @@ from desalloc_gym.sim.kernel.state import NONE, Journal, State
 from desalloc_gym.sim.playback import restore
 from desalloc_gym.sim.record import NO_STAFFING, Content, Record
 from desalloc_gym.sim.recorded_streams import RecordedStreams
-from desalloc_gym.sim.rollouts import NO_PHASES, Phases, as_words, clone, play
-from desalloc_gym.util.tables import Floats, Integers, rows
+from desalloc_gym.sim.rollouts import NO_PHASES, Phases, Words, as_words, clone, play
+from desalloc_gym.util.tables import Floats, Integers, Rows, rows
 
 SUPPORTS = Supports(
     *(UNITS, SOURCES, ROUTING, MOVES, WAITING, ANY_OBJECTIVE),
@@ -39,7 +40,9 @@ class Futures:
         self._state, self._journal = new_state(layout, most + 1), new_journal(1)  # the last copy is for trials
         self._ways = np.array([(i, target) for i, source in enumerate(layout.sources) for target in source.targets])
 
-    def draw(self, record: Record, due: Any, belief: Belief, rng: np.random.Generator) -> None:
+    def draw(
+        self, record: Record, due: Sequence[tuple[float, int, int]], belief: Belief, rng: np.random.Generator
+    ) -> None:
         """Begin at the record's end. `due` has a row (time, entry, units) for each order on its way, oldest first."""
         self._start, self._length, self.count = record.end, record.end - record.start, len(belief.arrivals)
         contents, carried, patience = self._present(record, belief, rng)
@@ -65,7 +68,9 @@ class Futures:
             self._words = as_words(self._state)
         return costs
 
-    def _present(self, record: Record, belief: Belief, rng: np.random.Generator) -> tuple[Any, Floats, Floats]:
+    def _present(
+        self, record: Record, belief: Belief, rng: np.random.Generator
+    ) -> tuple[Rows[Content], Floats, Floats]:
         """The jobs present, and by future the durations of those in service and the patience of those waiting."""
         layout, now, stops = self.layout, record.end, np.arange(len(self.layout.stops))
         serving, queued = record.services[np.isnan(record.services["duration"])], record.queued
@@ -95,12 +100,12 @@ class Futures:
         left = rng.exponential(size=(self.count, impatient.sum())) / belief.abandonment[waiting[impatient]]
         return contents, carried, waited[impatient] + left
 
-    def _streams(self, belief: Belief, rng: np.random.Generator) -> tuple[Any, Floats]:
+    def _streams(self, belief: Belief, rng: np.random.Generator) -> tuple[Rows[Rows[k.DistributionRow]], Floats]:
         """By (future, stream) its distribution, and the numbers that these refer to."""
         sources, stops = self._state.sources[0], self._state.stops[0]
         table = rows(k.DistributionRow, (self.count, self._state.streams.shape[1] + 1))  # NONE is the last column
 
-        def put(streams: Any, kind: int, first: Any, count: Any) -> None:
+        def put(streams: Integers, kind: int, first: Integers, count: Integers) -> None:
             table["kind"][:, streams], table["first"][:, streams], table["count"][:, streams] = kind, first, count
 
         pools = [*belief.durations, *belief.choices]
@@ -120,14 +125,14 @@ class Futures:
             future * len(sources) + self._ways[way, 0],
         )
         order = np.lexsort((times, owners))
-        counts: Any = np.bincount(owners, minlength=self.count * len(sources))
+        counts = np.bincount(owners, minlength=self.count * len(sources))
         first, counts = (
             (sizes.sum() + counts.cumsum() - counts).reshape(self.count, -1),
             counts.reshape(self.count, -1),
         )
         put(sources["arrivals"], k.MOMENTS, first, counts)
         put(np.where(sources["arrivals"] < 0, NONE, sources["routing"]), k.RECORDED, first + len(times), counts)
-        return np.ascontiguousarray(table[:, :-1]), np.concatenate([*pools, times[order], self._ways[way[order], 1]])
+        return table[:, :-1].copy(), np.concatenate([*pools, times[order], self._ways[way[order], 1]])
 
 
 def _blocker(record: Record, stop: int) -> int:
@@ -141,7 +146,9 @@ def _blocker(record: Record, stop: int) -> int:
 
 
 @entry
-def _place(batch: State, r: RecordedStreams, distributions: Any, carried: Floats, patience: Floats) -> None:
+def _place(
+    batch: State, r: RecordedStreams, distributions: Rows[Rows[k.DistributionRow]], carried: Floats, patience: Floats
+) -> None:
     for i in range(len(distributions)):
         own = RecordedStreams(
             r.start, distributions[i], r.data, r.contents, carried[i], r.allocation, r.usable, r.grants, r.missed,
@@ -153,7 +160,7 @@ def _place(batch: State, r: RecordedStreams, distributions: Any, carried: Floats
 @entry
 def _try_plans(
     batch: State,
-    words: Any,
+    words: Words,
     journal: Journal,
     phases: Phases,
     plans: Integers,

@@ -1,6 +1,6 @@
 """The record of an interval: what sensors would have logged."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from desalloc_gym.jit.decorators import allocating
 from desalloc_gym.jit.direct import Direct
 from desalloc_gym.model import Allocation, Layout
-from desalloc_gym.model.read_only import ReadOnlyArrays, read_only
+from desalloc_gym.model.fingerprint import ReadOnlyArrays, read_only
 from desalloc_gym.sim.counts import Counts
 from desalloc_gym.sim.kernel import state as k
 from desalloc_gym.sim.kernel.state import (
@@ -29,7 +29,7 @@ from desalloc_gym.sim.kernel.state import (
     Tally,
     Wait,
 )
-from desalloc_gym.util.tables import Row, Rows, int32, rows
+from desalloc_gym.util.tables import Integers, Row, Rows, int32, rows
 
 
 class Content(Row):
@@ -88,7 +88,7 @@ class Record(ReadOnlyArrays):
 
     def __post_init__(self) -> None:
         self._protect()
-        read_only(self.counts.tallies)
+        read_only(np.asarray(self.counts.tallies))
 
     @classmethod
     def promised(cls, make: Callable[[], object]) -> "Record":
@@ -175,7 +175,13 @@ class Record(ReadOnlyArrays):
 
 
 def cut_record(
-    layout: Layout, state: State, journal: Journal, copy: int, opening: Opening, objective: float, staffing: Any = ()
+    layout: Layout,
+    state: State,
+    journal: Journal,
+    copy: int,
+    opening: Opening,
+    objective: float,
+    staffing: Sequence[tuple[float, int, int]] | Rows[Staffing] = (),
 ) -> Record:
     """The record of the interval that one copy has just finished."""
     start, end, allocation, usable, arrivals, services, routes, grants, tallies = _CUT.call(state, journal, copy)
@@ -213,7 +219,7 @@ def open_record(layout: Layout, state: State, journal: Journal, copy: int) -> Op
 
 
 @allocating
-def _open(state: State, journal: Journal, i: int, by_serial: Any) -> Any:
+def _open(state: State, journal: Journal, i: int, by_serial: Integers) -> NDArray[np.void]:
     """It overwrites the start of `by_serial` with the job of each row."""
     run, jobs, stations = state.run[i], state.jobs[i], state.stations[i]
     run.arrival_rows = run.service_rows = run.route_rows = run.grant_rows = run.wait_rows = 0

@@ -80,7 +80,9 @@ def waiting_at_start(record: Record) -> int:
     return int(np.array([stop.impatient for stop in record.layout.stops])[stops].sum())
 
 
-def _with_patience(record: Record, streams: Any, distributions: Any, data: Floats) -> tuple[Floats, Floats]:
+def _with_patience(
+    record: Record, streams: Integers, distributions: Rows[DistributionRow], data: Floats
+) -> tuple[Floats, Floats]:
     """The patience of the jobs waiting at the start, and `data` with a stream of the later ones' for each stop."""
     patience, earlier = drawn_patience(record), waiting_at_start(record)
     stops = record.waits["stop"][earlier:]
@@ -90,14 +92,14 @@ def _with_patience(record: Record, streams: Any, distributions: Any, data: Float
     return patience[:earlier], np.concatenate([data, patience[earlier:][np.argsort(stops, kind="stable")]])
 
 
-def estimated_durations(record: Record) -> Any:
+def estimated_durations(record: Record) -> Floats:
     durations = record.services["duration"].copy()
     _estimate_unfinished(record.services, record.end, _pools(record.layout), durations)
     return durations
 
 
 @functools.lru_cache(maxsize=16)
-def _pools(layout: Layout) -> Any:
+def _pools(layout: Layout) -> Integers:
     """For each stop, the range of stops known to share its distribution: its station's, or only itself."""
     station = layout.stop_station
     mixed = np.isin(station, [stop.station for stop in layout.stops if stop.own_law])
@@ -148,7 +150,7 @@ def _sort(
     sources: Rows[SourceRow], stops: Rows[StopRow], stations: Rows[StationRow], streams: int, pools: Integers,
     arrivals: Rows[Arrival], services: Rows[Service], durations: Floats, routes: Rows[Route], under_way: int,
     whole: bool,
-) -> tuple[Any, Any]:  # fmt: skip
+) -> tuple[Rows[DistributionRow], Floats]:  # fmt: skip
     """A counting sort by stream: the first pass measures each, and the second fills it."""
     distributions: Any = np.zeros(streams, DISTRIBUTION)
     ends = np.zeros(streams, np.int64)

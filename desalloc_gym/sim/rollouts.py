@@ -1,9 +1,10 @@
 """Trying plans from a saved state: the copies of a batch serve as checkpoints and as scratch space."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from desalloc_gym.jit.decorators import inlined
 from desalloc_gym.sim.driver import enter_regime
@@ -13,6 +14,8 @@ from desalloc_gym.sim.kernel.loop import run_events
 from desalloc_gym.sim.kernel.state import CHANGE_DUE, DONE, NEVER, Branch, DistributionRow, Journal, State
 from desalloc_gym.sim.kernel.tallies import close_interval, open_interval
 from desalloc_gym.util.tables import Floats, Integers, Rows, rows
+
+Words = tuple[NDArray[np.uint32], ...]
 
 
 class Phases(NamedTuple):
@@ -30,14 +33,14 @@ NO_PHASES = Phases(
 )
 
 
-def as_words(batch: State) -> tuple[Any, ...]:
+def as_words(batch: State) -> Words:
     """The arrays that differ between copies, each as (copies, words), for `clone`."""
     tables = (getattr(batch, name) for name in State._fields if name not in ("weights", "data"))
     return tuple(table.view(np.uint32).reshape(len(table), -1) for table in tables)
 
 
 @inlined
-def clone(words: Any, source: int, target: int) -> None:
+def clone(words: Words, source: int, target: int) -> None:
     for number in range(len(words)):
         old, new = words[number][source], words[number][target]
         for column in range(len(old)):

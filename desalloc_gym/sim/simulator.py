@@ -17,6 +17,7 @@ from desalloc_gym.sim.figures import Figures
 from desalloc_gym.sim.kernel.state import NEVER
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import whole_number
+from desalloc_gym.util.tables import Floats
 
 
 class Simulator:
@@ -92,10 +93,16 @@ def simulate(
     regime: int | Regime | None = None,
     replications: int = 1,
 ) -> Figures:
-    """Hold one allocation, by default the starting one, for the task's horizon or for `time`.
+    """Hold one allocation, and count what happens. With windows, a run is the whole stretch of the split.
 
-    The first `warmup` of that time is left out of the counts. With `regime`, that regime holds throughout.
-    `replications` runs are made, on the seeds from `seed` up. With windows, a run is the whole stretch of the split.
+    Args:
+        task: An environment id, the path of a scenario file, or a scenario.
+        allocation: By default the starting one. It need not meet the budget, and may be fractional.
+        time: The length of a run, such as `500` or `"8h"`; by default the task's horizon.
+        seed: Of the first run. Further runs take the seeds after it.
+        warmup: The first part of that time, which is left out of the counts.
+        regime: One to hold throughout, or its number from 0. By default they change as in an episode.
+        replications: How many runs to make. The counts are those of all together, and `runs` has each.
     """
     scenario = load_scenario(task).stretch
     scenario = scenario if regime is None else scenario.held(regime)
@@ -117,7 +124,9 @@ def simulate(
     return Figures(**vars(_pooled(runs)), units=np.ceil(units), gather=gather, runs=tuple(runs))
 
 
-def _run(simulator: Simulator, seed: int, units: Any, warmup: Span | None, horizon: Span, kept: Any = None) -> Counts:
+def _run(
+    simulator: Simulator, seed: int, units: Floats, warmup: Span | None, horizon: Span, kept: Floats | None = None
+) -> Counts:
     simulator.reset(seed, units)
     if warmup:
         first = simulator.run(warmup, stop_at=horizon)
@@ -152,7 +161,7 @@ def _pooled(stretches: Iterable[Counts]) -> Counts:
     return Counts(counts.layout, time, amount / base if base else 0.0, cast(Any, tallies), reason)
 
 
-def _histograms(scenario: Scenario, plans: list[tuple[int, Any, Span | None, Span]]) -> Any:
+def _histograms(scenario: Scenario, plans: list[tuple[int, Floats, Span | None, Span]]) -> Floats:
     """The same runs again, in the event loop."""
     simulator = Simulator(scenario)
     kept = simulator._batch.keep_histograms()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,10 +12,10 @@ from desalloc_gym.model import Allocation
 from desalloc_gym.sim import Record
 from desalloc_gym.sim.record import Opening, cut_record
 from desalloc_gym.sim.recorded_streams import RecordedStreams, recorded_streams
+from desalloc_gym.util.tables import Booleans, Floats, Integers
 from desalloc_gym.util.threads import thread_count
-from desalloc_gym.whatif.fast.parallel import Queues
-from desalloc_gym.whatif.fast.selection import parallel_queues, replay_line, replay_losses, replay_parallel
-from desalloc_gym.whatif.replay import replay, trace_path, workspace
+from desalloc_gym.whatif.recursions import Queues, parallel_queues, replay_line, replay_losses, replay_parallel
+from desalloc_gym.whatif.replay import Outcomes, replay, trace_path, workspace
 
 Method = Literal["time-warping", "marking"]
 Start = Literal["observed", "empty"]
@@ -28,18 +28,22 @@ def what_if(
     method: Method = "time-warping",
     start: Start | None = None,
     threads: int | None = None,
-) -> Any:
+) -> np.ma.MaskedArray:
     """The objective that each allocation would have had in the recorded interval; masked where there is no data.
 
-    `"time-warping"` covers the whole interval, and starts a stream over when it runs dry. `"marking"` stops there, as
-    in its paper. By default the first starts from the observed contents and the second empty. The allocations need not
-    meet the budget, and the cost of moving to them is left out.
+    Args:
+        record: Of the interval, such as `info["record"]`.
+        allocations: One to a row, or a single one. They need not meet the budget, and the cost of moving is left out.
+        method: `"time-warping"` covers the whole interval, and starts a stream over when it runs dry. `"marking"` stops
+            there, as in its paper.
+        start: From the `"observed"` contents, or `"empty"`. By default the first for Time Warping, and else the second.
+        threads: How many to use at most; by default one for each core.
     """
     return Estimator(record, method, start, threads).values(allocations)
 
 
 class Estimator:
-    """A record, prepared for any number of what-if questions."""
+    """A record, prepared for any number of what-if questions. The arguments are those of `what_if`."""
 
     tuned = True  # False keeps to the general event loop, to which the tests hold the faster paths
 
@@ -69,12 +73,16 @@ class Estimator:
         self._entry_part = layout.parts[layout.entry_station]
 
     @property
-    def informed(self) -> Any:
+    def informed(self) -> Booleans:
         """For each entry, whether any job came to its part of the network or left it."""
         return self._active[self._entry_part]
 
-    def values(self, allocations: ArrayLike) -> Any:
-        """One estimate per row, or a single one for a single allocation."""
+    def values(self, allocations: ArrayLike) -> np.ma.MaskedArray:
+        """The objective under other allocations; masked where there is no data.
+
+        Args:
+            allocations: One to a row, or a single one, which gives a single estimate.
+        """
         allocations = list(allocations) if isinstance(allocations, Iterator) else allocations
         if isinstance(allocations, list | tuple) and not allocations:
             return np.ma.zeros(0)
@@ -82,13 +90,13 @@ class Estimator:
         amounts = self._amounts(units.reshape(-1, units.shape[-1])).sum(axis=1) / (self._base or 1.0)
         return np.ma.masked_invalid(amounts, copy=False).reshape(units.shape[:-1])[()]
 
-    def curves(self, low: Allocation, high: Allocation) -> list[Any]:
+    def curves(self, low: Allocation, high: Allocation) -> list[Floats]:
         """For a separable layout, each entry's term of the objective with `low` to `high` units; NaN without data."""
         terms = self._grid(low, high)[:, self._entry_part] / (self._base or 1.0)
         terms[:, ~self.informed] = np.nan
         return [terms[: width + 1, entry] for entry, width in enumerate((high - low).tolist())]
 
-    def differences(self, allocation: Allocation, entries: Any = slice(None)) -> tuple[Any, Any]:
+    def differences(self, allocation: Allocation, entries: Integers | slice = slice(None)) -> tuple[Floats, Floats]:
         """The change of the objective if one of `entries` alone had a unit less, and a unit more; NaN without data."""
         parts = self._entry_part[entries]
         if self.layout.separable:
@@ -107,7 +115,11 @@ class Estimator:
         return np.where(allocation[entries] > 0, less - now, np.nan) / base, (more - now) / base
 
     def path(self, allocation: ArrayLike) -> Record:
-        """The record that this allocation would have left, as far as it can be reconstructed."""
+        """The record that this allocation would have left, as far as it can be reconstructed.
+
+        Args:
+            allocation: The units of each entry. It need not meet the budget.
+        """
         units = self.layout.space.one(allocation).astype(np.int64)
         state, journal, outcomes = trace_path(self.record, self._streams, units, self._until)
         objective = self._scaled(outcomes, units[None]).sum() / (self._base or 1.0)
@@ -129,7 +141,7 @@ class Estimator:
     def _queues(self) -> Queues | None:
         return parallel_queues(self.record, self._observed) if self.tuned and self._whole else None
 
-    def _amounts(self, allocations: Allocation) -> Any:
+    def _amounts(self, allocations: Allocation) -> Floats:
         if not self.layout.separable or len(allocations) < 4:
             return self._replay(allocations)
         low, high = allocations.min(axis=0), allocations.max(axis=0)
@@ -140,11 +152,11 @@ class Estimator:
         rows[:, self._entry_part] = allocations - low
         return np.take_along_axis(grid, rows, axis=0)
 
-    def _grid(self, low: Allocation, high: Allocation) -> Any:
+    def _grid(self, low: Allocation, high: Allocation) -> Floats:
         """Parts are independent, so one path can try a different capacity in each."""
         return self._replay(np.minimum(low + np.arange((high - low).max() + 1)[:, None], high))
 
-    def _replay(self, allocations: Allocation) -> Any:
+    def _replay(self, allocations: Allocation) -> Floats:
         """Each part's share of the objective's numerator, for each allocation; NaN without data."""
         if not self._informative:
             return np.full((len(allocations), len(self._offered)), np.nan)
@@ -155,7 +167,7 @@ class Estimator:
         fast = self.tuned and (replay_line(*work) or (self._whole and replay_losses(*work)))
         return self._scaled(fast or replay(*work), allocations)
 
-    def _scaled(self, outcomes: Any, allocations: Allocation) -> Any:
+    def _scaled(self, outcomes: Outcomes, allocations: Allocation) -> Floats:
         """Scale paths that were shorter or longer to the observed interval."""
         amounts, offered, elapsed, dry = outcomes
         length = self.record.end - self.record.start
@@ -166,7 +178,7 @@ class Estimator:
         scale = np.divide(wanted, covered, out=np.ones_like(covered), where=covered > 0)
         return np.where(missing, np.nan, amounts * scale)
 
-    def _reopened(self, allocations: Allocation) -> Any:
+    def _reopened(self, allocations: Allocation) -> Booleans:
         """The parts in which an allocation opens a station whose jobs all found it closed."""
         reopened = np.zeros((len(allocations), len(self._offered)), bool)
         if self.layout.resource == "servers":

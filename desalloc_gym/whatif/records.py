@@ -12,10 +12,12 @@ from desalloc_gym.model import AllocationSpace, Layout
 from desalloc_gym.model.layout import altered
 from desalloc_gym.sim import SERVING, Record
 from desalloc_gym.sim.counts import Counts, added
+from desalloc_gym.sim.record import Service
 from desalloc_gym.sim.recorded_streams import waiting_at_start
+from desalloc_gym.util.tables import R, Rows
 
 
-def under_way(record: Record) -> Any:
+def under_way(record: Record) -> Rows[Service]:
     """The services that had begun before the interval."""
     return record.services[: np.count_nonzero(record.contents["activity"] == SERVING)]
 
@@ -33,11 +35,11 @@ def joined(records: Sequence[Record]) -> Record:
     objective = float(np.dot(weights, [count.objective for count in counts]) / (sum(weights) or 1.0))
     total = Counts(first.layout, last.end - first.start, objective, reduce(added, (c.tallies for c in counts)))
     names = "arrivals", "routes", "grants", "staffing"
-    tables = {name: _concatenated([getattr(record, name) for record in records]) for name in names}
+    tables: dict[str, Any] = {name: _concatenated([getattr(record, name) for record in records]) for name in names}
     return replace(first, end=last.end, services=services, waits=waits, counts=total, **tables)
 
 
-def _continued(tables: Sequence[tuple[Any, int]], length: str) -> Any:
+def _continued(tables: Sequence[tuple[Rows[R], int]], length: str) -> Rows[R]:
     """One table from several, each of which begins with this many rows whose `length` the last left unknown."""
     pieces = [tables[0][0], *(table[carried:] for table, carried in tables[1:])]
     whole, unfinished, row = _concatenated(pieces), np.zeros(0, np.int64), 0
@@ -49,7 +51,7 @@ def _continued(tables: Sequence[tuple[Any, int]], length: str) -> Any:
     return whole
 
 
-def _concatenated(tables: Sequence[Any]) -> Any:
+def _concatenated(tables: Sequence[Rows[R]]) -> Rows[R]:
     # As bytes, because NumPy copies records field by field.
     return np.concatenate([np.ascontiguousarray(table).view(np.uint8) for table in tables]).view(tables[0].dtype)
 
@@ -119,7 +121,7 @@ class Part:
             counts=Counts(self.layout, record.counts.time, np.nan, record.counts.tallies[self._stops]),
         )
 
-    def _renumbered(self, table: Any) -> Any:
+    def _renumbered(self, table: Rows[R]) -> Rows[R]:
         for name in self._kept.keys() & table.dtype.names if len(table) else ():
             table[name] = np.where(table[name] < 0, table[name], np.searchsorted(self._kept[name], table[name]))
         return table

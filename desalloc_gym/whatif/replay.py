@@ -1,13 +1,20 @@
-"""Running the kernel on recorded streams, once for each allocation."""
+"""Running the kernel on recorded streams, once for each allocation.
+
+Allocations are spread over threads, in calls so short that Python notices Ctrl-C between them.
+"""
 
 import math
 import threading
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
 
 from desalloc_gym.jit.by_reference import by_reference
 from desalloc_gym.jit.decorators import entry, inlined
 from desalloc_gym.jit.intrinsics import take_ticket
-from desalloc_gym.model import Layout
+from desalloc_gym.model import Allocation, Layout
 from desalloc_gym.sim import Record
 from desalloc_gym.sim.fast.selection import new_departure_times
 from desalloc_gym.sim.interface import (
@@ -32,7 +39,46 @@ from desalloc_gym.sim.interface import (
     with_pool,
 )
 from desalloc_gym.sim.recorded_streams import RecordedStreams
-from desalloc_gym.whatif.calls import EVENTS_PER_CALL, EVENTS_PER_THREAD, OUTGROWN, Outcomes, Work, in_calls
+from desalloc_gym.util.tables import Booleans, Floats, Integers
+from desalloc_gym.util.threads import on_threads
+
+EVENTS_PER_CALL = 5_000_000  # for each thread
+EVENTS_PER_THREAD = 10_000  # less work than this does not pay for waking one
+OUTGROWN = 1  # the counter that a path sets if it needs more room. Counter 0 hands out the rows
+
+
+class Outcomes(NamedTuple):
+    """Arrays of shape (allocations, parts)."""
+
+    amounts: Floats  # the objective's numerator
+    offered: Floats
+    elapsed: Floats
+    dry: Booleans  # whether the path stopped for want of data
+
+    @classmethod
+    def blank(cls, allocations: int, parts: int) -> "Outcomes":
+        return cls._make([*np.zeros((3, allocations, parts)), np.zeros((allocations, parts), bool)])
+
+
+Work = Callable[
+    [Allocation, Integers, Outcomes, int], None
+]  # of allocations, counters, their outcomes, and the thread's number
+
+
+def in_calls(work: Work, allocations: Allocation, outcomes: Outcomes, first: int, each: int, threads: int) -> int:
+    """Fill in the outcomes from row `first` on, with `each` rows for a thread in one call.
+
+    Returns the row to go on from once `work` has more room, or the number of rows.
+    """
+    step = threads * max(each, 1)
+    for start in range(first, len(allocations), step):
+        rows, counters = slice(start, start + step), np.zeros(2, np.int64)
+        out = Outcomes._make(array[rows] for array in outcomes)
+        on_threads(partial(work, allocations[rows], counters, out), threads)
+        if counters[OUTGROWN]:
+            return start
+    return len(allocations)
+
 
 NO_JOURNAL = new_journal(1)
 _workspaces = threading.local()
@@ -61,7 +107,7 @@ def _departure_times(layout: Layout, shape: int, state: State) -> list[Departure
 
 
 def replay(
-    record: Record, recorded: RecordedStreams, allocations: Any, until: float, threads: int, shape: int = GENERAL
+    record: Record, recorded: RecordedStreams, allocations: Allocation, until: float, threads: int, shape: int = GENERAL
 ) -> Outcomes:
     layout = record.layout
     events = len(record.arrivals) + len(record.services) + len(layout.stops)
@@ -81,7 +127,7 @@ def _work(record: Record, state: State, journal: Journal, recorded: RecordedStre
     times = _departure_times(record.layout, shape, state)
     path = shape, recorded, until, event_limit(record), record.layout.parts
 
-    def work(allocations: Any, counters: Any, out: Outcomes, thread: int) -> None:
+    def work(allocations: Allocation, counters: Integers, out: Outcomes, thread: int) -> None:
         _replay_rows(state, journal, times[thread], *path, allocations, counters, out, thread)
 
     return work
@@ -90,7 +136,7 @@ def _work(record: Record, state: State, journal: Journal, recorded: RecordedStre
 @entry
 def _replay_rows(
     batch: State, journal: Journal, times: DepartureTimes, shape: int, recorded: RecordedStreams, until: float,
-    most_events: int, parts: Any, allocations: Any, counters: Any, out: Outcomes, copy: int,
+    most_events: int, parts: Integers, allocations: Allocation, counters: Integers, out: Outcomes, copy: int,
 ) -> None:  # fmt: skip
     s = copy_at(batch, copy)
     while True:
@@ -121,7 +167,7 @@ def _may_run_dry(s: State) -> bool:
 
 
 @inlined
-def measure(s: State, parts: Any, start: float, cut_short: bool, out: Outcomes, row: int) -> None:
+def measure(s: State, parts: Integers, start: float, cut_short: bool, out: Outcomes, row: int) -> None:
     count_present(s)
     for part in range(out.amounts.shape[1]):
         out.amounts[row, part] = out.offered[row, part] = 0.0
@@ -135,7 +181,7 @@ def measure(s: State, parts: Any, start: float, cut_short: bool, out: Outcomes, 
 
 
 def trace_path(
-    record: Record, recorded: RecordedStreams, allocation: Any, until: float
+    record: Record, recorded: RecordedStreams, allocation: Allocation, until: float
 ) -> tuple[State, Journal, Outcomes]:
     """One replay, with a journal of its own."""
     layout = record.layout

@@ -5,9 +5,9 @@ go on from there. Each path is therefore saved every few events, measured where 
 """
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from desalloc_gym.jit.by_reference import by_reference
 from desalloc_gym.jit.decorators import entry, inlined
@@ -31,15 +31,16 @@ from desalloc_gym.sim.interface import (
 )
 from desalloc_gym.sim.recorded_streams import RecordedStreams, recorded_streams
 from desalloc_gym.util.errors import NotApplicable
-from desalloc_gym.whatif.calls import Outcomes
+from desalloc_gym.util.tables import Floats, Integers
 from desalloc_gym.whatif.records import Part, under_way
-from desalloc_gym.whatif.replay import NO_JOURNAL, measure
+from desalloc_gym.whatif.replay import NO_JOURNAL, Outcomes, measure
 
+Bytes = tuple[NDArray[np.uint8], ...]  # a batch's tables, each by (copy, byte)
 BACKLOG = 20_000
 SUPPORTS = Supports(NETWORKS, WAITING, CLOSED, ANY_OBJECTIVE)
 
 
-def part_space(space: AllocationSpace, entries: Any) -> AllocationSpace:
+def part_space(space: AllocationSpace, entries: Integers) -> AllocationSpace:
     """The ways to supply some of the entries. A last entry stands for all the others, and takes what is left."""
     low, high = space.low[entries].tolist(), space.high[entries].tolist()
     rest = (0, 0) if space.budget is None else (int(space.low.sum()) - sum(low), int(space.high.sum()) - sum(high))
@@ -78,7 +79,7 @@ class ResumedPaths:
             part.extend(record, until)
         self.end = record.end
 
-    def terms(self) -> list[Any]:
+    def terms(self) -> list[Floats]:
         """For each part, its term of the objective under each of its `allocations`; NaN without data."""
         if not self.layout.objective.per_job:
             return [part.ratios for part in self.parts]
@@ -164,7 +165,7 @@ class PartPaths:
         self.offered += counts.offered
         self._active |= bool(counts.tallies["arrivals"].any() or counts.tallies["departures"].any())
         self._tried |= counts.arrivals[layout.entry_station] > 0
-        self._opened |= (record.allocation > 0) | (layout.resource == "slots")
+        self._opened |= (record.allocation > 0) | (layout.resource != "servers")
         # A path that deadlocks stays idle.
         elapsed = np.where(out.dry, out.elapsed, np.maximum(out.elapsed, record.end - self._origins))
         covered = out.offered if layout.objective.per_job else elapsed
@@ -174,7 +175,7 @@ class PartPaths:
 
 
 @entry
-def _begin(batch: State, recorded: RecordedStreams, allocations: Any) -> None:
+def _begin(batch: State, recorded: RecordedStreams, allocations: Allocation) -> None:
     for path in range(len(allocations)):
         s = copy_at(batch, path)
         restore(s, by_reference(recorded), allocations[path])
@@ -183,10 +184,10 @@ def _begin(batch: State, recorded: RecordedStreams, allocations: Any) -> None:
 
 @entry
 def _resume(
-    batch: State, raw: Any, journal: Journal, first: int, stride: int, passed: float, until: float, origins: Any,
-    parts: Any, out: Outcomes,
+    batch: State, raw: Bytes, journal: Journal, first: int, stride: int, passed: float, until: float,
+    origins: Floats, parts: Integers, out: Outcomes,
 ) -> int:  # fmt: skip
-    """`raw` is the batch as bytes. Returns the first path that needs a larger pool, or the number of paths."""
+    """Returns the first path that needs a larger pool, or the number of paths."""
     saved = len(origins)
     for path in range(first, saved):
         s = copy_at(batch, path)
@@ -206,7 +207,7 @@ def _resume(
 
 
 @inlined
-def _copy(raw: Any, origin: int, target: int) -> None:
+def _copy(raw: Bytes, origin: int, target: int) -> None:
     for table in raw:
         source, destination = table[origin], table[target]
         for byte in range(len(source)):

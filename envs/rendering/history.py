@@ -67,7 +67,7 @@ class History:
 
     def add(self, env: Any, last: bool) -> None:
         episodes: Episodes = env.unwrapped._episodes
-        episode, tallies = episodes.buffers.episodes[0], episodes.batch.state.tallies[0]
+        episode, tallies = episodes.buffers.episodes[0], episodes.batch.state.tallies[0, :]
         if episode["steps"] <= episode["lead_in"]:
             if self._gather:
                 self._gather()[:] = 0.0

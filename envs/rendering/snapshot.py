@@ -4,13 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from desalloc_gym.envs.episodes import Episodes
 from desalloc_gym.model import Layout
 from desalloc_gym.model.layout import UNLIMITED
 from desalloc_gym.sim import BLOCKED
-from desalloc_gym.util.tables import Floats, Integers
+from desalloc_gym.util.tables import Booleans, Floats, Integers
 
 BINS = 200  # equal parts of the horizon, for each of which the objective is remembered
 CONGESTION = ("lost", "overflowed", "blocked")
@@ -32,7 +31,7 @@ class Snapshot:
     blocked: Integers
     units: Integers  # slots where those are allocated, and otherwise servers
     pending: Integers  # units that are allocated but cannot be used yet
-    delays: NDArray[np.bool_]  # whether its servers are unlimited
+    delays: Booleans  # whether its servers are unlimited
     allocated: int  # all the units, or the populations if those are allocated
     congestion: Floats  # (CONGESTION, stations): two shares of the arrivals, and one of the servers' time
     tallies: Any  # the kernel's counters, per stop

@@ -18,6 +18,7 @@ from desalloc_gym.envs.interface import EnvLayout, layout
 from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.model.fingerprint import fingerprint
 from desalloc_gym.sim import Record
+from desalloc_gym.util.errors import NotApplicable
 from desalloc_gym.util.storage import Arrays
 from desalloc_gym.util.tables import Floats, Integers
 
@@ -35,6 +36,8 @@ class GeneralistAgent(Controller):
 
     def __init__(self, layout: EnvLayout, weights: Arrays, estimates: bool) -> None:
         super().__init__(layout)
+        if layout.resource == "population":
+            raise NotApplicable("it was trained to allocate servers and slots, and not a population")
         self.weights, self.estimates = weights, estimates
         self.reset()
 

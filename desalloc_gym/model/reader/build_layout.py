@@ -217,7 +217,7 @@ def _terms(topology: Topology, place: Place) -> dict[str, Any]:
 
 
 def _sources(topology: Topology) -> tuple[Source, ...]:
-    sources = []
+    sources: list[Source] = []
     for (name, table), places in zip(topology.index.document.sources.items(), topology.source_targets, strict=True):
         if table.population is not None and len(sources) >= limits.STATIONS:
             raise FieldError(f"sources.{name}.population", f"only the first {limits.STATIONS:,} sources may have one")

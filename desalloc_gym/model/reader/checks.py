@@ -11,6 +11,8 @@ from desalloc_gym.model.span import Span
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import FieldError
 
+USUAL_SEEDS = 20  # of an evaluation
+
 
 def check_changes(scenario: Scenario) -> None:
     """Changes and intervals may go by different clocks, which the usual rate of jobs converts."""
@@ -43,7 +45,9 @@ def check_saturated_sources(scenario: Scenario) -> None:
                 raise FieldError(f"sources.{source.name}.log", f"cannot be saturated: {problem}")
 
 
-def doubts(scenario: Scenario) -> Iterator[str]:
+def warnings_of(scenario: Scenario) -> Iterator[str]:
+    """What is legal, but seldom meant."""
+    yield from _warnings_of_windows(scenario)
     layout = scenario.layout
     if "repeats" in layout.objective.above:
         queues = {stop.queue for stop in layout.stops if stop.within == math.inf and not stop.impatient}
@@ -61,3 +65,14 @@ def doubts(scenario: Scenario) -> Iterator[str]:
                 "and are paid for even if they are never served. Give it fewer slots, or give "
                 "their class next in place of path, so that it pays on departing"
             )
+
+
+def _warnings_of_windows(scenario: Scenario) -> Iterator[str]:
+    if (windows := scenario.windows) is None:
+        return
+    length = scenario.horizon.amount
+    count = (windows.test[1] - windows.test[0]) / length
+    if (whole := int(count + 1e-9)) > USUAL_SEEDS:
+        yield f"windows.test holds {whole} windows; ask for {whole} seeds to score more than the first {USUAL_SEEDS}"
+    if (count + 1e-9) % 1 > 1e-6:
+        yield f"windows.test is not a whole number of windows, so its last {count % 1 * length:g} is not scored"

@@ -1,4 +1,4 @@
-"""Reading scenario files."""
+"""Reading scenario files, and making a scenario again from the JSON that a Gymnasium spec holds, as Minari does."""
 
 import functools
 import json
@@ -9,19 +9,16 @@ from collections.abc import Iterable
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from desalloc_gym.model.reader.build_layout import build_layout
-from desalloc_gym.model.reader.build_schedule import build_schedule
-from desalloc_gym.model.reader.build_windows import doubts_of_windows, place_windows
-from desalloc_gym.model.reader.checks import check_changes, check_saturated_sources, doubts
+from desalloc_gym.model.reader.build_schedule import build_schedule, with_timetables
+from desalloc_gym.model.reader.checks import check_changes, check_saturated_sources, warnings_of
 from desalloc_gym.model.reader.schema import FORMAT, Document
-from desalloc_gym.model.reader.timetables import with_timetables
 from desalloc_gym.model.reader.toml import parse_toml
 from desalloc_gym.model.reader.topology import Topology
-from desalloc_gym.model.reader.traces import checked_trace, log_keys, read_source, saturated, trace_of
+from desalloc_gym.model.reader.traces import checked_trace, log_keys, place_windows, read_source, saturated, trace_of
 from desalloc_gym.model.reader.traffic import NameIndex, Traffic
-from desalloc_gym.model.recipe import Recipe
 from desalloc_gym.model.regime import Trace
 from desalloc_gym.model.scenario import Scenario
 from desalloc_gym.model.span import Span
@@ -39,13 +36,39 @@ from desalloc_gym.registry import (
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import FieldError, ScenarioError, suggest
 
+
+class Recipe(dict[str, Any]):
+    """The tables that a scenario was read from, and its options. In this process it also holds the scenario itself."""
+
+    scenario: Scenario | None = None
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self:
+        spans = {
+            name: {span.unit: span.amount} for name in ("interval", "horizon") if (span := getattr(scenario, name))
+        }
+        options: dict[str, Any] = spans | {"objective": str(scenario.layout.objective)}
+        if windows := scenario.windows:
+            options |= {"split": windows.split, "lead_in": windows.lead_in}
+        recipe = cls(json.loads(scenario.source), options=options, fingerprint=scenario.fingerprint)
+        recipe.scenario = scenario
+        return recipe
+
+
 logger = logging.getLogger(__name__)
 
 Task = str | os.PathLike[str] | Scenario | Recipe
 
 
 def load_scenario(task: Task) -> Scenario:
-    """The scenario of an environment id or a file. A loaded scenario is returned as it is."""
+    """The scenario of a task. A fault in its file raises `ScenarioError`, which names the field.
+
+    Args:
+        task: An environment id or the path of a scenario file. A loaded scenario is returned as it is.
+    """
     if isinstance(task, Scenario):
         return task
     if isinstance(task, dict) and "fingerprint" in task:
@@ -164,16 +187,16 @@ def _build(tables: dict[str, Any], origin: str, folder: Path) -> Scenario:
     layout = build_layout(topology, regimes, calendar)
     schedule = build_schedule(index, layout, tuple(topology.regime(traffic) for traffic in regimes))
     try:
-        source = json.dumps({"tables": tables, "origin": origin, "folder": str(folder.absolute())}, default=_iso_date)
+        recipe = json.dumps({"tables": tables, "origin": origin, "folder": str(folder.absolute())}, default=_iso_date)
     except TypeError:  # such as a SciPy distribution
-        source = "{}"
+        recipe = "{}"
     scenario = Scenario(
         document.name or Path(origin).stem,
         layout,
         schedule,
         control.interval,
         Span("time", float(document.windows.length)) if document.windows else horizon,
-        source,
+        recipe,
         windows,
         frozenset(log_keys(table)["data"] for table, _ in logged.values() if "data" in log_keys(table)),
         lower_keys(document.goal),
@@ -188,7 +211,7 @@ def _build(tables: dict[str, Any], origin: str, folder: Path) -> Scenario:
         raise FieldError("control.objective", str(error)) from None
     check_changes(scenario)
     check_saturated_sources(scenario)
-    for note in (*topology.keys_without_effect(), *doubts(scenario), *doubts_of_windows(scenario)):
+    for note in (*topology.keys_without_effect(), *warnings_of(scenario)):
         logger.warning("%s: %s", origin, note)
     return scenario
 

@@ -4,10 +4,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, WrapValidator, model_validator
 
-from desalloc_gym.model.draws import Between, Shares
 from desalloc_gym.model.figures import Objective
 from desalloc_gym.model.layout import UNLIMITED, Resource
 from desalloc_gym.model.regime import Breakdowns, Trace
+from desalloc_gym.model.schedule import Between, Shares
 from desalloc_gym.model.span import Span
 from desalloc_gym.model.validation import (
     LARGEST,

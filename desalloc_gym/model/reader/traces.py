@@ -1,20 +1,23 @@
-"""The jobs of a source that replays a log."""
+"""The jobs of the sources that replay a log, and the file's `[windows]` on the clock of those logs."""
 
 import dataclasses
 import logging
+from datetime import UTC, datetime
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from desalloc_gym.logs import Counts, Log, LogError, LogOptions, read_log
 from desalloc_gym.logs.public.fetching import public_log
-from desalloc_gym.model.reader.schema import SourceTable
+from desalloc_gym.model.reader.schema import Document, SourceTable
 from desalloc_gym.model.reader.traffic import NameIndex
 from desalloc_gym.model.regime import Trace
-from desalloc_gym.model.windows import Stretch
+from desalloc_gym.model.windows import SPLITS, Stretch, Windows
 from desalloc_gym.util.errors import FieldError, suggest
+from desalloc_gym.util.times import seconds_into_week
 
 logger = logging.getLogger(__name__)
 
@@ -152,3 +155,48 @@ def borrowed_durations(log: Log, lenders: slice = slice(None)) -> np.ndarray:
         known = log.duration[rows[lends[rows]] if lends[rows].any() else lends]
         durations[rows[unknown]] = np.resize(known[: unknown.sum()], unknown.sum())
     return durations
+
+
+class Placement(NamedTuple):
+    """The logs share one clock, whose time 0 is the first job or the start of training, whichever is earlier."""
+
+    windows: Windows
+    offsets: dict[int, float]  # by source, the time at which its log's own clock is 0
+    calendar: float | None
+
+
+def place_windows(document: Document, logs: dict[int, Log]) -> Placement | None:
+    if (table := document.windows) is None:
+        return None
+    if not logs:
+        raise FieldError("windows", "needs a source that replays a log")
+    if document.changes or document.shifts:
+        raise FieldError("windows", "cannot go with changes, shifts or timetables")
+    if document.control.horizon is not None:
+        raise FieldError("control.horizon", "cannot go with windows, whose length is the horizon; remove it")
+    origins = [log.origin for log in logs.values()]
+    dated = all(origins) and len({origin.tzinfo is None for origin in origins if origin}) == 1
+    origin = min(filter(None, origins)) if dated else None
+
+    def on_clock(moment: float | datetime, field: str) -> float:
+        if not isinstance(moment, datetime):
+            return moment
+        if origin is None:
+            raise FieldError(field, 'is a date, and the log has none; give a time from its start, such as "14d"')
+        if origin.tzinfo is None:
+            return (moment.replace(tzinfo=None) - origin).total_seconds()
+        return (moment.replace(tzinfo=moment.tzinfo or origin.tzinfo).astimezone(UTC) - origin).total_seconds()
+
+    bounds = [(name, on_clock(moment, f"windows.{name}")) for name in SPLITS for moment in getattr(table, name)]
+    for (before, earlier), (name, later) in pairwise(bounds):
+        if later < earlier or (later == earlier and name == before):
+            problem = "must end after it begins" if name == before else f"must not begin before {before} ends"
+            raise FieldError(f"windows.{name}", problem)
+    offsets = {source: on_clock(log.origin, "") if origin and log.origin else 0.0 for source, log in logs.items()}
+    zero = min(0.0, bounds[0][1], *(offsets[source] + log.arrival[0] for source, log in logs.items()))
+    train, validation, test = ((bounds[i][1] - zero, bounds[i + 1][1] - zero) for i in (0, 2, 4))
+    return Placement(
+        Windows(train, validation, test, float(table.lead_in)),
+        {source: offset - zero for source, offset in offsets.items()},
+        None if origin is None else seconds_into_week(origin, zero),
+    )

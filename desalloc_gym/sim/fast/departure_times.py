@@ -5,9 +5,11 @@ that remain at the end. Sums are made in the event loop's order, so the results 
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from desalloc_gym.jit.decorators import inlined, routine
 from desalloc_gym.sim.kernel.dynamics import begin
@@ -29,7 +31,9 @@ class Passage(Row):
 
 
 @routine
-def sort_passages(passages: Rows[Passage], start: float, end: float, cells: Rows[uint32], out: Rows[Passage]) -> None:
+def sort_passages(
+    passages: Rows[Passage], start: float, end: float, cells: NDArray[np.uint32], out: Rows[Passage]
+) -> None:
     """A counting sort by cells of time leaves little to do for an insertion sort."""
     count = CELLS_PER_JOB * len(passages)
     scale = count / (end - start) if end > start else 0.0
@@ -76,10 +80,12 @@ class DepartureTimes(NamedTuple):
     arrived: Floats  # for parallel stations: moments of arrival by station, with room for a batch each
     bank: tuple[int, int]  # along a line: the first and the end of the places of its parallel bank
     passages: Rows[Passage] = rows(Passage, (0, 0))  # with several servers: by station, and a last row to sort into
-    cells: Any = np.zeros(0, uint32)  # for that sort
+    cells: NDArray[np.uint32] = np.zeros(0, uint32)  # for that sort
 
     @classmethod
-    def sized(cls, order: Any, bank: tuple[int, int], batch: int, pool: int, *, parallel: bool) -> "DepartureTimes":
+    def sized(
+        cls, order: Sequence[int], bank: tuple[int, int], batch: int, pool: int, *, parallel: bool
+    ) -> "DepartureTimes":
         stride = (batch + 2 * pool + 8) | 9  # an odd stride spreads the stations over the cache's sets
         places = rows(Place, len(order))
         places["station"], places["first"] = order, 1 if parallel else 1 + stride * np.arange(len(order))
@@ -88,7 +94,7 @@ class DepartureTimes(NamedTuple):
         return cls(places, jobs[0], jobs[1], jobs[2], np.zeros((2, batch + pool)), arrived, bank)
 
     @classmethod
-    def for_pools(cls, order: Any, servers: int, batch: int, passing: int) -> "DepartureTimes":
+    def for_pools(cls, order: Sequence[int], servers: int, batch: int, passing: int) -> "DepartureTimes":
         """`order` is that in which the stations are served, and `passing` the most jobs that can come to one."""
         leaves, none = np.zeros(8 + len(order) * (servers + 16)), np.zeros(0)
         lists = rows(Passage, (len(order) + 1, passing + 1)), np.zeros(CELLS_PER_JOB * passing + 1, uint32)
