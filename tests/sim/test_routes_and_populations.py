@@ -96,7 +96,7 @@ def test_an_event_log_gives_the_same_run_from_a_file_a_frame_and_arrays(tmp_path
         {"job": list("xyxyx"), "arrival": [0, 0.5, 0, 0.5, 0], "station": list("aabba"), "duration": [1, 2, 4, 1, 0.5]}
     )
     frame.to_csv(tmp_path / "log.csv", index=False)
-    logs = TWO_JOBS, {"file": frame, "job": "job"}, {"file": str(tmp_path / "log.csv"), "job": "job"}
+    logs = TWO_JOBS, *({"file": file, "job": "job", "time_unit": "s"} for file in (frame, str(tmp_path / "log.csv")))
     networks = [scenario({"jobs": {"log": log}}, {"a": {"slots": 1}, "b": {"slots": 1}}) for log in logs]
     assert networks[0] == networks[1] == networks[2]
     assert networks[0].layout.links == ((0, 1), (1, 0))
