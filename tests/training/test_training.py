@@ -90,7 +90,7 @@ def test_the_first_weights_do_not_depend_on_the_number_of_threads(tmp_path):
 
 def test_training_never_meets_an_evaluation_seed(tmp_path, monkeypatch):
     seeds, reset = [], Episodes.reset
-    monkeypatch.setattr(Episodes, "reset", lambda self, copy, seed: (seeds.append(seed), reset(self, copy, seed)))
+    monkeypatch.setattr(Episodes, "reset", lambda self, own: (seeds.extend(own.values()), reset(self, own)))
     Run("ppo", BUFFER, small("ppo", curve_seeds=2), 10**9, tmp_path).learn()
     assert len(set(seeds)) > 6
     assert {seed for seed in seeds if seed < 2**62} == {0, 1}  # those of the curve
