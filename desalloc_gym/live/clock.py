@@ -1,6 +1,6 @@
 """The clocks of a live system: the time since its start, and the wall clock that its calendar follows."""
 
-from datetime import datetime, timedelta, timezone
+from datetime import timedelta, timezone
 from numbers import Real
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -115,7 +115,7 @@ def _since(values: pd.Series, origin: pd.Timestamp, latest: float | Floats) -> F
     return np.where(naive, np.where(second <= latest, second, first), times)
 
 
-def _origin(start: Any) -> float | datetime:
+def _origin(start: Any) -> Any:
     try:
         origin = float(start) if isinstance(start, Real) else pd.to_datetime(start, format="ISO8601")
         if isinstance(origin, float | pd.Timestamp) and not pd.isna(origin) and origin not in (np.inf, -np.inf):

@@ -90,12 +90,15 @@ class Mirror(gym.Env[Any, Any]):
         return observation_of(record, self.layout.observe, self._scales, self.time)
 
     def _info(self, record: Record) -> dict[str, Any]:
+        tallies, stations = record.counts.tallies, self.layout.stop_station
+        waited, started = (np.bincount(stations, tallies[name]) for name in ("wait", "started"))
         info = {
             "allocation": self.allocation.copy(),
             "objective": record.counts.objective,
             "episode_objective": float(self.account["episode_objective"][0]),
             "time": self.time,
-            **{name: getattr(record.counts, name) for name in ("arrivals", "losses", "departures", "wait")},
+            **{name: getattr(record.counts, name) for name in ("arrivals", "losses", "departures")},
+            "wait": waited / np.maximum(started, 1),
             "reason": "",
             **{name: getattr(record.counts, name) for name in ("abandoned", "late") if self.layout.timed},
             "record": record,
