@@ -50,7 +50,7 @@ FLAGS = {
     "within": _parsed(time, "The wait past which a job is late.", "TIME"),
     "each_station": _flag(bool, "Every station must meet the targets by itself.", "--each-station"),
     "floor": _flag(float | None, "The least share of any class's or station's jobs to serve in time."),
-    "minimise": _flag(str | None, "With a target: units, the default, or wip or cost."),
+    "minimise": _flag(str | None, "units, the default with a target, or wip, lead-time or cost."),
     "minimum": _parsed(units, "The fewest units at a station.", "UNITS"),
     "every": _parsed(time, "Give a timetable, with periods of this length.", "TIME"),
     "cycle": _parsed(time, "The timetable's length: day, week or a time.", "TIME"),

@@ -13,6 +13,7 @@ from desalloc_gym.envs.allocation import AllocationEnv
 from desalloc_gym.envs.vector import AllocationVectorEnv
 from desalloc_gym.registry import SHIPPED_AGENTS, find_agent
 from desalloc_gym.scripts.cli import COMMANDS
+from desalloc_gym.search.question import Options
 from support import ROOT
 
 REQUIRED = " is required"  # the one kind of fact that may go, and may not be added to what exists
@@ -23,6 +24,9 @@ def facts():
     found = [*_parameters("gym.make", AllocationEnv, 0), *_parameters("gym.make_vec", AllocationVectorEnv, 0)]
     for name in dg.__all__:
         found += _public(name, getattr(dg, name))
+    for name, kind in typing.get_type_hints(Options).items():  # the question, which both take as `**options`
+        for title in ("optimize", "advise"):
+            found += [f"{title}: {name}", *[f"{title}: {name} = False"] * (kind is bool)]
     for name in wrappers.__all__:
         found += _parameters(f"wrappers.{name}", getattr(wrappers, name).__init__)
     for name in SHIPPED_AGENTS:  # their defaults may be improved

@@ -1,39 +1,39 @@
-"""From a log to the advice."""
+"""From a log to the advice: make a scenario of the log, check it against the log, and ask it the question."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import math
+from collections.abc import Callable
 from dataclasses import fields
+from datetime import timedelta
+from numbers import Real
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from desalloc_gym.advice.allocations import Search, recommend
-from desalloc_gym.advice.autoscaling import try_autoscalers
-from desalloc_gym.advice.cautions import cautions
-from desalloc_gym.advice.check import Check, check_stations
-from desalloc_gym.advice.confidence import held_out
-from desalloc_gym.advice.curves import Curve, loss_wait_and_service, replay_curves, totals_at
-from desalloc_gym.advice.findings import Outcome, StationCurve
-from desalloc_gym.advice.network.adviser import advise_network
-from desalloc_gym.advice.network.result import NetworkAdvice
-from desalloc_gym.advice.network.visits import Visits
-from desalloc_gym.advice.question import PerStation, Question, Request
-from desalloc_gym.advice.reallocation import judge_reallocation
+from desalloc_gym.advice.autoscaling import autoscalers
 from desalloc_gym.advice.result import Advice
-from desalloc_gym.advice.station_jobs import StationJobs
-from desalloc_gym.advice.timetable.adviser import advise_timetable
-from desalloc_gym.advice.timetable.result import Timetable
+from desalloc_gym.fitting.check import check
+from desalloc_gym.fitting.fit import WAITING, Fitted, fit
+from desalloc_gym.fitting.jobs import PERIOD
+from desalloc_gym.fitting.system import Given, PerStation
+from desalloc_gym.fitting.window import DAY, WEEK
 from desalloc_gym.logs import LogOptions, read_log
 from desalloc_gym.model import Allocation
-from desalloc_gym.search.trade_offs import POINTS
-from desalloc_gym.sim.fast.multi_server import LOST
+from desalloc_gym.model.goal import Target
+from desalloc_gym.report import listed, percent
+from desalloc_gym.search.answer import answer
+from desalloc_gym.search.question import TARGETS, Options, Question
 from desalloc_gym.util import limits
-from desalloc_gym.util.errors import is_refusal, refuse_unknown
+from desalloc_gym.util.errors import NoAnswer, is_refusal, refuse_unknown
+from desalloc_gym.util.times import WEEKDAYS, seconds
 
 if TYPE_CHECKING:
     import pandas as pd
 
-PARALLEL_ONLY = ("max_wait", "service_level", "within", "each_station", "floor", "every", "startup", "move_cost")
+Time = float | str | timedelta
+NAMED = {"max_loss": "loss", "max_wait": "wait", "service_level": "service-level", "waiting_cost": "wait"}
 
 
 def advise(
@@ -41,141 +41,194 @@ def advise(
     resource: str,
     budget: int | None = None,
     *,
-    max_loss: float | None = None,
-    max_wait: float | str | None = None,
-    each_station: bool = False,
     current: PerStation | None = None,
     minimum: PerStation = 0,
     servers: PerStation | None = None,
     slots: PerStation | None = None,
     jobs_per_unit: int = 1,
-    service_level: float | None = None,
-    within: float | str | None = None,
-    floor: float | None = None,
-    every: float | str | None = None,
-    cycle: str | None = None,
-    each_period: bool = False,
-    startup: float | str | None = None,
-    move_cost: float = 0.0,
-    interval: float | str | None = None,
-    frontier: bool = False,
+    mean_duration: Time | None = None,
     saturated: bool = False,
     when_full: str | None = None,
-    targets: Sequence[str] = (),
-    minimise: str | None = None,
+    startup: Time | None = None,
+    move_cost: float = 0.0,
+    interval: Time | None = None,
+    reallocate: bool = False,
     spell: Callable[[str], str] = str,
     progress: Callable[[str], None] = lambda step: None,
-    **reading: Any,
-) -> Advice | Timetable | NetworkAdvice:
-    """Replay a log's jobs with every capacity, and recommend `"slots"` or `"servers"` for each station.
+    **options: Any,
+) -> Advice:
+    """Recommend slots, servers or a timetable for the system that a log comes from.
 
-    Give a `budget` to split, or `max_loss`, `max_wait` or `service_level` for the smallest allocation that meets it.
-    The result is an `Advice`; with `every` a `Timetable`; and for an event log, named with `job`, a `NetworkAdvice`.
-    Other keywords are the fields of `LogOptions`. `spell` gives an option's name for messages.
+    Args:
+        log: A file or a DataFrame with a row for each job, each visit to a station, or each bin of time.
+        resource: What to size: `"slots"`, which are waiting places, or `"servers"`.
+        budget: The units to split. With no target it is by default today's total.
+        current: Today's units, by default those that the log shows. Like the next three, it is one number for all
+            stations, numbers by name, or a list.
+        minimum: The fewest units at a station.
+        servers: At each station, when sizing slots. By default those that the log shows, or 1.
+        slots: At each station, when sizing servers. By default those that the log shows or the question needs.
+        jobs_per_unit: The jobs that one unit holds at once.
+        mean_duration: Of a job, for a log that has no durations.
+        saturated: Whether work is always ready at the first station of an event log.
+        when_full: Whether a job that finds a later station full will `"block"`, the default, or `"lose"` its place.
+        startup: The time before an added unit works. With a target on servers, it brings in the autoscalers.
+        move_cost: What moving a unit costs: in lost jobs or, where none can be lost, in waiting time.
+        interval: The time between a controller's decisions, in written scenarios and for the agent `adaptive`.
+        reallocate: Whether the report also says if moving units while the system runs would pay.
+        spell: Gives an option's name for messages.
+        progress: Is told of each step.
+        **options: The question, as `optimize` takes it, and the fields of `LogOptions`.
+
+    Raises:
+        NoAnswer: If the scenario cannot reproduce the log, or no allocation meets the targets.
     """
-    given: dict[str, Any] = locals() | {"targets": (targets,) if isinstance(targets, str) else tuple(targets or ())}
-    refuse_unknown("advise", reading, [field.name for kind in (LogOptions, Request) for field in fields(kind)])
-    request = Request(**{field.name: given[field.name] for field in fields(Request)})
-    name = str(log) if isinstance(log, str | PathLike) else "DataFrame"
-    progress("Reading the log")
-    read = read_log(log, LogOptions(**reading), spell=spell)
-    about: dict[str, Any] = {"log": name, "columns": read.columns, "notes": [*read.notes], "warnings": [*read.warnings]}
-    try:
-        if read.job is not None:
-            request.refuse(PARALLEL_ONLY, f"an event log; set targets with {spell('target')}")
-            if jobs_per_unit != 1:
-                raise ValueError(f"{spell('jobs_per_unit')} does not go with an event log")
-            visits = Visits.of(read, saturated)
-            del read  # a long log is not held twice
-            return advise_network(visits, request, progress, about)
-        request.refuse(
-            ("saturated",) + ("when_full",) * (when_full == "block"),
-            f"a log in which no job has several visits; name its ids with {spell('job')}",
+    reading = {field.name: options.pop(field.name) for field in fields(LogOptions) if field.name in options}
+    refuse_unknown("advise", options, [*Options.__annotations__, *(field.name for field in fields(LogOptions))])
+    for name in ("within", "max_wait", "every"):  # a time with its unit stays as it was written, for the report
+        time = _time(options.get(name), spell(name))
+        options[name] = (
+            options[name] if time and isinstance(options[name], str) and options[name][-1].isalpha() else time
         )
-        if "wait" in read.columns and read.gave_up is not None and 0 < (never := read.gave_up == 0).sum() < len(read):
-            about["notes"].append(
-                f"{never.sum():,} jobs gave up with a wait of 0, and so never queued. They are left out."
-            )
-            read = read.without(never)
-        jobs = StationJobs.of(read)
-        del read
-        question = request.about(jobs.stations)
-        if jobs.rejected.any():
-            waited = ", with those that gave up waiting," if question.impatient else ""
-            about["notes"].append(
-                f"The {jobs.rejected.sum():,} rejected jobs{waited} count as demand; {jobs.borrowed:,} of them had no "
-                "duration, and took those of served jobs, at their own station if it had any."
-            )
-        if question.every:
-            return advise_timetable(jobs, question, progress, about)
-        return _advise_stations(jobs, question, progress, about)
+    options = {name: value for name, value in (options | {"budget": budget}).items() if value is not None}
+    times = {"mean_duration": mean_duration, "startup": startup, "interval": interval}
+    given = Given(
+        resource,
+        current,
+        minimum,
+        servers,
+        slots,
+        jobs_per_unit,
+        seconds(options.get("within")),
+        saturated,
+        when_full,
+        move_cost=move_cost,
+        figures=_figures(options),
+        timetable="every" in options,
+        spell=spell,
+        **{name: _time(value, spell(name)) for name, value in times.items()},
+    )
+    _refuse_mistakes(given, options)
+    path = str(log) if isinstance(log, str | PathLike) else "DataFrame"
+    progress("Reading the log")
+    unlogged = {"duration": ""} if mean_duration is not None and not {"duration", "end"} & reading.keys() else {}
+    read = read_log(log, LogOptions(**unlogged | reading), spell=spell)
+    try:
+        fitted, columns = fit(read, given, Path(path).name), read.columns
+        del read  # a long log is not held twice
+        progress("Checking a replay against the log (the first run also compiles)")
+        checked = check(fitted)
+        question = _question(fitted, options)
+        progress("Searching")
+        found = answer(question)
+    except NoAnswer as refusal:
+        raise NoAnswer(_explained(refusal, fitted), refusal.nearest) from None
     except ValueError as error:
         if not is_refusal(error):
             raise
-        raise ValueError(f"{name}: {error}") from None
-
-
-def _advise_stations(
-    jobs: StationJobs, question: Question, progress: Callable[[str], None], about: dict[str, Any]
-) -> Advice:
-    progress("Replaying each capacity (the first run also compiles)")
-    curves, complete = replay_curves(jobs, question)
-    allocation, notes = recommend(curves, question), about["notes"]
-    if not complete:
-        notes.append(
-            "There were too many capacities to replay all. Those near the advice were, and a spread of others."
-        )
-    progress("Holding out each part of the log")
-    confidence = held_out(curves, question, allocation)
-    progress("Trying controllers")
-    scales = question.resource == "servers" and question.service_level is not None and question.startup is not None
-    autoscaling = try_autoscalers(jobs, question, allocation) if scales else None
-    reallocation = judge_reallocation(jobs, question, allocation)
-
-    search, total, least = Search(curves, question), int(allocation.sum()), int(question.low.sum())
-    most = min(max(2 * total, total + 4), limits.UNITS * len(curves))
-    totals = np.unique([*np.linspace(least, most, POINTS + 1).astype(int), total]).tolist() if question.frontier else []
-    more = search.best_split(total + 1) if question.budget is not None and total < most else None
-    advised, check = _outcome(jobs, curves, allocation), _check(jobs, curves, question)
-    about["warnings"] += [*cautions(jobs, question, allocation, advised.loss), *(check.warnings() if check else ())]
-    return Advice(
-        **vars(advised),
-        jobs=len(jobs),
-        current=None if question.current is None else _outcome(jobs, curves, question.current),
-        one_more=None if more is None else _outcome(jobs, curves, more),
-        frontier=[_outcome(jobs, curves, split) for split in map(search.best_split, totals) if split is not None],
-        curves={name: _reported_curve(curves[i], question, i, allocation[i]) for i, name in enumerate(jobs.stations)},
-        confidence=confidence,
-        reallocation=reallocation,
-        autoscaling=autoscaling,
-        check=check,
-        question=question,
-        replayed=jobs,
-        **about,
+        raise ValueError(f"{path}: {error}") from None
+    scales = given.startup is not None and resource == "servers" and not question.periods
+    scaled = (
+        autoscalers(question.scenario, question.goal, found.outcome.units, given.interval, progress) if scales else None
     )
+    return Advice(found, fitted, checked, scaled, path, columns, reallocate)
 
 
-def _check(jobs: StationJobs, curves: list[Curve], question: Question) -> Check | None:
-    """Where the log shows waits and not the current servers, those are taken from its busiest moments."""
-    held, words = question.current, "the current allocation"
-    if held is None and question.resource == "servers" and question.waits and jobs.waits() is not None:
-        busiest = np.array([jobs.at_work(rows)[1].max(initial=1) for rows in jobs.rows])
-        held, words = -(-busiest // question.jobs_per_unit), "the most servers seen at work at each station"
-    return None if held is None else check_stations(jobs, words, totals_at(curves, held).sum(axis=1), question.within)
+def _question(fitted: Fitted, options: dict[str, Any]) -> Question:
+    """With what goes without saying: today's total as the budget, and no target met by turning more jobs away."""
+    system, given, current, options = fitted.system, fitted.given, fitted.current, dict(options)
+    if not options.keys() & {"budget", "every", "minimise", *TARGETS} and not any("cost" in name for name in options):
+        if current is None:
+            choices = " or ".join(map(given.spell, ("current", "max_loss", "max_wait", "service_level")))
+            raise ValueError(f"it does not show today's {given.resource}; give {given.spell('budget')} or {choices}")
+        options["budget"] = int(current.sum())
+    if system.lead and "max_wait" in options:
+        options["max_wait"] = seconds(options["max_wait"]) - system.lead
+    if min(seconds(options.get("max_wait", 0)), seconds(options.pop("within", math.inf)) - system.lead) < 0:
+        raise NoAnswer("Even at an idle station, jobs wait for longer than the question allows.")
+    layout = fitted.scenario.layout
+    if "budget" in options and layout.links and layout.objective == "wait":  # a blocked job does not count as waiting
+        options.setdefault("minimise", "lead-time")
+    if layout.refusing and given.figures and given.figures <= WAITING - {"service-level"} and "budget" not in options:
+        options["max_loss"] = float(f"{system.logged.get('loss', 0.0):.2g}")
+        fitted.findings.assumptions.append(f"no more jobs may be lost than the log's {percent(options['max_loss'])}")
+    question = Question.of(fitted.scenario, current, **options)
+    if question.periods and question.periods.cycle == WEEK and fitted.span < 6 * DAY:
+        days = np.arange((system.calendar + fitted.span) // DAY + 1, system.calendar // DAY + 7).astype(int) % 7
+        if names := listed((WEEKDAYS[day].title() for day in days), 7):
+            fitted.findings.assumptions.append(f"no job comes on {names}, which the log does not cover")
+    if question.periods and given.current is None and system.staffing is not None and given.resource == "servers":
+        question = Question.of(fitted.scenario, _todays_timetable(fitted, question), **options)
+    return question
 
 
-def _outcome(jobs: StationJobs, curves: list[Curve], allocation: Allocation) -> Outcome:
-    totals = totals_at(curves, allocation).sum(axis=1)
-    units = dict(zip(jobs.stations, allocation.tolist(), strict=True))
-    return Outcome(units, int(totals[LOST]), *loss_wait_and_service(len(jobs), *totals))
+def _todays_timetable(fitted: Fitted, question: Question) -> Allocation:
+    """The servers that the log shows in each of the question's periods, over the days on which there were any."""
+    assert question.periods is not None and fitted.system.staffing is not None
+    step, staffing = min(question.periods.every, PERIOD), fitted.system.staffing[:, fitted.sized]
+    moments = np.arange(step / 2, max(len(staffing) * PERIOD, question.periods.cycle), step)
+    seen = staffing[(moments // PERIOD).astype(np.int64) % len(staffing)]
+    total, times = np.zeros((2, question.periods.rows, seen.shape[1]))
+    for sums, values in ((total, seen), (times, seen > 0)):
+        np.add.at(sums, (moments // question.periods.every).astype(np.int64) % question.periods.rows, values)
+    return np.ceil(np.rint(total / np.maximum(times, 1)) / fitted.given.jobs_per_unit).astype(np.int64)
 
 
-def _reported_curve(curve: Curve, question: Question, station: int, advised: int) -> StationCurve:
-    """The capacities that the search replayed, the current one, and a few past the advice."""
-    held = advised if question.current is None else question.current[station]
-    beyond = np.linspace(advised, 1.5 * advised + 2, 4).astype(np.int64)
-    units = np.unique([*curve.units, *beyond, advised, held, max(advised - 1, curve.low), advised + 1])
-    curve.replay(units)
-    jobs, totals = int(curve.jobs.sum()), [curve.at(n).sum(axis=1) for n in units.tolist()]
-    figures = map(list, zip(*(loss_wait_and_service(jobs, *total) for total in totals), strict=True))
-    return StationCurve(jobs, curve.enough, units.tolist(), [int(total[LOST]) for total in totals], *figures)
+def _explained(refusal: NoAnswer, fitted: Fitted) -> str:
+    """Where no capacity could help, what in the log says so."""
+    system, length, lines = fitted.system, fitted.findings.clock.length, [refusal.cause]
+    if "lead-time" in fitted.given.figures and "lead-time" in system.logged and "off" not in refusal.nearest:
+        spent = fitted.work[1] / len(system.trace.times)
+        delays = spent[len(spent) - system.delays :].sum()
+        lines = [refusal.cause.removesuffix(" Raise the bounds, or ask for less.")]
+        lines.append(
+            f"Today's lead time is {length(system.logged['lead-time'])}. Of that, {length(spent.sum() - delays)} is work"
+            + f", and {length(delays)} is delay between steps that is no queue" * bool(delays)
+            + "."
+        )
+    if fitted.given.resource == "slots" and "wait" in fitted.given.figures:
+        lines.append(f"Slots do not shorten a wait; more servers would, given with {fitted.given.spell('servers')}.")
+    return " ".join([*lines, *fitted.findings.sentences])
+
+
+def _figures(options: dict[str, Any]) -> frozenset[str]:
+    targets = options.get("targets", ())
+    named = {Target.parse(text).figure for text in ([targets] if isinstance(targets, str) else targets)}
+    return frozenset(named | {figure for name, figure in NAMED.items() if name in options})
+
+
+def _time(value: Time | None, option: str) -> float | None:
+    if value is None or isinstance(value, timedelta):
+        return value and value.total_seconds()  # type: ignore[return-value]
+    with contextlib.suppress(ValueError):
+        value = float(value) if isinstance(value, str) else value
+    try:
+        value = seconds(value)
+    except ValueError as error:
+        raise ValueError(f"{option} {error}") from None
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{option} must be a time of 0 or more, not {value!r}")
+    return float(value)
+
+
+def _refuse_mistakes(given: Given, options: dict[str, Any]) -> None:
+    """Those that show before the log is read."""
+    spell = given.spell
+    for option, choices in (("resource", ("slots", "servers")), ("when_full", (None, "block", "lose"))):
+        if (value := getattr(given, option)) not in choices:
+            raise ValueError(f"{spell(option)} must be {' or '.join(filter(None, choices))}, not {value!r}")
+    if getattr(given, given.resource) is not None:
+        raise ValueError(
+            f"{given.resource} are what is being sized, so {spell(given.resource)} does not apply; "
+            f"give the present ones with {spell('current')}"
+        )
+    if isinstance(given.jobs_per_unit, bool) or given.jobs_per_unit not in range(1, limits.UNITS + 1):
+        raise ValueError(f"{spell('jobs_per_unit')} must be a whole number from 1 to {limits.UNITS:,}")
+    if not isinstance(given.move_cost, Real) or not 0 <= given.move_cost < math.inf:
+        raise ValueError(f"{spell('move_cost')} must be a number from 0, not {given.move_cost!r}")
+    if 0 in (given.interval, given.mean_duration):
+        raise ValueError(f"{spell('interval' if given.interval == 0 else 'mean_duration')} must be a positive time")
+    if "service_level" in options and given.within is None:
+        raise ValueError(f"{spell('service_level')} needs {spell('within')}")
+    if given.timetable and given.saturated:
+        raise ValueError(f"{spell('every')} needs arrivals that follow the clock, so not {spell('saturated')}")

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 
 from desalloc_gym.evaluator.estimate import Evaluator, Periods
 from desalloc_gym.evaluator.exact import Exact
-from desalloc_gym.evaluator.replay import Replay
+from desalloc_gym.evaluator.replay import replay_of
 from desalloc_gym.evaluator.simulation import Simulation
 from desalloc_gym.model import Scenario
 
@@ -22,7 +22,7 @@ def evaluators(
     """
     layout, lead_times = scenario.layout, "lead-time" in figures
     if scenario.traces:
-        yield Replay(scenario, periods, lead_times=lead_times, as_played=as_played), True
+        yield replay_of(scenario, periods, lead_times=lead_times, as_played=as_played), True
         return
     if not periods and not (lead_times and layout.drops_jobs and layout.links):
         exact = Exact(scenario, whole=not set(figures) <= {layout.objective, "units"})

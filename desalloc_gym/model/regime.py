@@ -45,6 +45,8 @@ class Trace(ReadOnlyArrays):
     training: tuple[float, float] | None = None  # the only stretch from which anything may be estimated
     firsts: Integers | None = None
     saturated: bool = False  # whether the jobs are always ready, and start over when they run out. Times are then 0
+    counts: Floats | None = None  # where a row is a bin of time with this many jobs, and its duration is their mean
+    width: float = 0.0  # of such a bin
 
     def __post_init__(self) -> None:
         self._protect()
@@ -72,6 +74,8 @@ class Trace(ReadOnlyArrays):
         """The mean gap between arrivals; infinite if jobs do not come by themselves."""
         if self.saturated or not len(self.times):
             return math.inf
+        if self.counts is not None:
+            return float((self.times[-1] + self.width) / self.counts.sum())
         if self.training is None:
             return float(self.times[-1] or 1.0) / len(self.times)
         return (self.training[1] - self.training[0]) / len(self.times[self.rows(*self.training)])
@@ -97,6 +101,8 @@ class Trace(ReadOnlyArrays):
             None if self.stops is None else self.stops[rows],
             firsts=None if self.firsts is None else np.append(0, np.diff(self.firsts)[jobs].cumsum()),
             saturated=self.saturated,
+            counts=None if self.counts is None else self.counts[jobs],
+            width=self.width,
         )
 
     def cut(self, start: float, end: float) -> "Trace":

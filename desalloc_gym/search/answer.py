@@ -10,8 +10,8 @@ import numpy as np
 from desalloc_gym import report
 from desalloc_gym.model import Allocation
 from desalloc_gym.search import wording
-from desalloc_gym.search.best import Search
 from desalloc_gym.search.confirmation import Confirmation
+from desalloc_gym.search.on_logs import LogConfirmation, is_sample
 from desalloc_gym.search.outcome import Findings, Value
 from desalloc_gym.search.question import Question
 from desalloc_gym.search.solving import solve
@@ -144,17 +144,23 @@ def answer(question: Question, *, one_more: bool = True) -> Answer:
     """Search and confirm. Raises `NoAnswer`, with the nearest that can be had, where the targets are not met."""
     began, layout = time.process_time(), question.scenario.layout
     start = layout.start if question.current is None or question.periods else question.current
-    search, found = solve(question.scenario, question.goal, start, question.periods, seed=question.seed % 100 * 4_000)
+    confirmation: Confirmation
+    if is_sample(question.scenario):
+        confirmation, found = LogConfirmation.solve(question, start)
+    else:
+        seed = question.seed % 100 * 4_000
+        search, found = solve(question.scenario, question.goal, start, question.periods, seed=seed)
+        confirmation = Confirmation(question, search)
     one_more &= not question.periods and len(layout.stations) <= MOST_DETAILED
-    result = confirmed(question, search, found, one_more=one_more)
+    result = confirmed(confirmation, found, one_more=one_more)
     return replace(result, history=(Step(1, time.process_time() - began, result.outcome.units, result.objective),))
 
 
 def confirmed(
-    question: Question, search: Search, found: Allocation, *, one_more: bool = False, benefit_of_doubt: bool = False
+    confirmation: Confirmation, found: Allocation, *, one_more: bool = False, benefit_of_doubt: bool = False
 ) -> Answer:
     """The answer that comes of what a search found."""
-    confirmation, current = Confirmation(question, search), question.current
+    question, search, current = confirmation.question, confirmation.search, confirmation.question.current
     units, objective = confirmation.confirm(found, benefit_of_doubt=benefit_of_doubt), search.layout.objective
     (outcome, today), changes, quantile = confirmation.compare([units, units if current is None else current])
     gain, error = objective.sign * changes[objective].mean + 0.0, changes[objective].error
@@ -180,4 +186,5 @@ def confirmed(
         gain_error=error,
         told_apart=bool(abs(gain) > quantile * error + 1e-11 * np.nan_to_num(abs(mean), posinf=0)),
         assumptions=[*search.evaluator.assumptions],
+        notes=confirmation.notes,
     )

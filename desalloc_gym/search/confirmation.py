@@ -39,6 +39,7 @@ class Confirmation:
         self.question, self.search, self.goal = question, search, question.goal
         self.seed = 500_000 + question.seed % 400_000  # above a search's seeds, and below the evaluation seeds
         self._verdicts: dict[bytes, Verdict] = {}
+        self.notes: list[str] = []
 
     def confirm(self, found: Allocation, *, benefit_of_doubt: bool = False) -> Allocation:
         """The answer: what was found, mended if it misses its targets, or else today's allocation if that is as good.

@@ -12,6 +12,7 @@ from desalloc_gym.evaluator.choice import evaluators
 from desalloc_gym.model import Span, Task, load_scenario
 from desalloc_gym.search.answer import Answer, Step, answer, confirmed
 from desalloc_gym.search.best import Search
+from desalloc_gym.search.confirmation import Confirmation
 from desalloc_gym.search.question import Options, Question, Units, units_of
 from desalloc_gym.search.sizing.estimates import RUNS, SimulationEstimator, default_clock
 from desalloc_gym.search.sizing.methods import SizingMethod, search_class
@@ -128,7 +129,7 @@ def _by_published(
             progress(step.evaluations, most)
     judge = Search([*evaluators(scenario, question.goal.figures)][-1][0], question.goal, question.space)
     judge.proved = False
-    found = confirmed(fresh, judge, history[-1].allocation, benefit_of_doubt=True)
+    found = confirmed(Confirmation(fresh, judge), history[-1].allocation, benefit_of_doubt=True)
     found.notes.append(f"{method} made {len(history):,} estimates in {history[-1].cpu_time:.2f} s of CPU time.")
     if (found.allocation != history[-1].allocation).any():
         found.notes.append(f"The answer of {method}, {history[-1].allocation.tolist()}, did worse than today's.")

@@ -72,6 +72,16 @@ class Outcome:
         )
 
     @property
+    def budget(self) -> int:
+        """The units in all; of a timetable, the sum of the most at once."""
+        return sum(self.allocation.values())
+
+    @property
+    def lost(self) -> int:
+        """The jobs that are lost in the run that the figures come from, such as a log."""
+        return round(float(self.estimate.tallies.column("lost").sum()))
+
+    @property
     def service(self) -> dict[str, Value]:
         """By class, or else by station: the share of the jobs that are never late or lost."""
         return self.by(customers(self.estimate.tallies.layout), "service-level")

@@ -20,7 +20,7 @@ from desalloc_gym.model.tallies import customers
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import Names, refuse_unknown, whole_number
 
-MINIMISED = ("units", "wip", "cost")
+MINIMISED = ("units", "wip", "lead-time", "cost")
 CYCLES = {"day": 86_400.0, "week": 604_800.0}
 PERIOD_FLOOR = 0.5  # the least service level in any period of a timetable
 LOG_MARGIN = 1.3  # standard errors of a log's figures that are kept in hand
@@ -128,10 +128,12 @@ def _goal(scenario: Scenario, options: Options, periods: Periods | None) -> Goal
         text = f"a floor of {100 * _share('floor', floor):g}%"
         targets.append(Target("service-level", HIGHER, float(floor), customers(layout), text=text))
         fewest |= "budget" not in options and layout.budget is None and not layout.objective.spend
-    if minimise not in (None, *MINIMISED) or (minimise and not targets):
-        raise ValueError(f"minimise is one of {', '.join(MINIMISED)}, and goes with a target; got {minimise!r}")
-    if minimise and "budget" in options:
-        raise ValueError("give either a budget to split, or something to minimise")
+    if minimise not in (None, *MINIMISED) or (minimise and not targets and "budget" not in options):
+        raise ValueError(
+            f"minimise is one of {', '.join(MINIMISED)}, and goes with a target or a budget; got {minimise!r}"
+        )
+    if minimise == "units" and "budget" in options:
+        raise ValueError("give either a budget to split, or the units to minimise")
     if periods and not (targets or layout.objective.spend):
         raise ValueError("a timetable needs a target or prices, or else the most units in every period would be best")
     if periods and targets:

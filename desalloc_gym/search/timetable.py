@@ -59,14 +59,14 @@ class TimetableSearch(Search):
             movable = (np.arange(len(units))[:, None] + sweep) % stride == 0
             units = self._swept(units, step, movable, MOVES)
             tried.append(units)
-        tried.append(self._repaired(units))
+        tried.append(self.repaired(units))
         return max(tried[-4:], key=self._merit)
 
     def more(self, allocation: Allocation, verdict: Verdict, attempt: int) -> Allocation:
         """Mended on the runs that found it short."""
         self._work, self._first_seed = verdict.estimate.work, verdict.seed
         self.goal = self.goal._replace(margin=max(self.goal.margin, SURE))
-        mended = self._repaired(allocation)
+        mended = self.repaired(allocation)
         self.goal = self.goal._replace(margin=self.goal.margin * (not self.evaluator.noisy))
         return mended
 
@@ -86,7 +86,7 @@ class TimetableSearch(Search):
             low, high = (low, middle) if (self._terms(staffed(middle)).excess <= 0).all() else (middle, high)
         return staffed(high if self._pooled else 1.0)
 
-    def _repaired(self, units: Allocation) -> Allocation:
+    def repaired(self, units: Allocation) -> Allocation:
         """Add units, and take none away, until every target is met or nothing helps."""
         for attempt in range(16):
             terms, step = self._terms(units), 2 ** max(attempt - 5, 0)

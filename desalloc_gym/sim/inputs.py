@@ -40,6 +40,8 @@ def bringing_durations(scenario: Scenario) -> tuple[int, ...]:
     A log of counts has none. Where one distribution serves throughout, its jobs draw theirs on arrival all the same,
     so that each job has the same duration under every agent.
     """
+    if any(trace.width for trace in scenario.traces):
+        raise ValueError(f"{scenario.name} has rates that only formulas judge; use optimize, or the fitted scenario")
     regime = scenario.regimes[0]
     alike = len(scenario.regimes) == 1 and not scenario.schedule.seeded and not any(regime.breakdowns)
     alike = alike and all(service == regime.service[0] for service in regime.service)

@@ -80,3 +80,59 @@ def week_of_calls(peak=90):
         abs(hours - 14) < 6
     )
     return np.outer([1.2, 1, 1, 0.95, 0.9, 0.4, 0], peak * day).ravel()
+
+
+def poisson_log(stretches, length, *, seed=0, mean=1.0):
+    """Poisson arrivals with exponential durations. Each stretch of `length` has a rate for each station."""
+    rng, frames = np.random.default_rng(seed), []
+    for number, rates in enumerate(stretches):
+        for station, rate in enumerate(rates):
+            jobs = rng.poisson(rate * length)
+            arrival, duration = length * (number + rng.random(jobs)), rng.exponential(mean, jobs)
+            frames.append(pd.DataFrame({"arrival": arrival, "station": f"q{station + 1}", "duration (s)": duration}))
+    return pd.concat(frames).sort_values("arrival", ignore_index=True)
+
+
+def starts(arrival, duration, servers, slots=np.inf):
+    """When each job's service begins, by the plainest recursion; NaN if it is turned away."""
+    free, began = [-np.inf] * servers, []
+    for time, work in zip(arrival, duration, strict=True):
+        full = not servers or (free[0] > time and slots < np.inf and sum(start > time for start in began) >= slots)
+        began.append(np.nan if full else max(time, free[0]))
+        if not full:
+            heapq.heapreplace(free, began[-1] + work)
+    return np.array(began)
+
+
+def served(log, servers, slots=np.inf):
+    """One station's log, with each job's `start` and `end`."""
+    start = starts(log["arrival"], log["duration (s)"], servers, slots)
+    return log.assign(start=start, end=start + log["duration (s)"])
+
+
+def erlang_b(load, servers):
+    loss = 1.0
+    for count in range(1, servers + 1):
+        loss = load * loss / (count + load * loss)
+    return loss
+
+
+def erlang_c_in_time(load, servers, within):
+    """The share that waits no longer than `within` mean durations."""
+    waits = erlang_b(load, servers) / (1 - load / servers * (1 - erlang_b(load, servers)))
+    return 1 - waits * np.exp((load - servers) * within) if servers > load else 0.0
+
+
+def fewest(enough):
+    return next(servers for servers in range(1, 10**6) if enough(servers))
+
+
+def office_log(jobs, servers, means, delays, rate, seed=0):
+    """An event log of queues in turn, with no limit on them and a fixed delay before each."""
+    rng, frames = np.random.default_rng(seed), []
+    frame = pd.DataFrame({"case": range(jobs), "end": rng.exponential(1 / rate, jobs).cumsum()})
+    for step, (count, mean, delay) in enumerate(zip(servers, means, delays, strict=True)):
+        frame = frame.assign(arrival=frame["end"] + delay).sort_values("arrival")
+        frame = served(frame.assign(**{"duration (s)": rng.exponential(mean, jobs)}), count)
+        frames.append(frame.assign(step=f"s{step + 1}"))
+    return pd.concat(frames, ignore_index=True)[["case", "step", "arrival", "start", "end"]]

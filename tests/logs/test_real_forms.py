@@ -224,6 +224,6 @@ def test_a_scenarios_log_may_turn_its_stations_off(tmp_path):
     assert dg.simulate(dg.parse_scenario(tables, folder=tmp_path)).arrivals.tolist() == [2]
 
 
-def test_an_overloaded_current_allocation_is_warned_of():
+def test_an_overloaded_current_allocation_shows_in_its_wait():
     frame = pd.DataFrame({"time": range(0, 400, 10), "duration": 25})
-    assert "than the current servers" in " ".join(dg.advise(frame, "servers", max_wait=1, current=2).warnings)
+    assert dg.advise(frame, "servers", max_wait=1, current=2).current.wait > 25

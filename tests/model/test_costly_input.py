@@ -1,12 +1,10 @@
 """Input that would hang is answered or refused."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from networks import constant, exponential, one_station, scenario
 
 import desalloc_gym as dg
-from desalloc_gym.advice import allocations
 from desalloc_gym.model import AllocationSpace
 from desalloc_gym.search import separable
 
@@ -81,13 +79,3 @@ def test_a_narrowed_split_costs_what_the_whole_programme_finds(seed, monkeypatch
         split = space.check(separable.best_split(space, costs, current))
         totals.append((sum(cost[n] for cost, n in zip(costs, split, strict=True)), space.moved(current, split)))
     assert totals[0] == totals[1]
-
-
-def test_the_bound_on_many_stations_leads_to_the_smallest_allocation(monkeypatch):
-    rng = np.random.default_rng(0)
-    log = pd.DataFrame(
-        {"time": rng.uniform(0, 50, 3000), "station": rng.integers(60, size=3000), "duration": rng.exponential(4, 3000)}
-    )
-    bounded = dg.advise(log, "servers", max_loss=0.03)
-    monkeypatch.setattr(allocations, "MANY", 100)
-    assert bounded.allocation == dg.advise(log, "servers", max_loss=0.03).allocation

@@ -11,13 +11,22 @@ from datetime import date
 from pathlib import Path
 from typing import Any, Self
 
+from desalloc_gym.logs import Counts, Log
 from desalloc_gym.model.reader.build_layout import build_layout
 from desalloc_gym.model.reader.build_schedule import build_schedule, with_timetables
 from desalloc_gym.model.reader.checks import check_changes, check_saturated_sources, warnings_of
 from desalloc_gym.model.reader.schema import FORMAT, Document
 from desalloc_gym.model.reader.toml import parse_toml
 from desalloc_gym.model.reader.topology import Topology
-from desalloc_gym.model.reader.traces import checked_trace, log_keys, place_windows, read_source, saturated, trace_of
+from desalloc_gym.model.reader.traces import (
+    binned_trace,
+    checked_trace,
+    log_keys,
+    place_windows,
+    read_source,
+    saturated,
+    trace_of,
+)
 from desalloc_gym.model.reader.traffic import NameIndex, Traffic
 from desalloc_gym.model.regime import Trace
 from desalloc_gym.model.scenario import Scenario
@@ -166,15 +175,18 @@ def _build(tables: dict[str, Any], origin: str, folder: Path) -> Scenario:
         for i, (name, table) in enumerate(document.sources.items())
         if table.log is not None
     }
-    logs = {source: read_source(*each, folder) for source, each in logged.items() if not isinstance(each[0].log, Trace)}
+    read = {source: read_source(*each, folder) for source, each in logged.items() if not isinstance(each[0].log, Trace)}
+    logs = {source: log for source, log in read.items() if isinstance(log, Log)}
     if document.windows and len(logs) < len(logged):
-        raise FieldError("windows", "needs logs that are read from a file or a DataFrame")
+        raise FieldError("windows", "needs logs of jobs that are read from a file or a DataFrame")
     windows, offsets, calendar = place_windows(document, logs) or (None, {}, None)
     training = windows.train if windows else None
     traces = {}
     for source, (table, where) in logged.items():
         if isinstance(table.log, Trace):
             trace = checked_trace(table.log, table, where, index)
+        elif isinstance(log := read[source], Counts):
+            trace = binned_trace(log, where, index)
         else:
             trace = trace_of(logs[source], table, where, index, offsets.get(source), training)
         traces[source] = saturated(trace, where) if table.saturated else replace(trace, saturated=False)

@@ -30,7 +30,7 @@ def _key(option: str) -> str:
     return "time" if option == "arrival" else option
 
 
-def read_source(table: SourceTable, where: str, folder: Path) -> Log:
+def read_source(table: SourceTable, where: str, folder: Path) -> Log | Counts:
     """A source's log: a file, or one of the public ones."""
     given = log_keys(table)
     if "data" in given:
@@ -58,7 +58,8 @@ def read_source(table: SourceTable, where: str, folder: Path) -> Log:
     try:
         settings = TypeAdapter(LogOptions).validate_python({options[key]: value for key, value in given.items()})
         log = read_log(folder / file if isinstance(file, str) else file, settings, spell=_key)
-        log = log.jobs() if isinstance(log, Counts) else log
+        if isinstance(log, Counts) and not (given.get("duration") and given.get("rate_unit")):
+            log = log.jobs()
     except ValidationError as error:
         fault = error.errors()[0]
         raise FieldError(
@@ -112,6 +113,16 @@ def trace_of(
     np.minimum.at(came, log.job, times)
     trace = Trace.of_visits(log.job[order], entered[order], durations[order], came[log.job[order]])
     return dataclasses.replace(trace, training=training)
+
+
+def binned_trace(log: Counts, where: str, index: NameIndex) -> Trace:
+    """Counts that are given as rates with mean durations, and so stay counts."""
+    if log.duration is None or np.isnan(log.duration[log.count > 0]).any():
+        raise FieldError(f"{where}.log.duration", "must give a mean for every bin that has jobs")
+    names = log.stations if "station" in log.columns else index.stations.names[:1]
+    stops = np.array([index.stations.find(name, f"{where}.log.station") for name in names])[log.station]
+    times = log.start - min(log.start[0], 0.0)
+    return Trace(times, np.nan_to_num(log.duration), stops, counts=log.count, width=log.width)
 
 
 def checked_trace(trace: Trace, table: SourceTable, where: str, index: NameIndex) -> Trace:

@@ -1,1 +1,0 @@
-"""Advice from an event log, in which jobs go from station to station."""

@@ -1,1 +1,0 @@
-"""Staffing by the time of day or of the week."""

@@ -1,0 +1,48 @@
+import pytest
+import yaml
+from advice.plants import dated, poisson_log
+
+import desalloc_gym as dg
+from desalloc_gym.advice import autoscaling
+from desalloc_gym.report import Code
+
+WAVES = [(rate / 5,) for rate in (4, 5, 8, 14, 24, 14, 8, 5)] * 2
+
+
+@pytest.fixture(autouse=True)
+def few_settings(monkeypatch):
+    monkeypatch.setattr(autoscaling, "SETTINGS", {"hpa": (0.8, 0.7, 0.5), "kpa": (0.8, 0.7, 0.5)})
+
+
+def scaled(stretches):
+    log = dated(poisson_log(stretches, 400, mean=5), "arrival")
+    return dg.advise(log, "servers", service_level=0.9, within="2s", jobs_per_unit=2, startup="5s", interval="5min")
+
+
+def test_an_autoscaler_at_its_real_period_beats_the_fixed_size_only_where_the_load_swings():
+    swinging, steady = scaled(WAVES), scaled([(2.4,)] * 8)
+    assert [(own.agent, own.interval) for own in swinging.autoscaling.agents] == [("hpa", 15), ("kpa", 2)]
+    assert swinging.autoscaling.best.units < 0.85 * swinging.budget and steady.autoscaling.best is None
+
+    parts = [part for section in swinging.report().sections for part in section.only(Code)]
+    (hpa, kpa), (manifest, service) = swinging.autoscaling.agents, (yaml.safe_load(part.text) for part in parts)
+    use = manifest["spec"]["metrics"][0]["resource"]["target"]["averageUtilization"]
+    annotations = service["metadata"]["annotations"]
+    assert hpa.setting == f"target {use / 100:g}" and annotations["autoscaling.knative.dev/target"] == "2"
+    assert kpa.setting == f"target {int(annotations['autoscaling.knative.dev/target-utilization-percentage']) / 100:g}"
+
+
+def test_stretches_of_a_long_log_stand_for_the_whole(monkeypatch):
+    monkeypatch.setattr(autoscaling, "SETTINGS", {"kpa": (0.6,)})
+    whole = scaled(WAVES).autoscaling.agents[0]
+    monkeypatch.setattr(autoscaling, "DECISIONS", (400, 800))
+    monkeypatch.setattr(autoscaling, "STRETCH", 100)
+    assert scaled(WAVES).autoscaling.agents[0].units == pytest.approx(whole.units, rel=0.1)
+
+
+def test_reallocating_is_tried_only_when_asked_and_pays_only_where_the_load_moves_and_moves_are_cheap():
+    moving = poisson_log([(8, 1), (1, 8)] * 4, 100)
+    assert not dg.advise(moving, "servers", 10).to_dict()["reallocation"]["trials"]
+    assert dg.advise(moving, "servers", 10, reallocate=True).to_dict()["reallocation"]["pays"]
+    assert not dg.advise(moving, "servers", 10, move_cost=200).reallocation.pays
+    assert not dg.advise(poisson_log([(8, 1)], 400), "servers", 10).reallocation.pays
