@@ -53,6 +53,7 @@ class Ledger:
         entries["visit"][places] = news
         own = entries[active]
         new = joined(own["visit"], layout, now)
+        entries["visit"]["stop"][active] = own["visit"]["stop"] = new["stop"]  # which of a path's visits each is
         old = new.copy()
         old[~unseen] = joined(before[~unseen], layout, start)
 
@@ -252,8 +253,9 @@ def joined(reported: Visits, layout: Layout, now: float) -> Visits:
     may_block = np.array([blocking[list(stop.targets)].any() for stop in layout.stops])[visits["stop"]]
     unsure = ended & may_block & (visits["target"] == UNKNOWN) & np.isnan(visits["left"])
     visits["end"][unsure] = np.nan  # it holds its server until its next visit says where it went
+    stations = np.append(layout.stop_station, [NONE] * -UNKNOWN)
     free = ended & np.isnan(visits["left"])
-    free &= ~blocking[visits["target"]] | (visits["target"] == visits["stop"])
+    free &= ~blocking[visits["target"]] | (stations[visits["target"]] == stations[visits["stop"]])
     visits["left"][free] = visits["end"][free]
     return visits
 

@@ -77,6 +77,7 @@ class Mirror(gym.Env[Any, Any]):
             "clock": self.clock,
             "usable": recorder.usable.tolist(),
             "orders": recorder.orders,
+            "origins": list(recorder.origins.items()),
             "fed": [(source, float(time), int(stop)) for source, (time, stop) in recorder.fed.items()],
         }
 
@@ -84,6 +85,7 @@ class Mirror(gym.Env[Any, Any]):
         recorder = self._recorder
         self.allocation, recorder.usable = np.array(state["allocation"]), np.array(state["usable"])
         self.account[0], self.clock = tuple(state["account"]), state["clock"]
+        recorder.origins = dict(state.get("origins", ()))
         recorder.orders, recorder.fed = state["orders"], {source: (time, stop) for source, time, stop in state["fed"]}
 
     def _observation(self, record: Record) -> Any:

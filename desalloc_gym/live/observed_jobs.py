@@ -118,9 +118,9 @@ def _numbered(frame: pd.DataFrame, column: str, names: Names, absent: int = NONE
 
 
 def _stops(stations: Integers, classes: Integers, layout: Layout) -> Integers:
-    """A job needs its class only at a station that serves several."""
+    """A job needs its class only at a station that serves several. Of a path's visits there, this gives the first."""
     table = np.full((len(layout.stations), len(layout.classes) + 1), NONE)
-    alone = np.bincount(layout.stop_station) == 1
+    alone = np.bincount(layout.stop_station, [stop.visit <= 1 for stop in layout.stops]) == 1
     for number, stop in reversed(list(enumerate(layout.stops))):
         table[stop.station, [stop.job_class, *[NONE] * int(alone[stop.station])]] = number
     refuse(table[stations, classes] == NONE, "needs a class that its station serves")
@@ -130,14 +130,18 @@ def _stops(stations: Integers, classes: Integers, layout: Layout) -> Integers:
 def _targets(stops: Integers, named: pd.Series, layout: Layout) -> Integers:
     names, targets = Names("station", (each.name for each in layout.stations)), np.full(len(stops), UNKNOWN)
     for row, label in named.dropna().map(as_text).items():
-        options = layout.stops[stops[row]].targets
+        stop = layout.stops[stops[row]]
+        options = stop.targets
+        if stop.visit:  # which visit it is follows from the job's others, and then its path says where it goes
+            visits = (layout.stops[each] for each in layout.classes[stop.job_class].path)
+            options = tuple(each.targets[0] for each in visits if each.station == stop.station)
         if label.lower() in EXITS and label not in names.names:
             found = [target for target in options if target == EXITS[label.lower()]]
         else:
             found = [t for t in options if t >= 0 and layout.stops[t].station == names.find(label, "jobs")]
         if not found:
             raise ValueError(f"jobs: the one at position {row} goes on to {label!r}, and the task has no such link")
-        targets[row] = found[0]
+        targets[row] = UNKNOWN if stop.visit else found[0]
     return targets
 
 

@@ -30,13 +30,21 @@ class Recorder:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.usable = layout, layout.start
         self.orders: list[Order] = []
-        # For each saturated source, when its last job entered and where.
-        self.fed = {i: (0.0, source.targets[0]) for i, source in enumerate(layout.sources) if source.saturated}
+        self._closed = np.array([*(source.population is not None for source in layout.sources), False])
+        # For each saturated source that no population holds back, when its last job entered and where.
+        endless = (
+            number for number, source in enumerate(layout.sources) if source.saturated and not self._closed[number]
+        )
+        self.fed = {number: (0.0, layout.sources[number].targets[0]) for number in endless}
+        self.origins: dict[int, int] = {}  # the source of each job present, where that is in doubt and matters
 
     def record(self, interval: Interval) -> Record:
         (start, end, units, visits, staffing, tallies, _), layout = interval, self.layout
-        contents, missed = self._contents(visits, start)
-        usable, grants = self._handover(units, visits, start, end)
+        populations = self._populations(visits)
+        contents, missed = self._contents(visits, populations, start)
+        usable, grants = self._handover(units, visits, populations, start, end)
+        tallies = tallies.copy()
+        tallies["overtime"] = _overtime(layout, interval, usable, grants)
         return replace(
             Record.blank(layout, units, start),
             end=end,
@@ -52,14 +60,26 @@ class Recorder:
             staffing=np.array([*map(tuple, staffing)], Staffing.dtype),
         )
 
-    def _contents(self, visits: Visits, start: float) -> tuple[Rows[Content], Mask]:
+    def _populations(self, visits: Visits) -> Integers:
+        """For each visit, the source to whose population its job belongs, or NONE."""
+        if len(self.layout.sources) == 1 or not self._closed.any():
+            return np.full(len(visits), 0 if self._closed[0] else NONE)
+        known = self.origins | dict(visits[visits["source"] != NONE][["job", "source"]].tolist())
+        likely, jobs = _first_feeders(self.layout)[visits["stop"]].tolist(), visits["job"].tolist()
+        sources = np.array([*map(known.get, jobs, likely)], np.int64)
+        sources = np.where(visits["source"] == NONE, sources, visits["source"])
+        self.origins = dict(zip(jobs, sources.tolist(), strict=True))
+        return np.where(self._closed[sources], sources, NONE)
+
+    def _contents(self, visits: Visits, populations: Integers, start: float) -> tuple[Rows[Content], Mask]:
         """The jobs that wait or are served, in the order in which they began to; then each station's blocked line."""
-        held = visits[np.isin(visits["was"], (WAITING, SERVING, BLOCKED))]
+        held = visits[present := np.isin(visits["was"], (WAITING, SERVING, BLOCKED))]
         blocked = held["was"] == BLOCKED
         since = np.select([blocked, held["was"] == SERVING], [held["end"], held["start"]], held["arrival"])
         since = np.fmin(since, start)
         target = np.where(blocked, held["target"], NONE)
-        rows = table_of(Content, len(held), activity=held["was"], stop=held["stop"], target=target, source=NONE)
+        rows = table_of(Content, len(held), activity=held["was"], stop=held["stop"], target=target)
+        rows["source"] = populations[present]
         rows["since"], order, missed = since, _in_turn(held, since), held["missed"]
         rows, since, missed = rows[order], since[order], missed[order]
         for source, (time, stop) in self.fed.items() if start else ():  # its next job is always blocked
@@ -83,13 +103,15 @@ class Recorder:
                 rows = np.concatenate([table_of(Arrival, 1, time=0.0, source=source, stop=stops[0]), rows])
         return rows
 
-    def _handover(self, units: Allocation, visits: Visits, start: float, end: float) -> tuple[Allocation, Rows[Grant]]:
+    def _handover(
+        self, units: Allocation, visits: Visits, populations: Integers, start: float, end: float
+    ) -> tuple[Allocation, Rows[Grant]]:
         """The units that each entry could use from `start`, and the grants of more."""
         usable = np.minimum(self.usable, units)
         if self.layout.startup:
             grants = self._started(units, usable, start, end)
         elif self.layout.shrink == "wait":
-            usable, grants = self._vacated(units, usable, visits, start, end)
+            usable, grants = self._vacated(units, usable, visits, populations, start, end)
         else:
             usable, grants = units.copy(), []
         table = np.array(grants, Grant.dtype)
@@ -108,19 +130,24 @@ class Recorder:
         return [order for order in orders if order[0] <= end]
 
     def _vacated(
-        self, units: Allocation, usable: Allocation, visits: Visits, start: float, end: float
+        self, units: Allocation, usable: Allocation, visits: Visits, populations: Integers, start: float, end: float
     ) -> tuple[Allocation, list[Order]]:
         layout = self.layout
-        visits = visits[~visits["rejected"]]
+        visits, populations = visits[~visits["rejected"]], populations[~visits["rejected"]]
         if layout.resource == "slots":
-            holders, first, last = layout.stop_queue, visits["arrival"], np.fmin(visits["start"], visits["abandoned"])
-            held = visits["was"] == WAITING
+            first, last = visits["arrival"], np.fmin(visits["start"], visits["abandoned"])
+            holders, held = layout.stop_queue[visits["stop"]], visits["was"] == WAITING
+        elif layout.resource == "servers":
+            first, last = visits["start"], visits["left"]
+            holders, held = layout.stop_station[visits["stop"]], np.isin(visits["was"], (SERVING, BLOCKED))
         else:
-            holders, first, last = layout.stop_station, visits["start"], visits["left"]
-            held = np.isin(visits["was"], (SERVING, BLOCKED))
+            first, last = visits["arrival"], gone_at(visits)
+            holders, held = populations, np.isin(visits["was"], (WAITING, SERVING, BLOCKED))
 
         def occupied(present: Mask) -> Allocation:
-            jobs = np.bincount(holders[visits["stop"][present]], minlength=len(layout.queues))[list(layout.entries)]
+            jobs = np.bincount(holders[present & (holders >= 0)], minlength=layout.entries[-1] + 1)[
+                list(layout.entries)
+            ]
             return -(-jobs // layout.jobs_per_unit)
 
         def granted(having: Allocation, taken: Allocation) -> Allocation:
@@ -138,6 +165,39 @@ class Recorder:
             grants += [(moment, entry, more[entry]) for entry in np.flatnonzero(more).tolist()]
             having = having + more
         return usable, grants
+
+
+def _first_feeders(layout: Layout) -> Integers:
+    """By stop, the first source whose jobs can come there, or NONE."""
+    feeders = np.full(len(layout.stops), NONE)
+    for number, source in enumerate(layout.sources):
+        trail = list(source.targets)
+        while trail:
+            if (stop := trail.pop()) >= 0 and feeders[stop] == NONE:
+                feeders[stop] = number
+                trail += [*layout.stops[stop].targets, layout.stops[stop].overflow]
+    return feeders
+
+
+def _overtime(layout: Layout, interval: Interval, usable: Allocation, grants: Rows[Grant]) -> Floats:
+    """At each station's first stop, the time for which more of its servers were busy than were on duty."""
+    start, end, visits = interval.start, interval.end, interval.jobs[interval.jobs["start"] <= interval.end]
+    servers, steps = layout.capacities(usable)[0], []  # the changes of that excess: (station, time, size)
+    if layout.resource == "servers":
+        steps += [(layout.entry_station[entry], time, -n * layout.jobs_per_unit) for time, entry, n in grants.tolist()]
+    steps += [(station, start, -count) for station, count in enumerate(servers.tolist())]
+    for time, station, count in interval.staffing:
+        steps.append((station, time, servers[station] - count))
+        servers[station] = count
+    stations, ones = layout.stop_station[visits["stop"]], np.ones(len(visits))
+    begun, left = (stations, visits["start"], ones), (stations, np.fmin(visits["left"], end), -ones)
+    owners, times, sizes = np.hstack([np.transpose(steps), begun, left])
+    order = np.lexsort((times := times.clip(start, end), owners))
+    owners, times, total = owners[order].astype(np.int64), times[order], sizes[order].cumsum()
+    excess = total - np.append(0, total)[np.searchsorted(owners, owners)]
+    lengths = np.where(np.diff(owners, append=NONE), end, np.roll(times, -1)) - times
+    first_stops = np.searchsorted(layout.stop_station, owners)
+    return np.bincount(first_stops, np.maximum(excess, 0) * lengths, len(layout.stops)).astype(np.float64)
 
 
 def _services(visits: Visits, now: float) -> Rows[Service]:

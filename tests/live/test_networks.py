@@ -14,7 +14,25 @@ import desalloc_gym as dg
 from desalloc_gym.agents.factories import Factory, Named
 from desalloc_gym.model.features import OF_LAYOUT
 
-EXAMPLES = range(50)
+EXAMPLES, CLOSED_EXAMPLES = range(50), range(8)
+
+
+def closed_network(seed):
+    """Two populations and an open stream, which share their stations and a pure delay."""
+    rng = np.random.default_rng(seed)
+    path = ["a", *rng.choice(["a", "b", "delay"], 3).tolist(), "a"]
+    stations = {name: {"service": exponential(rng.uniform(2, 4)), "slots": "unlimited"} for name in "ab"}
+    stations["a"] |= {"next": {"delay": 0.6, "scrap": 0.1}, "patience": exponential(0.2)}
+    stations["delay"] = {"servers": "unlimited", "service": exponential(1), "next": {"b": 0.7}}
+    sources = {
+        "cards": {"arrivals": "saturated", "population": 3, "mix": {"part": 1}, "cost": 0.1},
+        "carts": {"arrivals": "saturated", "population": 3, "next": "b"},
+        "calls": {"arrivals": exponential(0.3), "next": "a"},
+    }
+    stations["b"]["next"] = {"a": 0.5}
+    control = [{"resource": "servers", "maximum": 3}, {"maximum": 6}, {"maximum": 6, "startup": 2.5}]
+    control = {"resource": "population", "minimum": 1} | [*control, {"budget": 6, "shrink": "wait"}][seed // 2 % 4]
+    return scenario(sources, stations, classes={"part": {"path": path}}, objective="cost", **control)
 
 
 def untied(network):
@@ -75,7 +93,13 @@ def test_record_observation_and_reward_are_the_environments_also_after_a_restart
 
 def test_those_networks_have_every_feature_but_decimal_times_and_move_costs():
     networks = [n for seed in EXAMPLES if untied(n := random_network(seed, everything=True))]
+    networks += map(closed_network, CLOSED_EXAMPLES)
     assert set(OF_LAYOUT) - set().union(*(n.features for n in networks)) <= {"decimal times", "move costs"}
+
+
+@pytest.mark.parametrize("seed", CLOSED_EXAMPLES)
+def test_so_are_they_with_populations_and_paths_that_come_back(seed, tmp_path):
+    check(closed_network(seed), seed, ("state", "what-if")[seed % 2], save=tmp_path / "state.npz")
 
 
 @settings(max_examples=25)
