@@ -153,7 +153,9 @@ def built(sources, stations, changes, control, feature):
         edits[f"an objective in {tally}"] = edits["an objective in waiting_time"]
     for change in changes if feature in ("populations", "allocated populations") else ():
         change.pop("sources", None)
-    edits["allocated populations"] = edits["populations"] | {"control": {"resource": "population", "stations": None, "minimum": 1}}
+    edits["allocated populations"] = edits["populations"] | {
+        "control": {"resource": "population", "stations": None, "minimum": 1}
+    }
     if feature in ("own routes", "saturated logs") and len(changes[0].get("sources", ())) == 0:
         visits = np.arange(400)
         del source["next"]

@@ -1,8 +1,12 @@
 """Jobs with their own routes, closed networks, re-entrant paths and overtime, against independent answers."""
 
+import re
+
 import ciw
+import gymnasium as gym
 import numpy as np
 import pandas as pd
+import pins
 import pytest
 from networks import constant, exponential, scenario
 from scipy import stats
@@ -96,7 +100,8 @@ def test_an_event_log_gives_the_same_run_from_a_file_a_frame_and_arrays(tmp_path
         {"job": list("xyxyx"), "arrival": [0, 0.5, 0, 0.5, 0], "station": list("aabba"), "duration": [1, 2, 4, 1, 0.5]}
     )
     frame.to_csv(tmp_path / "log.csv", index=False)
-    logs = TWO_JOBS, *({"file": file, "job": "job", "time_unit": "s"} for file in (frame, str(tmp_path / "log.csv")))
+    keys = {"job": "job", "time_unit": "s", "duration_unit": "s"}
+    logs = TWO_JOBS, *({"file": file} | keys for file in (frame, str(tmp_path / "log.csv")))
     networks = [scenario({"jobs": {"log": log}}, {"a": {"slots": 1}, "b": {"slots": 1}}) for log in logs]
     assert networks[0] == networks[1] == networks[2]
     assert networks[0].layout.links == ((0, 1), (1, 0))
@@ -282,3 +287,27 @@ SATURATED = {"arrivals": "saturated", "next": "a"}
 def test_a_mistake_in_a_population_or_a_trace_is_named(source, station, control, message):
     with pytest.raises(ScenarioError, match=message):
         scenario({"jobs": source}, {"a": {"service": constant(1)} | station, "b": {}}, **control)
+
+
+def test_a_closed_line_is_drawn_and_each_of_its_copies_is_the_single_environment():
+    network = dg.load_scenario(pins.SCENARIOS / "closed.toml")
+    copies, single = gym.make_vec("Allocation-v0", 2, scenario=network), dg.make_env(network, render_mode="ansi")
+    copies.reset(seed=0)
+    single.reset(seed=1)
+    assert copies.step(np.array([[2], [7]]))[1][1] == single.step(np.array([7]))[1]
+    assert re.search(r"7 cards.*drying +delay", single.render(), re.DOTALL)
+
+
+def test_adaptive_finds_the_cheapest_population_that_the_rules_decline():
+    """Each job that departs pays 100, and a card costs 2: by the product form, 2 cards gain 13.1, and 8 gain 4.0."""
+    sources = {"cards": {"arrivals": "saturated", "population": 8, "mix": {"part": 1}, "cost": 2}}
+    stations = {"a": {"service": exponential(0.2), "next": "b"}, "b": {"service": exponential(0.4)}}
+    network = scenario(
+        sources,
+        {name: table | {"slots": "unlimited"} for name, table in stations.items()},
+        classes={"part": {"next": "a", "reward": 100}},
+        **{"resource": "population", "objective": "profit", "interval": {"time": 500}, "horizon": {"time": 20_000}},
+    )
+    assert dg.evaluate("adaptive", network, seeds=1, reference=None).objective > 12
+    with pytest.raises(dg.NotApplicable, match="population"):
+        dg.make_agent("hpa", dg.make_env(network))
