@@ -43,7 +43,7 @@ class TwaDescent(Controller):
         differences, move = Differences.estimated(estimator, allocation), None
         for _ in range(self.moves):
             if move:
-                stale = list(move) if len(allocation) > LARGE else slice(None)
+                stale = np.array(move) if len(allocation) > LARGE else slice(None)
                 differences.last[stale], differences.next[stale] = Differences.estimated(estimator, allocation, stale)
             candidates = Candidates(len(allocation))
             while not (move := candidates.step(self.layout, allocation, differences)) and not candidates.spent:

@@ -5,7 +5,9 @@ from typing import Any
 from desalloc_gym.envs.rendering import captions
 from desalloc_gym.envs.rendering.captions import printable
 from desalloc_gym.model import Scenario
-from desalloc_gym.scripts.console import out, plain_table
+from desalloc_gym.report import Table
+from desalloc_gym.scripts import console
+from desalloc_gym.scripts.console import out
 
 NEEDS = {"overflows": "overflow", "abandoned": "patience", "late": "deadlines"}  # the feature that a column is for
 COUNTS = ("arrivals", "losses", *NEEDS, "departures")
@@ -59,10 +61,8 @@ def _with_intervals(figure: Any, interval: Any) -> Any:
 
 
 def _table(kind: str, rows: dict[str, Any], headings: dict[str, str]) -> None:
-    table = plain_table(kind)
-    for heading in headings.values():
-        table.add_column(heading, justify="right", overflow="fold")
-    for name, row in rows.items():
-        table.add_row(printable(name), *(row[key] for key in headings))
     if rows:
-        out.print("", table)
+        out.print()
+        console.show(
+            Table([kind, *headings.values()], [[name, *(row[key] for key in headings)] for name, row in rows.items()])
+        )

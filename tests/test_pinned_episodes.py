@@ -12,7 +12,7 @@ import pytest
 import desalloc_gym as dg
 from desalloc_gym.model import distributions
 from desalloc_gym.model.reader import schema
-from desalloc_gym.model.validation import Table
+from desalloc_gym.model.validation import TomlTable
 from desalloc_gym.registry import PUBLIC_LOGS, TASKS
 from support import INVENTED_TASKS, needs_real_logs
 
@@ -69,7 +69,10 @@ def test_a_fingerprint_does_not_depend_on_how_python_sums_floats(task, monkeypat
 def test_the_stored_scenarios_use_every_key_and_every_law_of_the_format():
     words = {word for path in pins.SCENARIOS.glob("*.toml") for word in words_of(tomllib.loads(path.read_text()))}
     tables = [
-        kind for module in (schema, distributions) for kind in vars(module).values() if isinstance(kind, type(Table))
+        kind
+        for module in (schema, distributions)
+        for kind in vars(module).values()
+        if isinstance(kind, type(TomlTable))
     ]
     fields = [item for table in tables for item in table.model_fields.items()]
     keys = {field.alias or name for name, field in fields}

@@ -20,7 +20,7 @@ from desalloc_gym.references.oracle import best_static
 from desalloc_gym.util.errors import NotApplicable
 
 
-class Table(NamedTuple):
+class Roster(NamedTuple):
     allocations: Sequence[Allocation]
     moments: Sequence[float] = ()  # at which each but the first begins
     unit: str = "time"
@@ -34,26 +34,26 @@ def follows_the_clock(scenario: Scenario) -> bool:
     return schedule.start is not None if isinstance(schedule, Cycle) else not schedule.seeded
 
 
-def table_from_log(scenario: Scenario, cycle: str) -> Table:
+def table_from_log(scenario: Scenario, cycle: str) -> Roster:
     """From the training stretch. One that holds under two cycles gives its best fixed allocation."""
     if not scenario.windows:
         raise NotApplicable("a log without windows has no training stretch to make a timetable from")
     (first, last), period = scenario.windows.train, log_timetable.CYCLES.get(cycle, math.inf)
     if last - first < 2 * period:
-        fixed = Table([best_static(scenario.with_options(split="train")).allocation])
+        fixed = Roster([best_static(scenario.with_options(split="train")).allocation])
         return table_from_log(scenario, "day") if cycle == "week" else fixed
     allocations = log_timetable.timetable(scenario, cycle)
     moments = log_timetable.row_length(scenario) * np.arange(1, len(allocations))
-    return Table(list(allocations), moments.tolist(), "time", period, -first, scenario.interval.amount / 2)
+    return Roster(list(allocations), moments.tolist(), "time", period, -first, scenario.interval.amount / 2)
 
 
-def table_of(scenario: Scenario) -> Table:
+def table_of(scenario: Scenario) -> Roster:
     """What endless training episodes would give. Where the clock says nothing, that is the best fixed allocation."""
     if not follows_the_clock(scenario):
-        return Table([best_static(scenario).allocation])
+        return Roster([best_static(scenario).allocation])
     schedule, interval = scenario.schedule, scenario.interval
     allocations = [best_for(scenario, regime) for regime in scenario.regimes]
-    table = Table(
+    table = Roster(
         allocations, schedule.moments, schedule.unit, lead=interval.amount / 2 * (interval.unit == schedule.unit)
     )
     if not isinstance(schedule, Cycle):
@@ -71,7 +71,7 @@ class Timetable(Controller):
 
     name = "timetable"
 
-    def __init__(self, layout: EnvLayout, table: Table, cycle: str = "week") -> None:
+    def __init__(self, layout: EnvLayout, table: Roster, cycle: str = "week") -> None:
         super().__init__(layout)
         self.table = table
 

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from desalloc_gym.model.validation import LARGEST, AsTuple, PositiveTime, Rate, Table, Time, Whole, lower_keys
+from desalloc_gym.model.validation import LARGEST, AsTuple, PositiveTime, Rate, Time, TomlTable, Whole, lower_keys
 from desalloc_gym.util.errors import FieldError, suggest
 
 
-class Distribution(Table):
+class Distribution(TomlTable):
     name: ClassVar[str]
 
     @property

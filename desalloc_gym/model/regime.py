@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from desalloc_gym.model.distributions import Distribution
 from desalloc_gym.model.fingerprint import Fingerprinted, ReadOnlyArrays, fields_of
 from desalloc_gym.model.layout import Layout
-from desalloc_gym.model.validation import PositiveTime, Table
+from desalloc_gym.model.validation import PositiveTime, TomlTable
 from desalloc_gym.util.tables import Floats, Integers
 
 Odds = tuple[float, ...]  # one probability per target of a source or a stop
@@ -24,7 +24,7 @@ def total(chances: Iterable[float]) -> float:
     return reduce(operator.add, chances, 0.0)
 
 
-class Breakdowns(Table):
+class Breakdowns(TomlTable):
     """A server fails while it works, is repaired, and goes on with the same job. Both times are exponential."""
 
     uptime: PositiveTime  # mean working time between failures

@@ -11,13 +11,13 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from desalloc_gym.model.regime import Regime, total
-from desalloc_gym.model.validation import AsTuple, Positive, Table, Whole
+from desalloc_gym.model.validation import AsTuple, Positive, TomlTable, Whole
 from desalloc_gym.util.times import per_second, seconds
 
 Number = Annotated[Positive, BeforeValidator(lambda value: (per_second if "/" in str(value) else seconds)(value))]
 
 
-class Between(Table):
+class Between(TomlTable):
     """A number drawn uniformly."""
 
     uniform: Annotated[tuple[Number, Number], AsTuple]
@@ -26,7 +26,7 @@ class Between(Table):
         return self.uniform[0] + (self.uniform[1] - self.uniform[0]) * rng.random()
 
 
-class Shares(Table):
+class Shares(TomlTable):
     """Shares of a whole: from a symmetric Dirichlet distribution, or `hot` of them that take `share` together."""
 
     dirichlet: Annotated[float, Field(ge=0.01, le=1e6)] | None = None

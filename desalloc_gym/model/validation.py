@@ -34,7 +34,7 @@ def lower_keys(table: dict[str, Any]) -> dict[str, Any]:
     return lowered
 
 
-class Table(BaseModel):
+class TomlTable(BaseModel):
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
 
     @model_validator(mode="before")

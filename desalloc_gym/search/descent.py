@@ -28,7 +28,7 @@ class Differences(NamedTuple):
 
     @classmethod
     def estimated(
-        cls, estimator: "Estimator", allocation: Allocation, entries: slice | list[int] = slice(None)
+        cls, estimator: "Estimator", allocation: Allocation, entries: NDArray[np.int64] | slice = slice(None)
     ) -> "Differences":
         """An entry with no data neither gives nor takes."""
         layout = estimator.layout

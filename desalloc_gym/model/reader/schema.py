@@ -16,8 +16,8 @@ from desalloc_gym.model.validation import (
     Positive,
     PositiveTime,
     Rate,
-    Table,
     Time,
+    TomlTable,
     Units,
     Whole,
 )
@@ -44,7 +44,7 @@ LogTable = Annotated[dict[str, Any], WrapValidator(lambda log, check: log if isi
 DistributionTable = Any  # read by `parse_distribution`, which needs the distribution that a change overrides
 
 
-class Control(Table):
+class Control(TomlTable):
     resource: Annotated[Resource, AnyCase]
     stations: Annotated[list[str], Field(min_length=1)] | None = None
     budget: Annotated[Whole, Field(ge=0)] | None = None
@@ -59,11 +59,11 @@ class Control(Table):
     jobs_per_unit: Annotated[Whole, Field(ge=1, le=limits.UNITS)] = 1
 
 
-class Calendar(Table):
+class Calendar(TomlTable):
     start: Annotated[float, PlainValidator(time_of_week)]
 
 
-class WindowsTable(Table):
+class WindowsTable(TomlTable):
     length: PositiveTime
     lead_in: Time = 0.0
     train: Bounds
@@ -71,7 +71,7 @@ class WindowsTable(Table):
     test: Bounds
 
 
-class ArrivalTimetable(Table):
+class ArrivalTimetable(TomlTable):
     every: PositiveTime
     jobs: Annotated[list[NonNegative], Field(min_length=1)] | None = None
     rates: Annotated[list[Rate], Field(min_length=1)] | None = None
@@ -83,19 +83,19 @@ class ArrivalTimetable(Table):
         return self
 
 
-class StaffTimetable(Table):
+class StaffTimetable(TomlTable):
     every: PositiveTime
     servers: Annotated[list[Units], Field(min_length=1)]
 
 
-class Prices(Table):
+class Prices(TomlTable):
     lost: NonNegative = 0.0
     late: NonNegative = 0.0
     waiting: Rate = 0.0
     present: Rate = 0.0
 
 
-class PatienceChange(Table):
+class PatienceChange(TomlTable):
     patience: DistributionTable = None
 
 
@@ -106,7 +106,7 @@ class Terms(PatienceChange):
     prices: Prices | None = None
 
 
-class SourceChange(Table):
+class SourceChange(TomlTable):
     arrivals: DistributionTable = None
     next: Next | None = None
     mix: Mix | None = None
@@ -167,7 +167,7 @@ class StationTable(StopChange, Terms):
     classes: dict[str, StopTable] = Field(default_factory=dict)
 
 
-class Overrides(Table):
+class Overrides(TomlTable):
     sources: dict[str, SourceChange] = Field(default_factory=dict)
     stations: dict[str, StationChange] = Field(default_factory=dict)
     classes: dict[str, PatienceChange] = Field(default_factory=dict)
@@ -178,28 +178,28 @@ class Change(Overrides):
     chance: Annotated[float, Field(gt=0, le=1)] = 1.0
 
 
-class ScaleDraw(Table):
+class ScaleDraw(TomlTable):
     rate: Between | None = None
     mean: Between | None = None
 
 
-class SourceDraw(Table):
+class SourceDraw(TomlTable):
     arrivals: ScaleDraw | None = None
     next: Shares | None = None
     mix: Shares | None = None
 
 
-class StationDraw(Table):
+class StationDraw(TomlTable):
     service: ScaleDraw | None = None
     next: Shares | None = None
 
 
-class DrawTable(Table):
+class DrawTable(TomlTable):
     sources: dict[str, SourceDraw] = Field(default_factory=dict)
     stations: dict[str, StationDraw] = Field(default_factory=dict)
 
 
-class ShiftsTable(Table):
+class ShiftsTable(TomlTable):
     every: Length | None = None
     repeat: Length | None = None
     start: Time | None = None
@@ -207,7 +207,7 @@ class ShiftsTable(Table):
     pool: Annotated[Whole, Field(ge=2, le=1000)] | None = None
 
 
-class Document(Table):
+class Document(TomlTable):
     format: Whole
     name: str = ""
     control: Control
