@@ -127,6 +127,8 @@ def _outcomes(gave_up: np.ndarray, turned_away: np.ndarray | bool = False) -> pa
 
 def _slurm(table: Table, reading: Reading) -> Table:
     """What `sacct` prints. A job arrives when it is eligible, and the rows of its steps repeat it."""
+    if not {"JobID", "JobIDRaw"} & set(table.header):
+        return table
     sizes = "AllocCPUS", "NCPUS", "ReqCPUS"
     times = "Submit", "Eligible", "Start", "End", "Elapsed", "ElapsedRaw"
     fields = _Fields(table, ["JobID", "JobIDRaw", "Partition", "User", "State", *times, *sizes], reading)

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from desalloc_gym.logs.dates import (
+    REACH,
     SPREADSHEET_1970,
     as_nanos,
     bare_date,
@@ -68,7 +69,7 @@ def local_clock(
             utc = pd.DatetimeIndex(((quarter + quarters) * 900).astype("M8[s]"), tz=UTC)
             return np.asarray(utc.tz_convert(zone).tz_localize(None).asi8 - utc.asi8)
 
-        quarters, east = _steps(east_of_zone, int(last // 900) + 2)
+        quarters, east = _steps(east_of_zone, int(min(last, REACH * 2) // 900) + 2)
         moments = (quarter + quarters) * 900 - origin.timestamp()
     else:
 
