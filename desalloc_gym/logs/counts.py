@@ -246,7 +246,7 @@ def _find_bins(columns: dict[str, Column], labels: list[Column], reading: Readin
             station = np.zeros(len(start), np.int64)
             for column in [columns.get("station"), *labels[:3]]:  # until each series has one row at a time
                 if column is not None:
-                    codes = column.cells.cast(TEXT).fill_null("").dictionary_encode().indices.to_numpy()
+                    codes = column.labels[1]
                     station = station * len(codes) + codes[times.valid]
                 if not len(gaps := _gaps(start, station)) or (gaps == 0).mean() <= 0.05:
                     break
@@ -338,7 +338,7 @@ def read_counts(columns: dict[str, Column], reading: Reading) -> Counts:
     names = [role.partition(":")[2] for role in columns if role.startswith("count:")]
     figures = [_read_figures(columns, name, times, reading) for name in names]
     rows, positions = times.column.rows, np.tile(np.arange(len(times.valid)), len(names))
-    values: dict[str, Any] = {
+    values = {
         figure: np.concatenate([each.get(figure, np.full(len(rows), np.nan)) for each in figures])
         for figure in dict.fromkeys(figure for each in figures for figure in each)
     }
@@ -371,7 +371,7 @@ def read_counts(columns: dict[str, Column], reading: Reading) -> Counts:
         reading.note(f"The times in column {times.column.name!r} are the ends of their bins.")
         times = replace(times, values=times.values - (width if times.plain else round(width * SECOND)))
         start = start - width * times.plain
-    values = _per_bin(values, columns[f"count:{names[0]}"], station, width, reading)
+    figured: dict[str, Any] = _per_bin(values, columns[f"count:{names[0]}"], station, width, reading)
     origin, clock_changes = local_clock(times, index, start[-1] + width, reading)
     used = {"arrival": f"{times.date.name} + {times.column.name}" if times.date else times.column.name}
     for role, column in columns.items():
@@ -388,7 +388,7 @@ def read_counts(columns: dict[str, Column], reading: Reading) -> Counts:
         notes=(),
         origin=origin,
         clock_changes=clock_changes,
-        **values,
+        **figured,
     )
     counts = _merged(counts, reading)
     return replace(counts, notes=tuple(reading.notes), assumptions=tuple(dict.fromkeys(reading.assumptions)))

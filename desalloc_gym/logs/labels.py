@@ -6,7 +6,7 @@ import unicodedata
 import numpy as np
 
 from desalloc_gym.logs.columns import NO, SERVED_FLAGS, STATUSES, YES
-from desalloc_gym.logs.table import TEXT, Column, Reading, quoted, split_header
+from desalloc_gym.logs.table import Column, Reading, quoted, split_header
 
 _REJECTED = "rejected reject lost dropped drop blocked refused denied balked busy throttled overflow congestion 429 503"
 _GAVE_UP = "abandoned abandon hang hangup hungup reneged missed noanswer unanswered lwbs"
@@ -14,12 +14,6 @@ _LEFT = "cancel|timeout|timedout|expire|left|gaveup|withdr|renege|noshow|abandon
 _SERVED = (
     "served accepted admitted ok success succeeded completed complete done finished answered agent 200 201 202 204"
 )
-
-
-def _labels(column: Column, kept: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """The distinct labels of the kept rows, with '' for an empty cell, and each such row's index among them."""
-    encoded = (column.cells if kept.all() else column.cells.filter(kept)).cast(TEXT).fill_null("").dictionary_encode()
-    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
 
 def read_stations(
@@ -35,7 +29,7 @@ def read_stations(
             option = reading.spell("station")
             reading.note(f"No column of stations was found, so all jobs share one. Name it with {option}.")
         return ("all",), np.zeros(kept.sum(), np.int32), kept
-    labels, codes = _labels(column, kept)
+    labels, codes = (column if kept.all() else column.take(np.flatnonzero(kept))).labels
     labels = [re.sub(r"^(\d+)[.,]0$", r"\1", unicodedata.normalize("NFC", label)) for label in labels]
     guessed = not reading.options.station and split_header(column.name)[0] == "service"
     if guessed and all(re.fullmatch(r"[\d.,:]+", label) for label in labels):
@@ -49,7 +43,7 @@ def read_stations(
     sound = {
         label.encode("ascii", "ignore"): key for label, key, bad in zip(labels, keys, garbled, strict=True) if not bad
     }
-    for i in np.flatnonzero(garbled):
+    for i in np.flatnonzero(garbled).tolist():
         keys[i] = sound.get(labels[i].encode("ascii", "ignore"), keys[i])
     counts = np.bincount(codes) * ~np.array(garbled)
     names: dict[str, str] = {}
@@ -64,7 +58,7 @@ def read_stations(
 
 def gave_up(column: Column, waited: np.ndarray, reading: Reading) -> np.ndarray:
     """Whether each row, if it was rejected, left the queue by itself and was not turned away."""
-    labels, codes = _labels(column, np.ones(len(column.rows), bool))
+    labels, codes = column.labels
     words = np.array([re.sub("[ _-]", "", label.casefold()) for label in labels], object)
     of_callers = re.search("abandon|missed|answered|connected|handled", split_header(column.name)[0])
     if of_callers or reading.options.wait:
@@ -74,7 +68,7 @@ def gave_up(column: Column, waited: np.ndarray, reading: Reading) -> np.ndarray:
 
 
 def read_rejected(column: Column, reading: Reading) -> np.ndarray:
-    labels, codes = _labels(column, np.ones(len(column.rows), bool))
+    labels, codes = column.labels
     words = np.array([label.casefold() for label in labels], object)
     option = reading.spell("rejected_values")
     if reading.options.rejected_values is not None:
@@ -109,10 +103,12 @@ def unserved_statuses(
     unserved, option = np.zeros_like(idle), reading.spell("rejected_values")
     if reading.options.rejected_values is not None or split_header(column.name)[0] not in STATUSES:
         return unserved
-    labels, codes = _labels(column, np.ones(len(idle), bool))
+    labels, codes = column.labels
     known = f"{_REJECTED} {_GAVE_UP} {_SERVED} ".split(" ")
     words = [re.sub("[ _-]", "", label.casefold()) for label in labels]
     unknown = np.array([word not in known for word in words])
+    if not unknown.any():
+        return unserved
     ended = np.bincount(codes, ~under_way) > 0
     never = unknown & ended & (np.bincount(codes, ~idle) == 0) & [not word.isdecimal() for word in words]
     if never.any():

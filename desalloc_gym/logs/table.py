@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields, replace
 from datetime import timedelta
+from functools import cached_property
 from itertools import islice
 from numbers import Real
 from typing import NamedTuple
@@ -59,6 +60,12 @@ class Column:
     def blank(self) -> np.ndarray:
         """Which cells are empty, or hold what programs write for nothing, such as NULL."""
         return ~self.filled | (self.is_text and to_mask(pc.match_substring_regex(self.cells, _PLACEHOLDER)))
+
+    @cached_property
+    def labels(self) -> tuple[list[str], np.ndarray]:
+        """The distinct cells as text, with '' for an empty one, and each row's index among them."""
+        encoded = self.cells.cast(TEXT).fill_null("").dictionary_encode()
+        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
     def sample(self) -> pa.Array:
         """The first cells that hold something, as text."""

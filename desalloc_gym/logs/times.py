@@ -45,7 +45,9 @@ class Times:
         return self.values.dtype.kind == "f"
 
     def since(self, values: np.ndarray) -> np.ndarray:
-        return np.where(self.valid, (self.values - values) / (1 if self.plain else SECOND), np.nan)
+        passed = (self.values - values) / (1 if self.plain else SECOND)
+        passed[~self.valid] = np.nan
+        return np.asarray(passed)
 
 
 def local_clock(
@@ -156,8 +158,8 @@ def _read_column(column: Column, reading: Reading, after: Times | None) -> Times
         return Times(column, "numbers with a unit", seconds, column.filled)
     if pa.types.is_timestamp(cells.type):
         ticks, unit = cells.cast(pa.int64()).fill_null(0).to_numpy(), nanoseconds(cells.type.unit)
-        seconds, rest = np.divmod(ticks, SECOND // unit)
-        nanos, valid = as_nanos(seconds, rest * unit, column.filled, reading)
+        seconds = ticks // (SECOND // unit)
+        nanos, valid = as_nanos(seconds, (ticks - seconds * (SECOND // unit)) * unit, column.filled, reading)
         return _zoned(column, nanos, valid, valid & bool(cells.type.tz), reading, after)
     if not reading.options.time_unit and not split_header(column.name)[1] and holds_compact_dates(cells):
         reading.note(

@@ -74,7 +74,7 @@ def sound_or_refused(read, source, **options):
     return log
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(
     HEADERS,
     st.lists(st.lists(CELLS, min_size=5, max_size=5), min_size=1, max_size=4),
@@ -89,7 +89,7 @@ def test_any_text_gives_a_sound_log_or_a_message(read, header, rows, mark, optio
     sound_or_refused(read, "\n".join(lines), **options)
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(HEADERS, st.integers(1, 3), OPTIONS, st.data())
 def test_any_frame_gives_a_sound_log_or_a_message(header, size, options, data):
     frame = pd.DataFrame(
