@@ -6,7 +6,7 @@ import typer
 
 import desalloc_gym as dg
 from desalloc_gym.scripts.console import AsJson, TaskArgument, progress, run
-from desalloc_gym.scripts.questions import AsCsv, AsHtml, check_files, hand_over, units, with_question
+from desalloc_gym.scripts.questions import AsCsv, AsHtml, check_files, hand_over, today, with_question
 from desalloc_gym.search.sizing.methods import METHODS
 
 
@@ -14,8 +14,14 @@ from desalloc_gym.search.sizing.methods import METHODS
 def command(
     task: TaskArgument,
     method: Annotated[str | None, typer.Option(help=f"auto, the default, or one of {', '.join(METHODS)}.")] = None,
-    start: Annotated[str | None, typer.Option(help="Units for each station; by default the task's start.")] = None,
+    start: Annotated[
+        str | None,
+        typer.Option("--start", "--current", help="Today's units, or a file as --csv writes; by default the task's."),
+    ] = None,
     regime: Annotated[int | None, typer.Option(help="Answer for this regime alone, counted from 0.")] = None,
+    resource: Annotated[
+        str | None, typer.Option(help="population varies that, in place of the task's resource.")
+    ] = None,
     evaluations: Annotated[int | None, typer.Option(help="The most estimates to make.")] = None,
     runs: Annotated[int, typer.Option(help="Simulation runs in one estimate.")] = 10,
     clock: Annotated[float | None, typer.Option(help="The longest time that one run lasts.")] = None,
@@ -43,14 +49,14 @@ def command(
             raise ValueError("--refine goes only with --method two-phase")
         options["refine"] = refine
     check_files(html, csv)
-    options |= {"evaluations": evaluations, "runs": runs, "clock": clock, "details": True}
+    options |= {"evaluations": evaluations, "runs": runs, "clock": clock, "details": True, "resource": resource}
     with progress() as bar:
         row = bar.add_task("Working", total=None)
         try:
             answer = dg.optimize(
                 task,
                 method,
-                start=None if start is None else units(start, "--start"),
+                start=None if start is None else today(start, "--start"),
                 seed=seed,
                 regime=regime,
                 progress=lambda done, total: bar.update(row, completed=done, total=total),

@@ -32,13 +32,24 @@ def units(text: str, option: str = "an allocation") -> Any:
     return values[0] if len(values) == 1 else values
 
 
+def factors(text: str) -> Any:
+    """One value for all, or values by name."""
+    pairs = (item.rpartition("=") for item in text.split(","))
+    return {name.strip(): time(value) for name, _, value in pairs} if "=" in text else time(text)
+
+
+def today(text: str, option: str = "--current") -> Any:
+    """Units, or the path of a file that has them."""
+    return Path(text) if Path(text).is_file() or text.lower().endswith(".csv") else units(text, option)
+
+
 def _flag(kind: Any, explanation: str, *names: str, **settings: Any) -> Any:
     return Annotated[kind, typer.Option(*names, help=explanation, rich_help_panel="The question", **settings)]
 
 
-def _parsed(parser: Callable[[str], Any], explanation: str, metavar: str) -> Any:
+def _parsed(parser: Callable[[Any], Any], explanation: str, metavar: str, kind: Any = str) -> Any:
     """Typer is told of text, and the function gets what the parser makes of it."""
-    return Annotated[_flag(str | None, explanation, metavar=metavar), parser]
+    return Annotated[_flag(kind | None, explanation, metavar=metavar), parser]
 
 
 FLAGS = {
@@ -56,6 +67,16 @@ FLAGS = {
     "cycle": _parsed(time, "The timetable's length: day, week or a time.", "TIME"),
     "each_period": _flag(bool, "Every period must meet the targets by itself.", "--each-period"),
     "frontier": _flag(bool, "Also the best allocation at each budget.", "--frontier"),
+    "demand": _parsed(factors, "Arrivals times this: one number, or by name as in north=1.2.", "FACTOR"),
+    "speed": _parsed(factors, "Durations over this: one number, or by name.", "FACTOR"),
+    "redirect": _parsed(",".join, "Send station A's jobs to B. Repeatable.", "A=B", list[str]),
+    "unit_cost": _parsed(factors, "The price of a unit, such as 20/h, or by name.", "RATE"),
+    "lost_cost": _flag(float | None, "The price of a lost job."),
+    "late_cost": _flag(float | None, "The price of a late job."),
+    "waiting_cost": _parsed(time, "The price of a job's waiting, such as 60/h.", "RATE"),
+    "max_occupancy": _flag(float | None, "Target: the largest share of its time that a station is busy."),
+    "shrinkage": _flag(float | None, "The share of paid time that is not spent at work."),
+    "shifts": _flag(str | None, "With --every: the lengths of the shifts, such as 8h,4h.", metavar="TIMES"),
 }
 
 AsHtml = Annotated[Path | None, typer.Option("--html", help="Write the report, with its plots, as this page.")]

@@ -14,6 +14,8 @@ from pydantic import Field, model_validator
 from desalloc_gym.model.validation import LARGEST, AsTuple, PositiveTime, Rate, Time, TomlTable, Whole, lower_keys
 from desalloc_gym.util.errors import FieldError, suggest
 
+TIME_FIELDS = ("given_mean", "value", "values", "low", "mode", "high", "centre", "sd", "expectation")
+
 
 class Distribution(TomlTable):
     name: ClassVar[str]
@@ -22,6 +24,15 @@ class Distribution(TomlTable):
     def mean(self) -> float:
         """The expected value. It is infinite for a source that is switched off."""
         raise NotImplementedError
+
+    def scaled(self, factor: float) -> Self:
+        """The same with every time multiplied. A rate is divided, but modulated arrivals keep their phases' lengths."""
+        changes = {}
+        for name, value in vars(self).items():
+            if value is not None and (name in TIME_FIELDS or name in ("rate", "rates")):
+                product = np.multiply(value, factor if name in TIME_FIELDS else 1 / factor).tolist()
+                changes[name] = tuple(product) if isinstance(value, tuple) else product
+        return self.model_copy(update=changes)
 
 
 class ScaledDistribution(Distribution):

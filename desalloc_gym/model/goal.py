@@ -74,7 +74,7 @@ class Goal(NamedTuple):
 
     def needs_stability(self, layout: Layout) -> bool:
         """Whether a deadlock, or a queue that grows without limit, rules an allocation out."""
-        return bool(self.targets or weighs_waiting(self.figure, layout) or layout.can_deadlock)
+        return bool(self.targets or self.figure == "cost" or weighs_waiting(self.figure, layout) or layout.can_deadlock)
 
 
 def weighs_waiting(figure: str, layout: Layout) -> bool:

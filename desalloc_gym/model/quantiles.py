@@ -1,6 +1,6 @@
 """SciPy's distributions as tables of quantiles, which can be hashed, pickled and sampled by the kernel."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field
@@ -29,6 +29,9 @@ class Quantiles(Empirical):
     @property
     def mean(self) -> float:
         return self.expectation
+
+    def scaled(self, factor: float) -> Self:
+        return super().scaled(factor).model_copy(update={"digest": f"{self.digest} × {factor!r}"})
 
 
 def is_scipy(value: Any) -> bool:

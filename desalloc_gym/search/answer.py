@@ -1,5 +1,7 @@
 """From a question to its answer: search, confirm, and gather what the report needs."""
 
+import contextlib
+import math
 import time
 from dataclasses import asdict, dataclass, replace
 from os import PathLike
@@ -8,15 +10,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from desalloc_gym import report
+from desalloc_gym.evaluator.choice import evaluators
 from desalloc_gym.model import Allocation
+from desalloc_gym.model.figures import FIGURES
 from desalloc_gym.search import wording
+from desalloc_gym.search.best import Search
 from desalloc_gym.search.confirmation import Confirmation
 from desalloc_gym.search.on_logs import LogConfirmation, is_sample
-from desalloc_gym.search.outcome import Findings, Value
+from desalloc_gym.search.outcome import Findings, Outcome, Value
 from desalloc_gym.search.question import Question
+from desalloc_gym.search.rosters import as_table
 from desalloc_gym.search.solving import solve
+from desalloc_gym.search.staffing import Staffing
+from desalloc_gym.util.errors import NoExactAnswer
 
 MOST_DETAILED = 100  # stations, up to which the place for one unit more is looked for
+AS_THEY_ARE = (
+    "method", "objective", "standard_error", "gain", "gain_error", "told_apart", "exact", "range", "regime", "growth",
+    "saving", "assumptions", "notes",
+)  # fmt: skip
+OF_PERIODS = ("loss", "wait", "service-level", "utilisation")
 
 
 class Step(NamedTuple):
@@ -57,6 +70,9 @@ class Answer(Findings):
         gain_error: Its standard error.
         told_apart: Whether the gain differs from 0, by a paired t test at 5%.
         exact: Whether exact values prove that no allocation is better.
+        saving: The cost of today's allocation less the answer's, in a unit of time.
+        shifts: Where they are asked for, each one's `entry`, `start` and `length` in periods, and `people`.
+        growth: With `demand`, the factor on the present traffic up to which today's units meet the targets.
         regime: The one that the answer is for, where the task has others.
         method: `auto`, or the published method that searched.
         history: For each estimate of a published method, where it stood.
@@ -85,7 +101,7 @@ class Answer(Findings):
 
     @property
     def start(self) -> Allocation | None:
-        return self.question.current
+        return self.question.staff
 
     @property
     def objective(self) -> float:
@@ -94,6 +110,10 @@ class Answer(Findings):
     @property
     def standard_error(self) -> float:
         return self.outcome.figures[self.question.scenario.layout.objective].error
+
+    @property
+    def saving(self) -> float | None:
+        return self.current and 0.0 - self.changes["cost"].mean
 
     @property
     def details(self) -> Details:
@@ -112,24 +132,39 @@ class Answer(Findings):
 
     def to_dict(self) -> dict[str, Any]:
         """All of the answer as plain data, which is what `--json` prints."""
-        own = ("method", "objective", "standard_error", "gain", "gain_error", "told_apart", "exact", "range", "regime")
-        data = self.outcome.to_dict() | {name: getattr(self, name) for name in (*own, "assumptions", "notes")}
+        data = self.outcome.to_dict() | {name: getattr(self, name) for name in AS_THEY_ARE}
         data |= {name: each and each.to_dict() for name, each in (("current", self.current), ("cheaper", self.cheaper))}
         data |= {"start": self.current and self.current.allocation, **asdict(self.details)}
         data["history"] = [step._asdict() for step in self.history]
         if periods := self.question.periods:
-            data["timetable"] = [
-                {"start": number * periods.every, "allocation": dict(zip(self.names, row, strict=True))}
-                for number, row in enumerate(self.outcome.units.tolist())
+            for prefix, outcome in (("", self.outcome), ("current_", self.current)):
+                data[f"{prefix}timetable"] = outcome and self._rows(outcome, periods.every)
+                data[f"{prefix}hours"] = outcome and wording.size(self.question, outcome.units)
+        if periods and self.question.staffing.lengths:
+            data["shifts"] = [
+                {
+                    "start": start * periods.every,
+                    "length": length * periods.every,
+                    "count": people,
+                    "station": self.names[entry],
+                }
+                for entry, start, length, people in self.shifts
             ]
-            data["hours"] = wording.size(self.question, self.outcome.units)
-            data["current_hours"] = self.current and wording.size(self.question, self.current.units)
         return report.plain(data)
+
+    def _rows(self, outcome: Outcome, every: float) -> list[dict[str, object]]:
+        figures = {name.replace("-", "_"): outcome.by_period(name) for name in OF_PERIODS}
+        return [
+            {"start": number * every, "allocation": dict(zip(self.names, row, strict=True))}
+            | {name: values[number] for name, values in figures.items()}
+            for number, row in enumerate(outcome.units.tolist())
+        ]
 
     def report(self) -> report.Report:
         """The answer as sentences, tables and plots."""
-        sections = wording.sections(self)
-        return report.Report(self.question.scenario.name, sections, data=self.to_dict(), sheet=wording.sheet(self))
+        sections, question = wording.sections(self), self.question
+        sheet = as_table(self.names, self.outcome.units, question.periods, question.seconds, self.shifts)
+        return report.Report(self.question.scenario.name, sections, data=self.to_dict(), sheet=sheet)
 
     def write_html(self, path: str | PathLike[str]) -> None:
         """Write the report with its plots, as one page that needs no other file."""
@@ -143,17 +178,20 @@ class Answer(Findings):
 def answer(question: Question, *, one_more: bool = True) -> Answer:
     """Search and confirm. Raises `NoAnswer`, with the nearest that can be had, where the targets are not met."""
     began, layout = time.process_time(), question.scenario.layout
+    if question.scored:
+        return _as_scheduled(_scored(question))
     start = layout.start if question.current is None or question.periods else question.current
     confirmation: Confirmation
     if is_sample(question.scenario):
         confirmation, found = LogConfirmation.solve(question, start)
     else:
         seed = question.seed % 100 * 4_000
-        search, found = solve(question.scenario, question.goal, start, question.periods, seed=seed)
+        search, found = solve(question.scenario, question.goal, start, question.periods, seed=seed, staffing=question.staffing)
         confirmation = Confirmation(question, search)
     one_more &= not question.periods and len(layout.stations) <= MOST_DETAILED
     result = confirmed(confirmation, found, one_more=one_more)
-    return replace(result, history=(Step(1, time.process_time() - began, result.outcome.units, result.objective),))
+    step = Step(1, time.process_time() - began, result.outcome.units, result.objective)
+    return replace(_as_scheduled(result), history=(step,))
 
 
 def confirmed(
@@ -162,6 +200,8 @@ def confirmed(
     """The answer that comes of what a search found."""
     question, search, current = confirmation.question, confirmation.search, confirmation.question.current
     units, objective = confirmation.confirm(found, benefit_of_doubt=benefit_of_doubt), search.layout.objective
+    if question.staffing.lengths and not question.scored:
+        units = question.staffing.at_work(question.scheduled(units))
     (outcome, today), changes, quantile = confirmation.compare([units, units if current is None else current])
     gain, error = objective.sign * changes[objective].mean + 0.0, changes[objective].error
     cheaper, more, worth = confirmation.cheaper(units), None, None
@@ -181,10 +221,55 @@ def confirmed(
         frontier=[outcome if (row.units == units).all() else row for row in frontier],
         range=(low, high),
         changes=changes,
+        need=confirmation.need,
+        growth=confirmation.growth(),
         exact=search.proved and not (question.goal.targets and question.scenario.traces),
         gain=gain,
         gain_error=error,
         told_apart=bool(abs(gain) > quantile * error + 1e-11 * np.nan_to_num(abs(mean), posinf=0)),
         assumptions=[*search.evaluator.assumptions],
         notes=confirmation.notes,
+    )
+
+
+def _scored(question: Question) -> Answer:
+    """Today's allocation as it is."""
+    assert question.current is not None
+    for evaluator, final in evaluators(question.scenario, FIGURES, question.periods):
+        with contextlib.suppress(NoExactAnswer):
+            if final and evaluator.estimate([question.current]):
+                break
+    search = Search(evaluator, question.goal, question.space)
+    search.proved = False
+    return confirmed(Confirmation(question, search), question.current)
+
+
+def _as_scheduled(found: Answer) -> Answer:
+    """The search deals in the units at work. The user schedules staff, of whom some are away, and pays for all."""
+    question, staffing = found.question, found.question.staffing
+    if staffing == Staffing():
+        return found
+
+    def staffed(outcome: Outcome) -> Outcome:
+        return outcome.as_staff(question.scheduled(outcome.units), staffing.present)
+
+    outcome, current = staffed(found.outcome), found.current and staffed(found.current)
+    changes, total = dict(found.changes), wording.size(question, outcome.units)
+    low, high = np.multiply(found.range, total / (wording.size(question, found.units) or 1)).round(6)
+    if current and found.current:
+        more = outcome.cost - found.outcome.cost - (current.cost - found.current.cost)
+        changes["cost"] = Value(changes["cost"].mean + more, changes["cost"].error)
+    return replace(
+        found,
+        outcome=outcome,
+        current=current,
+        cheaper=found.cheaper and staffed(found.cheaper),
+        one_more=None,
+        worth_of_one_more=None,
+        frontier=list(map(staffed, found.frontier)),
+        range=(min(math.ceil(low), total), max(math.floor(high), total)),
+        changes=changes,
+        exact=False,
+        shifts=staffing.roster(found.units) if staffing.lengths and not question.scored else (),
+        need=None if found.need is None else Staffing(staffing.present).scheduled(found.need),
     )

@@ -50,6 +50,8 @@ class Verdict(NamedTuple):
 class Search:
     """One goal on one evaluator. `effort` scales the work that it may do, and its runs' seeds follow `seed`."""
 
+    need: Allocation | None = None  # for a roster of shifts, the timetable that it first covered
+
     def __init__(
         self, evaluator: Evaluator, goal: Goal, space: AllocationSpace, effort: float = 1.0, seed: int = 0
     ) -> None:

@@ -15,10 +15,12 @@ from desalloc_gym.model import Allocation
 from desalloc_gym.model.figures import FIGURES
 from desalloc_gym.model.goal import Goal
 from desalloc_gym.model.tallies import ratio
+from desalloc_gym.model.variants import with_demand
 from desalloc_gym.search.best import SURE, Search, Verdict
-from desalloc_gym.search.outcome import Outcome, Source, Value, long_run
+from desalloc_gym.search.outcome import GROWTH, Outcome, Source, Value, long_run
 from desalloc_gym.search.question import Question
 from desalloc_gym.search.wording import out_of_reach
+from desalloc_gym.util import limits
 from desalloc_gym.util.errors import NoAnswer, NoExactAnswer
 
 ATTEMPTS = 6  # at mending an answer that misses its targets
@@ -37,9 +39,12 @@ class Comparison(NamedTuple):
 class Confirmation:
     def __init__(self, question: Question, search: Search) -> None:
         self.question, self.search, self.goal = question, search, question.goal
-        self.seed = 500_000 + question.seed % 400_000  # above a search's seeds, and below the evaluation seeds
+        # Above a search's seeds, and below the evaluation seeds. One run's luck must not be that of every scenario.
+        own = 0 if question.scenario.traces else int(question.scenario.fingerprint, 16)
+        self.seed = 500_000 + (own + question.seed) % 400_000
         self._verdicts: dict[bytes, Verdict] = {}
         self.notes: list[str] = []
+        self.need = search.need
 
     def confirm(self, found: Allocation, *, benefit_of_doubt: bool = False) -> Allocation:
         """The answer: what was found, mended if it misses its targets, or else today's allocation if that is as good.
@@ -48,6 +53,8 @@ class Confirmation:
         """
         current, search = self.question.current, self.search
         search.evaluator.stage = "checking the answer on fresh runs"
+        if self.question.scored:
+            return found
         if self.goal.figure == "units" and not self.question.periods:
             total, change = int(found.sum()), search.shortfall(found, self.verdict(found))
             if change < -search.resolution(total):
@@ -101,6 +108,26 @@ class Confirmation:
         low, high = (search.with_goal(self.goal._replace(margin=sign * reach)).solve([found]) for sign in (-1, 1))
         return min(low, found, key=np.sum), max(high, found, key=np.sum)
 
+    def growth(self) -> float | None:
+        """The factor on the present traffic up to which today's units meet the targets, by bisection to 1%."""
+        question, goal = self.question, self.goal._replace(margin=0.0)
+        if question.before_growth is None or question.current is None or not goal.targets:
+            return None
+        goal = goal._replace(targets=tuple(target for target in goal.targets if not target.implied))
+        jobs = sum(len(trace.times) for trace in question.before_growth.traces if trace.counts is None)
+        low, high, factor = GROWTH[0] / 2, 2 * GROWTH[1], 1.0
+        while high > 1.01 * low and low < GROWTH[1] and factor * jobs <= limits.LOG_ROWS:
+            grown = with_demand(question.before_growth, factor)
+            for evaluator in (each for each, final in evaluators(grown, goal.figures, question.periods) if final):
+                with contextlib.suppress(NoExactAnswer):
+                    met = (
+                        Search(evaluator, goal, question.space).verdict(question.current, self.seed, 1 / 20).slack >= 0
+                    )
+                    break
+            low, high = (factor, high) if met else (low, factor)
+            factor = float(np.clip(np.sqrt(low * high), factor / 2, 2 * factor))
+        return low
+
     def one_more(self, found: Allocation) -> Allocation | None:
         """With one more unit, where it does most for the objective."""
         rows = [row for row in found + np.eye(len(found), dtype=np.int64) if row in self.question.unbudgeted]
@@ -143,7 +170,10 @@ class Confirmation:
         return Comparison(outcomes, gains, sources[0].estimate.quantile)
 
     def _admits(self, allocation: Allocation) -> bool:
-        return all(row in self.question.space for row in np.atleast_2d(allocation))
+        question, staffing = self.question, self.question.staffing
+        if staffing.lengths and staffing.scheduled(allocation).sum() > question.scheduled(allocation).sum():
+            return False  # no shifts give it
+        return all(row in question.space for row in np.atleast_2d(allocation))
 
     def _beats(self, found: Allocation, current: Allocation, benefit_of_doubt: bool) -> bool:
         if self.goal.figure == "units":

@@ -4,6 +4,7 @@ import inspect
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from desalloc_gym.model import Span, Task, load_scenario
 from desalloc_gym.search.answer import Answer, Step, answer, confirmed
 from desalloc_gym.search.best import Search
 from desalloc_gym.search.confirmation import Confirmation
-from desalloc_gym.search.question import Options, Question, Units, units_of
+from desalloc_gym.search.question import Options, Question, Units
 from desalloc_gym.search.sizing.estimates import RUNS, SimulationEstimator, default_clock
 from desalloc_gym.search.sizing.methods import SizingMethod, search_class
 from desalloc_gym.util import limits
@@ -25,6 +26,8 @@ def optimize(
     method: str = "auto",
     *,
     start: Units | None = None,
+    current: Units | str | PathLike[str] | None = None,
+    resource: str | None = None,
     seed: int = 0,
     regime: int | None = None,
     budget: int | None = None,
@@ -46,6 +49,8 @@ def optimize(
         method: `"auto"` is exact where that is affordable, and otherwise searches by simulation. The published methods
             are `functional-form`, `stochastic-approximation`, `surrogate`, `bayesian` and `two-phase`.
         start: Today's allocation, to start from and compare with; by default the feasible one nearest the task's.
+        current: The same, or a file as `write_csv` writes. With no goal, what a file holds is only scored.
+        resource: `"population"` varies the populations of the sources, in place of the task's resource.
         seed: Of the search and its simulations.
         regime: Answer for this regime alone. Without it, `auto` answers for the whole episode, as if it repeated, and
             the published methods for regime 0.
@@ -71,6 +76,16 @@ def optimize(
         every (float | str): Give a timetable, with periods of this length.
         cycle (float | str): Its length: `"day"`, `"week"` or a time. By default that of the scenario's traffic.
         each_period (bool): Whether every period must meet the targets by itself.
+        demand (float | dict): A factor on the arrivals, or factors by the name of a station, class or source.
+        speed (float | dict): A factor that divides the durations, or factors by name.
+        redirect (dict | str): Stations whose jobs go to another, as in `{"north": "south"}`.
+        unit_cost (str | dict): The price of a unit, such as `"20/h"`, or prices by name.
+        lost_cost (float): The price of a lost job. With prices and no target or budget, the cheapest in all is found.
+        late_cost (float): The price of a late job.
+        waiting_cost (str): The price of a job's waiting, such as `"60/h"`.
+        max_occupancy (float): A target for each station's utilisation, in each period of a timetable.
+        shrinkage (float): The share of paid time that is not spent at work. Allocations then count scheduled staff.
+        shifts (str | list): With `every`, the lengths of the shifts, such as `"8h,4h"`.
 
     Raises:
         NoAnswer: No allocation meets the targets. It names the nearest that can be had.
@@ -81,16 +96,21 @@ def optimize(
     kind, scenario = None if method == "auto" else search_class(method), load_scenario(task).stretch
     asked: Any = {name: options.pop(name) for name in Options.__annotations__ if name in options}
     asked |= {"budget": budget, "targets": targets, "minimise": minimise, "floor": floor, "frontier": frontier}
+    if resource == "population":
+        scenario = scenario.allocating_population()
+    elif resource not in (None, scenario.layout.resource):
+        raise ValueError(f"resource must be population or the task's own, {scenario.layout.resource}; got {resource!r}")
     changing = len(scenario.regimes) > 1 or scenario.schedule.seeded
     held = scenario if regime is None and kind is None else scenario.held(regime or 0)
-    question = Question.of(held, start, seed, **asked)
-    if start is None:
-        today = (
-            scenario.layout.start if question.space.budget is None else question.space.nearest(scenario.layout.start)
-        )
-        question = replace(question, current=units_of(today, question.space, "start", question.periods))
-    elif not question.periods:
-        question.space.check(units_of(start, question.space, "start"))
+    if start is not None and current is not None:
+        raise ValueError("start and current are the same thing; give one of them")
+    today = start if current is None else current
+    question = Question.of(held, scenario.layout.start if today is None else today, seed, **asked)
+    if today is None and question.space.budget is not None and question.staffing.present == 1:
+        nearest = question.space.nearest(np.array(question.current))
+        question = replace(question, current=nearest, staff=nearest)
+    elif kind is not None:
+        question.space.check(np.array(question.current))
     if kind is None:
         refuse_unknown("optimize", options, [*Options.__annotations__])
         if evaluations is not None or clock is not None or runs != RUNS:

@@ -1,7 +1,7 @@
 """What one allocation or timetable gives, and all that was found for a question."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,7 +12,10 @@ from desalloc_gym.model.figures import FIGURES
 from desalloc_gym.model.goal import weighs_waiting
 from desalloc_gym.model.tallies import Scope, customers, names
 from desalloc_gym.search.question import Question
-from desalloc_gym.util.tables import Floats
+from desalloc_gym.search.staffing import Shift
+from desalloc_gym.util.tables import Floats, Integers
+
+GROWTH = 0.1, 10.0  # the factors on the traffic between which the limit of today's units is looked for
 
 
 class Value(NamedTuple):
@@ -92,6 +95,24 @@ class Outcome:
         pairs = map(Value, values.mean(axis=-1).tolist(), self.estimate.error(values).tolist())
         return dict(zip(names(self.estimate.tallies.layout, scope), pairs, strict=True))
 
+    def by_period(self, figure: str) -> Floats:
+        return self.estimate.mean(figure, each_period=True)
+
+    @property
+    def busy_periods(self) -> Integers:
+        """Whether any job comes in each."""
+        return self.estimate.tallies.table["offered"].any(axis=(0, 2))
+
+    def as_staff(self, staff: Allocation, present: float) -> Self:
+        """With the staff to schedule in place of the units at work, and all of them paid for."""
+        more = np.atleast_2d(staff * present - self.units).mean(axis=0) @ self.estimate.tallies.layout.costs
+        shifts = {"cost": more, "profit": -more, "units": np.atleast_2d(staff - self.units).sum(axis=1).mean()}
+        figures = {
+            name: Value(mean + float(shifts.get(name, 0)), error) for name, (mean, error) in self.figures.items()
+        }
+        intervals = {name: tuple(np.add(pair, shifts.get(name, 0)).tolist()) for name, pair in self.intervals.items()}
+        return replace(self, units=staff, figures=figures, intervals=intervals)
+
     def to_dict(self) -> dict[str, object]:
         means = {name.replace("-", "_"): value.mean for name, value in self.figures.items()}
         return {"allocation": self.allocation, **means, "figures": self.figures, "intervals": self.intervals}
@@ -112,6 +133,9 @@ class Findings:
     changes: dict[str, Value]  # by figure, the answer's less today's on the same inputs
     exact: bool
     regime: int | None = None
+    shifts: Sequence[Shift] = ()
+    need: Allocation | None = None  # with shifts: the staff that each period would need by itself
+    growth: float | None = None
     assumptions: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 

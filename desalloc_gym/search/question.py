@@ -5,27 +5,33 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
+from os import PathLike
+from pathlib import Path
 from typing import Any, Self, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from desalloc_gym.evaluator.estimate import Periods
-from desalloc_gym.model import Allocation, AllocationSpace, Layout, Scenario, Span
+from desalloc_gym.model import Allocation, AllocationSpace, Layout, Scenario, Span, variants
 from desalloc_gym.model.figures import FIGURES, HIGHER, LOWER
 from desalloc_gym.model.goal import Goal, Target
 from desalloc_gym.model.layout import altered
 from desalloc_gym.model.schedule import Cycle
-from desalloc_gym.model.tallies import customers
+from desalloc_gym.model.tallies import added_by, customers
+from desalloc_gym.model.variants import Factors
+from desalloc_gym.search.rosters import CYCLES, Roster, read_roster
+from desalloc_gym.search.staffing import Staffing
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import Names, refuse_unknown, whole_number
+from desalloc_gym.util.times import per_second
 
 MINIMISED = ("units", "wip", "lead-time", "cost")
-CYCLES = {"day": 86_400.0, "week": 604_800.0}
 PERIOD_FLOOR = 0.5  # the least service level in any period of a timetable
 LOG_MARGIN = 1.3  # standard errors of a log's figures that are kept in hand
 
 Units = int | Mapping[str, int] | ArrayLike  # one number for all entries, numbers by name, or a list
+Rate = float | str  # such as "20/h"
 
 
 class Options(TypedDict, total=False):
@@ -45,38 +51,94 @@ class Options(TypedDict, total=False):
     cycle: float | str | None
     each_period: bool
     frontier: bool
+    demand: Factors | None
+    speed: Factors | None
+    redirect: Mapping[str, str] | str | None
+    unit_cost: Rate | Mapping[str, Rate] | None
+    lost_cost: float | None
+    late_cost: float | None
+    waiting_cost: Rate | None
+    max_occupancy: float | None
+    shrinkage: float | None
+    shifts: Sequence[float | str] | str | None
 
 
-TARGETS = ("targets", "max_loss", "max_wait", "service_level")
+TARGETS = ("targets", "max_loss", "max_wait", "service_level", "max_occupancy")
+PRICES = ("unit_cost", "lost_cost", "late_cost", "waiting_cost")
+GOALS = (*TARGETS, *PRICES, "budget", "floor", "minimise", "frontier")  # with none of them, a roster is only scored
 
 
 @dataclass(frozen=True, eq=False)
 class Question:
     scenario: Scenario  # its layout's space has the bounds and the budget that apply
     goal: Goal
-    current: Allocation | None  # today's, which need not be in that space
+    current: Allocation | None  # today's units at work, which need not be in that space
     periods: Periods | None = None  # for a timetable
     frontier: bool = False
     seed: int = 0
     seconds: bool = False  # whether the scenario's times are known to be seconds
     options: Options = field(default_factory=Options)  # as a `[goal]` table would state them
+    staffing: Staffing = field(default_factory=Staffing)
+    staff: Allocation | None = None  # today's, as scheduled
+    scored: bool = False  # whether today's is only to be scored
+    before_growth: Scenario | None = None  # where demand is changed
 
     @classmethod
-    def of(cls, scenario: Scenario, current: Units | None = None, seed: int = 0, **given: Unpack[Options]) -> Self:
-        """Check the options, which `optimize` explains, against the scenario. `current` may be unknown."""
-        options = _merged(scenario.goal, given)
-        scenario = scenario if (within := options.get("within")) is None else _with_deadline(scenario, within)
-        periods, budget = _periods(scenario, options), options.get("budget")
-        goal = _goal(scenario, options, periods)
-        freed = periods is not None or options.get("minimise") or any(map(options.__contains__, TARGETS))
-        space = _space(
-            scenario.layout.space, options, budget if freed or budget is not None else scenario.layout.budget
-        )
+    def of(
+        cls,
+        scenario: Scenario,
+        current: Units | str | PathLike[str] | None = None,
+        seed: int = 0,
+        **given: Unpack[Options],
+    ) -> Self:
+        """Check the options, which `optimize` explains, against the scenario. `current` may be a file, or unknown."""
+        options, space = _merged(scenario.goal, given), scenario.layout.space
+        seconds = _in_seconds(scenario, options)
+        roster = read_roster(Path(current), space.names) if isinstance(current, str | PathLike) else None
+        if roster and roster.every:
+            options.setdefault("every", roster.every)
+            if roster.cycle == CYCLES["week"] or not options.keys() & GOALS:
+                options.setdefault("cycle", roster.cycle)
+        periods, scored = _periods(scenario, options), roster is not None and not options.keys() & GOALS
+        staffing = _staffing(options, periods)
+        staff = (
+            None
+            if current is None
+            else _in_periods(roster, periods)
+            if roster
+            else units_of(current, space, "current", periods)
+        )  # type: ignore[arg-type]
+        scenario, staff = _changed(scenario, staff, options)
+        scenario = _priced(scenario, options, staffing, seconds)
+        goal = Goal.of(scenario.layout) if scored else _goal(scenario, options, periods)
+        freed = periods is not None or options.keys() & {"minimise", *TARGETS, *PRICES}
+        budget = options.get("budget", None if freed else scenario.layout.budget)
+        space = _space(scenario.layout.space, options, budget, staffing)
         # No unit ever waits to change hands.
         scenario = replace(scenario, layout=altered(scenario.layout, space=space, shrink="overflow"))
-        today = None if current is None else units_of(current, space, "current", periods)
-        seed, frontier = whole_number("seed", seed, least=0), bool(options.get("frontier"))
-        return cls(scenario, goal, today, periods, frontier, seed, _in_seconds(scenario, options), options)
+        demand = options.get("demand")
+        return cls(
+            scenario if demand is None else variants.with_demand(scenario, demand),
+            goal,
+            None if staff is None else staffing.at_work(staff),
+            periods,
+            bool(options.get("frontier")),
+            whole_number("seed", seed, least=0),
+            seconds,
+            options,
+            staffing,
+            staff,
+            scored,
+            None if demand is None else scenario,
+        )
+
+    def scheduled(self, units: Allocation) -> Allocation:
+        """The staff who give these units at work. A budget counts the staff, and is all handed out."""
+        if self.staff is not None and self.current is not None and (units == self.current).all():
+            return self.staff
+        if self.staffing.present < 1 and "budget" in self.options and units.sum() == self.space.budget:
+            return replace(self.unbudgeted, budget=self.options["budget"]).nearest(units / self.staffing.present)
+        return self.staffing.scheduled(units)
 
     @property
     def space(self) -> AllocationSpace:
@@ -84,7 +146,7 @@ class Question:
 
     @property
     def unbudgeted(self) -> AllocationSpace:
-        return _space(self.space, {}, None)
+        return _space(self.space, {}, None, Staffing())
 
 
 def units_of(given: Units, space: AllocationSpace, option: str, periods: Periods | None = None) -> Allocation:
@@ -139,6 +201,8 @@ def _goal(scenario: Scenario, options: Options, periods: Periods | None) -> Goal
     if periods and targets:
         targets = [t._replace(each_period=True) if t.figure == "utilisation" else t for t in targets]
         targets.append(Target("service-level", HIGHER, PERIOD_FLOOR, "station", True, "50% in every period", True))
+    if layout.objective == "cost" and options.keys() & PRICES and not (targets or "budget" in options):
+        _check_prices(layout)
     goal = Goal(minimise or "units", LOWER) if fewest or minimise else Goal.of(layout)
     return goal._replace(targets=tuple(targets), margin=LOG_MARGIN * bool(scenario.traces))
 
@@ -149,6 +213,13 @@ def _check_deadlines(layout: Layout) -> None:
             "no job is ever late or lost here, however long it waits, so a service level says nothing; "
             "give within, the time in which service has to begin"
         )
+
+
+def _check_prices(layout: Layout) -> None:
+    fines = any(stop.lost_price or stop.late_price or stop.queued_price for stop in layout.stops)
+    if not (fines and layout.costs.all()):
+        cheapest, needed = ("most", "unit_cost") if fines else ("fewest", "lost_cost, late_cost or waiting_cost")
+        raise ValueError(f"with these prices alone the {cheapest} units would be cheapest; give {needed}, or a target")
 
 
 def _for_each(target: Target, options: Options) -> Target:
@@ -169,6 +240,8 @@ def _targets(scenario: Scenario, options: Options) -> list[Target]:
         if "deadlines" not in scenario.features:
             raise ValueError("service_level needs within, the time in which a job's service has to begin")
         targets.append(Target.parse(f"service-level>={100 * _share('service_level', level):.12g}%"))
+    if (occupancy := options.get("max_occupancy")) is not None:
+        targets.append(Target.parse(f"utilisation<={100 * _share('max_occupancy', occupancy):.12g}%"))
     return targets
 
 
@@ -180,24 +253,106 @@ def _share(option: str, value: object, *, zero: bool = False) -> float:
     return float(value)
 
 
-def _with_deadline(scenario: Scenario, within: float | str) -> Scenario:
-    deadline = 0.0 if within == 0 else Span.of_option("within", within).amount
-    stops = tuple(replace(stop, within=deadline) for stop in scenario.layout.stops)
-    return replace(scenario, layout=altered(scenario.layout, stops=stops))
+def redirections(options: Options) -> list[tuple[str, str]]:
+    given = options.get("redirect") or {}
+    texts = given.split(",") if isinstance(given, str) else given
+    pairs = list(given.items()) if isinstance(given, Mapping) else [str(text).partition("=")[::2] for text in texts]
+    if not all(heir for _, heir in pairs):
+        raise ValueError(f"redirect names a station and where its jobs go, as in north=south; got {given!r:.60}")
+    return [(str(closed).strip(), str(heir).strip()) for closed, heir in pairs]
 
 
-def _space(space: AllocationSpace, options: Options, budget: int | None) -> AllocationSpace:
-    """A maximum that is only the old budget goes with it."""
+def _changed(scenario: Scenario, staff: Allocation | None, options: Options) -> tuple[Scenario, Allocation | None]:
+    """With the deadline, the speed and the redirections. Today's units go where their station's jobs do."""
+    if (within := options.get("within")) is not None:
+        scenario = variants.with_terms(scenario, within=within and Span.of_option("within", within).amount)  # type: ignore[arg-type]
+    if (speed := options.get("speed")) is not None:
+        scenario = variants.with_speed(scenario, speed)
+    for closed, heir in redirections(options):
+        scenario, entries = variants.redirected(scenario, closed, heir)
+        staff = None if staff is None else added_by(entries, staff, entries.max() + 1).astype(np.int64)
+    return scenario, staff
+
+
+def _priced(scenario: Scenario, options: Options, staffing: Staffing, seconds: bool) -> Scenario:
+    """A unit at work costs its share of those who are not. With no target and no budget, the objective is the cost."""
+
+    def price(option: str, value: object) -> float:
+        if option in ("unit_cost", "waiting_cost"):
+            if seconds and value and not isinstance(value, str):
+                raise ValueError(f'{option} needs its unit of time, as in "{value}/h"')
+            try:
+                value = per_second(value)
+            except ValueError as error:
+                raise ValueError(f"{option} {error}") from None
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+            raise ValueError(f"{option} must be a price from 0, not {value!r:.60}")
+        return float(value)
+
+    layout, given = scenario.layout, dict[str, Any](options)
+    costs, unit = np.array(layout.costs), given.get("unit_cost")
+    for name, cost in unit.items() if isinstance(unit, Mapping) else [(None, unit)] * (unit is not None):
+        costs[slice(None) if name is None else Names("station", layout.names).find(name, "unit_cost")] = price(
+            "unit_cost", cost
+        )
+    terms = {name.replace("cost", "price"): price(name, given[name]) for name in PRICES[1:] if name in given}
+    if terms.get("late_price") and "deadlines" not in scenario.features:
+        raise ValueError("late_cost needs within, the wait past which a job is late")
+    if terms or (costs / staffing.present != layout.costs).any():
+        scenario = variants.with_unit_costs(variants.with_terms(scenario, **terms), (costs / staffing.present).tolist())
+    cheapest = (
+        given.keys() & PRICES and not given.keys() & {"budget", *TARGETS} and (terms or not layout.objective.spend)
+    )
+    return scenario.with_options(objective="cost") if cheapest else scenario
+
+
+def _staffing(options: Options, periods: Periods | None) -> Staffing:
+    shrinkage, shifts = _share("shrinkage", options.get("shrinkage", 0), zero=True), options.get("shifts") or ()
+    if shrinkage > 0.9:
+        raise ValueError(f"shrinkage is the share of paid time that is not spent at work, up to 0.9; got {shrinkage:g}")
+    lengths = set()
+    for shift in shifts.split(",") if isinstance(shifts, str) else np.atleast_1d(np.array(shifts, object)):
+        if periods is None:
+            raise ValueError("shifts go with every, the length of the periods in which they may start")
+        plain = isinstance(shift, str) and re.fullmatch(r"\s*\d+\.?\d*\s*", shift)
+        length = Span.of_option("shifts", float(shift) if plain else shift).amount / periods.every
+        if not (math.isclose(length, round(length)) and length <= periods.rows):
+            raise ValueError(f"a shift must last a whole number of periods, and no longer than the cycle; got {shift}")
+        lengths.add(round(length))
+    if lengths and periods and periods.rows * len(lengths) > limits.SHIFTS:
+        raise ValueError(f"the limit is {limits.SHIFTS:,} periods times lengths of shift; take longer periods")
+    return Staffing(1 - shrinkage, tuple(sorted(lengths)))
+
+
+def _in_periods(roster: Roster, periods: Periods | None) -> Allocation:
+    """A file's units, in the question's periods."""
+    if periods is None or roster.every is None or roster.cycle is None:
+        return np.array(np.tile(roster.units, (periods.rows, 1)) if periods else roster.units[0])
+    for part, whole in ((periods.every, roster.every), (roster.cycle, periods.cycle)):
+        if not math.isclose(whole / part, round(whole / part)):
+            raise ValueError(
+                f"the file has periods of {roster.every:,g} in a cycle of {roster.cycle:,g}, which those asked for "
+                "cannot express; leave out every and cycle"
+            )
+    return np.resize(
+        roster.units.repeat(round(roster.every / periods.every), axis=0), (periods.rows, roster.units.shape[1])
+    )
+
+
+def _space(space: AllocationSpace, options: Options, budget: int | None, staffing: Staffing) -> AllocationSpace:
+    """Of the units at work. A maximum that is only the old budget goes with it."""
+    if budget is not None:
+        budget = int(staffing.at_work(np.array(whole_number("budget", budget, least=0))))
     most = tuple(limits.UNITS if most == space.budget else most for most in space.maximum)
     least = (
         space.minimum if (minimum := options.get("minimum")) is None else units_of(minimum, space, "minimum").tolist()
     )
     if crossed := [name for name, low, high in zip(space.names, least, most, strict=True) if low > high]:
         raise ValueError(f"the minimum of {crossed[0]} is above its maximum")
-    if budget is not None and not sum(least) <= whole_number("budget", budget, least=0) <= sum(most):
+    if budget is not None and not sum(least) <= budget <= sum(most):
         bounds = f"at least {sum(least):,}" if budget < sum(least) else f"at most {sum(most):,}"
         raise ValueError(f"budget must be {bounds}, the sum of the stations' bounds, not {budget:,}")
-    return AllocationSpace(space.names, tuple(least), most, budget if budget is None else int(budget))
+    return AllocationSpace(space.names, tuple(least), most, budget)
 
 
 def _periods(scenario: Scenario, options: Options) -> Periods | None:
@@ -230,5 +385,5 @@ def _periods(scenario: Scenario, options: Options) -> Periods | None:
 
 def _in_seconds(scenario: Scenario, options: Options) -> bool:
     """They are where any time or rate carries a unit."""
-    with_unit = re.search(r'[\d/] ?(ns|us|ms|s|min|h|d)["\']', f"{scenario.source} {options}")
+    with_unit = re.search(r'[\d/] ?(ns|us|ms|s|min|h|d)["\',]', f"{scenario.source} {options}")
     return scenario.layout.calendar is not None or with_unit is not None

@@ -1,7 +1,8 @@
 """Searching on the most exact evaluator that turns out to be affordable."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from desalloc_gym.evaluator.choice import evaluators
 from desalloc_gym.evaluator.estimate import Periods
@@ -9,6 +10,7 @@ from desalloc_gym.evaluator.exact import Exact
 from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.model.goal import Goal
 from desalloc_gym.search.best import Search
+from desalloc_gym.search.staffing import RosterSearch, Staffing
 from desalloc_gym.search.timetable import TimetableSearch
 from desalloc_gym.util.errors import NoExactAnswer
 
@@ -22,10 +24,12 @@ def solve(
     effort: float = 1.0,
     seed: int = 0,
     as_played: bool = False,
+    staffing: Staffing | None = None,
 ) -> tuple[Search, Allocation]:
     """The search whose figures are final, and what it found."""
-    starts, space, kind = [start], scenario.layout.space, TimetableSearch if periods else Search
-    exact = None
+    starts, space, exact = [start], scenario.layout.space, None
+    kind: Callable[..., Search] = TimetableSearch if periods else Search
+    kind = partial(RosterSearch, staffing=staffing) if staffing and staffing.lengths else kind
     for evaluator, final in evaluators(scenario, goal.figures, periods, as_played=as_played):
         exact = evaluator if isinstance(evaluator, Exact) and final else exact
         with contextlib.suppress(NoExactAnswer):

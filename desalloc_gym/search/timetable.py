@@ -102,7 +102,12 @@ class TimetableSearch(Search):
         return units
 
     def _swept(self, units: Allocation, step: Allocation, movable: Integers, moves: Integers) -> Allocation:
-        """Measure what each move would change in each period, and make those that pay at the least prices that do."""
+        """Make the moves that pay at the least prices that meet the targets."""
+        chosen = _chosen(self.changes(units, step, movable, moves), self._terms(units).excess)
+        return self._bounded(units + step * moves[chosen])
+
+    def changes(self, units: Allocation, step: Allocation, movable: Integers, moves: Integers) -> Floats:
+        """By (move, term, period, entry), what that move alone would change."""
         base, rows = self._terms(units), self.periods.rows
         changes = np.zeros((len(moves), len(base.by_stop), *units.shape))
         for chosen, entries, by in self._together():
@@ -114,7 +119,7 @@ class TimetableSearch(Search):
                     change = self._by_entry(self._terms(tried).by_stop - base.by_stop, *by)
                     around = added_by(owner, change.swapaxes(-1, -2), len(chosen)).swapaxes(-1, -2)
                     changes[number][:, chosen[:, None], entries] = around * (tried != units)[np.ix_(chosen, entries)]
-        return self._bounded(units + step * moves[_chosen(changes, base.excess)])
+        return changes
 
     def _together(self) -> Iterator[tuple[Integers, Integers, tuple[Integers, Integers]]]:
         """The periods and entries that one run may change, and how stops are matched with those entries."""

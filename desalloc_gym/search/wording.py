@@ -1,21 +1,24 @@
 """An answer as sentences, tables and plots."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from desalloc_gym.model import Allocation
 from desalloc_gym.model.figures import FIGURES
 from desalloc_gym.model.tallies import customers
-from desalloc_gym.report import Cell, Clock, Plot, Section, Table, counted, listed, percent, plots
-from desalloc_gym.search.outcome import Findings, Outcome, Value
-from desalloc_gym.search.question import CYCLES, Question
-from desalloc_gym.util.times import WEEKDAYS
+from desalloc_gym.report import Cell, Clock, Plot, Section, Table, counted, listed, number, percent, plots
+from desalloc_gym.search.best import SLACK
+from desalloc_gym.search.outcome import GROWTH, Findings, Outcome, Value
+from desalloc_gym.search.question import PRICES, Question, redirections
+from desalloc_gym.search.rosters import CYCLES, as_table, moment
+from desalloc_gym.search.staffing import Staffing
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 WORDS = {"service-level": "service level", "lead-time": "lead time", "wip": "work in process", "wait": "mean wait"}
@@ -35,7 +38,8 @@ def amount(question: Question, total: float) -> str:
     if not periods:
         return counted(int(total), units)
     cycle = next((f"a {name}" for name, length in CYCLES.items() if length == periods.cycle), "in a cycle")
-    hours = "staffed hours" if units == "servers" else f"{units[:-1]}-hours"
+    paid = question.staffing != Staffing()
+    hours = "paid hours" if paid else "staffed hours" if units == "servers" else f"{units[:-1]}-hours"
     return f"{total:,.10g} {hours} {cycle}" if question.seconds else f"{total:,.10g} {units} × time in a cycle"
 
 
@@ -74,6 +78,11 @@ def asked(question: Question) -> list[str]:
     """The figures that the question turns on."""
     goal = question.goal
     figures = [goal.figure, *(target.figure for target in goal.targets if not target.implied)]
+    if question.scored:
+        layout = question.scenario.layout
+        figures = ["service-level"] * ("deadlines" in question.scenario.features) + ["loss"] * bool(layout.refusing)
+        figures += [goal.figure, "wait"]
+    figures += ["cost"] * bool(question.options.keys() & PRICES)
     return [figure for figure in dict.fromkeys(figures) if figure != "units"]
 
 
@@ -110,35 +119,23 @@ def _growing(outcome: Outcome) -> str:
 def sections(answer: Findings) -> list[Section]:
     """The first is the answer, how sure it is, and any assumption that moves it."""
     question = answer.question
-    opening = [*_opening(answer), _sureness(answer), *answer.assumptions]
+    opening = [*_opening(answer), _growth(answer), _sureness(answer), *answer.assumptions]
     allocation = _timetables(answer) if question.periods else [_allocation(answer)]
     return [
         Section("", [*opening, *allocation], tone="lead"),
+        Section("Who comes in when", [_shifts(answer)]),
+        Section("Today, period by period", _by_period(answer)),
         Section("Figures", [_figures(answer), *_nearby(answer)]),
         Section("The best at each budget", _frontier(answer)),
         Section("Notes", [f"Note: {note}" for note in answer.notes], tone="quiet"),
     ]
 
 
-def sheet(answer: Findings) -> Table:
-    """For CSV: a column for each entry, and a row for each period."""
-    periods, units = answer.question.periods, answer.outcome.units
-    if not periods:
-        return Table(list(answer.names), [units.tolist()])
-    starts = [period_name(answer.question, row).split() for row in range(len(units))]
-    days = {day[:3].title(): day.title() for day in WEEKDAYS}
-    rows = [[*map(days.get, start[:-1]), start[-1], *held] for start, held in zip(starts, units.tolist(), strict=True)]
-    return Table(["day", "start"][-len(starts[0]) :] + list(answer.names), rows)
-
-
 def period_name(question: Question, row: int) -> str:
     """Such as "Mon 08:30"."""
     assert question.periods is not None
-    start, cycle = row * question.periods.every, question.periods.cycle
-    if not (question.seconds and cycle in CYCLES.values() and question.periods.every % 60 == 0):
-        return f"{start:.10g}"
-    day = f"{WEEKDAYS[int(start // 86_400)][:3].title()} " * (cycle > 86_400)
-    return f"{day}{int(start // 3600 % 24):02}:{int(start // 60 % 60):02}"
+    *day, time = moment(question.periods, row, question.seconds)
+    return " ".join([*(name[:3] for name in day), time])
 
 
 def _opening(answer: Findings) -> list[str]:
@@ -148,10 +145,13 @@ def _opening(answer: Findings) -> list[str]:
         figures.append("loss")
     meeting = f" that meets {targets(question)}" if targets(question) else ""
     kind = {"units": "smallest", "cost": "cheapest"}.get(question.goal.figure, "best")
-    what = "timetable" if question.periods else "allocation"
+    what = "roster" if answer.shifts else "timetable" if question.periods else "allocation"
+    if question.scored:
+        return [_changes(question), f"Today's {what} has {units}, and gives {gives(question, outcome, figures)}."]
     the = "The" if answer.regime is None else f"For regime {answer.regime} alone, and not the whole episode, the"
     subject = f"{the} {kind} {what}{'' if answer.exact else ' found'}{meeting}"
     lines = [f"{subject} has {units}, and gives {gives(question, outcome, figures)}."]
+    lines.append(_changes(question))
     if growing := _growing(outcome):
         lines.append(
             f"It lets the queue of {growing} grow without limit, and jobs that are never served count as lost."
@@ -160,11 +160,15 @@ def _opening(answer: Findings) -> list[str]:
         return lines
     if (today.units == outcome.units).all():
         return [*lines, f"That is today's {what}."]
-    lines.append(
-        f"Today's has {amount(question, size(question, today.units))}, and gives {gives(question, today, figures)}."
-    )
+    missed = bool(targets(question)) and today.estimate.score(question.goal._replace(margin=0.0))[SLACK].mean() < 0
+    held = amount(question, size(question, today.units)) + ", misses the target" * missed
+    lines.append(f"Today's has {held}, and gives {gives(question, today, figures)}.")
     figure = question.goal.figure
-    if figure != "units" and np.isfinite((change := answer.changes[figure]).mean):
+    if "cost" in figures and np.isfinite((change := answer.changes["cost"]).mean):
+        yearly = f", or {abs(change.mean) * 365 * 86_400:,.0f} a year" * question.seconds
+        verb = "saves" if change.mean < 0 else "costs a further"
+        lines.append(f"Against today it {verb} {shown(question, 'cost', abs(change.mean), change.error)}{yearly}.")
+    if figure not in ("units", "cost") and np.isfinite((change := answer.changes[figure]).mean):
         direction, name = "raises" if change.mean > 0 else "lowers", WORDS.get(figure, figure)
         unclear = abs(change.mean) <= outcome.estimate.quantile * change.error
         doubt = ", which is no clear difference" * bool(unclear)
@@ -172,6 +176,67 @@ def _opening(answer: Findings) -> list[str]:
             f"The answer {direction} the {name} by {shown(question, figure, abs(change.mean), change.error)}{doubt}."
         )
     return lines
+
+
+def _changes(question: Question) -> str:
+    """What the question changes, which holds for today's figures too."""
+    options, said = dict[str, Any](question.options), []
+    for option, words in (("demand", "arrivals times"), ("speed", "durations divided by")):
+        given = options.get(option, {})
+        by_name = given.items() if isinstance(given, Mapping) else [("", given)]
+        said += [f"{words} {factor:g}{f' at {name}' * bool(name)}" for name, factor in by_name if factor != 1]
+    said += [f"the jobs and today's units of {a} at {b}" for a, b in redirections(question.options)]
+    if question.staffing.present < 1:
+        said.append(f"{percent(1 - question.staffing.present)} of the scheduled staff not at work")
+    return f"All figures are with {listed(said, most=8)}." if said else ""
+
+
+def _growth(answer: Findings) -> str:
+    if (growth := answer.growth) is None:
+        return ""
+    if growth >= 1:
+        more = "over " * (growth >= GROWTH[1]) + percent(round(growth - 1, 2))
+        return f"Today's units meet the target until the present traffic grows by {more}."
+    less = "even with a tenth of it" if growth < GROWTH[0] else f"and would meet it with {growth:.0%} of that"
+    return f"Today's units miss the target with the present traffic, {less}."
+
+
+def _shifts(answer: Findings) -> Table | None:
+    question = answer.question
+    return (
+        as_table(answer.names, answer.outcome.units, question.periods, question.seconds, answer.shifts)
+        if answer.shifts
+        else None
+    )
+
+
+def _by_period(answer: Findings) -> list[Table | Plot | None]:
+    """For a roster that the user gave."""
+    question, today = answer.question, answer.current
+    if not (question.periods and today and (question.scored or np.ptp(today.units, axis=0).any())):
+        return []
+    figures = [*(name for name in asked(question) if FIGURES[name].below != "time"), "utilisation"]
+    columns = {name: today.by_period(name) for name in figures}
+    rows = [
+        [
+            period_name(question, row),
+            int(today.units[row].sum()),
+            *(shown(question, n, own[row]) for n, own in columns.items()),
+        ]
+        for row in np.flatnonzero(today.busy_periods)
+    ]
+
+    def draw(figure: "Figure") -> None:
+        (axes,), name = plots.panels(figure), figures[0]
+        for outcome, label, colour in [(today, "today", plots.GREY), (answer.outcome, "the answer", plots.BLUE)][
+            : 2 - question.scored
+        ]:
+            values = np.where(outcome.busy_periods, outcome.by_period(name), np.nan)
+            axes.stairs(values, baseline=None, color=colour, label=label)
+        _period_axis(axes, question, WORDS.get(name, name), partial(shown, question, name))
+
+    table = Table(["from", "units", *(WORDS.get(name, name) for name in columns)], rows) if question.scored else None
+    return [Plot("The main figure in each period", draw), table]
 
 
 def _sureness(answer: Findings) -> str:
@@ -186,9 +251,13 @@ def _sureness(answer: Findings) -> str:
     return f"{basis}, the {WORDS.get(figure, figure)} is {spread}, with 95% confidence.{need}"
 
 
+def _columns(answer: Findings, heading: str) -> dict[str, Outcome]:
+    both = {heading: None if answer.question.scored else answer.outcome, "today": answer.current}
+    return {name: outcome for name, outcome in both.items() if outcome}
+
+
 def _allocation(answer: Findings) -> Table:
-    columns = {amount(answer.question, 2)[2:]: answer.outcome, "today": answer.current}
-    units = {name: outcome.units.tolist() for name, outcome in columns.items() if outcome}
+    units = {name: each.units.tolist() for name, each in _columns(answer, amount(answer.question, 2)[2:]).items()}
     return Table(["station", *units], [list(row) for row in zip(answer.names, *units.values(), strict=True)])
 
 
@@ -211,17 +280,30 @@ def _timetables(answer: Findings) -> list[Table | Plot]:
 
 def _draw_timetable(answer: Findings, entry: int, figure: "Figure") -> None:
     (axes,), question, outcome = plots.panels(figure), answer.question, answer.outcome
-    layout, total, rows = question.scenario.layout, outcome.estimate.tallies.sum(-2), len(outcome.units)
+    layout, total = question.scenario.layout, outcome.estimate.tallies.sum(-2)
     busy = total.grouped(total.table["serving_time"], "station")[:, layout.entry_station[entry]]
     axes.stairs(busy / np.maximum(total.time, 1e-300) / layout.jobs_per_unit, fill=True, color=plots.PALE, label="busy")
-    if answer.current:
+    if answer.need is not None:
+        axes.stairs(answer.need[:, entry], baseline=None, color=plots.ORANGE, linewidth=1, label="the need")
+    if answer.current and not question.scored:
         axes.stairs(answer.current.units[:, entry], baseline=None, color=plots.GREY, linestyle=":", label="today")
-    axes.stairs(outcome.units[:, entry], baseline=None, color=plots.BLUE, linewidth=1.4, label="the answer")
+    axes.stairs(
+        outcome.units[:, entry],
+        baseline=None,
+        color=plots.BLUE,
+        linewidth=1.4,
+        label="today" if question.scored else "the answer",
+    )
+    _period_axis(axes, question, amount(replace(question, periods=None), 2)[2:], number)
+    axes.locator_params("y", integer=True)
+
+
+def _period_axis(axes: "Axes", question: Question, title: str, show: Callable[[float], str]) -> None:
+    rows = question.periods.rows if question.periods else 1
     ticks = range(0, rows, -(-rows // (7 if rows % 7 == 0 else 8)))
     axes.set_xticks(ticks, [period_name(question, row) for row in ticks])
     axes.set_xlim(0, rows)
-    plots.label(axes, "", amount(replace(question, periods=None), 2)[2:])
-    axes.locator_params("y", integer=True)
+    plots.label(axes, "", title, show)
     plots.legend(axes)
 
 
@@ -240,7 +322,7 @@ def telling(question: Question, outcomes: Sequence[Outcome]) -> list[str]:
 
 def _figures(answer: Findings) -> Table:
     question, layout = answer.question, answer.question.scenario.layout
-    columns = {name: each for name, each in (("the answer", answer.outcome), ("today", answer.current)) if each}
+    columns = _columns(answer, "the answer")
     outcomes = list(columns.values())
 
     def row(label: str, figure: str, values: Sequence[Value]) -> list[str | Cell]:
@@ -258,6 +340,13 @@ def _figures(answer: Findings) -> Table:
             row(f"{served}{where or ':'} {name}", "service-level", [own[name] for own in service])
             for name in service[0]
         ]
+    for target in question.goal.targets if len(layout.stations) <= MOST_ROWS else ():
+        if target.scope == "station" and target.figure != "service-level" and len(layout.stations) > 1:
+            values, label = (
+                [each.by("station", target.figure) for each in outcomes],
+                WORDS.get(target.figure, target.figure),
+            )
+            rows += [row(f"{label} at {name}", target.figure, [own[name] for own in values]) for name in values[0]]
     errors = any(value.error for each in outcomes for value in each.figures.values())
     return Table(["figure" + ", ± its standard error" * errors, *columns], rows)
 

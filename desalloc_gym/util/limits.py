@@ -22,6 +22,7 @@ LAYER_WIDTH = 4_096  # of a policy's network
 GRAPH_ROWS = 2_000  # of PerStation
 FRAMES = 1_000  # of an animation
 MOVES = 1_000_000  # actions of the form "move"
+SHIFTS = 5_000  # periods of a timetable times lengths of shift
 TIMETABLE_ROWS = 50_000  # of all the timetables, in one cycle
 WAITING_JOBS = 2_000_000  # shared among the unlimited queues of a network
 JOB_PLACES = 2**27  # room for jobs, in all the copies of a network, which takes about 12 GB

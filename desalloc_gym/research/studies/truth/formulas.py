@@ -155,7 +155,8 @@ def _events(
             else:
                 yield 1, stop.rate, state, at, {OFFERED: 1, LOST: 1, MISSED: 1}
         if waiting and stop.patience < inf:
-            yield 0, waiting / stop.patience, changed(state, at, -1), at, {LOST: 1}  # `late` had counted it
+            missed = stop.within == inf  # or else `late` had counted it
+            yield 0, waiting / stop.patience, changed(state, at, -1), at, {LOST: 1, MISSED: missed}
 
         goes_on, speed = (0, 1 / stop.mean) if stop.cv == 1 else (min(0.5 / stop.cv**2, 1), 2 / stop.mean)
         first = present - waiting - second - blocked
