@@ -42,7 +42,7 @@ def _system(text: str, *names: str) -> Any:
 def command(
     log: Annotated[Path, typer.Argument(help="A row for each job, each visit to a station, or each bin of time.")],
     resource: Annotated[str, typer.Option(help="What to size: slots (waiting places) or servers.")],
-    current: Annotated[str | None, _system(f"Today's units: {EACH}.")] = None,
+    current: Annotated[str | None, _system(f"Today's units: {EACH}; or a file as --csv writes.")] = None,
     minimum: Annotated[str, _system("The fewest units at a station, written like --current.")] = "0",
     servers: Annotated[str | None, _system("Servers at a station, when sizing slots.")] = None,
     slots: Annotated[str | None, _system("Slots at a station, or unlimited, when sizing servers.")] = None,

@@ -40,7 +40,9 @@ def factors(text: str) -> Any:
 
 def today(text: str, option: str = "--current") -> Any:
     """Units, or the path of a file that has them."""
-    return Path(text) if Path(text).is_file() or text.lower().endswith(".csv") else units(text, option)
+    from desalloc_gym.search.rosters import is_file  # which loads the simulator
+
+    return Path(text) if is_file(text) else units(text, option)
 
 
 def _flag(kind: Any, explanation: str, *names: str, **settings: Any) -> Any:

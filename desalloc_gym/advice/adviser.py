@@ -17,16 +17,18 @@ from desalloc_gym.advice.result import Advice
 from desalloc_gym.fitting.check import check
 from desalloc_gym.fitting.fit import WAITING, Fitted, fit
 from desalloc_gym.fitting.jobs import PERIOD
-from desalloc_gym.fitting.system import Given, PerStation
+from desalloc_gym.fitting.system import Given, PerStation, per_station
 from desalloc_gym.fitting.window import DAY, WEEK
 from desalloc_gym.logs import LogOptions, read_log
 from desalloc_gym.model import Allocation
 from desalloc_gym.model.goal import Target
 from desalloc_gym.report import listed, percent
 from desalloc_gym.search.answer import answer
-from desalloc_gym.search.question import TARGETS, Options, Question
+from desalloc_gym.search.question import PRICES, TARGETS, Options, Question
+from desalloc_gym.search.rosters import is_file
+from desalloc_gym.search.staffing import Staffing
 from desalloc_gym.util import limits
-from desalloc_gym.util.errors import NoAnswer, is_refusal, refuse_unknown
+from desalloc_gym.util.errors import Names, NoAnswer, is_refusal, refuse_unknown
 from desalloc_gym.util.times import WEEKDAYS, seconds
 
 if TYPE_CHECKING:
@@ -41,7 +43,7 @@ def advise(
     resource: str,
     budget: int | None = None,
     *,
-    current: PerStation | None = None,
+    current: PerStation | PathLike[str] | None = None,
     minimum: PerStation = 0,
     servers: PerStation | None = None,
     slots: PerStation | None = None,
@@ -64,7 +66,7 @@ def advise(
         resource: What to size: `"slots"`, which are waiting places, or `"servers"`.
         budget: The units to split. With no target it is by default today's total.
         current: Today's units, by default those that the log shows. Like the next three, it is one number for all
-            stations, numbers by name, or a list.
+            stations, numbers by name, or a list. It may also be a file as `write_csv` writes.
         minimum: The fewest units at a station.
         servers: At each station, when sizing slots. By default those that the log shows, or 1.
         slots: At each station, when sizing servers. By default those that the log shows or the question needs.
@@ -92,9 +94,10 @@ def advise(
         )
     options = {name: value for name, value in (options | {"budget": budget}).items() if value is not None}
     times = {"mean_duration": mean_duration, "startup": startup, "interval": interval}
+    roster = isinstance(current, PathLike) or (isinstance(current, str) and is_file(current))
     given = Given(
         resource,
-        current,
+        None if roster or options.get("shrinkage") else current,  # a log shows those at work, and not the schedule
         minimum,
         servers,
         slots,
@@ -104,7 +107,7 @@ def advise(
         when_full,
         move_cost=move_cost,
         figures=_figures(options),
-        timetable="every" in options,
+        timetable="every" in options or roster,
         spell=spell,
         **{name: _time(value, spell(name)) for name, value in times.items()},
     )
@@ -118,7 +121,7 @@ def advise(
         del read  # a long log is not held twice
         progress("Checking a replay against the log (the first run also compiles)")
         checked = check(fitted)
-        question = _question(fitted, options)
+        question = _question(fitted, options, Path(str(current)) if roster else current)
         progress("Searching")
         found = answer(question)
     except NoAnswer as refusal:
@@ -134,10 +137,19 @@ def advise(
     return Advice(found, fitted, checked, scaled, path, columns, reallocate)
 
 
-def _question(fitted: Fitted, options: dict[str, Any]) -> Question:
+def _question(fitted: Fitted, options: dict[str, Any], stated: PerStation | Path | None) -> Question:
     """With what goes without saying: today's total as the budget, and no target met by turning more jobs away."""
-    system, given, current, options = fitted.system, fitted.given, fitted.current, dict(options)
-    if not options.keys() & {"budget", "every", "minimise", *TARGETS} and not any("cost" in name for name in options):
+    system, given, options = fitted.system, fitted.given, dict(options)
+    staffing, current = Staffing.of(options.get("shrinkage")), stated if isinstance(stated, Path) else fitted.current
+    if stated is not None and not isinstance(stated, Path):
+        current = (
+            per_station(stated, given.spell("current"), Names("station", fitted.scenario.layout.names), None)
+            if staffing.present < 1
+            else current
+        )
+    elif isinstance(current, np.ndarray):
+        current = staffing.scheduled(current)
+    if not options.keys() & {"budget", "every", "minimise", *TARGETS, *PRICES} and not isinstance(current, Path):
         if current is None:
             choices = " or ".join(map(given.spell, ("current", "max_loss", "max_wait", "service_level")))
             raise ValueError(f"it does not show today's {given.resource}; give {given.spell('budget')} or {choices}")
@@ -149,7 +161,13 @@ def _question(fitted: Fitted, options: dict[str, Any]) -> Question:
     layout = fitted.scenario.layout
     if "budget" in options and layout.links and layout.objective == "wait":  # a blocked job does not count as waiting
         options.setdefault("minimise", "lead-time")
-    if layout.refusing and given.figures and given.figures <= WAITING - {"service-level"} and "budget" not in options:
+    if (
+        layout.refusing
+        and given.figures
+        and given.figures <= WAITING - {"service-level"}
+        and options.keys() & TARGETS
+        and "budget" not in options
+    ):
         options["max_loss"] = float(f"{system.logged.get('loss', 0.0):.2g}")
         fitted.findings.assumptions.append(f"no more jobs may be lost than the log's {percent(options['max_loss'])}")
     question = Question.of(fitted.scenario, current, **options)
@@ -157,8 +175,8 @@ def _question(fitted: Fitted, options: dict[str, Any]) -> Question:
         days = np.arange((system.calendar + fitted.span) // DAY + 1, system.calendar // DAY + 7).astype(int) % 7
         if names := listed((WEEKDAYS[day].title() for day in days), 7):
             fitted.findings.assumptions.append(f"no job comes on {names}, which the log does not cover")
-    if question.periods and given.current is None and system.staffing is not None and given.resource == "servers":
-        question = Question.of(fitted.scenario, _todays_timetable(fitted, question), **options)
+    if question.periods and stated is None and system.staffing is not None and given.resource == "servers":
+        question = Question.of(fitted.scenario, staffing.scheduled(_todays_timetable(fitted, question)), **options)
     return question
 
 

@@ -174,7 +174,7 @@ class Advice(Answer):
     def curves(self) -> dict[str, Curve]:
         """By station, for a fixed allocation of parallel stations. A long log has fewer capacities."""
         scenario, advised = self.question.scenario, self.outcome.units
-        if self.question.periods or self.replayed.firsts is not None:
+        if self.question.periods or self.replayed.firsts is not None or self.question.staffing.present < 1:
             return {}
         replay, low = replay_of(scenario), scenario.layout.space.low
         top = np.minimum(2 * advised + 4, scenario.layout.space.high)
@@ -192,7 +192,9 @@ class Advice(Answer):
             [[total.figure(name, "station") for name in ("loss", "wait", "service-level")] for total in totals]
         )
         curves = {}
-        for entry, (name, jobs) in enumerate(zip(self.names, self._fitted.work[0].tolist(), strict=False)):
+        for entry, (name, jobs) in enumerate(
+            zip(self.names, totals[0].grouped(totals[0].table["arrivals"], "station").tolist(), strict=False)
+        ):
             units, places = np.unique(rows[:, entry], return_index=True)
             loss, wait, level = figures[places, :, entry].T
             enough = int(units[np.argmax(np.append((loss + wait)[:-1] == 0, True))])
@@ -206,7 +208,12 @@ class Advice(Answer):
     def stations(self) -> dict[str, StationFacts]:
         """What an event log shows of each."""
         system, trace, facts = self._fitted.system, self.replayed, {}
-        if trace.firsts is None or trace.stops is None or trace.durations is None:
+        if (
+            trace.firsts is None
+            or trace.stops is None
+            or trace.durations is None
+            or "redirect" in self.question.options
+        ):
             return {}
         count = len(system.names) - system.delays
         real = np.flatnonzero(trace.stops < count)
@@ -271,7 +278,10 @@ class Advice(Answer):
         if self.autoscaling and (best := self.autoscaling.best):
             lead = replace(lead, parts=[*lead.parts, f"An autoscaler would do with {number(best.units)} on average."])
         unchecked = "The replay could not be checked: the log shows no wait or loss, or not the capacity that it had."
-        busiest = np.sort(np.argsort(-self._fitted.work[1][self._fitted.sized], kind="stable")[:PLOTTED]).tolist()
+        entries = self.question.scenario.layout.entry_station
+        busiest = np.sort(
+            np.argsort(-self.outcome.estimate.mean("wip", "station")[entries], kind="stable")[:PLOTTED]
+        ).tolist()
         over_time = [
             Plot(
                 "The load and the occupancy over time",
@@ -290,7 +300,7 @@ class Advice(Answer):
             Section("What the log shows", [self._facts()]),
             Section("What was read", self._reading(), tone="quiet"),
         ]
-        return Report(f"Advice from {self._fitted.name}", sections, sheet=wording.sheet(self))
+        return Report(f"Advice from {self._fitted.name}", sections, sheet=self.sheet())
 
     def curve_table(self) -> Table:
         """Each station's loss and wait at every capacity that was replayed."""
@@ -316,7 +326,8 @@ class Advice(Answer):
         if Path(self.log).resolve() in [file.resolve() for file in scenario_files(Path(path))]:
             raise ValueError(f"{path}: writing it would replace the log; choose another name")
         fitted = replace(self._fitted, given=replace(self._fitted.given, interval=interval or self.interval))
-        return write_scenarios(fitted, dict(self.question.options), np.array([*self.allocation.values()]), Path(path))
+        advised = np.array([self.allocation.get(name, 0) for name in fitted.scenario.layout.names])
+        return write_scenarios(fitted, dict(self.question.options), advised, Path(path))
 
     @cached_property
     def _patience(self) -> dict[str, float] | None:
@@ -368,12 +379,12 @@ class Advice(Answer):
     @cached_property
     def _over_time(self) -> Estimate:
         """With no limit, with the advice and with today's units, in bins of one length that end with the log."""
-        question, units = self.question, self.outcome.units
+        question, units = self.question, self.question.staffing.at_work(self.outcome.units)
         bins = int(np.clip(self.jobs / len(self.names) / 12, 1, 336))
         rows = [
             np.broadcast_to(question.space.high, units.shape).copy(),
             units,
-            *([self.current.units] if self.current else []),
+            *([] if question.current is None else [question.current]),
         ]
         rows[0] = units if self.replayed.saturated else rows[0]
         return replay_of(question.scenario, question.periods, blocks=bins).estimate(rows)
@@ -386,7 +397,10 @@ class Advice(Answer):
 
         def mean(row: int, *names: str) -> Any:
             return (
-                ratio(sum(tallies.table[name][row, :, station] for name in names), tallies.time[row])
+                ratio(
+                    tallies.grouped(sum(tallies.table[name][row] for name in names), "station")[:, station],
+                    tallies.time[row],
+                )
                 / layout.jobs_per_unit
             )
 
@@ -407,7 +421,7 @@ class Advice(Answer):
             held, x = ratio(tallies.held[row, :, entry], tallies.time[row]), edges(occupancy, row)
             line = {"baseline": None, "color": colour, "linestyle": "--" if row == 2 else ":", "linewidth": 1.3}
             load.stairs(
-                held if servers else 0 * held + fitted.servers[station],
+                held if servers else 0 * held + layout.stations[station].servers,
                 x,
                 label=name if servers else "servers" * (row == 1),
                 **line,

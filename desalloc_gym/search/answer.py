@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from desalloc_gym import report
 from desalloc_gym.evaluator.choice import evaluators
 from desalloc_gym.model import Allocation
 from desalloc_gym.model.figures import FIGURES
+from desalloc_gym.report import Report, Table, plain, write
 from desalloc_gym.search import wording
 from desalloc_gym.search.best import Search
 from desalloc_gym.search.confirmation import Confirmation
@@ -150,7 +150,7 @@ class Answer(Findings):
                 }
                 for entry, start, length, people in self.shifts
             ]
-        return report.plain(data)
+        return plain(data)
 
     def _rows(self, outcome: Outcome, every: float) -> list[dict[str, object]]:
         figures = {name.replace("-", "_"): outcome.by_period(name) for name in OF_PERIODS}
@@ -160,19 +160,22 @@ class Answer(Findings):
             for number, row in enumerate(outcome.units.tolist())
         ]
 
-    def report(self) -> report.Report:
+    def report(self) -> Report:
         """The answer as sentences, tables and plots."""
-        sections, question = wording.sections(self), self.question
-        sheet = as_table(self.names, self.outcome.units, question.periods, question.seconds, self.shifts)
-        return report.Report(self.question.scenario.name, sections, data=self.to_dict(), sheet=sheet)
+        sections = wording.sections(self)
+        return Report(self.question.scenario.name, sections, data=self.to_dict(), sheet=self.sheet())
+
+    def sheet(self) -> Table:
+        """The allocation, the timetable or the shifts, as `write_csv` writes them."""
+        return as_table(self.names, self.outcome.units, self.question.periods, self.question.seconds, self.shifts)
 
     def write_html(self, path: str | PathLike[str]) -> None:
         """Write the report with its plots, as one page that needs no other file."""
-        report.write(self.report(), path, "html")
+        write(self.report(), path, "html")
 
     def write_csv(self, path: str | PathLike[str]) -> None:
         """Write the allocation as a table, with a column for each station and a row for each period."""
-        report.write(self.report(), path, "csv")
+        write(self.report(), path, "csv")
 
 
 def answer(question: Question, *, one_more: bool = True) -> Answer:
@@ -186,7 +189,9 @@ def answer(question: Question, *, one_more: bool = True) -> Answer:
         confirmation, found = LogConfirmation.solve(question, start)
     else:
         seed = question.seed % 100 * 4_000
-        search, found = solve(question.scenario, question.goal, start, question.periods, seed=seed, staffing=question.staffing)
+        search, found = solve(
+            question.scenario, question.goal, start, question.periods, seed=seed, staffing=question.staffing
+        )
         confirmation = Confirmation(question, search)
     one_more &= not question.periods and len(layout.stations) <= MOST_DETAILED
     result = confirmed(confirmation, found, one_more=one_more)

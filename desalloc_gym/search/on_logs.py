@@ -55,12 +55,13 @@ class LogConfirmation(Confirmation):
         """The confirmation, and what the search found for it to confirm."""
         self, periods = cls(question), question.periods
         if self._stands_for_more and (periods or self.goal.targets):
-            search, found = solve(self._further_traffic(), question.goal._replace(margin=0.0), start, periods)
+            goal, staffing = question.goal._replace(margin=0.0), question.staffing
+            search, found = solve(self._further_traffic(), goal, start, periods, staffing=staffing)
             if periods or search.meets(found):
-                self._further = search
-                return self, _evened(found, search.evaluator) if isinstance(
-                    search.evaluator, Bins
-                ) and periods else found
+                self._further, self.need = search, search.need
+                if isinstance(search.evaluator, Bins) and periods and not staffing.lengths:
+                    found = _evened(found, search.evaluator)
+                return self, found
         return self, self.search.solve([start])
 
     def confirm(self, found: Allocation, *, benefit_of_doubt: bool = False) -> Allocation:

@@ -307,10 +307,7 @@ def _priced(scenario: Scenario, options: Options, staffing: Staffing, seconds: b
 
 
 def _staffing(options: Options, periods: Periods | None) -> Staffing:
-    shrinkage, shifts = _share("shrinkage", options.get("shrinkage", 0), zero=True), options.get("shifts") or ()
-    if shrinkage > 0.9:
-        raise ValueError(f"shrinkage is the share of paid time that is not spent at work, up to 0.9; got {shrinkage:g}")
-    lengths = set()
+    shifts, lengths = options.get("shifts") or (), set()
     for shift in shifts.split(",") if isinstance(shifts, str) else np.atleast_1d(np.array(shifts, object)):
         if periods is None:
             raise ValueError("shifts go with every, the length of the periods in which they may start")
@@ -321,7 +318,7 @@ def _staffing(options: Options, periods: Periods | None) -> Staffing:
         lengths.add(round(length))
     if lengths and periods and periods.rows * len(lengths) > limits.SHIFTS:
         raise ValueError(f"the limit is {limits.SHIFTS:,} periods times lengths of shift; take longer periods")
-    return Staffing(1 - shrinkage, tuple(sorted(lengths)))
+    return Staffing.of(options.get("shrinkage"))._replace(lengths=tuple(sorted(lengths)))
 
 
 def _in_periods(roster: Roster, periods: Periods | None) -> Allocation:

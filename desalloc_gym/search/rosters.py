@@ -54,6 +54,11 @@ def as_table(
     return Table([*when, *OF_SHIFTS], rows, text_columns=(*range(len(when)), len(when) + 2))
 
 
+def is_file(text: str) -> bool:
+    """Whether what was typed for today's units names a file."""
+    return text.lower().endswith(".csv") or (len(text) < 250 and Path(text).is_file())
+
+
 def read_roster(path: Path, names: Sequence[str]) -> Roster:
     """In any of the forms of `as_table`. An empty cell is 0."""
     if path.stat().st_size > limits.SCENARIO_BYTES:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,12 @@ class Shift(NamedTuple):
 class Staffing(NamedTuple):
     present: float = 1.0  # the share of paid time that is spent at work
     lengths: tuple[int, ...] = ()  # of the shifts, in periods
+
+    @classmethod
+    def of(cls, shrinkage: object) -> "Staffing":
+        if isinstance(shrinkage, bool) or not isinstance(shrinkage or 0, Real) or not 0 <= (shrinkage or 0) <= 0.9:  # type: ignore[operator]
+            raise ValueError(f"shrinkage is the share of paid time not spent at work, such as 0.3; got {shrinkage!r}")
+        return cls(1 - float(shrinkage or 0))  # type: ignore[arg-type]
 
     def at_work(self, staff: Allocation) -> Allocation:
         return np.floor(staff * self.present + 1e-9).astype(np.int64)

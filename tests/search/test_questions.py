@@ -96,7 +96,7 @@ def test_a_closed_line_gets_the_cards_that_the_product_form_says():
         ({"unit_cost": "20/h", "late_cost": 1}, "needs within"),
         ({"shifts": "8h", **TARGET}, "go with every"),
         ({"shifts": "100min", "every": "1h", "cycle": "day", **TARGET}, "whole number of periods"),
-        ({"shrinkage": 30}, "such as 0.9"),
+        ({"shrinkage": 30}, "such as 0.3"),
     ],
 )
 def test_a_mistaken_question_is_explained(options, message):
