@@ -161,7 +161,7 @@ def _opening(answer: Findings) -> list[str]:
     if (today.units == outcome.units).all():
         return [*lines, f"That is today's {what}."]
     missed = bool(targets(question)) and today.estimate.score(question.goal._replace(margin=0.0))[SLACK].mean() < 0
-    held = amount(question, size(question, today.units)) + ", misses the target" * missed
+    held = amount(question, size(question, today.units)) + ", misses the target" * bool(missed)
     lines.append(f"Today's has {held}, and gives {gives(question, today, figures)}.")
     figure = question.goal.figure
     if "cost" in figures and np.isfinite((change := answer.changes["cost"]).mean):
