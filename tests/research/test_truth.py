@@ -102,3 +102,11 @@ def test_the_bench_of_advise_passes_the_best_and_fails_too_few_or_too_many(monke
 def test_optimize_answers_a_question_on_each_kind_of_system(seed, tmp_path):
     verdict = sizing.judge(seed, tmp_path)
     assert set(verdict.failed) <= {"covers", "covers inexact"}, verdict.detail  # one interval in twenty should miss
+
+
+def test_advise_keeps_its_promise_in_most_worlds_and_is_near_the_best(tmp_path):
+    """A queue with only ends, counts at loss stations, a line, a timetable, a network, and callers who hang up."""
+    verdicts = [advice.judge(worlds.draw_case(seed), tmp_path) for seed in (0, 4, 6, 10, 12, 20)]
+    shares, details = table(verdicts)[0], [(verdict.seed, verdict.detail) for verdict in verdicts if verdict.failed]
+    assert shares["answered"] == 1, details
+    assert min(shares["keeps promise"], shares["near best"]) >= 4 / 6, details  # at 90% each, three misses are rare
