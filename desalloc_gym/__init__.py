@@ -34,7 +34,7 @@ _PUBLIC = {  # by module
     "registry": ["register_agent", "register_task"],
     "search.answer": ["Answer"],
     "search.descent": ["descend", "is_optimal"],
-    "search.optimize": ["optimize"],
+    "advice.optimize": ["optimize"],
     "references.oracle": ["best_allocation", "best_static"],
     "sim": ["Record", "simulate"],
     "util.errors": ["NoAnswer", "NotApplicable"],
@@ -46,6 +46,7 @@ _MODULES = {name: module for module, names in _PUBLIC.items() for name in names}
 if TYPE_CHECKING:  # the same names, for type checkers and editors
     from desalloc_gym.advice.adviser import advise as advise
     from desalloc_gym.advice.example import example_log as example_log
+    from desalloc_gym.advice.optimize import optimize as optimize
     from desalloc_gym.agents.base import Controller as Controller
     from desalloc_gym.agents.factories import make_agent as make_agent
     from desalloc_gym.agents.learned.adapter import sb3_agent as sb3_agent
@@ -73,7 +74,6 @@ if TYPE_CHECKING:  # the same names, for type checkers and editors
     from desalloc_gym.registry import register_agent as register_agent, register_task as register_task
     from desalloc_gym.search.answer import Answer as Answer
     from desalloc_gym.search.descent import descend as descend, is_optimal as is_optimal
-    from desalloc_gym.search.optimize import optimize as optimize
     from desalloc_gym.sim import Record as Record, simulate as simulate
     from desalloc_gym.util.errors import NoAnswer as NoAnswer, NotApplicable as NotApplicable
     from desalloc_gym.whatif import Estimator as Estimator, what_if as what_if

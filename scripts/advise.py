@@ -41,7 +41,7 @@ def _system(text: str, *names: str) -> Any:
 @with_question
 def command(
     log: Annotated[Path, typer.Argument(help="A row for each job, each visit to a station, or each bin of time.")],
-    resource: Annotated[str, typer.Option(help="What to size: slots (waiting places) or servers.")],
+    resource: Annotated[str, typer.Option(help="What to size: slots (waiting places), servers or population.")],
     current: Annotated[str | None, _system(f"Today's units: {EACH}; or a file as --csv writes.")] = None,
     minimum: Annotated[str, _system("The fewest units at a station, written like --current.")] = "0",
     servers: Annotated[str | None, _system("Servers at a station, when sizing slots.")] = None,

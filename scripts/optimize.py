@@ -6,7 +6,7 @@ import typer
 
 import desalloc_gym as dg
 from desalloc_gym.scripts.console import AsJson, TaskArgument, progress, run
-from desalloc_gym.scripts.questions import AsCsv, AsHtml, check_files, hand_over, today, with_question
+from desalloc_gym.scripts.questions import AsCsv, AsHtml, check_files, hand_over, time, today, with_question
 from desalloc_gym.search.sizing.methods import METHODS
 
 
@@ -27,6 +27,9 @@ def command(
     clock: Annotated[float | None, typer.Option(help="The longest time that one run lasts.")] = None,
     as_printed: Annotated[bool, typer.Option("--as-printed", help="functional-form without its safeguards.")] = False,
     refine: Annotated[str | None, typer.Option(help="The second method of two-phase; by default surrogate.")] = None,
+    startup: Annotated[
+        str | None, typer.Option(help="The time before an added server works. Tries autoscalers.")
+    ] = None,
     seed: Annotated[int, typer.Option(help="The seed of the search and its simulations.")] = 0,
     html: AsHtml = None,
     csv: AsCsv = None,
@@ -59,6 +62,7 @@ def command(
                 start=None if start is None else today(start, "--start"),
                 seed=seed,
                 regime=regime,
+                startup=None if startup is None else time(startup),
                 progress=lambda done, total: bar.update(row, completed=done, total=total),
                 **options,
                 **question,

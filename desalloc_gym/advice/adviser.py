@@ -63,7 +63,7 @@ def advise(
 
     Args:
         log: A file or a DataFrame with a row for each job, each visit to a station, or each bin of time.
-        resource: What to size: `"slots"`, which are waiting places, or `"servers"`.
+        resource: What to size: `"slots"`, which are waiting places, `"servers"`, or the `"population"` of a line.
         budget: The units to split. With no target it is by default today's total.
         current: Today's units, by default those that the log shows. Like the next three, it is one number for all
             stations, numbers by name, or a list. It may also be a file as `write_csv` writes.
@@ -103,7 +103,7 @@ def advise(
         slots,
         jobs_per_unit,
         seconds(options.get("within")),
-        saturated,
+        saturated or resource == "population",
         when_full,
         move_cost=move_cost,
         figures=_figures(options),
@@ -200,7 +200,8 @@ def _explained(refusal: NoAnswer, fitted: Fitted) -> str:
         delays = spent[len(spent) - system.delays :].sum()
         lines = [refusal.cause.removesuffix(" Raise the bounds, or ask for less.")]
         lines.append(
-            f"Today's lead time is {length(system.logged['lead-time'])}. Of that, {length(spent.sum() - delays)} is work"
+            f"Today's lead time is {length(system.logged['lead-time'])}. Of that, "
+            f"{length(spent.sum() - delays)} is work"
             + f", and {length(delays)} is delay between steps that is no queue" * bool(delays)
             + "."
         )
@@ -232,10 +233,10 @@ def _time(value: Time | None, option: str) -> float | None:
 def _refuse_mistakes(given: Given, options: dict[str, Any]) -> None:
     """Those that show before the log is read."""
     spell = given.spell
-    for option, choices in (("resource", ("slots", "servers")), ("when_full", (None, "block", "lose"))):
+    for option, choices in (("resource", ("slots", "servers", "population")), ("when_full", (None, "block", "lose"))):
         if (value := getattr(given, option)) not in choices:
             raise ValueError(f"{spell(option)} must be {' or '.join(filter(None, choices))}, not {value!r}")
-    if getattr(given, given.resource) is not None:
+    if getattr(given, given.resource, None) is not None:
         raise ValueError(
             f"{given.resource} are what is being sized, so {spell(given.resource)} does not apply; "
             f"give the present ones with {spell('current')}"

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -14,7 +15,8 @@ from desalloc_gym.model import Allocation, AllocationSpace, Scenario, Span
 from desalloc_gym.model.figures import Objective
 from desalloc_gym.model.goal import Goal
 from desalloc_gym.model.layout import altered, with_start
-from desalloc_gym.report import Clock, Code, Part, Section, Table, number, percent
+from desalloc_gym.report import Clock, Code, Part, Plot, Report, Section, Table, number, percent, plain
+from desalloc_gym.search.answer import Answer
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import NotApplicable
 from desalloc_gym.util.tables import Floats
@@ -121,6 +123,39 @@ class Reallocation:
         return Section("Would reallocating pay?", [verdict, Table(["every", "loss", "wait", "saved", "moves"], rows)])
 
 
+class ScaledAnswer(Answer):
+    """An answer that also says how autoscalers did, in `autoscaling`; None if none was tried."""
+
+    def __init__(self, answer: Answer, autoscaling: Autoscaling | None) -> None:
+        vars(self).update(vars(answer))
+        self.autoscaling = autoscaling
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"autoscaling": self.autoscaling and plain(asdict(self.autoscaling))}
+
+    def report(self) -> Report:
+        whole = super().report()
+        if not self.autoscaling:
+            return whole
+        lead, *others, notes = whole.sections
+        if best := self.autoscaling.best:
+            sentences = lead.only(str)
+            saving = f"An autoscaler would do with {number(best.units)} on average."
+            lead = replace(lead, parts=[*sentences, saving, *lead.only(Table, Plot, Code)])
+        return replace(whole, sections=[lead, *others, self.autoscaling.section(Clock(self.question.seconds)), notes])
+
+
+def with_autoscalers(
+    answer: Answer, startup: float, interval: float | None = None, progress: Callable[[str], None] = lambda step: None
+) -> ScaledAnswer:
+    """The answer, beside autoscalers whose added servers take `startup` to work. See `autoscalers`."""
+    question = answer.question
+    if question.scenario.layout.resource != "servers" or question.periods or not question.goal.targets:
+        raise ValueError("startup brings in autoscalers, which need a target on a fixed number of servers")
+    scenario = replace(question.scenario, layout=altered(question.scenario.layout, startup=float(startup)))
+    return ScaledAnswer(answer, autoscalers(scenario, question.goal, answer.outcome.units, interval, progress))
+
+
 def autoscalers(
     scenario: Scenario,
     goal: Goal,
@@ -176,7 +211,7 @@ def autoscalers(
         fields = {
             name: _fields(agent, setting, layout.jobs_per_unit, *ends) for name, *ends in bounds if agent in PERIODS
         }
-        beats = slack(rows) >= enough and units <= (1 - WORTHWHILE) * start.sum()
+        beats = bool(slack(rows) >= enough and units <= (1 - WORTHWHILE) * start.sum())
         level, every = (figures["service-level"], (max(low, 0.0), min(high, 1.0))), intervals[agent]
         return Scaled(agent, words, units, *level, figures["loss"], figures["wait"], beats, every, fields), slack(rows)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from desalloc_gym.advice.autoscaling import Autoscaling, Reallocation, reallocation
+from desalloc_gym.advice.autoscaling import Autoscaling, Reallocation, ScaledAnswer, reallocation
 from desalloc_gym.evaluator.estimate import Estimate
 from desalloc_gym.evaluator.replay import replay_of
 from desalloc_gym.fitting.check import Check
@@ -17,8 +17,7 @@ from desalloc_gym.fitting.jobs import by_station
 from desalloc_gym.model import Trace
 from desalloc_gym.model.layout import UNLIMITED
 from desalloc_gym.model.tallies import ratio
-from desalloc_gym.report import Plot, Report, Section, Table, counted, listed, number, percent, plain, plots
-from desalloc_gym.search import wording
+from desalloc_gym.report import Plot, Report, Section, Table, counted, listed, percent, plain, plots
 from desalloc_gym.search.answer import Answer
 
 if TYPE_CHECKING:
@@ -72,7 +71,7 @@ class StationFacts:
     next: dict[str, float]
 
 
-class Advice(Answer):
+class Advice(ScaledAnswer):
     """An answer from a log. Its figures are those of a replay of the log's jobs.
 
     Attributes:
@@ -115,10 +114,10 @@ class Advice(Answer):
     ) -> None:
         findings, goal = fitted.findings, answer.question.goal
         assumptions, notes = [*findings.sentences, *answer.assumptions], [*findings.notes, *answer.notes]
-        vars(self).update(vars(answer), assumptions=assumptions, notes=notes)
+        super().__init__(replace(answer, assumptions=assumptions, notes=notes), autoscaling)
         self._fitted, self._reallocate = fitted, reallocate
         self.log, self.jobs, self.columns, self.replayed = log, fitted.system.jobs, columns, fitted.system.trace
-        self.check, self.autoscaling, self.warnings, self.interval = check, autoscaling, [], fitted.given.interval
+        self.check, self.warnings, self.interval = check, [], fitted.given.interval
         self.targets = [str(target) for target in goal.targets if not target.implied]
         self.minimise = goal.figure if self.targets and self.question.space.budget is None else None
 
@@ -253,6 +252,7 @@ class Advice(Answer):
         ]:
             if own and outcome:
                 own |= {"lost": outcome.lost, "budget": outcome.budget}
+        del data["history"]  # which only a published method has
         data |= {
             "format": 1,
             **{key: getattr(self, key) for key in ("jobs", "targets", "columns", "warnings")},
@@ -264,9 +264,7 @@ class Advice(Answer):
                 for n, u in zip(fitted.system.names, getattr(fitted, other).tolist(), strict=True)
             },
             "patience": self._patience,
-            **{
-                key: getattr(self, key) and asdict(getattr(self, key)) for key in ("check", "confidence", "autoscaling")
-            },
+            **{key: getattr(self, key) and asdict(getattr(self, key)) for key in ("check", "confidence")},
             "reallocation": asdict(self.reallocation if self._reallocate else unasked),
             **{key: {name: asdict(own) for name, own in getattr(self, key).items()} for key in ("curves", "stations")},
         }
@@ -274,14 +272,16 @@ class Advice(Answer):
 
     def report(self) -> Report:
         """The advice as sentences, tables and plots."""
-        clock, (lead, *others, _) = self._fitted.findings.clock, wording.sections(self)
-        if self.autoscaling and (best := self.autoscaling.best):
-            lead = replace(lead, parts=[*lead.parts, f"An autoscaler would do with {number(best.units)} on average."])
+        clock, whole = self._fitted.findings.clock, super().report()
+        lead, *others, _ = whole.sections
         unchecked = "The replay could not be checked: the log shows no wait or loss, or not the capacity that it had."
-        entries = self.question.scenario.layout.entry_station
-        busiest = np.sort(
-            np.argsort(-self.outcome.estimate.mean("wip", "station")[entries], kind="stable")[:PLOTTED]
-        ).tolist()
+        if clauses := self._fitted.findings.assumptions:  # they belong to the answer's own sentence
+            first, *rest = (part for part in lead.parts if part and part not in self._fitted.findings.sentences)
+            first = f"{str(first).removesuffix('.')}, assuming that {'; and that '.join(clauses)}."
+            lead = replace(lead, parts=[first, *rest])
+        layout = self.question.scenario.layout
+        present = self.outcome.estimate.mean("wip", "station")[layout.entry_station]
+        busiest = np.sort(np.argsort(-present, kind="stable")[: PLOTTED * (layout.resource != "population")]).tolist()
         over_time = [
             Plot(
                 "The load and the occupancy over time",
@@ -295,12 +295,11 @@ class Advice(Answer):
             self.check.section(clock) if self.check else Section("Does the replay match the log?", [unchecked]),
             Section("The log over time", over_time * bool(self._fitted.span), printed=False),
             *others,
-            *([self.autoscaling.section(clock)] if self.autoscaling else []),
             *([self.reallocation.section(clock)] if self._reallocate else []),
             Section("What the log shows", [self._facts()]),
             Section("What was read", self._reading(), tone="quiet"),
         ]
-        return Report(f"Advice from {self._fitted.name}", sections, sheet=self.sheet())
+        return replace(whole, title=f"Advice from {self._fitted.name}", sections=sections)
 
     def curve_table(self) -> Table:
         """Each station's loss and wait at every capacity that was replayed."""

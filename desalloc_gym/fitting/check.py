@@ -9,8 +9,10 @@ from desalloc_gym.evaluator.replay import replay_of
 from desalloc_gym.fitting.fit import Fitted
 from desalloc_gym.fitting.jobs import PERIOD, PERIODS
 from desalloc_gym.fitting.system import UNKNOWN
+from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.model.layout import UNLIMITED
 from desalloc_gym.report import Clock, Section, Table, listed, percent
+from desalloc_gym.util import limits
 from desalloc_gym.util.errors import NoAnswer
 from desalloc_gym.util.tables import Integers
 
@@ -50,62 +52,68 @@ def check(fitted: Fitted) -> Check | None:
     room = np.where(system.slots == UNKNOWN, fitted.slots, system.slots)
     servers = np.where(fitted.servers == UNKNOWN, shown, fitted.servers)
     slots = np.where(fitted.slots == UNKNOWN, room, fitted.slots) if given.resource == "slots" else room
-    another = given.servers is not None and (servers != shown).any()
-    held = given.current is not None and not (given.timetable and system.staffing is not None)
-    if held or system.staffing is None:
-        found = _compared(fitted, servers, slots, f"today's {given.resource}")
-        if found.off and another:
-            found = _compared(fitted, shown, room, "the servers and slots that the log shows")
-        if found.off and system.precision < 0.1:
-            figures = {"logged": found.logged, "replayed": found.replayed, "off": found.off}
-            raise NoAnswer(
-                f"A replay does not reproduce the log. {_gap(fitted, found)}. {_cause(fitted, found)}", figures
-            )
-    else:  # staff who come and go are known too roughly for a difference to count against the scenario
-        found = _compared(fitted, np.rint(system.staffing).astype(np.int64), room, "the servers seen in each half hour")
-    if found.off:
-        fitted.findings.assumptions.append(
-            f"a server counts only while it works or is ready to, which leaves some of today unexplained "
-            f"({_gap(fitted, found).removeprefix('With ')})"
+    # Staff who come and go, and coarse times, are known too roughly for a difference to count against the scenario.
+    varying = system.staffing is not None and (given.current is None or given.timetable)
+    if given.resource == "population" and fitted.current is not None:
+        found = _compared(fitted, fitted.scenario, fitted.current, "today's cards")
+    elif varying:
+        staffing = np.rint(np.asarray(system.staffing)).astype(np.int64)
+        found = _compared(fitted, *_staffed(fitted, staffing, room), "the servers seen in each half hour")
+    else:
+        words = f"today's {'servers' if given.resource == 'servers' else 'slots'}"
+        found = _compared(fitted, *_staffed(fitted, servers, slots), words)
+        if found.off and given.servers is not None and (servers != shown).any():
+            found = _compared(fitted, *_staffed(fitted, shown, room), "the servers and slots that the log shows")
+    if found.off and not varying and system.precision < 0.1:
+        figures = {"logged": found.logged, "replayed": found.replayed, "off": found.off}
+        raise NoAnswer(
+            f"A replay does not reproduce the log. With {_gap(fitted, found)}. {_cause(fitted, found)}", figures
         )
+    if found.off:
+        clause = "a server counts only while it works or is ready to, which does not explain all of today"
+        fitted.findings.assumptions.append(f"{clause}: with {_gap(fitted, found)}")
     return found
 
 
-def _compared(fitted: Fitted, servers: Integers, slots: Integers, words: str) -> Check:
-    system, (visits, work) = fitted.system, fitted.work
-    count, ample = len(system.names) - system.delays, np.minimum(visits, 100_000).astype(np.int64)
-    servers = np.where(servers == UNKNOWN, ample, servers)
+def _staffed(fitted: Fitted, servers: Integers, slots: Integers) -> tuple[Scenario, Allocation]:
+    """The system with these slots, and its servers as an allocation or a timetable. Unknown ones are ample."""
+    count = len(fitted.system.names) - fitted.system.delays
+    servers = np.where(servers == UNKNOWN, np.minimum(fitted.work[0], limits.UNITS).astype(np.int64), servers)
     peak = np.atleast_2d(servers).max(axis=0)
-    given = replace(
-        fitted.given, resource="servers", jobs_per_unit=1, minimum=0, within=None, timetable=servers.ndim > 1
+    given = replace(fitted.given, resource="servers", jobs_per_unit=1, minimum=0, within=None, timetable=True)
+    today = replace(
+        fitted, given=given, servers=peak, slots=slots.clip(0), sized=np.arange(count), current=peak[:count]
     )
-    today = replace(fitted, given=given, servers=peak, slots=slots.clip(0), sized=np.arange(count)).scenario
-    periods = Periods(PERIOD, PERIODS, system.calendar) if servers.ndim > 1 else None
+    return today.scenario, servers[..., :count]
+
+
+def _compared(fitted: Fitted, today: Scenario, units: Allocation, words: str) -> Check:
+    system, (visits, work), trace = fitted.system, fitted.work, today.traces[0]
+    periods = Periods(PERIOD, PERIODS, system.calendar) if units.ndim > 1 else None
+    # The log does not show how long a job held its card before it began.
+    logged = {
+        name: n for name, n in system.logged.items() if name == "throughput" or today.layout.resource != "population"
+    }
+    # What a few jobs more or fewer would change is no evidence.
+    few = {"loss": 3 * (logged.get("loss", 0.0) / system.jobs) ** 0.5, "wait": 0.01 * work.sum() / visits.sum()}
+    leeway = {
+        name: (TOLERANCES[name] + system.jobs**-0.5) * value + few.get(name, 0.0) for name, value in logged.items()
+    }
 
     def figures(speed: float) -> dict[str, float]:
-        faster = (
-            today.with_trace(replace(system.trace, durations=system.trace.durations / speed)) if speed != 1 else today
-        )  # type: ignore[operator]
-        estimate = replay_of(faster, periods, lead_times="lead-time" in system.logged).estimate([servers[..., :count]])
-        return {name: float(estimate[0].mean(name)[0]) for name in system.logged}
+        scenario = (
+            today if speed == 1 else today.with_trace(replace(trace, durations=np.asarray(trace.durations) / speed))
+        )
+        estimate = replay_of(scenario, periods, lead_times="lead-time" in logged).estimate([units])[0]
+        return {name: float(estimate.mean(name)[0]) for name in logged}
 
     def outside(*replays: dict[str, float]) -> list[str]:
-        """What a few jobs more or fewer would change is no evidence."""
-        few = {
-            "loss": 3 * (system.logged.get("loss", 0.0) / system.jobs) ** 0.5,
-            "wait": 0.01 * work.sum() / visits.sum(),
-        }
-        return [
-            name
-            for name, value in system.logged.items()
-            for leeway in [(TOLERANCES[name] + system.jobs**-0.5) * value + few.get(name, 0.0)]
-            if not min(own[name] for own in replays) - leeway <= value <= max(own[name] for own in replays) + leeway
-        ]
+        nearest = {name: np.clip(logged[name], *np.sort([own[name] for own in replays])[[0, -1]]) for name in logged}
+        return [NAMES[name] for name in logged if abs(nearest[name] - logged[name]) > leeway[name]]
 
-    replayed, reach = figures(1.0), SPEED + system.precision + system.jobs**-0.5
-    off = outside(replayed) and outside(replayed, figures(1 + reach), figures(1 / (1 + reach)))
-    logged, replayed = ({NAMES[name]: own[name] for name in system.logged} for own in (system.logged, replayed))
-    return Check(words, logged, replayed, [NAMES[name] for name in off])
+    replayed, speed = figures(1.0), 1 + SPEED + system.precision + system.jobs**-0.5
+    off = outside(replayed) and outside(replayed, figures(speed), figures(1 / speed))
+    return Check(words, {NAMES[name]: logged[name] for name in logged}, {NAMES[n]: replayed[n] for n in logged}, off)
 
 
 def _shown(clock: Clock, name: str, value: float) -> str:
@@ -114,7 +122,7 @@ def _shown(clock: Clock, name: str, value: float) -> str:
 
 def _gap(fitted: Fitted, found: Check) -> str:
     clock = fitted.findings.clock
-    return f"With {found.allocation} " + listed(
+    return f"{found.allocation} " + listed(
         f"the {name} is {_shown(clock, name, found.replayed[name])} "
         f"against the log's {_shown(clock, name, found.logged[name])}"
         for name in found.off
@@ -143,6 +151,8 @@ def _cause(fitted: Fitted, found: Check) -> str:
             f"{n} at {system.names[at]!r}" if len(seen) > 1 else n for n, at in zip(numbers, fitted.sized, strict=True)
         )
         return f"The log shows other {given.resource} in use: {where}. Correct {spell('current')}, or leave it out."
+    if given.resource == "population" and given.current is not None:
+        return f"The line seems to have another number of cards. Correct {spell('current')}, or leave it out."
     if system.trace.saturated and better:
         return f"The first station seems to have waited for work at times. Leave out {spell('saturated')}."
     if better:

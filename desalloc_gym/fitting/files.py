@@ -34,30 +34,28 @@ def write_scenarios(fitted: Fitted, goal: Tables, advised: Allocation, path: Pat
     if not fitted.span:
         raise ValueError("all jobs arrive at one instant, so no rate can be fitted; use a longer log")
     paths, current, given = scenario_files(path), fitted.current, fitted.given
-    jobs, source = _jobs(fitted, paths[2].name)
-    total = int(advised.sum())
-    start = advised if current is None else current
+    total, start = int(advised.sum()), advised if current is None else current
     answered = fitted.tables(start, np.maximum(4 * np.maximum(advised, start) + 8, goal.get("budget", 0)))
-    if "budget" in goal and start.sum() == goal["budget"]:
+    if start.sum() == goal.get("budget"):
         answered["control"]["budget"] = goal["budget"]
 
-    # Agents move the advised units, from today's shares or equal ones. With a cold start they scale instead.
-    low = np.array([answered["stations"][name]["minimum"] for name in fitted.scenario.layout.names])
-    low = np.maximum(low, (advised > 0) & (given.resource == "servers"))  # a closed station could never be reopened
-    weights = np.maximum(current - low, 0) + 1e-9 if current is not None else np.ones(len(low))
-    shares = low + np.diff(np.rint(np.append(0, weights.cumsum()) / weights.sum() * (total - low.sum()))).astype(
-        np.int64
-    )
-    scales = given.startup is not None and "budget" not in goal
-    task = fitted.tables(advised if scales else shares, 4 * advised + 8 if scales else np.full(len(low), total))
-    task["control"] |= {} if scales else {"budget": total}
-    for name, least in zip(fitted.scenario.layout.names, low.tolist(), strict=True):
-        task["stations"][name]["minimum"] = least
-    drawn, comments = drawing(fitted, task, [advised if scales else shares, advised])
+    # Agents move the advised units, from today's shares or equal ones. With a cold start or cards they scale instead.
+    low = np.maximum(fitted.scenario.layout.space.low, (advised > 0) & (given.resource == "servers"))  # or none reopens
+    if given.resource == "population" or (given.startup is not None and "budget" not in goal):
+        start, task = advised, fitted.tables(advised, 4 * advised + 8, low)
+    else:
+        weights = np.ones(len(low)) if current is None else np.maximum(current - low, 0) + 1e-9
+        marks = np.rint(np.append(0, weights.cumsum()) / weights.sum() * (total - low.sum()))
+        task = fitted.tables(start := low + np.diff(marks).astype(np.int64), np.full(len(low), total), low)
+        task["control"]["budget"] = total
+    drawn, comments = drawing(fitted, task, [start, advised])
 
+    jobs, log = _jobs(fitted, paths[2].name)
+    for source in (*answered["sources"].values(), *task["sources"].values()):
+        source["log"] = log
     documents = {
-        paths[0]: (answered | {"sources": source, "goal": goal}, []),
-        paths[1]: (task | {"sources": source, "name": f"Replay of {fitted.name}"}, []),
+        paths[0]: (answered | {"goal": goal}, []),
+        paths[1]: (task | {"name": f"Replay of {fitted.name}"}, []),
         paths[3]: (drawn | {"name": f"Fitted to {fitted.name}"}, comments),
     }
     with ExitStack() as drafts:
@@ -69,7 +67,7 @@ def write_scenarios(fitted: Fitted, goal: Tables, advised: Allocation, path: Pat
 
 
 def _jobs(fitted: Fitted, file: str) -> tuple[pa.Table, Tables]:
-    """The trace as a table, and the sources that read it."""
+    """The trace as a table, and the `log` of a source that reads it."""
     trace = fitted.system.trace
     columns = {"station": pa.DictionaryArray.from_arrays(trace.stops, fitted.system.names), "duration": trace.durations}
     columns["time"] = np.arange(len(trace.times)) * fitted.span / len(trace.times) if trace.saturated else trace.times
@@ -79,7 +77,7 @@ def _jobs(fitted: Fitted, file: str) -> tuple[pa.Table, Tables]:
     columns |= {"count": trace.counts} if trace.width else {}
     log: Tables = {"file": file} | {name: name for name in columns} | {"time_unit": "s", "duration_unit": "s"}
     log |= {"bin": trace.width, "rate_unit": "bin"} if trace.width else {}
-    return pa.table(columns), {"log": fitted.sources["log"] | {"log": log}}
+    return pa.table(columns), log
 
 
 def _inline(value: object, depth: int = 0, deepest: int = 2) -> object:

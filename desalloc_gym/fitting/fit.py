@@ -33,24 +33,13 @@ class Fitted:
     name: str
     servers: Integers  # in jobs at once, and `UNKNOWN` where they are sized and today's are not known
     slots: Integers
-    sized: Integers  # the stations that take units
+    sized: Integers  # the stations that take units; none where the cards of a closed line do
+    current: Allocation | None  # today's allocation, if it was given or the log shows it
 
     @cached_property
     def scenario(self) -> Scenario:
         """It replays the log's jobs, and starts from today's allocation if that is known."""
-        return parse_scenario(self.tables() | {"sources": self.sources}, origin=self.name)
-
-    @property
-    def current(self) -> Allocation | None:
-        """Today's allocation, if it was given or the log shows it."""
-        held = (self.servers if self.given.resource == "servers" else self.slots)[self.sized]
-        if (held == UNKNOWN).any() or (held == UNLIMITED).any():
-            return None
-        return -(-held // self.given.jobs_per_unit)
-
-    @property
-    def sources(self) -> Tables:
-        return {"log": {"log": self.system.trace} | ({"arrivals": "saturated"} if self.system.trace.saturated else {})}
+        return parse_scenario(self.tables(), origin=self.name)
 
     @cached_property
     def work(self) -> tuple[Floats, Floats]:
@@ -68,41 +57,44 @@ class Fitted:
             return len(trace.times) / self.system.logged["throughput"]
         return float(trace.times[-1] + trace.width)
 
-    def tables(self, start: Allocation | None = None, most: Allocation | None = None) -> Tables:
-        """All of the scenario but its sources, with these starting units and bounds in place of the usual ones."""
-        system, given, (visits, work) = self.system, self.given, self.work
-        names, per_unit = Names("station", (system.names[number] for number in self.sized)), given.jobs_per_unit
-        queues = (self.slots > 0)[self.sized] | (system.trace.firsts is not None)  # whose jobs would wait for ever
-        low = np.maximum(
-            per_station(given.minimum, given.spell("minimum"), names, 0),
-            queues * (given.resource == "servers" and not given.timetable),
-        )
-        if start is None and (start := self.current) is None:
-            load = (work / (self.span or np.inf))[self.sized]
-            start = np.ceil((load + np.sqrt(load)) / per_unit).astype(np.int64) * (given.resource == "servers")
-        ceiling = limits.UNITS // per_unit
-        start = np.clip(start, low, ceiling)
-        most = np.clip(np.maximum(3 * visits[self.sized] + 1000, 3 * start) if most is None else most, start, ceiling)
+    def tables(
+        self, start: Allocation | None = None, most: Allocation | None = None, least: Allocation | int = 0
+    ) -> Tables:
+        """The scenario, with these starting units and bounds in place of the usual ones."""
+        system, given, (visits, work), per_unit = self.system, self.given, self.work, self.given.jobs_per_unit
         stations: Tables = {}
         for name, servers, slots in zip(system.names, self.servers.tolist(), self.slots.tolist(), strict=True):
-            stations[name] = {"servers": servers, "slots": slots}
-            stations[name] = {
-                key: "unlimited" if units == UNLIMITED else units for key, units in stations[name].items()
-            }
+            held = {"servers": servers, "slots": slots}
+            stations[name] = {key: "unlimited" if units == UNLIMITED else units for key, units in held.items()}
             stations[name] |= {"when_full": given.when_full or "block"} if system.trace.firsts is not None else {}
             stations[name] |= {"patience": system.patience[name]} if name in system.patience and slots else {}
             stations[name] |= {"within": given.within - system.lead} if given.within is not None else {}
-        for name, units, least, highest in zip(names.names, start.tolist(), low.tolist(), most.tolist(), strict=True):
-            stations[name] |= {given.resource: units, "minimum": least, "maximum": int(highest)}
+        source: Tables = {"log": system.trace} | ({"arrivals": "saturated"} if system.trace.saturated else {})
+
+        closed = given.resource == "population"
+        owners = {"cards": source} if closed else {system.names[n]: stations[system.names[n]] for n in self.sized}
+        queues = (self.slots > 0)[self.sized] | (system.trace.firsts is not None)  # whose jobs would wait for ever
+        needed = 1 if closed else queues * (given.resource == "servers" and not given.timetable)
+        low = per_station(given.minimum, given.spell("minimum"), Names("station", owners), 0)
+        low, ceiling = np.maximum(np.maximum(low, needed), least), limits.UNITS // per_unit
+        load, jobs = work / (self.span or np.inf), np.array([len(system.trace.times)]) if closed else visits[self.sized]
+        if start is None and (start := self.current) is None:
+            load = load.sum(keepdims=True) if closed else load[self.sized] * (given.resource == "servers")
+            start = np.ceil((load + np.sqrt(load)) / per_unit).astype(np.int64)
+        start = np.clip(start, low, ceiling)
+        most = np.clip(np.maximum(3 * jobs + 10**5 // len(owners), 3 * start) if most is None else most, start, ceiling)
+        for owner, numbers in zip(owners.values(), np.array([start, low, most], np.int64).T.tolist(), strict=True):
+            owner |= dict(zip((given.resource, "minimum", "maximum"), numbers, strict=True))
+
         control: Tables = {"resource": given.resource, "objective": self.objective, "maximum": int(most.max())}
-        control |= {"stations": list(names.names)} if len(names.names) < len(stations) else {}
+        control |= {"stations": list(owners)} if len(owners) < len(stations) and not closed else {}
         control["interval"] = {"time": given.interval or self._interval}
         stated = {"startup": given.startup, "move_cost": given.move_cost, "jobs_per_unit": per_unit * (per_unit > 1)}
         tables = {"format": FORMAT, "name": self.name, "control": control | {key: n for key, n in stated.items() if n}}
         if system.origin is not None or given.timetable:
             day, minutes = divmod(int(system.calendar // 60), 24 * 60)
             tables["calendar"] = {"start": f"{WEEKDAYS[day].title()} {minutes // 60:02}:{minutes % 60:02}"}
-        return tables | {"stations": stations}
+        return tables | {"sources": {"cards" if closed else "log": source}, "stations": stations}
 
     @property
     def objective(self) -> str:
@@ -120,7 +112,7 @@ class Fitted:
 
     @property
     def _interval(self) -> float:
-        longest = self.span / np.clip(self.system.jobs / (20 * len(self.sized)), 4, 200)
+        longest = self.span / np.clip(self.system.jobs / (20 * max(len(self.sized), 1)), 4, 200)
         return (round_lengths(self.span / 1000, longest, self.system.origin is not None) or [1.0])[-1]
 
 
@@ -141,7 +133,9 @@ def fit(log: Log | Counts, given: Given, name: str) -> Fitted:
     if isinstance(log, Log) and log.job is not None:
         system = from_visits(log, given, findings)
     elif given.saturated or given.when_full == "block":
-        option = spell("saturated" if given.saturated else "when_full")
+        option = (
+            "a population" if given.resource == "population" else spell("saturated" if given.saturated else "when_full")
+        )
         raise ValueError(f"{option} needs a log in which jobs have several visits; name its ids with {spell('job')}")
     else:
         system = from_counts(log, given, findings) if isinstance(log, Counts) else from_jobs(log, given, findings)
@@ -149,6 +143,8 @@ def fit(log: Log | Counts, given: Given, name: str) -> Fitted:
     count, trace = len(system.names) - system.delays, system.trace
     everyone, sized = Names("station", system.names[:count]), np.arange(count)
     servers, slots = system.servers.copy(), system.slots.copy()
+    if given.resource == "population":
+        return _closed(system, given, findings, name)
     if given.resource == "slots":
         if trace.firsts is not None:  # work that is always ready would only fill its slots, and no job needs a limit
             entries = np.isin(sized, trace.stops[trace.firsts[:-1]])  # type: ignore[index]
@@ -178,7 +174,10 @@ def fit(log: Log | Counts, given: Given, name: str) -> Fitted:
     else:
         names = Names("station", (system.names[number] for number in sized))
         held[sized] = given.jobs_per_unit * per_station(given.current, spell("current"), names, None)
-    return Fitted(system, given, findings, name, servers, slots, sized)
+    known = not np.isin(held[sized], (UNKNOWN, UNLIMITED)).any()
+    return Fitted(
+        system, given, findings, name, servers, slots, sized, -(-held[sized] // given.jobs_per_unit) if known else None
+    )
 
 
 def round_lengths(shortest: float, longest: float, dated: bool) -> list[float]:
@@ -186,6 +185,25 @@ def round_lengths(shortest: float, longest: float, dated: bool) -> list[float]:
     decimal = [float(f"{digit}e{power}") for power in range(-9, 13) for digit in (1, 2, 5)]
     lengths = [*(length for length in decimal if length < 1), *ROUND_TIMES] if dated else decimal
     return [float(length) for length in lengths if shortest <= length <= longest]
+
+
+def _closed(system: System, given: Given, findings: Findings, name: str) -> Fitted:
+    """A line in which a job enters as another leaves (CONWIP), and the number of its cards is what is sized."""
+    count, spell = len(system.names) - system.delays, given.spell
+    everyone, servers, slots = Names("station", system.names[:count]), system.servers.copy(), system.slots.copy()
+    slots[:count] = per_station(
+        "unlimited" if given.slots is None else given.slots, spell("slots"), everyone, np.inf, unlimited=True
+    )
+    servers[:count] = (
+        servers[:count]
+        if given.servers is None
+        else per_station(given.servers, spell("servers"), everyone, servers[:count])
+    )
+    today = system.population if given.current is None else given.current
+    if system.population is None and given.slots is None:
+        findings.assumptions.append("the cards alone limit the line, and its buffers no longer do")
+    current = None if today is None else per_station(today, spell("current"), Names("source", ["cards"]), None)
+    return Fitted(system, given, findings, name, servers, slots, np.zeros(0, np.int64), current)
 
 
 def _slots(system: System, given: Given, findings: Findings) -> Integers:

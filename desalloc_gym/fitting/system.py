@@ -82,6 +82,7 @@ class System:
     logged: dict[str, float] = field(default_factory=dict)  # the figures that a replay must reproduce
     staffing: Floats | None = None  # where the servers vary: those seen, by half hour of the week and station
     patience: dict[str, Tables] = field(default_factory=dict)
+    population: int | None = None  # the most jobs at once, in a saturated line whose buffers hold nothing up
     delays: int = 0  # how many of the stations only delay
     lead: float = 0.0  # the time that a job waits even at an idle station
     precision: float = 0.0  # the share by which the work in a replay may differ from what the log's jobs really took

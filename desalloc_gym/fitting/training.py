@@ -35,7 +35,7 @@ class _Traffic(NamedTuple):
 def drawing(fitted: Fitted, tables: Tables, allocations: list[Allocation]) -> tuple[Tables, list[str]]:
     """The tables with fitted traffic, and sentences that set its figures beside the replay's at these allocations."""
     trace, names, interval = fitted.system.trace, fitted.system.names, tables["control"]["interval"]["time"]
-    replay = None if trace.counts is not None else parse_scenario(tables | {"sources": fitted.sources})
+    replay = None if trace.counts is not None else parse_scenario(tables)
     tables = tables | {"control": tables["control"] | {"horizon": {"time": -(-fitted.span // interval) * interval}}}
     visits, work = fitted.work
     bursts, means = np.zeros(len(names)), work / visits
@@ -98,8 +98,10 @@ def _routed(tables: Tables, trace: Trace, names: tuple[str, ...]) -> Tables:
         stations[name] = tables["stations"][name] | {"service": distribution_of(trace.durations[rows], values)}
         stations[name] |= {"next": following} if (following := shares(onward[rows])) else {}
     arrivals = "saturated" if trace.saturated else distribution_of(np.diff(trace.times), values)
-    source = {"arrivals": arrivals, "next": shares(trace.stops[trace.firsts[:-1]])}
-    return tables | {"stations": stations, "sources": {"jobs": source}}
+    ((name, source),) = tables["sources"].items()
+    source = {key: value for key, value in source.items() if key != "log"}
+    source |= {"arrivals": arrivals, "next": shares(trace.stops[trace.firsts[:-1]])}
+    return tables | {"stations": stations, "sources": {name if "population" in source else "jobs": source}}
 
 
 def _parallel(tables: Tables, traffic: _Traffic, bursts: Floats, lengths: Floats) -> Tables:

@@ -140,6 +140,7 @@ def from_visits(log: Log, given: Given, findings: Findings) -> System:
         len(routes),
         logged,
         patience=_patience(log, visits, delay, rng),
+        population=Occupancy(arrival, end[last]).most if saturated and visits.released.mean() < 0.01 else None,
         delays=len(ample),
         precision=min(0.3 * log.resolution / (float(duration.mean()) or 1.0), 0.3),
     )
@@ -226,7 +227,7 @@ def _arrivals(visits: _Visits, given: Given, rng: np.random.Generator, findings:
         findings.assumptions.append("work is always ready, since the first station never had to wait for any")
         return visits.start[first], True
     arrival = visits.start.copy()
-    for rows in (rows[first[rows]] for rows in visits.at):
+    for rows in (rows[first[rows]] for rows in visits.at if first[rows].any()):
         arrival[rows] = occupancy.unlogged_arrivals(arrival[rows], waited[rows], rng)
     findings.add(
         "a job came when it first began, or while its first station was busy before that", waited[first].mean() > 0.2

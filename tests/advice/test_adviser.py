@@ -95,7 +95,7 @@ def test_a_floor_protects_a_small_district():
 def test_the_report_opens_with_the_answer_its_range_and_what_was_assumed():
     log = poisson_log([(40,)], 100, mean=0.1).assign(arrival=lambda log: np.floor(log["arrival"]) + 1.7e9)
     opening = as_text(dg.advise(log, "servers", max_loss=0.02).report()).split("\n\n")[0]
-    assert opening.index("servers") < opening.index("The need is from") < opening.index("It assumes")
+    assert opening.index("servers") < opening.index("assuming that jobs come") < opening.index("The need is from")
 
 
 def test_where_time_begins_makes_no_difference():

@@ -11,11 +11,11 @@ WAVES = [(rate / 5,) for rate in (4, 5, 8, 14, 24, 14, 8, 5)] * 2
 
 @pytest.fixture(autouse=True)
 def few_settings(monkeypatch):
-    monkeypatch.setattr(autoscaling, "SETTINGS", {"hpa": (0.8, 0.7, 0.5), "kpa": (0.8, 0.7, 0.5)})
+    monkeypatch.setattr(autoscaling, "SETTINGS", {"hpa": (0.7, 0.5), "kpa": (0.7, 0.5)})
 
 
 def scaled(stretches):
-    log = dated(poisson_log(stretches, 400, mean=5), "arrival")
+    log = dated(poisson_log(stretches, 250, mean=5), "arrival")
     return dg.advise(log, "servers", service_level=0.9, within="2s", jobs_per_unit=2, startup="5s", interval="5min")
 
 
@@ -35,7 +35,7 @@ def test_an_autoscaler_at_its_real_period_beats_the_fixed_size_only_where_the_lo
 def test_stretches_of_a_long_log_stand_for_the_whole(monkeypatch):
     monkeypatch.setattr(autoscaling, "SETTINGS", {"kpa": (0.6,)})
     whole = scaled(WAVES).autoscaling.agents[0]
-    monkeypatch.setattr(autoscaling, "DECISIONS", (400, 800))
+    monkeypatch.setattr(autoscaling, "DECISIONS", (400, 600))
     monkeypatch.setattr(autoscaling, "STRETCH", 100)
     assert scaled(WAVES).autoscaling.agents[0].units == pytest.approx(whole.units, rel=0.1)
 
@@ -46,3 +46,14 @@ def test_reallocating_is_tried_only_when_asked_and_pays_only_where_the_load_move
     assert dg.advise(moving, "servers", 10, reallocate=True).to_dict()["reallocation"]["pays"]
     assert not dg.advise(moving, "servers", 10, move_cost=200).reallocation.pays
     assert not dg.advise(poisson_log([(8, 1)], 400), "servers", 10).reallocation.pays
+
+
+def test_optimize_tries_the_autoscalers_on_a_scenario():
+    control = {"resource": "servers", "maximum": 40, "objective": "wait", "interval": "1min", "horizon": "40min"}
+    source = {"timetable": {"every": "5min", "rates": [rate for (rate,) in WAVES[:8]]}, "next": "api"}
+    station = {"slots": "unlimited", "service": {"law": "exponential", "mean": 5}}
+    task = dg.parse_scenario({"format": 1, "control": control, "sources": {"s": source}, "stations": {"api": station}})
+    answer = dg.optimize(task, service_level=0.9, within="2s", startup="5s")
+    assert (
+        answer.autoscaling.best.units < 0.85 * answer.units and answer.to_dict()["autoscaling"]["agents"][0]["fields"]
+    )

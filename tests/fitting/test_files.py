@@ -41,7 +41,11 @@ def test_optimize_gives_the_same_answer_from_the_written_scenario(log, resource,
 
 def test_live_scales_on_the_written_scenario(tmp_path):
     log = poisson_log([(2,), (12,), (2,)], 200)
-    live = dg.Live("kpa", dg.advise(log, "servers", max_wait=1).write_scenario(tmp_path / "api.toml", 10)[0])
+    live = dg.Live(
+        "kpa",
+        dg.advise(log, "servers", max_wait=1).write_scenario(tmp_path / "api.toml", 10)[0],
+        agent_options={"window": 3},
+    )
     reports = (
         log.rename(columns={"duration (s)": "duration"}).assign(start=log["arrival"]).groupby(log["arrival"] // 10)
     )

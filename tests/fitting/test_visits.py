@@ -112,3 +112,21 @@ def test_an_allocation_that_deadlocks_is_not_advised():
     log = pd.DataFrame(rows, columns=["job", "station", "start", "end"])
     advice = dg.advise(log, "servers", job="job", slots=0, targets="lead-time<=10")
     assert advice.budget > 2 and advice.throughput == pytest.approx(200 / 3000, rel=0.03)
+
+
+def test_the_cards_of_a_closed_line_are_found_and_are_those_that_the_product_form_asks_for(tmp_path):
+    rng, free, left, rows = np.random.default_rng(0), [0.0] * 3, [0.0] * 4, []
+    for part in range(4000):
+        time = left[-4]
+        for machine in range(3):
+            start = max(time, free[machine])
+            time = free[machine] = start + rng.exponential(10)
+            rows.append((part, f"m{machine}", start, time))
+        left.append(time)
+    advice = dg.advise(pd.DataFrame(rows, columns=COLUMNS), "population", job="part", targets="throughput>=0.072")
+    # With n cards, three machines that are alike give n / (n + 2) of what one could.
+    assert (advice.current.allocation, advice.allocation) == ({"cards": 4}, {"cards": 6})
+    assert advice.throughput == pytest.approx(0.075, rel=0.03) and not advice.assumptions
+    answered, *_, fitted = advice.write_scenario(tmp_path / "line.toml")
+    assert dg.optimize(answered).allocation.tolist() == [6] == dg.load_scenario(fitted).layout.start.tolist()
+    advice.write_html(tmp_path / "line.html")

@@ -51,14 +51,12 @@ def read_source(table: SourceTable, where: str, folder: Path) -> Log | Counts:
     for key in given:
         if key not in options:
             raise FieldError(f"{where}.log.{key}", f"unknown key; {suggest(key, ['file', 'data', 'class', *options])}")
-    if given.get("count"):
-        if "duration" in given:
-            raise FieldError(f"{where}.log.duration", "cannot go with count; give the stations a service time")
+    if given.get("count") and not given.get("duration"):
         given |= {"duration": "", "wait": ""}
     try:
         settings = TypeAdapter(LogOptions).validate_python({options[key]: value for key, value in given.items()})
         log = read_log(folder / file if isinstance(file, str) else file, settings, spell=_key)
-        if isinstance(log, Counts) and not (given.get("duration") and given.get("rate_unit")):
+        if isinstance(log, Counts) and not given.get("duration"):
             log = log.jobs()
     except ValidationError as error:
         fault = error.errors()[0]
@@ -116,7 +114,7 @@ def trace_of(
 
 
 def binned_trace(log: Counts, where: str, index: NameIndex) -> Trace:
-    """Counts that are given as rates with mean durations, and so stay counts."""
+    """Counts with their mean durations, which stay counts."""
     if log.duration is None or np.isnan(log.duration[log.count > 0]).any():
         raise FieldError(f"{where}.log.duration", "must give a mean for every bin that has jobs")
     names = log.stations if "station" in log.columns else index.stations.names[:1]

@@ -5,10 +5,10 @@ import time
 from functools import partial
 from pathlib import Path
 
+from desalloc_gym.advice.optimize import optimize
 from desalloc_gym.envs.generators.topologies import MODELS, large_scenario
 from desalloc_gym.research.experiments.catalogue import Finding, Progress
 from desalloc_gym.research.experiments.sizing_trials import GUARDED, cached, one_thread
-from desalloc_gym.search.optimize import optimize
 
 SIZES = (200, 2_000)
 

@@ -9,10 +9,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import desalloc_gym as dg
+from desalloc_gym.advice.optimize import steps
 from desalloc_gym.analytic import exact
 from desalloc_gym.model import Allocation, Scenario, Span
 from desalloc_gym.search.answer import Step
-from desalloc_gym.search.optimize import steps
 from desalloc_gym.search.sizing.estimates import CLOCK, SimulationEstimator
 from desalloc_gym.search.sizing.methods import search_class
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED

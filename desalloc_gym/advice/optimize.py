@@ -40,6 +40,7 @@ def optimize(
     floor: float | None = None,
     frontier: bool = False,
     details: bool = False,
+    startup: float | str | None = None,
     **options: Any,
 ) -> Answer:
     """Find the best allocation to hold, or the cheapest that meets targets, and confirm it on fresh runs.
@@ -64,6 +65,8 @@ def optimize(
         floor: The least service level of each class, or else of each station.
         frontier: Whether to find the best allocation at each budget too.
         details: Whether to find the best place for one unit more, as any of the last four also does.
+        startup: The time before an added server works. With a target, the answer's `autoscaling` then says whether an
+            autoscaler would need fewer.
         **options: More of the question, as listed below, and any options of a published method.
 
     Keyword Args:
@@ -118,7 +121,12 @@ def optimize(
         found = answer(question, one_more=bool(details or frontier or question.goal.targets))
     else:
         found = _by_published(method, question, evaluations, runs, clock, progress, options)
-    return replace(found, regime=regime or 0) if changing and held is not scenario else found
+    found = replace(found, regime=regime or 0) if changing and held is not scenario else found
+    if startup is None:
+        return found
+    from desalloc_gym.advice.autoscaling import with_autoscalers  # the agents take long to import
+
+    return with_autoscalers(found, startup and Span.of_option("startup", startup).amount)
 
 
 def _by_published(
