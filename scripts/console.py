@@ -11,7 +11,6 @@ import typer
 from rich.console import Console
 from rich.logging import RichHandler
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
-from rich.table import Table
 
 from desalloc_gym import report
 from desalloc_gym.registry import load_plugins
@@ -37,10 +36,6 @@ def show(*content: report.Report | report.Part | None) -> None:
     parts = [part for part in content if not isinstance(part, report.Report)]
     sections = [section for whole in content if isinstance(whole, report.Report) for section in whole.sections]
     report.show(report.Report("", [*sections, report.Section("", parts)]), out)
-
-
-def plain_table(*headings: str) -> Table:
-    return Table(*headings, box=None, pad_edge=False)
 
 
 def progress() -> Progress:

@@ -13,6 +13,7 @@ from rich.console import Console
 
 import desalloc_gym as dg
 from desalloc_gym.logs import LogOptions
+from desalloc_gym.report import printable
 from desalloc_gym.scripts.advise import command
 from support import ROOT, shared
 
@@ -84,7 +85,7 @@ def test_the_report_needs_no_other_file_and_names_stay_text(advise, tmp_path):
     status, out, _ = advise("--resource servers --current 4 --html out/report.html", "<b>.csv")
     page = Page(tmp_path / "out" / "report.html")
     assert status == 0 and names["advice"] in out and "\x1b" not in out
-    assert not page.tags & {"script", "b"} and set(names.values()) <= set(page.text)
+    assert not page.tags & {"script", "b"} and set(map(printable, names.values())) <= set(page.text)
     assert len(page.links) == 3
     assert all(b"<svg" in base64.b64decode(link.removeprefix("data:image/svg+xml;base64,")) for link in page.links)
 
