@@ -116,6 +116,7 @@ def choose_counts(header: Sequence[str], head: Callable[[int], Column], reading:
         like_jobs = has_ends or any(names_job(header[i]) for i in free)
         only_counts = is_named and not per_job  # with no durations, the rows could not be read as jobs
         evident = {"regular": not like_jobs or has_means or only_counts, "sparse": only_counts, "few": has_means}
+        evident |= dict.fromkeys(("repeated", "unreadable"), only_counts and has_means and not {"end"} & {*keys})
         if not (stated or evident.get(bins or "")):
             return None
         plainly = re.search(_PLAIN_COUNTS, keys[counts[0]])
@@ -233,7 +234,8 @@ def _choose_figures(
 def _find_bins(columns: dict[str, Column], labels: list[Column], reading: Reading) -> str | None:
     """Whether the first rows are bins: "regular" if most follow one another, "sparse" if they only keep to a grid.
 
-    It is "few" if they are too few to tell. Jobs are none of these: their times are uneven or, if rounded, repeat.
+    Jobs are neither: their times are uneven, which gives None, or rounded and "repeated". The times may also be too
+    "few" to tell, or "unreadable".
     """
     for day_first in dict.fromkeys((reading.options.day_first, True)):
         trial = replace(reading.trial(), of_counts=True)
@@ -241,7 +243,7 @@ def _find_bins(columns: dict[str, Column], labels: list[Column], reading: Readin
         with contextlib.suppress(LogError):
             times, ends = _read_bin_times(columns, trial)
             start = times.since(times.values[times.valid][:1].sum())[times.valid]
-            if len(np.unique(start)) < 3 and 2 * times.valid.sum() > len(times.valid):
+            if len(np.unique(start)) < 3 and 2 * times.valid.sum() >= len(times.valid):
                 return "few"
             station = np.zeros(len(start), np.int64)
             for column in [columns.get("station"), *labels[:3]]:  # until each series has one row at a time
@@ -251,14 +253,14 @@ def _find_bins(columns: dict[str, Column], labels: list[Column], reading: Readin
                 if not len(gaps := _gaps(start, station)) or (gaps == 0).mean() <= 0.05:
                     break
             if (gaps > 0).sum() < 2 or (gaps == 0).mean() > 0.05:
-                return None
+                return "repeated" if (gaps == 0).sum() > 0.3 * len(gaps) else None
             width = _width(start, station)
             if ends is not None and np.nanmean(np.abs(ends.since(times.values) / width - 1) < 0.1) < 0.9:
                 return None
             if (np.abs(gaps / width - 1) < 0.1).mean() > 0.6:
                 return "regular"
             return "sparse" if width >= 60 and (gaps % width == 0).mean() > 0.95 else None
-    return None
+    return "unreadable"
 
 
 def _gaps(start: np.ndarray, station: np.ndarray) -> np.ndarray:

@@ -38,6 +38,7 @@ FORMS = {
     "answered and abandoned": report("time,answered,abandoned", "{t},{half},{half}"),
     "a title and a total": "Queue report\n\n" + report("Time,Calls,Forecast calls,SL %", "{t},{n},9,80") + "Total,49,36,80\n",
     "reasons that add up": report("time,code,count", "{t},200,{half}\n{t},404,{half}"),
+    "teams with no names": report("Interval Start,Offered,AHT", "{t},{half},90\n{t},{half},90"),
     "times of day in columns": "Date,08:00,08:30,09:00,09:30,Total\n2025-03-03,12,30,0,7,49\n2025-03-04,,,,,\n2025-03-05,,,,,\n",
 }  # fmt: skip
 
