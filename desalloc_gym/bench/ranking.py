@@ -89,7 +89,9 @@ def rank_task(task: str, scenario: Scenario, agents: dict[str, Finished | Failur
     unranked = [agent for agent in done if done[agent].informed and agent not in INFORMED]
     order = [agent for agent in done if agent not in unranked]
     order.sort(key=lambda agent: (-sign * done[agent].objectives.mean(), agent != reference))
-    kind = scenario.deterministic, in_a_row(scenario)
+    by_score = in_a_row(scenario) and _score(done, reference, scenario).value is not None
+    room = done[reference].objectives[0] - done["static"].objectives[0] if by_score else None
+    kind = scenario.deterministic, in_a_row(scenario), room
     apart = [[told_apart(done[a].objectives, done[b].objectives, *kind) for b in order] for a in order]
     rows = []
     for agent, rank, told in zip(order, ranks(apart), apart, strict=True):

@@ -125,14 +125,21 @@ def percentiles(resampled: Floats, value: float, samples: Sequence[Floats], rows
     return min(float(low), value), max(float(high), value)
 
 
-def told_apart(first: Floats, second: Floats, deterministic: bool = False, in_a_row: bool = False) -> bool:
-    """A paired t test over seeds at 5%, with the spread between each agent's training runs added as in Welch's test."""
+def told_apart(
+    first: Floats, second: Floats, deterministic: bool = False, in_a_row: bool = False, room: Floats | None = None
+) -> bool:
+    """A paired t test over seeds at 5%, with the spread between each agent's training runs added as in Welch's test.
+
+    Given the reference's gain on each seed, the `room`, it tests the difference of their scores, as an interval does.
+    A few busy windows, on which every gain is large, then hide no lead.
+    """
     differences = first.mean(axis=0) - second.mean(axis=0)
     if len(differences) == 1 and not deterministic:
         return False
+    residuals = differences if room is None else differences - differences.mean() / room.mean() * room
     of_runs = (variance_of_mean(agent.mean(axis=1)) for agent in (first, second))
     rounding = 1e-12 * abs(first.mean())
-    return bool(abs(differences.mean()) > rounding + margin([variance_of_mean(differences, in_a_row), *of_runs]))
+    return bool(abs(differences.mean()) > rounding + margin([variance_of_mean(residuals, in_a_row), *of_runs]))
 
 
 def ranks(apart: Any) -> list[int]:

@@ -71,6 +71,17 @@ def test_correlated_windows_seldom_set_equal_agents_apart_and_a_wide_gap_nearly_
     assert row["gap 2"] > 0.8
 
 
+def test_on_windows_an_agent_is_told_apart_from_static_exactly_when_its_interval_leaves_out_0():
+    rng, zeros, apart, unscaled = np.random.default_rng(0), np.zeros((1, 14)), 0, 0
+    for _ in range(100):
+        room = rng.lognormal(0, 2, 14)  # a few windows hold most of the gain
+        own = rng.normal(0.5, 0.3, (1, 14)) * room
+        low, high = score(own, zeros[0], room, 1, "hindsight", True, True).interval
+        assert told_apart(own, zeros, in_a_row=True, room=room) == (not low <= 0 <= high)
+        apart, unscaled = apart + (low > 0), unscaled + told_apart(own, zeros, in_a_row=True)
+    assert apart > 2 * unscaled
+
+
 def test_tasks_on_one_stretch_of_a_log_do_not_narrow_the_interval_across_tasks_and_other_logs_do():
     own, room = np.random.default_rng(0).normal([[[0.5]], [[1.0]]], 0.2, (2, 1, 14))
 
