@@ -10,7 +10,7 @@ from desalloc_gym.bench.scores import Floats, margin, percentiles, score, told_a
 from desalloc_gym.bench.suite import Gains, Seeds, resampled_iqm
 from desalloc_gym.research.studies import Row
 
-WINDOWS = (8, 14, 20, 28, 60)
+WINDOWS = (8, 14, 20, 40)
 CORRELATIONS = (0.0, 0.6)  # of neighbouring windows
 TRIALS = 4_000
 SCORE, NOISE, TASKS = 0.7, 0.15, 5
