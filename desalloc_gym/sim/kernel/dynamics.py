@@ -7,7 +7,7 @@ abandon, and arrivals come last.
 
 import math
 
-from desalloc_gym.jit.decorators import inlined
+from desalloc_gym.jit.decorators import inlined, routine
 from desalloc_gym.model.layout import DEPART, UNLIMITED
 from desalloc_gym.sim.kernel.event_queue import clear_timer, later, new_job, remove_job, set_timer
 from desalloc_gym.sim.kernel.state import (
@@ -41,31 +41,29 @@ from desalloc_gym.util.tables import int64, uint32
 def arrive(s: State, journal: Journal, number: int) -> tuple[int, int]:
     """A source's timer fires. Returns its job and the stop that admits it, or NONE twice."""
     run, source = s.run, s.sources[number]
-    if source.population >= 0 and source.present >= source.population:
+    saturated, target = source.arrivals < 0, int64(source.target)
+    if saturated:
         clear_timer(s, number)
-        return NONE, NONE
-    choice = float(source.target) if source.routing < 0 else draw(s, source.routing)
-    if source.arrivals < 0:
-        clear_timer(s, number)
+        if source.population >= 0 and source.present >= source.population:
+            return NONE, NONE
     else:
         schedule_arrival(s, number)
-    if math.isnan(choice):
-        run_dry(s, s.stops[source.target].station)
-        return NONE, NONE
-    target = int64(choice)
+    if source.routing >= 0:
+        target = draw_target(s, source.routing, target, s.stops[uint32(target)].station)
     if run.dry_parts > 0 and is_dry(s, target):
         return NONE, NONE
     note_arrival(s, journal, number, target)
 
-    if source.arrivals < 0:  # the timer stands in line for its job, and fires again when that has entered
+    if saturated:  # the timer stands in line for its job, and fires again when that has entered
         source.present += source.population >= 0
         block(s, number, target)
         unsettle(s, s.stops[uint32(target)].station)
         return NONE, NONE
     run.events += 1
     s.tallies[uint32(target)].offered += 1
-    duration = draw(s, source.durations) if source.durations >= 0 else -1.0
-    visit = own_route(s, number)
+    duration, visit = -1.0, NONE
+    if source.durations >= 0:
+        duration, visit = draw(s, source.durations), own_route(s, number) if source.routes >= 0 else NONE
     while target >= 0:
         if admits(s, target):
             job = new_job(s)
@@ -77,10 +75,20 @@ def arrive(s: State, journal: Journal, number: int) -> tuple[int, int]:
 
 
 @inlined
+def draw_target(s: State, stream: int, otherwise: int, station: int) -> int:
+    """A routing choice. Past the end of a recording the station's part runs dry, and the result is `otherwise`."""
+    choice = draw(s, stream)
+    if math.isnan(choice):
+        run_dry(s, station)
+        return otherwise
+    return int64(choice)
+
+
+@routine
 def own_route(s: State, source: int) -> int:
-    """Where `data` lists the later visits of the source's next job, or NONE if it is routed by chance."""
+    """Where `data` lists the later visits of the source's next job."""
     stream = s.sources[source].routes
-    return NONE if stream < 0 else s.distributions[stream].first + int64(draw(s, stream))
+    return s.distributions[stream].first + int64(draw(s, stream))
 
 
 @inlined
@@ -103,18 +111,15 @@ def complete(s: State, journal: Journal, number: int) -> tuple[int, int]:
     """A service ends. Returns the job and the stop that admits it, or NONE twice."""
     run, job = s.run, s.jobs[number]
     stop, tally = s.stops[job.stop], s.tallies[job.stop]
-    duration = -1.0  # of its next visit
+    target, duration = int64(stop.target), -1.0  # of its next visit
     if job.visit >= 0:
-        choice, duration = s.data[job.visit], s.data[job.visit + 1]
+        target, duration = int64(s.data[job.visit]), s.data[job.visit + 1]
         job.visit += 2
-    else:
-        choice = float(stop.target) if stop.routing < 0 else draw(s, stop.routing)
-    if math.isnan(choice):
-        run_dry(s, stop.station)
+    elif stop.routing >= 0:
+        target = draw_target(s, stop.routing, target, stop.station)
     if run.dry_parts > 0 and is_dry(s, job.stop):
         clear_timer(s, number)
         return NONE, NONE
-    target = int64(choice)
     run.events += 1
     tally.serving_time += run.now - max(job.since, run.opened)
     if run.recording:
@@ -289,10 +294,8 @@ def release_new_job(s: State, journal: Journal, number: int, target: int) -> int
     """The job of a saturated source enters. The next one lines up at once if it is sure to be blocked."""
     source, job = s.sources[number], new_job(s)
     s.tallies[uint32(target)].offered += 1
-    if source.durations >= 0:
-        s.jobs[job].duration, s.jobs[job].visit = draw(s, source.durations), own_route(s, number)
-    if source.population >= 0:
-        s.jobs[job].source = number
+    if source.durations >= 0 or source.population >= 0:
+        describe_job(s, number, job)
     if source.routing < 0 and source.population < 0 and room(s, s.stops[uint32(target)]) == 1:
         note_arrival(s, journal, number, target)
         block(s, number, target)
@@ -300,3 +303,15 @@ def release_new_job(s: State, journal: Journal, number: int, target: int) -> int
         s.jobs[number].ahead = NONE
         set_timer(s, number, s.run.now)
     return job
+
+
+@routine
+def describe_job(s: State, number: int, job: int) -> None:
+    """Give the new job of a saturated source what it has from a log, and its population."""
+    source = s.sources[number]
+    if source.durations >= 0:
+        s.jobs[job].duration = draw(s, source.durations)
+    if source.routes >= 0:
+        s.jobs[job].visit = own_route(s, number)
+    if source.population >= 0:
+        s.jobs[job].source = number
