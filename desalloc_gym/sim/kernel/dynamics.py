@@ -7,9 +7,9 @@ abandon, and arrivals come last.
 
 import math
 
-from desalloc_gym.jit.decorators import inlined, routine
+from desalloc_gym.jit.decorators import inlined
 from desalloc_gym.model.layout import DEPART, UNLIMITED
-from desalloc_gym.sim.kernel.event_queue import clear_timer, later, new_job, remove_job, set_timer
+from desalloc_gym.sim.kernel.event_queue import clear_timer, free_job, later, new_job, remove_job, set_timer
 from desalloc_gym.sim.kernel.state import (
     AT_RANDOM,
     BLOCKED,
@@ -46,10 +46,10 @@ def arrive(s: State, journal: Journal, number: int) -> tuple[int, int]:
         clear_timer(s, number)
         if source.population >= 0 and source.present >= source.population:
             return NONE, NONE
-    else:
-        schedule_arrival(s, number)
     if source.routing >= 0:
         target = draw_target(s, source.routing, target, s.stops[uint32(target)].station)
+    if not saturated:
+        schedule_arrival(s, number)
     if run.dry_parts > 0 and is_dry(s, target):
         return NONE, NONE
     note_arrival(s, journal, number, target)
@@ -61,16 +61,15 @@ def arrive(s: State, journal: Journal, number: int) -> tuple[int, int]:
         return NONE, NONE
     run.events += 1
     s.tallies[uint32(target)].offered += 1
-    duration, visit = -1.0, NONE
+    job = new_job(s)
     if source.durations >= 0:
-        duration, visit = draw(s, source.durations), own_route(s, number) if source.routes >= 0 else NONE
+        read_log(s, number, job)
     while target >= 0:
         if admits(s, target):
-            job = new_job(s)
-            s.jobs[job].duration, s.jobs[job].visit = duration, visit
             return job, target
         turn_away(s, journal, target)
         target = s.stops[target].overflow
+    free_job(s, job)
     return NONE, NONE
 
 
@@ -84,11 +83,13 @@ def draw_target(s: State, stream: int, otherwise: int, station: int) -> int:
     return int64(choice)
 
 
-@routine
-def own_route(s: State, source: int) -> int:
-    """Where `data` lists the later visits of the source's next job."""
-    stream = s.sources[source].routes
-    return s.distributions[stream].first + int64(draw(s, stream))
+@inlined
+def read_log(s: State, number: int, job: int) -> None:
+    """Give a new job the duration that its source's log has for it, and any route of its own."""
+    source = s.sources[number]
+    s.jobs[job].duration = draw(s, source.durations)
+    if source.routes >= 0:
+        s.jobs[job].visit = s.distributions[source.routes].first + int64(draw(s, source.routes))
 
 
 @inlined
@@ -294,8 +295,10 @@ def release_new_job(s: State, journal: Journal, number: int, target: int) -> int
     """The job of a saturated source enters. The next one lines up at once if it is sure to be blocked."""
     source, job = s.sources[number], new_job(s)
     s.tallies[uint32(target)].offered += 1
-    if source.durations >= 0 or source.population >= 0:
-        describe_job(s, number, job)
+    if source.durations >= 0:
+        read_log(s, number, job)
+    if source.population >= 0:
+        s.jobs[job].source = number
     if source.routing < 0 and source.population < 0 and room(s, s.stops[uint32(target)]) == 1:
         note_arrival(s, journal, number, target)
         block(s, number, target)
@@ -303,15 +306,3 @@ def release_new_job(s: State, journal: Journal, number: int, target: int) -> int
         s.jobs[number].ahead = NONE
         set_timer(s, number, s.run.now)
     return job
-
-
-@routine
-def describe_job(s: State, number: int, job: int) -> None:
-    """Give the new job of a saturated source what it has from a log, and its population."""
-    source = s.sources[number]
-    if source.durations >= 0:
-        s.jobs[job].duration = draw(s, source.durations)
-    if source.routes >= 0:
-        s.jobs[job].visit = own_route(s, number)
-    if source.population >= 0:
-        s.jobs[job].source = number
