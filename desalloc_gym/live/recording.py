@@ -65,7 +65,8 @@ class Recorder:
         if len(self.layout.sources) == 1 or not self._closed.any():
             return np.full(len(visits), 0 if self._closed[0] else NONE)
         known = self.origins | dict(visits[visits["source"] != NONE][["job", "source"]].tolist())
-        likely, jobs = _first_feeders(self.layout)[visits["stop"]].tolist(), visits["job"].tolist()
+        first_feeder = np.argmax([self.layout.reached([source]) for source in self.layout.sources], axis=0)
+        likely, jobs = first_feeder[visits["stop"]].tolist(), visits["job"].tolist()
         sources = np.array([*map(known.get, jobs, likely)], np.int64)
         sources = np.where(visits["source"] == NONE, sources, visits["source"])
         self.origins = dict(zip(jobs, sources.tolist(), strict=True))
@@ -165,18 +166,6 @@ class Recorder:
             grants += [(moment, entry, more[entry]) for entry in np.flatnonzero(more).tolist()]
             having = having + more
         return usable, grants
-
-
-def _first_feeders(layout: Layout) -> Integers:
-    """By stop, the first source whose jobs can come there, or NONE."""
-    feeders = np.full(len(layout.stops), NONE)
-    for number, source in enumerate(layout.sources):
-        trail = list(source.targets)
-        while trail:
-            if (stop := trail.pop()) >= 0 and feeders[stop] == NONE:
-                feeders[stop] = number
-                trail += [*layout.stops[stop].targets, layout.stops[stop].overflow]
-    return feeders
 
 
 def _overtime(layout: Layout, interval: Interval, usable: Allocation, grants: Rows[Grant]) -> Floats:

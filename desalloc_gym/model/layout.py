@@ -1,6 +1,7 @@
 """The structure of a network: all that an agent is told in advance. It holds no distribution, rate or probability."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -204,6 +205,15 @@ class Layout(Fingerprinted):
         onward = {target for stop in self.stops for target in stop.targets}
         losing = any(stop in onward and not self.stations[self.stops[stop].station].blocks for stop in self.refusing)
         return losing or SCRAP in onward or any(stop.impatient for stop in self.stops)
+
+    def reached(self, sources: Iterable[Source]) -> NDArray[np.bool_]:
+        """For each stop, whether a job of these sources can come there."""
+        reached, trail = np.zeros(len(self.stops), bool), [target for source in sources for target in source.targets]
+        while trail:
+            if (stop := trail.pop()) >= 0 and not reached[stop]:
+                reached[stop] = True
+                trail += [*self.stops[stop].targets, self.stops[stop].overflow]
+        return reached
 
     @cached_property
     def station_weights(self) -> NDArray[np.float64]:

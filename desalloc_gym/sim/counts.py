@@ -138,7 +138,8 @@ class Counts(ReadOnlyArrays):
 def keeps_growing(layout: Layout, growth: Floats, arrivals: Floats) -> NDArray[np.bool_]:
     """By station, given each stop's arrivals and by how many jobs its queue grew."""
     endless = [layout.queues[stop.queue].slots == UNLIMITED and not stop.impatient for stop in layout.stops]
-    grown, came = (np.bincount(layout.stop_station, each) for each in (growth * endless, arrivals))
+    unbounded = layout.reached(source for source in layout.sources if source.population is None)
+    grown, came = (np.bincount(layout.stop_station, each) for each in (growth * endless * unbounded, arrivals))
     return grown > 3 * np.sqrt(came) + 10
 
 

@@ -182,6 +182,11 @@ def test_each_source_keeps_its_own_population_though_jobs_are_lost_and_abandon()
     assert counts.abandoned[0] > 100 and counts.losses[1] > 100
 
 
+def test_a_large_population_that_fills_an_unlimited_queue_is_not_unstable():
+    counts = dg.simulate(two_in_a_circle(resource="population"), [5_000], time=100)
+    assert (counts.wip, counts.reason) == (pytest.approx(5_000), "")
+
+
 def test_a_population_can_be_made_the_allocation_without_changing_runs_or_costs():
     network = two_in_a_circle(objective="cost")
     varied = network.allocating_population()
