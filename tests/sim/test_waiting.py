@@ -100,8 +100,8 @@ def test_a_network_with_abandonment_agrees_with_ciw():
         (run := ciw.Simulation(network)).simulate_until_max_time(2000)
         rows = [(r.node, r.record_type == "renege", r.waiting_time) for r in run.get_all_records()]
         node, gone, wait = np.array(rows).T
-        served = [wait[(node == n) & (gone == 0)] for n in (1, 2)]
-        theirs.append([*(gone[node == n].mean() for n in (1, 2)), *map(np.mean, served), np.percentile(served[0], 90)])
+        means = [column[node == n].mean() for column in (gone, wait) for n in (1, 2)]
+        theirs.append([*means, np.percentile(wait[(node == 1) & (gone == 0)], 90)])
     stations = {
         "a": {"servers": 2, "service": {"law": "triangular", "low": 0.2, "mode": 0.8, "high": 2.0}, "next": {"b": 0.7}}
         | {"patience": {"law": "weibull", "shape": 2, "mean": np.sqrt(np.pi) / 2}, "slots": "unlimited"},
