@@ -79,14 +79,17 @@ def turned_away(present: Occupancy, level: int, rng: np.random.Generator) -> Flo
     began, ended = present.spells(level)
     clock = _open_time(present.begins, began, ended)
     gaps, at = np.diff(clock), np.searchsorted(present.begins, began)
+    rates, reach = np.full(len(began), 1 / gaps.mean()), 2 * np.median(gaps[gaps > 0])
+    # A station fills in a burst, which goes on while it is full. The rate just after a spell is the rate in it.
+    after = (np.searchsorted(clock, clock[at] + reach, "right") - at - 1).mean() / reach
     blocks = gaps[: len(gaps) // NEIGHBOURS * NEIGHBOURS].reshape(-1, NEIGHBOURS).mean(axis=1)
-    rates = np.full(len(began), 1 / gaps.mean())
-    if len(blocks) > 3 and blocks.var() * NEIGHBOURS > (1 + 3 * (2 / len(blocks)) ** 0.5) * gaps.mean() ** 2:
-        # The rate changes. A night is no sign of a low one, and the last few arrivals are what filled the station.
-        total = np.append(0, np.minimum(gaps, 8 * np.median(gaps[gaps > 0]) / np.log(2)).cumsum())
+    uneven = len(blocks) > 3 and blocks.var() * NEIGHBOURS > (1 + 3 * (2 / len(blocks)) ** 0.5) * gaps.mean() ** 2
+    if uneven or after > rates[0] * (1 + 4 / np.sqrt(len(began))):
+        total = np.append(0, np.minimum(gaps, 6 * reach).cumsum())  # a night is no sign of a low rate
         first, last = np.clip(at - NEIGHBOURS // 3, 0, len(gaps)), np.clip(at + NEIGHBOURS, 0, len(gaps))
-        rates = np.maximum(last - first - 1, 0) / np.maximum(total[last] - total[first], 1e-300)
-        rates = np.minimum(rates, 10 / gaps.mean())
+        rates = np.minimum((last - first) / np.maximum(total[last] - total[first], 1e-300), 20 / reach)
+        excess, error = after / rates.mean() - 1, 1 / np.sqrt(len(began))
+        rates *= 1 + excess**3 / (excess**2 + 4 * error**2)  # as far as that is more than chance
     expected = np.append(0, (rates * (ended - began)).cumsum())
     marks = np.sort(rng.uniform(0, expected[-1], round(expected[-1])))
     spell = np.searchsorted(expected, marks, "right") - 1
