@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri
 
 from desalloc_gym.model import Trace
@@ -136,6 +136,19 @@ def load_error(trace: Trace, calendar: float | None) -> float:
     return max(math.sqrt(chance), float(standard_error(blocks, count - 1)) if count > 1 else 0.0)
 
 
+def load_met(trace: Trace, works: NDArray[np.bool_]) -> float:
+    """The servers that an arrival finds busy on average, if none is short. Only the stops that `works` marks count."""
+    assert trace.durations is not None
+    if trace.counts is not None:
+        bins = np.rint(trace.times / trace.width).astype(np.int64)
+        return float(np.average(np.bincount(bins, trace.counts * trace.durations)[bins], weights=trace.counts)) / trace.width
+    trace = trace.take(slice(MOST_JOBS))
+    durations = np.asarray(trace.durations)
+    stays = durations if trace.firsts is None else np.add.reduceat(durations, trace.firsts[:-1])
+    present = np.arange(len(stays)) - np.searchsorted(np.sort(trace.times + stays), trace.times, "right")
+    return float(present.mean() * (1 if trace.stops is None else _ratio(durations @ works[trace.stops], durations.sum())))
+
+
 def resampled(trace: Trace, calendar: float | None, cycle: float, jobs: int) -> Trace:
     """About so many further jobs, from the same place in the week as the log.
 
@@ -211,7 +224,8 @@ def resampled_days(trace: Trace, calendar: float, cycle: float) -> Trace:
 
 def _cyclic(times: Floats, usual: Pattern, first: float, length: float, rng: np.random.Generator) -> Floats:
     """Arrivals from `first` on, by a change of time: on the clock of expected jobs, they come at a rate of 1."""
-    daily = _ratio(usual.counts.sum(axis=1), usual.expected.sum(axis=1))
+    # Each day's own factor, as far as its count shows more than chance.
+    daily = (1 + usual.variance * usual.counts.sum(axis=1)) / (1 + usual.variance * usual.expected.sum(axis=1))
     logged = np.append(0, (usual.expected * daily[:, None]).cumsum())
     edges = np.clip(np.arange(len(logged)) * usual.step, first, np.inf)
     kinds, rounds = len(usual.usual), round(length / DAY / len(usual.usual))

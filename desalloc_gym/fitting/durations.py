@@ -27,7 +27,7 @@ def absurd(durations: Floats, span: float) -> NDArray[np.bool_]:
     gaps = -np.diff(np.log(top))
     spacings = gaps * np.arange(1, len(gaps) + 1)
     usual = np.convolve(spacings[1:], np.ones(TAIL) / TAIL, "valid")
-    apart = ((spacings[:few] > 9 * usual) | (top[:few] > span)) & (gaps[:few] > np.log(5))
+    apart = ((spacings[:few] > 6 * usual) | (top[:few] > span)) & (gaps[:few] > np.log(5))
     apart &= (np.arange(few) < TAIL) | (top[:few] > span)  # more than a few are a kind of job, if they fit in the log
     return durations >= (top[np.flatnonzero(apart)[-1]] if apart.any() else np.inf)
 

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from desalloc_gym.evaluator.bins import Bins
 from desalloc_gym.evaluator.estimate import Estimate
 from desalloc_gym.evaluator.replay import FEWEST_JOBS, replay_of
-from desalloc_gym.evaluator.resampling import load_error, resampled, resampled_days
+from desalloc_gym.evaluator.resampling import load_error, load_met, resampled, resampled_days
 from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.model.layout import UNLIMITED
 from desalloc_gym.model.tallies import ratio
@@ -24,7 +24,10 @@ from desalloc_gym.util.tables import Floats
 
 JOBS = 40_000, 150_000  # of the further traffic, unless the log is about as long: for an allocation, and a timetable
 SURE = 1.3  # standard errors of the load that are kept in hand
-MOST_IN_HAND = 0.5, 0.02, 0.05  # so many servers' work, but between these shares of the load
+# More than half a unit's worth would buy little safety, at the price of units that are not needed.
+IN_HAND, SHARES = 0.3, (0.015, 0.05)  # so at most so many servers' work, between these shares of the load
+TIMETABLE_SHARE = 0.025
+ROUTED = 0.4  # of that, in a network, whose lead time and throughput follow the work directly
 PARTS = 4  # of a log, whose needs show its drift
 
 
@@ -110,14 +113,16 @@ class LogConfirmation(Confirmation):
     def _further_traffic(self) -> Scenario:
         scenario, periods = self.question.scenario, self.question.periods
         trace, layout, cycle = scenario.traces[0], scenario.layout, periods.cycle if periods else 0.0
+        works = np.array([layout.stations[at].servers < UNLIMITED for at in layout.stop_station])  # and does not delay
         if self.goal.targets:
-            load = self.search.evaluator.load[layout.entry_station].sum() * (layout.resource == "servers")
-            self._in_hand = min(SURE * self._error, float(np.clip(MOST_IN_HAND[0] / max(load, 1.0), *MOST_IN_HAND[1:])))
+            servers = layout.resource == "servers"
+            most = np.clip(IN_HAND / max(load_met(trace, works), 1.0), *SHARES) if servers else SHARES[0]
+            self._in_hand = min(SURE * self._error, TIMETABLE_SHARE if periods else float(most))
+            self._in_hand *= 1.0 if trace.firsts is None else ROUTED
         if trace.width:
             trace = resampled_days(trace, layout.calendar or 0.0, cycle) if periods else trace
         elif periods or len(trace.times) < JOBS[0] / 2:
             trace = resampled(trace, layout.calendar, cycle, JOBS[bool(periods)])
-        works = np.array([layout.stations[at].servers < UNLIMITED for at in layout.stop_station])  # and does not delay
         more = 1 + self._in_hand * (1 if trace.stops is None else works[trace.stops])
         horizon = replace(scenario.horizon, amount=len(trace.times)) if trace.saturated else None
         return replace(scenario.with_trace(replace(trace, durations=trace.durations * more)), stated_horizon=horizon)

@@ -339,7 +339,7 @@ def _in_periods(roster: Roster, periods: Periods | None) -> Allocation:
 def _space(space: AllocationSpace, options: Options, budget: int | None, staffing: Staffing) -> AllocationSpace:
     """Of the units at work. A maximum that is only the old budget goes with it."""
     if budget is not None:
-        budget = int(staffing.at_work(np.array(whole_number("budget", budget, least=0))))
+        budget = int(staffing.at_work(np.array(min(whole_number("budget", budget, least=0), 10**15))))
     most = tuple(limits.UNITS if most == space.budget else most for most in space.maximum)
     least = (
         space.minimum if (minimum := options.get("minimum")) is None else units_of(minimum, space, "minimum").tolist()
