@@ -17,7 +17,7 @@ from desalloc_gym.search.question import Options
 from support import ROOT
 
 REQUIRED = " is required"  # the one kind of fact that may go, and may not be added to what exists
-NOT_BUILT_BY_USERS = ("Record", "Scenario")
+NOT_BUILT_BY_USERS = ("Answer", "Record", "Scenario")
 
 
 def facts():
@@ -58,7 +58,7 @@ def _public(name, value):
         yield from _parameters(name, value)
         returned = inspect.signature(value).return_annotation
         for kind in _kinds(returned):
-            if getattr(kind, "__name__", "") not in dg.__all__:
+            if getattr(kind, "__name__", "") not in dg.__all__ or name == "optimize":
                 yield from _members(f"{name}()", kind)
     elif issubclass(value, Exception):
         yield f"{name}, a ValueError" if issubclass(value, ValueError) else name

@@ -18,6 +18,7 @@ from desalloc_gym.util.tables import Floats
 
 logger = logging.getLogger("desalloc_gym.analytic")  # the name that the manual gives users
 
+GAIN, SLACK = range(2)  # the rows of a score
 CHUNK = 500_000  # rows of totals that are held at once
 CACHED = 1_000_000  # and that are kept for later
 QUIET = 1.0, 5.0  # seconds without a word of progress: at first, and after that

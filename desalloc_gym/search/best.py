@@ -2,15 +2,15 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from desalloc_gym.analytic.bounds import profit_bounds
-from desalloc_gym.evaluator.estimate import Estimate, Evaluator
+from desalloc_gym.evaluator.estimate import GAIN, SLACK, Estimate, Evaluator
 from desalloc_gym.evaluator.exact import Exact
 from desalloc_gym.model import Allocation, AllocationSpace
 from desalloc_gym.model.figures import FIGURES
@@ -25,15 +25,12 @@ from desalloc_gym.search.proposals import (
     neighbours,
     simple_splits,
 )
+from desalloc_gym.search.racing import Races
 from desalloc_gym.util.errors import NoExactAnswer
-from desalloc_gym.util.tables import Floats
 
 EVENTS_PER_ENTRY = 25e6
 MOST_EVENTS = 300e6
-GAIN, SLACK = range(2)  # the rows of a score
-CLEAR = 2.5  # standard errors, past which a difference is taken as real
-SURE = 1.3  # and by which fresh runs have to meet a target
-NEGLIGIBLE = 2e-5  # of the gain, where estimates are noisy
+SURE = 1.3  # standard errors, by which fresh runs have to meet a target
 SAMPLE = 20  # allocations, after which the work of an enumeration is projected
 STEPS = 4  # of a fitted model, at one reach
 
@@ -60,7 +57,7 @@ class Search:
         if isinstance(evaluator, Exact):
             self.allowance = evaluator.allowance
         self.proved, self.method = evaluator.exact, "the only allocation"
-        self._seed = self._first_seed = seed
+        self.races, self._seed = Races(evaluator, goal, seed), seed
         self._rng = np.random.default_rng(seed)
         self._fewer: dict[bytes, Allocation] = {}
 
@@ -102,19 +99,20 @@ class Search:
             total = int(allocation.sum())
             total = max(total - self.resolution(total), int(self.space.low.sum()))
             self._fewer[key] = self.at_total(total, allocation, 1 / 4)
+            self.proved &= total == allocation.sum() - 1
         return self._fewer[key]
 
     def one_more(self, allocation: Allocation, additions: Sequence[Allocation]) -> Allocation:
         """The best of these, which each add one unit."""
         if self._critical_path is not None and len(allocation) > FEW:
             return allocation + self._critical_path.best_addition(self.space, allocation)
-        return self.race(additions, self.allowance / 20)
+        return self.races.winner(additions, self.allowance / 20)
 
     def more(self, allocation: Allocation, verdict: Verdict, attempt: int) -> Allocation:
         """Another try, for one that fresh runs found short of its targets; itself if there is none."""
         total, goal = int(allocation.sum()), self.goal
         if goal.figure != "units":  # with a stricter goal, which it no longer meets on the search's own runs
-            seen = max(self.verdict(allocation, self._first_seed, 1 / 16).slack, 0)
+            seen = max(self.verdict(allocation, self._seed, 1 / 16).slack, 0)
             spare = seen + (2**attempt - 1) * verdict.error
             stricter = self.with_goal(goal._replace(spare=spare + 1e-9))
             return found if stricter.meets(found := stricter.solve([allocation])) else allocation
@@ -142,44 +140,16 @@ class Search:
             return 0
         totals = np.clip([total - total // 30, total + total // 30], self.space.low.sum(), self.space.high.sum())
         rows = [resized(replace(self.space, budget=int(each)), allocation) for each in totals]
-        slacks = (
-            self.evaluator.estimate(rows, verdict.estimate.work / 16, verdict.seed)
-            .score(self.goal)[:, SLACK]
-            .mean(axis=1)
-        )
+        estimate = self.evaluator.estimate(rows, verdict.estimate.work / 16, verdict.seed)
+        slacks = estimate.score(self.goal)[:, SLACK].mean(axis=1)
         slope = max(np.diff(slacks)[0] / np.diff(totals)[0], 1e-300)
         return math.ceil(np.clip(((SURE + 0.2) * verdict.error - verdict.slack) / slope, -total / 10, total / 10))
 
     def with_goal(self, goal: Goal) -> Self:
         """A search for another goal on the same runs, with half the work."""
-        other = type(self)(self.evaluator, goal, self.space, seed=self._first_seed)
+        other = type(self)(self.evaluator, goal, self.space, seed=self._seed)
         other.allowance = self.allowance / 2
         return other
-
-    def race(self, candidates: Iterable[Allocation], allowance: float) -> Allocation:
-        """The best of them. Runs grow fourfold, and those that are clearly behind drop out. The first wins a tie."""
-        rows = np.array(list({row.tobytes(): row for row in candidates}.values()))
-        work = max(self.evaluator.shortest, allowance / len(rows) / 256)
-        while len(rows) > 1:
-            gains, slacks, error = self._scores(rows, work)
-            order = np.lexsort((-gains.mean(axis=1), -np.minimum(slacks.mean(axis=1), 0)))
-            leader, doubt = order[0], CLEAR * error(slacks)
-            merits = gains if slacks[leader].mean() >= 0 else slacks
-            ahead = (merits - merits[leader]).mean(axis=1) - self._negligible(merits[leader].mean())
-            allowance, work = allowance - work * len(rows), 4 * work
-            open_ = ahead + CLEAR * error(merits - merits[leader]) > 0
-            if merits is gains:  # only a leader that clearly meets the targets can put another out
-                sure = np.flatnonzero((slacks.mean(axis=1) >= doubt)[order])
-                open_[order[: sure[0] + 1 if len(sure) else None]] = True
-                open_ &= slacks.mean(axis=1) >= -doubt
-            open_[leader] = True
-            if not self.evaluator.noisy or open_.sum() == 1 or allowance < 2 * work:
-                lead = (merits[leader] - merits[0]).mean() - self._negligible(merits[0].mean())
-                tied = lead <= error(merits[leader] - merits[0]) and (merits is slacks or slacks[0].mean() >= 0)
-                return np.array(rows[0 if tied else leader])
-            kept = order[open_[order]][: max(int(allowance / work / 2), 2)]
-            rows = rows[np.union1d(kept, [0] * int(open_[0])).astype(np.int64)]
-        return np.array(rows[0])
 
     def verdict(self, allocation: Allocation, seed: int, share: float) -> Verdict:
         """Runs grow fourfold until the slack is clearly on one side of 0, or they reach the longest."""
@@ -200,7 +170,7 @@ class Search:
         return max(share * self.allowance * min(1, (100 / max(allocation.sum(), 1)) ** 2), 16 * self.evaluator.shortest)
 
     def meets(self, allocation: Allocation) -> bool:
-        return self.verdict(allocation, self._first_seed, 1 / 16).slack >= 0
+        return self.verdict(allocation, self._seed, 1 / 16).slack >= 0
 
     def resolution(self, total: int) -> int:
         """The units by which totals are told apart."""
@@ -259,50 +229,39 @@ class Search:
             if min(left, 10 * SAMPLE) * evaluator.cost(rows[0]) > 10 * allowance:
                 return None
             while len(scores) < left:
-                gains, slacks, _ = self._scores(rows[len(scores) : min(len(scores) + size, left)], 0.0)
+                gains, slacks = self.races.scores(rows[len(scores) : min(len(scores) + size, left)], 0.0)
                 scores = np.vstack([scores, np.column_stack([gains.mean(axis=1), np.minimum(slacks.mean(axis=1), 0)])])
                 best = scores[scores[:, SLACK] == scores[:, SLACK].max(), GAIN].max()
                 if scores[:, SLACK].max() == 0:
                     left = min(left, int(np.searchsorted(-bounds, 1e-9 - best, side="right")))
                 if len(scores) < left and (evaluator.spent - began) * left / len(scores) > allowance:
                     return None
-                evaluator.stage, size = (
-                    f"{len(scores):,} of at most {left:,} allocations tried",
-                    len(scores) // 4 + SAMPLE,
-                )
+                evaluator.stage = f"{len(scores):,} of at most {left:,} allocations tried"
+                size = SAMPLE + len(scores) // 4
             nearest = scores[:, SLACK] == scores[:, SLACK].max()
             ties = rows[: len(scores)][nearest & (scores[:, GAIN] >= best - 1e-11 * abs(best))]
             return np.array(ties[np.argmin(space.moved(start, ties))])
         return None
 
     def _local_search(self, space: AllocationSpace, starts: Sequence[Allocation], allowance: float) -> Allocation:
-        """Race the proposals. Then race the best against its neighbours, in steps that halve when none is better."""
-        evaluator, few, end = self.evaluator, len(space) <= FEW, self.evaluator.spent + allowance
-        if (
-            isinstance(evaluator, Exact)
-            and evaluator.cost(starts[0]) * 10 * len(space) * min(len(space), 20) > allowance
-        ):
+        """Race the proposals, and then the best against its neighbours."""
+        evaluator, end = self.evaluator, self.evaluator.spent + allowance
+        estimates = 10 * len(space) * min(len(space), 20)  # about as many as it takes
+        if isinstance(evaluator, Exact) and estimates * evaluator.cost(starts[0]) > allowance:
             raise NoExactAnswer("the exact values would take too long")
-        proposed = [*by_reduced_load(evaluator.scenario, space, starts[0]), *simple_splits(evaluator, space)]
-        if guided := self._critical_path is not None and space.budget is not None:
-            proposed.insert(0, self._critical_path.best(space, starts[0], self._rng))
-            starts, proposed = [proposed[0], *starts], proposed[1:]
-        best = self.race([*starts, *proposed], allowance / 50)
-        if guided and not few and evaluator.noisy:  # no race between neighbours could see what the gradient misses
+        proposed = [*starts, *by_reduced_load(evaluator.scenario, space, starts[0]), *simple_splits(evaluator, space)]
+        gradient = self._critical_path if space.budget is not None else None
+        if gradient:
+            proposed.insert(0, gradient.best(space, starts[0], self._rng))
+        best, few = self.races.winner(proposed, allowance / 50), len(space) <= FEW
+        if gradient and not few:  # no race between neighbours could see what the gradient misses
             return best
         surface = ResponseSurface(space, self._rng, allowance / 10 / max(evaluator.cost(best), 1.0))
-        radius, steps = 0.0 if guided or self._curves else 1 / 4 if few else 1 / 2, 0
+        radius, steps = 0.0 if gradient or self._curves else 1 / 4 if few else 1 / 2, 0  # as a share of the units
         while evaluator.spent < end or isinstance(evaluator, Exact):
-            reach = np.maximum(np.rint(radius * np.maximum(best, best.mean() / 2)), 1).astype(np.int64)
-            work = allowance / (8 if reach.max() == 1 else 40)
             evaluator.stage = f"searching, {min(1 - (end - evaluator.spent) / allowance, 1):.0%} of the most work done"
-            if few:
-                moves = [*neighbours(space, best, int(np.median(reach)), uneven=bool(self.goal.targets))]
-            else:
-                moves = surface.moves(best, reach, lambda rows, work=work: self._merits(rows, 0.7 * work / len(rows)))
-            found = self.race(
-                [best, *moves, *leaps(self.layout, space, best, reach, self._rng)], work * (1 if few else 0.3)
-            )
+            reach = np.maximum(np.rint(radius * np.maximum(best, best.mean() / 2)), 1).astype(np.int64)
+            found = self._step(space, best, reach, surface, allowance / (8 if reach.max() == 1 else 40))
             moved, best, steps = (found != best).any(), found, steps + 1
             if reach.max() == 1 and not moved and (few or steps >= STEPS or not evaluator.noisy):
                 break
@@ -310,26 +269,16 @@ class Search:
                 radius, steps = radius / 2, 0
         return best
 
-    def _scores(self, rows: Allocation, work: float) -> tuple[Floats, Floats, Callable[[Floats], Floats]]:
-        """By (row, batch) on a fresh seed: the gains and the slacks. Then a function for the error of such a mean."""
-        self._seed += 1
-        scores = self.evaluator.measure(rows, lambda estimate: estimate.score(self.goal), work, self._seed)
-        gains, slacks = scores[:, GAIN], scores[:, SLACK]
-        if self.goal.figure == "units":
-            gains, slacks = slacks, np.ones_like(slacks)
-        if not self.evaluator.noisy:
-            return gains, slacks, lambda values: np.zeros(values.shape[:-1])
-        return gains, slacks, lambda values: values.std(axis=-1, ddof=1) / math.sqrt(values.shape[-1])
-
-    def _merits(self, rows: Allocation, work: float) -> Floats:
-        """One number for a model to fit: the slack while most miss their targets, and without the worst outliers."""
-        gains, slacks = (each.mean(axis=1) for each in self._scores(rows, work)[:2])
-        merits = gains if np.median(slacks) >= 0 else slacks
-        low, middle = np.quantile(merits, [0.25, 0.5])
-        return np.maximum(merits, middle - 10 * (middle - low)) if low < middle else merits
-
-    def _negligible(self, gain: float) -> float:
-        return (NEGLIGIBLE if self.evaluator.noisy else 1e-11) * (1.0 if self.goal.figure == "units" else abs(gain))
+    def _step(
+        self, space: AllocationSpace, current: Allocation, reach: Allocation, surface: ResponseSurface, work: float
+    ) -> Allocation:
+        """Among few entries every swap races, and among many only those that a fitted model favours."""
+        far = leaps(self.layout, space, current, reach, self._rng)
+        if len(space) <= FEW:
+            near = neighbours(space, current, int(np.median(reach)), uneven=bool(self.goal.targets))
+            return self.races.winner([current, *near, *far], work, hasty=True)
+        moves = surface.moves(current, reach, partial(self.races.merits, work=0.7 * work))
+        return self.races.winner([current, *moves, *far], 0.3 * work)
 
     @property
     def _curves_decide(self) -> bool:
@@ -339,12 +288,12 @@ class Search:
     def _curves(self) -> Curves | None:
         if not has_curves(self.layout, self.goal):
             return None
-        return Curves(self.evaluator, self.goal, self.space, self.allowance, self._first_seed)
+        return Curves(self.evaluator, self.goal, self.space, self.allowance, self._seed)
 
     @cached_property
     def _critical_path(self) -> CriticalPath | None:
         wanted = self.evaluator.noisy and "throughput" in self.goal.figures
-        return CriticalPath.of(self.evaluator.scenario, self._first_seed) if wanted else None
+        return CriticalPath.of(self.evaluator.scenario, self._seed) if wanted else None
 
 
 def resized(space: AllocationSpace, shape: Allocation) -> Allocation:

@@ -32,8 +32,10 @@ def solve(
     kind = partial(RosterSearch, staffing=staffing) if staffing and staffing.lengths else kind
     for evaluator, final in evaluators(scenario, goal.figures, periods, as_played=as_played):
         exact = evaluator if isinstance(evaluator, Exact) and final else exact
+        if isinstance(evaluator, Exact) and not final:
+            evaluator.restart(share=0.15)
         with contextlib.suppress(NoExactAnswer):
-            search = kind(evaluator, goal, space, effort if final else effort / 8, seed)
+            search = kind(evaluator, goal, space, effort, seed)
             found = search.solve(starts)
             backlog = evaluator is exact and exact.estimate([found]).instability().any() and not exact.mixture.constant
             starts.insert(0, found)
@@ -52,7 +54,10 @@ def _polished(exact: Exact, goal: Goal, starts: Sequence[Allocation]) -> tuple[S
     search, best = Search(exact, goal, exact.layout.space), starts[0]
     exact.estimate([best])
     with contextlib.suppress(NoExactAnswer):
-        while len(best) <= 32 and ((found := search.race([best, *exact.layout.neighbours(best)], 0.0)) != best).any():
+        while (
+            len(best) <= 32
+            and ((found := search.races.winner([best, *exact.layout.neighbours(best)], 0.0)) != best).any()
+        ):
             best = found
     exact.restart()
     search.proved, search.method = False, "local search by simulation and then"

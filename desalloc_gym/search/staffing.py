@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from desalloc_gym.evaluator.estimate import Evaluator
+from desalloc_gym.evaluator.estimate import SLACK, Evaluator
 from desalloc_gym.model import Allocation, AllocationSpace
 from desalloc_gym.model.goal import Goal
-from desalloc_gym.search.best import SLACK, Verdict
+from desalloc_gym.search.best import Verdict
 from desalloc_gym.search.timetable import COST, EXCESS, MISSES, TimetableSearch
 from desalloc_gym.util.tables import Floats, Integers
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from desalloc_gym.evaluator.estimate import ENDLESS, Estimate, Evaluator
+from desalloc_gym.evaluator.estimate import ENDLESS, GAIN, SLACK, Estimate, Evaluator
 from desalloc_gym.evaluator.exact import separate
 from desalloc_gym.model import Allocation, AllocationSpace
 from desalloc_gym.model.goal import Goal
 from desalloc_gym.model.tallies import added_by, groups, ratio
-from desalloc_gym.search.best import GAIN, SLACK, SURE, Search, Verdict
+from desalloc_gym.search.best import SURE, Search, Verdict
 from desalloc_gym.util.tables import Floats, Integers
 
 WORK = 1.5e6  # of one run
@@ -64,7 +64,7 @@ class TimetableSearch(Search):
 
     def more(self, allocation: Allocation, verdict: Verdict, attempt: int) -> Allocation:
         """Mended on the runs that found it short."""
-        self._work, self._first_seed = verdict.estimate.work, verdict.seed
+        self._work, self._seed = verdict.estimate.work, verdict.seed
         self.goal = self.goal._replace(margin=max(self.goal.margin, SURE))
         mended = self.repaired(allocation)
         self.goal = self.goal._replace(margin=self.goal.margin * (not self.evaluator.noisy))
@@ -154,7 +154,7 @@ class TimetableSearch(Search):
         return min(score[SLACK], 0.0), score[GAIN]
 
     def _estimate(self, units: Allocation) -> Estimate:
-        return self.evaluator.estimate([units], self._work, self._first_seed)[0]
+        return self.evaluator.estimate([units], self._work, self._seed)[0]
 
     def _bounded(self, units: Allocation) -> Allocation:
         return np.clip(units, self._least, self.space.high)

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from desalloc_gym.evaluator.estimate import SLACK
 from desalloc_gym.model import Allocation
 from desalloc_gym.model.figures import FIGURES
 from desalloc_gym.model.tallies import customers
 from desalloc_gym.report import Cell, Clock, Plot, Section, Table, counted, listed, number, percent, plots
-from desalloc_gym.search.best import SLACK
 from desalloc_gym.search.outcome import GROWTH, Findings, Outcome, Value
 from desalloc_gym.search.question import PRICES, Question, redirections
 from desalloc_gym.search.rosters import CYCLES, as_table, moment
@@ -97,6 +97,8 @@ def out_of_reach(question: Question, nearest: Outcome) -> str:
     units = listed((f"{name} {held:,}" for name, held in nearest.allocation.items()), most=12)
     remedy = "Raise the bounds" if budget is None else "Raise the budget"
     if growing := _growing(nearest):
+        if layout.can_deadlock:
+            remedy = f'{remedy}, or let a station in the loop lose jobs, with when_full = "lose"'
         fault = "deadlocks" if layout.can_deadlock else f"lets the queue of {growing} grow without limit"
         return f"{among} was found that keeps up with the traffic. The nearest ({units}) {fault}. {remedy}."
     own = [t for t in question.goal.targets if t.scope != "network" and not t.each_period]
