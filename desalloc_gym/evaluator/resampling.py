@@ -141,12 +141,17 @@ def load_met(trace: Trace, works: NDArray[np.bool_]) -> float:
     assert trace.durations is not None
     if trace.counts is not None:
         bins = np.rint(trace.times / trace.width).astype(np.int64)
-        return float(np.average(np.bincount(bins, trace.counts * trace.durations)[bins], weights=trace.counts)) / trace.width
+        return (
+            float(np.average(np.bincount(bins, trace.counts * trace.durations)[bins], weights=trace.counts))
+            / trace.width
+        )
     trace = trace.take(slice(MOST_JOBS))
     durations = np.asarray(trace.durations)
     stays = durations if trace.firsts is None else np.add.reduceat(durations, trace.firsts[:-1])
     present = np.arange(len(stays)) - np.searchsorted(np.sort(trace.times + stays), trace.times, "right")
-    return float(present.mean() * (1 if trace.stops is None else _ratio(durations @ works[trace.stops], durations.sum())))
+    return float(
+        present.mean() * (1 if trace.stops is None else _ratio(durations @ works[trace.stops], durations.sum()))
+    )
 
 
 def resampled(trace: Trace, calendar: float | None, cycle: float, jobs: int) -> Trace:

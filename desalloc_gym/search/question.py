@@ -82,6 +82,7 @@ class Question:
     staff: Allocation | None = None  # today's, as scheduled
     scored: bool = False  # whether today's is only to be scored
     before_growth: Scenario | None = None  # where demand is changed
+    rescaled: bool = False  # whether `current` was brought to the budget
 
     @classmethod
     def of(
