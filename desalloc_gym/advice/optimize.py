@@ -111,7 +111,7 @@ def optimize(
     question = Question.of(held, scenario.layout.start if today is None else today, seed, **asked)
     if today is None and question.space.budget is not None and question.staffing.present == 1:
         nearest = question.space.nearest(np.array(question.current))
-        question = replace(question, current=nearest, staff=nearest)
+        question = replace(question, current=nearest, staff=nearest, rescaled=nearest.sum() != np.sum(question.current))
     elif kind is not None:
         question.space.check(np.array(question.current))
     if kind is None:

@@ -111,7 +111,7 @@ class Confirmation:
     def growth(self) -> float | None:
         """The factor on the present traffic up to which today's units meet the targets, by bisection to 1%."""
         question, goal = self.question, self.goal._replace(margin=0.0)
-        if question.before_growth is None or question.current is None or not goal.targets:
+        if question.before_growth is None or question.current is None or question.rescaled or not goal.targets:
             return None
         goal = goal._replace(targets=tuple(target for target in goal.targets if not target.implied))
         jobs = sum(len(trace.times) for trace in question.before_growth.traces if trace.counts is None)

@@ -16,7 +16,7 @@ from desalloc_gym.search.best import Verdict
 from desalloc_gym.search.timetable import COST, EXCESS, MISSES, TimetableSearch
 from desalloc_gym.util.tables import Floats, Integers
 
-MOVES = np.array([0, -2, -1, 1, 2])  # in steps, at which each period's curve is measured
+MOVES = np.arange(-2, 3)  # in steps, at which each period's curve is measured
 ROUNDS = 4
 SOLVER = {"mip_rel_gap": 0.004, "node_limit": 1}  # by nodes and not by time, so that every machine agrees
 
@@ -98,11 +98,8 @@ class RosterSearch(TimetableSearch):
         for number in range(rounds):
             self.evaluator.stage = f"choosing the shifts, round {number + 1} of {rounds}"
             tried.append(self._replanned(tried[-1], np.maximum(np.rint(reach / 2**number), 1).astype(np.int64)))
-            if (
-                number >= rounds - ROUNDS
-                and self._merit(tried[-2])[0] == 0
-                and self._merit(tried[-1]) <= self._merit(tried[-2])
-            ):
+            before, after = map(self._merit, tried[-2:])
+            if number >= rounds - ROUNDS and before[0] == 0 and after <= before:
                 break
         if self._terms(tried[-1]).score[SLACK] < 0:
             tried.append(self._covered(self.repaired(tried[-1])))
@@ -120,10 +117,10 @@ class RosterSearch(TimetableSearch):
         return slack, -float(self.staffing.scheduled(units).sum()) if self.goal.figure == "units" else gain
 
     def _replanned(self, units: Allocation, step: Allocation) -> Allocation:
-        """The variables are the people on each shift, each cell's units at work, and each cell's change in each term."""
+        """The variables are the people on each shift, and then each cell's units at work and change in each term."""
         (rows, entries), cells, base = units.shape, units.size, self._terms(units)
-        levels = np.array([self._bounded(units + move * step) for move in np.sort(MOVES)]).reshape(len(MOVES), cells)
-        changes = self.changes(units, step, np.ones(units.shape, bool), np.sort(MOVES)).reshape(len(MOVES), -1, cells)
+        levels = np.array([self._bounded(units + move * step) for move in MOVES]).reshape(len(MOVES), cells)
+        changes = self.changes(units, step, np.ones(units.shape, bool), MOVES).reshape(len(MOVES), -1, cells)
         rent = self.layout.costs * self.layout.objective.spend * -self.goal.sign if self.goal.figure != "units" else 1
         rent = np.broadcast_to(rent, units.shape).ravel() / rows  # of a unit at work
         changes[:, COST] -= rent * (levels - units.ravel())

@@ -149,7 +149,7 @@ def _opening(answer: Findings) -> list[str]:
     kind = {"units": "smallest", "cost": "cheapest"}.get(question.goal.figure, "best")
     what = "roster" if answer.shifts else "timetable" if question.periods else "allocation"
     if question.scored:
-        return [_changes(question), f"Today's {what} has {units}, and gives {gives(question, outcome, figures)}."]
+        return [f"Today's {what} has {units}, and gives {gives(question, outcome, figures)}.", _changes(question)]
     the = "The" if answer.regime is None else f"For regime {answer.regime} alone, and not the whole episode, the"
     subject = f"{the} {kind} {what}{'' if answer.exact else ' found'}{meeting}"
     lines = [f"{subject} has {units}, and gives {gives(question, outcome, figures)}."]
@@ -161,10 +161,12 @@ def _opening(answer: Findings) -> list[str]:
     if today is None:
         return lines
     if (today.units == outcome.units).all():
-        return [*lines, f"That is today's {what}."]
+        return [*lines, f"That is today's {what}{', brought to the budget' if question.rescaled else ''}."]
     missed = bool(targets(question)) and today.estimate.score(question.goal._replace(margin=0.0))[SLACK].mean() < 0
     held = amount(question, size(question, today.units)) + ", misses the target" * bool(missed)
-    lines.append(f"Today's has {held}, and gives {gives(question, today, figures)}.")
+    lines.append(
+        f"Today's{', brought to the budget,' if question.rescaled else ''} has {held}, and gives {gives(question, today, figures)}."
+    )
     figure = question.goal.figure
     if "cost" in figures and np.isfinite((change := answer.changes["cost"]).mean):
         yearly = f", or {abs(change.mean) * 365 * 86_400:,.0f} a year" * question.seconds
