@@ -49,6 +49,15 @@ def test_reordering_the_fields_of_an_argument_compiles_again(load):
         assert module.run((module.Pair(a=1, b=2),)) == 1
 
 
+def test_reordering_them_also_compiles_a_function_that_is_linked_late_again(load):
+    imports = "from desalloc_gym.jit.decorators import separate\nfrom sample.far import Pair\n"
+    step = "@separate\ndef step(pairs) -> int:\n    return pairs[0].a\n"
+    main = f"{HEAD}{imports}{step}@entry\ndef run(pairs):\n    return step(pairs)"
+    for fields in ("a b", "b a"):
+        module = load(main=main, far=f"{HEAD}Pair = collections.namedtuple('Pair', '{fields}')")
+        assert module.run((module.Pair(a=1, b=2),)) == 1
+
+
 def test_comments_docstrings_and_unused_values_cost_no_compilation(load):
     main = HEAD + "from sample.far import step\n@entry\ndef run():\n    return step()"
     far = HEAD + "UNUSED = {0}\n{1}@inlined\ndef step():\n    'Version {0}.'\n    return 7"
