@@ -71,7 +71,10 @@ class IsolatedStations:
         """
         at, offered = self.layout.stop_station, self._offered[regimes] * solved
         queues = waiting.Queues(
-            *(each.ravel() for each in (offered, self._load[regimes] * solved, servers, slots[:, self._queue])),
+            offered.ravel(),
+            (self._load[regimes] * solved).ravel(),
+            servers.ravel(),
+            slots[:, self._queue].ravel(),
             *(limit[regimes].ravel() for limit in self._limits),
         )
         if self._waits:
@@ -98,7 +101,7 @@ class IsolatedStations:
             if isinstance(distribution, Exponential):
                 rates[list(source.targets)] += np.array(odds) / distribution.mean
             else:
-                self.isolated[layout.stop_station[np.compress(odds, source.targets)]] = False
+                self.isolated[layout.stop_station[np.array(source.targets)[np.array(odds) > 0]]] = False
         for position in np.flatnonzero(rates).tolist():
             stop, service = layout.stops[position], regime.service[position]
             onward = {target: odds for target, odds in zip(stop.targets, regime.routes[position], strict=True) if odds}

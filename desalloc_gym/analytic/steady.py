@@ -29,7 +29,7 @@ def exact(task: Task, allocation: ArrayLike, *, regime: int | Regime = 0) -> flo
     scenario = load_scenario(task)
     layout, units = scenario.layout, scenario.layout.space.one(allocation).astype(np.int64)
     rates = SteadyState(layout, scenario.regime(regime)).rates(units[None])
-    return float(Tallies(layout, rates, np.ones(1), units[None] * 1.0).figure(layout.objective)[0, 0])
+    return float(Tallies(layout, rates, np.ones(1), units[None].astype(np.float64)).figure(layout.objective)[0, 0])
 
 
 class SteadyState:

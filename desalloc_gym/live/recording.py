@@ -1,7 +1,7 @@
 """From a table of visits to the record that the simulator would have made of the same events."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -57,7 +57,7 @@ class Recorder:
             counts=Counts(layout, end - start, 0.0, tallies),
             waits=_waits(visits, layout, end),
             missed=missed if layout.timed else missed[:0],
-            staffing=np.array([*map(tuple, staffing)], Staffing.dtype),
+            staffing=cast(Rows[Staffing], np.array([*map(tuple, staffing)], Staffing.dtype)),
         )
 
     def _populations(self, visits: Visits) -> Integers:
@@ -115,7 +115,7 @@ class Recorder:
             usable, grants = self._vacated(units, usable, visits, populations, start, end)
         else:
             usable, grants = units.copy(), []
-        table = np.array(grants, Grant.dtype)
+        table = cast(Rows[Grant], np.array(grants, Grant.dtype))
         self.usable = usable + np.bincount(table["entry"], table["units"], len(units)).astype(np.int64)
         return usable, table
 

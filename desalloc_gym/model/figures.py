@@ -80,9 +80,10 @@ class Objective(StrEnum):
     def __new__(cls, name: str, sign: int = LOWER, needs: str = "") -> Self:
         member = str.__new__(cls, name)
         member._value_ = name
-        above, below, _ = FIGURES[name]
+        figure = FIGURES[name]
         # As an objective, the wait is refused where a job can be turned away.
-        vars(member).update(sign=sign, needs=needs, above=above, below="offered" if below == "let_in" else below)
+        base = "offered" if figure.below == "let_in" else figure.below
+        vars(member).update(sign=sign, needs=needs, above=figure.above, below=base)
         return member
 
     @property
