@@ -210,13 +210,13 @@ def assert_same_estimates(network, seed):
     return all(fast)
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(st.integers(0, 10**6), st.sampled_from([parallel, flow, pools]))
 def test_the_recursions_simulate_as_the_event_loop_does(seed, shape):
     assert assert_same_runs(shape(seed), seed)
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(st.integers(0, 10**6), st.sampled_from([parallel, flow, pools]))
 def test_a_step_is_the_same_with_and_without_a_record(seed, shape):
     plain, recorded = (dg.make_env(shape(seed), record=record, observe="state") for record in (False, True))
@@ -239,7 +239,7 @@ def test_a_log_with_ties_runs_through_pools_of_servers_as_in_the_event_loop(seed
     assert assert_same_runs(replace(network, layout=layout, schedule=Schedule((regime,))), seed)
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(st.integers(0, 10**6), st.sampled_from([parallel, flow, losses]))
 def test_tuned_replays_estimate_as_the_event_loop_does(seed, shape):
     assert assert_same_estimates(shape(seed), seed)

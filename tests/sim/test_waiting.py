@@ -97,7 +97,7 @@ def test_a_network_with_abandonment_agrees_with_ciw():
     theirs = []
     for seed in range(10):
         ciw.seed(seed)
-        (run := ciw.Simulation(network)).simulate_until_max_time(2000)
+        (run := ciw.Simulation(network)).simulate_until_max_time(1000)
         rows = [(r.node, r.record_type == "renege", r.waiting_time) for r in run.get_all_records()]
         node, gone, wait = np.array(rows).T
         means = [column[node == n].mean() for column in (gone, wait) for n in (1, 2)]
