@@ -91,3 +91,9 @@ def test_a_stored_live_agent_still_knows_the_job_that_was_in_service():
     live.restore(STORED / "live.npz")
     live.update([{"id": 10, "station": "q2", "arrival": 249.0, "start": 249.0, "end": 251.0}], now=500)
     assert (live.info["arrivals"].sum(), live.info["departures"].tolist()) == (0, [0, 1, 0, 0])
+
+
+def test_a_stored_goal_is_asked_again():
+    """By Erlang C, loads of 3 and 4.5 need 6 and 8 servers for a mean wait of 15 s."""
+    answer = dg.optimize(pins.PINNED / "scenarios" / "goal.toml")
+    assert (answer.allocation.tolist(), 3600 * answer.cost) == ([6, 8], pytest.approx(280))

@@ -109,11 +109,11 @@ class Estimate:
         """By station, the share of its jobs that are stranded; above 0 wherever it is unstable."""
         total = self.tallies.sum(-1).sum(-1)
         stranded, arrivals = (total.grouped(total.table[name], "station") for name in ("stranded", "arrivals"))
-        return ratio(stranded, arrivals) + 1e-9 * total.grouped(total.unstable * 1.0, "station")
+        return ratio(stranded, arrivals) + total.grouped(np.where(total.unstable, 1e-9, 0.0), "station")
 
     def _by_period(self, values: Floats) -> Floats:
         """With the periods among the groups. One without arrivals counts with the one whose queue it has."""
-        visited = self.tallies.table["offered"].reshape(-1, *self.tallies.table.shape[-2:]).any(axis=(0, 2))
+        visited = self.tallies.table["offered"].reshape(-1, *self.tallies.table.shape[-2:]).sum(axis=(0, 2)) > 0
         owners = np.maximum.accumulate(np.where(visited, np.arange(len(visited)), -1))
         merged = added_by(np.where(owners < 0, owners[-1], owners), values.swapaxes(-1, -2), len(visited))
         return merged.swapaxes(-1, -2).reshape(*values.shape[:-2], -1)

@@ -151,7 +151,7 @@ class Exact(Evaluator):
                 [sum(s * rates(regime)[row] for regime, s in own.items()) for row, own in enumerate(shares)]
             )
         table, time = as_table(np.asarray(mean))[:, None, None], np.ones((len(units), 1, 1))
-        return Estimate(Tallies(self.layout, table, time, units[:, None, None] * 1.0))
+        return Estimate(Tallies(self.layout, table, time, units[:, None, None].astype(np.float64)))
 
     def _rates(self, regime: int, allocations: Allocation) -> Floats:
         self.report_progress()

@@ -7,6 +7,7 @@ from numbers import Real
 
 import numpy as np
 
+from desalloc_gym.model.distributions import Distribution
 from desalloc_gym.model.layout import UNLIMITED, Layout, Stop, altered
 from desalloc_gym.model.regime import Odds, Regime, Trace
 from desalloc_gym.model.scenario import Scenario
@@ -31,7 +32,7 @@ def with_demand(scenario: Scenario, demand: Factors) -> Scenario:
     factors = _by_stop(layout, demand, "demand", entering=True)
 
     def changed(regime: Regime) -> Regime:
-        arrivals, entry = [], []
+        arrivals, entry = list[Distribution | Trace | None](), []
         for source, gaps, odds in zip(layout.sources, regime.arrivals, regime.entry, strict=True):
             weights = factors[list(source.targets)] * odds
             entry.append(tuple((weights / weights.sum()).tolist()))
@@ -103,7 +104,7 @@ def redirected(scenario: Scenario, closed: str, heir: str) -> tuple[Scenario, In
     a, b = names.find(closed, "redirect"), names.find(heir, "redirect")
     if a == b or (a in layout.entry_station) != (b in layout.entry_station) or layout.resource == "population":
         raise ValueError(f"redirect needs two stations of which both are sized or neither is, not {closed} and {heir}")
-    if len(layout.queues) > len(layout.stations) or getattr(scenario.schedule, "draws", ()):
+    if len(layout.queues) > len(layout.stations) or (isinstance(scenario.schedule, Shifts) and scenario.schedule.draws):
         raise ValueError("redirect does not go with classes that have their own slots, or with drawn regimes")
     station = np.arange(len(layout.stations)) - (np.arange(len(layout.stations)) > a)
     station[a] = station[b]

@@ -113,7 +113,7 @@ class Answer(Findings):
 
     @property
     def saving(self) -> float | None:
-        return self.current and 0.0 - self.changes["cost"].mean
+        return 0.0 - self.changes["cost"].mean if self.current else None
 
     @property
     def details(self) -> Details:

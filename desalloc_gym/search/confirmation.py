@@ -154,7 +154,7 @@ class Confirmation:
     def compare(self, rows: Sequence[Allocation], *, briefly: bool = False) -> Comparison:
         """Every figure of each, from the most exact source that has it."""
         sources = self._sources(rows, briefly)
-        outcomes = []
+        outcomes: list[Outcome] = []
         for number, row in enumerate(rows):
             own = [Source(source.estimate[number], source.figures) for source in sources]
             if number and (row == rows[0]).all():

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from desalloc_gym.evaluator.estimate import ENDLESS, Estimate, Evaluator
 from desalloc_gym.evaluator.exact import separate
@@ -130,7 +131,7 @@ class Curves:
         self.top = level
         self._try(np.minimum(level + 1, self.high)[None])  # for the slope beyond
 
-    def _is_ample(self, level: Allocation) -> Floats:
+    def _is_ample(self, level: Allocation) -> NDArray[np.bool_]:
         points = self._points[(self._levels == level).argmax(axis=0), np.arange(len(level))]
         return (points[:, SHORT] < 1e-14) & (points[:, SLACK] >= 0)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from desalloc_gym.evaluator.estimate import Estimate
 from desalloc_gym.model import Allocation
@@ -13,7 +14,7 @@ from desalloc_gym.model.goal import weighs_waiting
 from desalloc_gym.model.tallies import Scope, customers, names
 from desalloc_gym.search.question import Question
 from desalloc_gym.search.staffing import Shift
-from desalloc_gym.util.tables import Floats, Integers
+from desalloc_gym.util.tables import Floats
 
 GROWTH = 0.1, 10.0  # the factors on the traffic between which the limit of today's units is looked for
 
@@ -99,9 +100,9 @@ class Outcome:
         return self.estimate.mean(figure, each_period=True)
 
     @property
-    def busy_periods(self) -> Integers:
+    def busy_periods(self) -> NDArray[np.bool_]:
         """Whether any job comes in each."""
-        return self.estimate.tallies.table["offered"].any(axis=(0, 2))
+        return self.estimate.tallies.table["offered"].sum(axis=(0, 2)) > 0
 
     def as_staff(self, staff: Allocation, present: float) -> Self:
         """With the staff to schedule in place of the units at work, and all of them paid for."""
@@ -146,4 +147,4 @@ class Findings:
 
     @property
     def place_for_one_more(self) -> str | None:
-        return self.one_more and self.names[int((self.one_more.units - self.outcome.units).argmax())]
+        return self.names[int((self.one_more.units - self.outcome.units).argmax())] if self.one_more else None

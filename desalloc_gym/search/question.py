@@ -102,13 +102,9 @@ class Question:
                 options.setdefault("cycle", roster.cycle)
         periods, scored = _periods(scenario, options), roster is not None and not options.keys() & GOALS
         staffing = _staffing(options, periods)
-        staff = (
-            None
-            if current is None
-            else _in_periods(roster, periods)
-            if roster
-            else units_of(current, space, "current", periods)
-        )  # type: ignore[arg-type]
+        staff = None if roster is None else _in_periods(roster, periods)
+        if current is not None and not isinstance(current, str | PathLike):
+            staff = units_of(current, space, "current", periods)
         scenario, staff = _changed(scenario, staff, options)
         scenario = _priced(scenario, options, staffing, seconds)
         goal = Goal.of(scenario.layout) if scored else _goal(scenario, options, periods)
@@ -271,7 +267,9 @@ def _changed(scenario: Scenario, staff: Allocation | None, options: Options) -> 
         scenario = variants.with_speed(scenario, speed)
     for closed, heir in redirections(options):
         scenario, entries = variants.redirected(scenario, closed, heir)
-        staff = None if staff is None else added_by(entries, staff, entries.max() + 1).astype(np.int64)
+        staff = (
+            None if staff is None else added_by(entries, staff.astype(np.float64), entries.max() + 1).astype(np.int64)
+        )
     return scenario, staff
 
 
@@ -364,8 +362,8 @@ def _periods(scenario: Scenario, options: Options) -> Periods | None:
         raise ValueError("a timetable has other units in each period, so every goes with no budget and no frontier")
     if schedule.seeded or {schedule.unit, scenario.horizon.unit} != {"time"}:
         raise ValueError(f"a timetable needs traffic that follows the clock, and that of {scenario.name} does not")
-    every, own = Span.of_option("every", length).amount, scenario.horizon.amount
-    own = schedule.period if isinstance(schedule, Cycle) else own if len(schedule.regimes) > 1 else None
+    every, episode = Span.of_option("every", length).amount, scenario.horizon.amount * (len(schedule.regimes) > 1)
+    own = schedule.period if isinstance(schedule, Cycle) else episode  # 0 for steady traffic
     if cycle is None:
         period = CYCLES["week"] if scenario.traces else own or every
     else:

@@ -16,6 +16,7 @@ from desalloc_gym.search.staffing import Shift, on_duty
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import Names
 from desalloc_gym.util.files import read_text
+from desalloc_gym.util.tables import Floats
 from desalloc_gym.util.times import WEEKDAYS, time_of_week
 
 HOUR, DAY, WEEK = 3600.0, 86_400.0, 604_800.0
@@ -50,7 +51,9 @@ def as_table(
     if not shifts:
         return Table([*when, *names], [[*moment(periods, n, seconds), *row] for n, row in enumerate(units.tolist())])
     hours = periods.every / (HOUR if seconds else 1)
-    rows = [[*moment(periods, s.start, seconds), s.length * hours, s.people, names[s.entry]] for s in shifts]
+    rows: list[list[str | float]] = [
+        [*moment(periods, s.start, seconds), s.length * hours, s.people, names[s.entry]] for s in shifts
+    ]
     return Table([*when, *OF_SHIFTS], rows, text_columns=(*range(len(when)), len(when) + 2))
 
 
@@ -122,7 +125,7 @@ def _by_station(columns: list[str], rows: dict[int, dict[str, str]], stations: N
     return np.array([[_whole(row, column[entry], n) for entry in sorted(column)] for n, row in rows.items()])
 
 
-def _of_shifts(rows: dict[int, dict[str, str]], starts: np.ndarray, cycle: float | None, stations: Names) -> Roster:
+def _of_shifts(rows: dict[int, dict[str, str]], starts: Floats, cycle: float | None, stations: Names) -> Roster:
     if cycle is None:
         raise ValueError("shifts need a time of day as their start, such as 08:30")
     lengths = [round(60 * _number(row, "hours", n)) for n, row in rows.items()]

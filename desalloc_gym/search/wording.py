@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 WORDS = {"service-level": "service level", "lead-time": "lead time", "wip": "work in process", "wait": "mean wait"}
+Rows = list[list[Cell | str | float]]
+
 MOST_ROWS = 30  # of classes' or stations' service, and of timetables that are shown in full
 
 
@@ -160,13 +162,12 @@ def _opening(answer: Findings) -> list[str]:
         )
     if today is None:
         return lines
+    todays = "Today's, brought to the budget," if question.rescaled else "Today's"
     if (today.units == outcome.units).all():
         return [*lines, f"That is today's {what}{', brought to the budget' if question.rescaled else ''}."]
-    missed = bool(targets(question)) and today.estimate.score(question.goal._replace(margin=0.0))[SLACK].mean() < 0
-    held = amount(question, size(question, today.units)) + ", misses the target" * bool(missed)
-    lines.append(
-        f"Today's{', brought to the budget,' if question.rescaled else ''} has {held}, and gives {gives(question, today, figures)}."
-    )
+    missed = targets(question) and today.estimate.score(question.goal._replace(margin=0.0))[SLACK].mean() < 0
+    held = amount(question, size(question, today.units)) + (", misses the target" if missed else "")
+    lines.append(f"{todays} has {held}, and gives {gives(question, today, figures)}.")
     figure = question.goal.figure
     if "cost" in figures and np.isfinite((change := answer.changes["cost"]).mean):
         yearly = f", or {abs(change.mean) * 365 * 86_400:,.0f} a year" * question.seconds
@@ -221,13 +222,13 @@ def _by_period(answer: Findings) -> list[Table | Plot | None]:
         return []
     figures = [*(name for name in asked(question) if FIGURES[name].below != "time"), "utilisation"]
     columns = {name: today.by_period(name) for name in figures}
-    rows = [
+    rows: Rows = [
         [
             period_name(question, row),
             int(today.units[row].sum()),
             *(shown(question, n, own[row]) for n, own in columns.items()),
         ]
-        for row in np.flatnonzero(today.busy_periods)
+        for row in np.flatnonzero(today.busy_periods).tolist()
     ]
 
     def draw(figure: "Figure") -> None:
@@ -274,7 +275,7 @@ def _timetables(answer: Findings) -> list[Table | Plot]:
         title, units = name * (len(answer.names) > 1), answer.outcome.units[:, entry]
         if len(days) * len(times) == len(units):
             by_time = zip(times, units.reshape(len(days), -1).T.tolist(), strict=True)
-            rows = [[time, *held] for time, held in by_time if any(held)]
+            rows: Rows = [[time, *held] for time, held in by_time if any(held)]
             parts.append(Table(["from", *(day or name for day in days)], rows, title=title))
         parts.append(
             Plot("The units in each period, and the load", partial(_draw_timetable, answer, entry), title=title)
@@ -379,15 +380,12 @@ def _frontier(answer: Findings) -> list[Table | Plot]:
 
     def draw(figure: "Figure") -> None:
         for axes, name in zip(plots.panels(figure, len(figures[:2])), figures, strict=False):
-            for marked, style in (
-                (outcomes, {"marker": "."}),
-                ([answer.outcome], {"marker": "o", "color": plots.ORANGE}),
-            ):
+            for marked, marker, colour in ((outcomes, ".", plots.BLUE), ([answer.outcome], "o", plots.ORANGE)):
                 totals, means = [row.units.sum() for row in marked], [row.figures[name].mean for row in marked]
-                axes.plot(totals, means, **{"color": plots.BLUE} | style)
+                axes.plot(totals, means, marker=marker, color=colour)
             plots.label(axes, amount(question, 2)[2:], WORDS.get(name, name), partial(shown, question, name))
             axes.locator_params("x", integer=True)
 
-    rows = [[int(row.units.sum()), " ".join(map(str, row.units)), *cells(row)] for row in outcomes]
+    rows: Rows = [[int(row.units.sum()), " ".join(map(str, row.units)), *cells(row)] for row in outcomes]
     table = Table(["budget", "allocation", *(WORDS.get(name, name) for name in figures)], rows, text_columns=(1,))
     return [Plot("The best figures at each budget, with the answer marked", draw), table]
