@@ -183,7 +183,7 @@ def _question(fitted: Fitted, options: dict[str, Any], stated: PerStation | Path
 def _todays_timetable(fitted: Fitted, question: Question) -> Allocation:
     """The servers that the log shows in each of the question's periods, over the days on which there were any."""
     assert question.periods is not None and fitted.system.staffing is not None
-    step, staffing = min(question.periods.every, PERIOD), fitted.system.staffing[:, fitted.sized]
+    step, staffing = min(question.periods.every, PERIOD), fitted.system.staffing[:, fitted.sized].clip(0)
     moments = np.arange(step / 2, max(len(staffing) * PERIOD, question.periods.cycle), step)
     seen = staffing[(moments // PERIOD).astype(np.int64) % len(staffing)]
     total, times = np.zeros((2, question.periods.rows, seen.shape[1]))

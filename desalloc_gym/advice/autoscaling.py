@@ -38,7 +38,7 @@ UNITS, JOBS, MISSED, LOST, WAIT, MOVES = range(6)  # the columns of a run
 
 @dataclass(frozen=True)
 class Scaled:
-    """An agent on the second half of a log or on a second seed, with the setting that was chosen on the first."""
+    """An agent on the second half of a log or on a second seed, with a setting that did on the first too."""
 
     agent: str
     setting: str
@@ -223,7 +223,11 @@ def autoscalers(
             while low < high:
                 middle = (low + high) // 2
                 low, high = (low, middle) if slack(run(agent, settings[middle], 0)) >= 0 else (middle + 1, high)
-            agents.append(judged(agent, settings[low], min(usual, 0.0))[0])
+            for setting in settings[low : low + 4]:  # one that misses on the second half is not the one to use
+                scaled, room = judged(agent, setting, min(usual, 0.0))
+                if room >= min(usual, 0.0):
+                    break
+            agents.append(scaled)
         except NotApplicable:
             continue
     return Autoscaling(interval, held, agents)

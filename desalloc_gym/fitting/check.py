@@ -53,7 +53,7 @@ def check(fitted: Fitted) -> Check | None:
     servers = np.where(fitted.servers == UNKNOWN, shown, fitted.servers)
     slots = np.where(fitted.slots == UNKNOWN, room, fitted.slots) if given.resource == "slots" else room
     # Staff who come and go, and coarse times, are known too roughly for a difference to count against the scenario.
-    varying = system.staffing is not None and (given.current is None or given.timetable)
+    varying = system.varies and (given.current is None or given.timetable)
     if given.resource == "population" and fitted.current is not None:
         found = _compared(fitted, fitted.scenario, fitted.current, "today's cards")
     elif varying:
@@ -136,7 +136,7 @@ def _cause(fitted: Fitted, found: Check) -> str:
     seen, stated = (
         (each.servers if given.resource == "servers" else each.slots)[fitted.sized] for each in (system, fitted)
     )
-    if given.current is not None and system.staffing is not None:
+    if given.current is not None and system.varies:
         return (
             f"The number of servers at work varies through the log, so no one number describes it. Leave out "
             f"{spell('current')}, or ask for a timetable with {spell('every')}."

@@ -163,7 +163,7 @@ def fit(log: Log | Counts, given: Given, name: str) -> Fitted:
 
     held = servers if given.resource == "servers" else slots
     if given.current is None:
-        if system.staffing is not None and given.resource == "servers":
+        if system.varies and given.resource == "servers":
             held[sized] = UNKNOWN
         elif (held[sized] != UNKNOWN).all() and (held[sized] != UNLIMITED).all():
             seen = listed(f"{system.names[number]} " * (count > 1) + f"{held[number]}" for number in sized)

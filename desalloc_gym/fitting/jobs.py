@@ -29,6 +29,7 @@ class _Station:
     servers: int = UNKNOWN
     slots: int = UNKNOWN
     staffing: Floats | None = None  # by period of the week
+    varies: bool = False  # whether staff come and go while jobs need them
     patience: Tables | None = None
     tallies: dict[str, tuple[float, int]] = field(default_factory=dict)  # for each figure, a sum and its jobs
     hidden: int = 0  # jobs that were added
@@ -79,9 +80,11 @@ def from_jobs(log: Log, given: Given, findings: Findings) -> System:
     figures = [name for name in ("loss", "wait", "service-level") if any(name in own.tallies for own in stations)]
     totals = {name: np.sum([own.tallies.get(name, (0, len(own.arrival))) for own in stations], 0) for name in figures}
     servers, staffing = np.array([own.servers for own in stations]), None
-    if any(own.staffing is not None for own in stations):
-        steady = np.ones(PERIODS)
-        staffing = np.array([own.servers * steady if own.staffing is None else own.staffing for own in stations]).T
+    if (servers != UNKNOWN).all() or any(own.varies for own in stations):
+        is_open = np.zeros((PERIODS, len(kept)))
+        is_open[((times + calendar) // PERIOD).astype(np.int64) % PERIODS, stops] = 1
+        by_period = zip(stations, is_open.T, strict=True)
+        staffing = np.array([own.servers * row if own.staffing is None else own.staffing for own, row in by_period]).T
     return System(
         names,
         trace,
@@ -93,6 +96,7 @@ def from_jobs(log: Log, given: Given, findings: Findings) -> System:
         {name: float(total / jobs) for name, (total, jobs) in totals.items()},
         staffing,
         {name: own.patience for name, own in zip(names, stations, strict=True) if own.patience},
+        varies=any(own.varies for own in stations),
         lead=float(np.average([own.lead for own in stations], weights=[len(own.arrival) for own in stations])),
         precision=min(0.3 * log.resolution / (float(np.nanmean(log.duration)) or 1.0), 0.3),
     )
@@ -192,7 +196,7 @@ def _with_waits(own: _Station, log: Log, start: Floats, stated: int, rng: np.ran
     own.pause = occupancy.pause(own.arrival[began], start[began], end[began], on_duty, leeway)
     own.duration += own.pause
     if own.pause and np.mean(on_duty >= own.servers) > 0.6:
-        own.servers, own.staffing = int(on_duty.max()), None
+        own.servers, own.staffing, own.varies = int(on_duty.max()), None, False
 
     own.slots, full = UNLIMITED, present.most
     if refused.any() and np.mean(present.at(log.arrival[refused], leeway) >= full) > 0.8:
@@ -216,10 +220,10 @@ def _servers(own: _Station, log: Log, start: Floats, end: Floats, full: Floats) 
     np.maximum.at(most, place, np.minimum(busy.at(start), busy.most))
     if len(full):
         own.servers = max(busy.most, 1)
-        if np.mean(busy.at(full, leeway_of(log)) >= own.servers) < 0.8:
-            in_week = periods % PERIODS
-            seen = np.bincount(in_week, minlength=PERIODS)
-            own.staffing = np.bincount(in_week, most, PERIODS) / np.maximum(seen, 1)
+        own.varies = np.mean(busy.at(full, leeway_of(log)) >= own.servers) < 0.8
+        in_week, was_full = periods % PERIODS, np.isin(periods, log.wall_clock(full) // PERIOD)
+        on_duty = np.where(was_full | own.varies, most, own.servers)
+        own.staffing = np.bincount(in_week, on_duty, PERIODS) / np.maximum(np.bincount(in_week, minlength=PERIODS), 1)
     return most[place]
 
 

@@ -80,8 +80,9 @@ class System:
     calendar: float  # the time from a Monday's midnight to time 0
     jobs: int  # that the log holds
     logged: dict[str, float] = field(default_factory=dict)  # the figures that a replay must reproduce
-    staffing: Floats | None = None  # where the servers vary: those seen, by half hour of the week and station
+    staffing: Floats | None = None  # the servers on duty, by half hour of the week and station
     patience: dict[str, Tables] = field(default_factory=dict)
+    varies: bool = False  # whether no one number describes a station's servers
     population: int | None = None  # the most jobs at once, in a saturated line whose buffers hold nothing up
     delays: int = 0  # how many of the stations only delay
     lead: float = 0.0  # the time that a job waits even at an idle station

@@ -20,6 +20,7 @@ from desalloc_gym.search.confirmation import Confirmation
 from desalloc_gym.search.question import Question
 from desalloc_gym.search.solving import solve
 from desalloc_gym.search.timetable import TimetableSearch
+from desalloc_gym.search.wording import WORDS
 from desalloc_gym.util.tables import Floats
 
 JOBS = 40_000, 150_000  # of the further traffic, unless the log is about as long: for an allocation, and a timetable
@@ -71,7 +72,7 @@ class LogConfirmation(Confirmation):
         """With more units if the log itself needs them, or else today's allocation if that is as small and holds."""
         question, search = self.question, self.search
         if self._further is None:
-            return super().confirm(found)
+            return self._held_out(super().confirm(found))
         if self.verdict(found).slack < 0:
             if isinstance(search, TimetableSearch):
                 found = search.repaired(found)
@@ -109,6 +110,31 @@ class LogConfirmation(Confirmation):
         low, high = sorted([needs[0], (total - 0.5) / (1 + self._in_hand)])
         low, high = min(math.ceil((low + 1) / reach - 1), total), max(math.ceil((high + 1) * reach - 1), total)
         return self._scaled(found, max(low, 0)), self._scaled(found, high)
+
+    def _held_out(self, found: Allocation) -> Allocation:
+        """A split flatters the jobs that it was chosen on. So note what the first half's does on the second half."""
+        scenario, current, goal = self.question.scenario, self.question.current, self.goal
+        trace, half = scenario.traces[0], len(scenario.traces[0].times) // 2
+        if current is None or (current == found).all() or goal.targets or self.question.periods:
+            return found
+        if not 2 * FEWEST_JOBS <= half <= 5 * JOBS[0]:
+            return found
+        halves = []
+        for jobs in (slice(half), slice(half, None)):
+            part = trace.take(jobs, trace.times[jobs] - trace.times[jobs][0])
+            horizon = replace(scenario.horizon, amount=len(part.times)) if trace.saturated else None
+            part_of = replace(scenario.with_trace(part), stated_horizon=horizon)
+            halves.append(replay_of(part_of, lead_times="lead-time" in goal.figures))
+        earlier = Search(halves[0], goal, self.question.space, effort=0.1).solve([current])
+        estimate = halves[1].estimate([earlier, current])
+        change = np.subtract(*estimate.values(goal.figure)[:, 0])
+        if np.isfinite(usual := float(estimate[1].mean(goal.figure)[0])) and usual and np.isfinite(change).all():
+            mean, reach = change.mean() / abs(usual), estimate.quantile * float(estimate.error(change)) / abs(usual)
+            self.notes.append(
+                f"Chosen on the first half of the log alone, the answer changes the {WORDS.get(goal.figure, goal.figure)} "
+                f"of the second half by {mean:+z.1%} ({mean - reach:+z.1%} to {mean + reach:+z.1%}) against today."
+            )
+        return found
 
     def _further_traffic(self) -> Scenario:
         scenario, periods = self.question.scenario, self.question.periods
