@@ -15,9 +15,9 @@ import numpy as np
 from desalloc_gym.advice.autoscaling import autoscalers
 from desalloc_gym.advice.result import Advice
 from desalloc_gym.fitting.check import check
-from desalloc_gym.fitting.fit import WAITING, Fitted, fit
+from desalloc_gym.fitting.fit import Fitted, fit
 from desalloc_gym.fitting.jobs import PERIOD
-from desalloc_gym.fitting.system import Given, PerStation, per_station
+from desalloc_gym.fitting.system import WAITING, Given, PerStation, per_station
 from desalloc_gym.fitting.window import DAY, WEEK
 from desalloc_gym.logs import LogOptions, read_log
 from desalloc_gym.model import Allocation

@@ -418,7 +418,12 @@ class Advice(ScaledAnswer):
             [(1, "advised", plots.BLUE), (2, "today", plots.ORANGE)][: len(tallies.time) - 1]
         ):
             held, x = ratio(tallies.held[row, :, entry], tallies.time[row]), edges(occupancy, row)
-            line = {"baseline": None, "color": colour, "linestyle": "--" if row == 2 else ":", "linewidth": 1.3}
+            line = {
+                "baseline": None,
+                "color": colour,
+                "linestyle": "-" if self.question.periods else "--" if row == 2 else ":",
+                "linewidth": 0.5 if self.question.periods else 1.3,
+            }
             load.stairs(
                 held if servers else 0 * held + layout.stations[station].servers,
                 x,

@@ -58,7 +58,20 @@ def from_counts(log: Counts, given: Given, findings: Findings) -> System:
         servers = np.ceil(staffing.max(axis=0)).astype(np.int64)
     slots = np.where(waited + abandoned > 0, UNLIMITED, UNKNOWN)
     jobs = round(log.total)
-    return System(names, trace, servers, slots, origin, calendar, jobs, logged, staffing, patience, varies=staffing is not None, precision=0.1)
+    return System(
+        names,
+        trace,
+        servers,
+        slots,
+        origin,
+        calendar,
+        jobs,
+        logged,
+        staffing,
+        patience,
+        varies=staffing is not None,
+        precision=0.1,
+    )
 
 
 def _mean_durations(log: Counts, given: Given) -> Floats:

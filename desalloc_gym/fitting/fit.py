@@ -20,7 +20,6 @@ from desalloc_gym.util.tables import Floats, Integers
 from desalloc_gym.util.times import WEEKDAYS
 
 ROUND_TIMES = (1, 2, 5, 10, 30, 60, 120, 300, 900, 1800, 3600, 7200, 14_400, 43_200, 86_400, 604_800, 2_419_200)  # s
-WAITING = {"wait", "service-level", "lead-time", "wip"}  # the figures that mean little where no job may wait
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,7 +207,7 @@ def _closed(system: System, given: Given, findings: Findings, name: str) -> Fitt
 
 def _slots(system: System, given: Given, findings: Findings) -> Integers:
     """The waiting places beside servers that are sized: the log's, unless the question would then be empty."""
-    waiting, slots = bool(given.figures & WAITING) or given.within is not None, system.slots
+    waiting, slots = given.about_waiting, system.slots
     if given.slots is not None or system.trace.firsts is not None:
         return np.where(slots == UNKNOWN, UNLIMITED * waiting, slots)
     if waiting and "loss" not in given.figures and (slots == 0).any():

@@ -70,7 +70,10 @@ def from_jobs(log: Log, given: Given, findings: Findings) -> System:
         everyone = Names("station", log.stations)
         stated = given.jobs_per_unit * per_station(given.current, given.spell("current"), everyone, None)
     kept = [number for number, rows in enumerate(groups) if len(rows)]
-    stations = [_station(window.rows_of(log, groups[i]) if len(groups) > 1 else log, log, stated[i], rng) for i in kept]
+    stations = [
+        _station(window.rows_of(log, groups[i]) if len(groups) > 1 else log, log, stated[i], given.about_waiting, rng)
+        for i in kept
+    ]
     names = tuple(log.stations[number] for number in kept)
     _describe(log, dict(zip(names, stations, strict=True)), findings)
 
@@ -122,7 +125,7 @@ def leeway_of(log: Log) -> float:
     return 2e-6 + separately_rounded * (log.resolution + log.duration_resolution / 2)
 
 
-def _station(log: Log, whole: Log, stated: int, rng: np.random.Generator) -> _Station:
+def _station(log: Log, whole: Log, stated: int, waiting: bool, rng: np.random.Generator) -> _Station:
     leeway, served = leeway_of(log), ~log.rejected
     own = _Station(log.arrival, durations.completed(log.duration, log.censored, whole.duration, rng))
     start = log.arrival if log.start is None else log.start
@@ -138,7 +141,7 @@ def _station(log: Log, whole: Log, stated: int, rng: np.random.Generator) -> _St
             own.inferred = "starts"
             _with_waits(own, log, start, stated, rng)
         else:
-            _without_waits(own, log, rng)
+            _without_waits(own, log, waiting, rng)
 
     if "duration" not in log.columns:
         own.duration = durations.unrounded(own.duration, log.resolution, rng)
@@ -149,7 +152,7 @@ def _station(log: Log, whole: Log, stated: int, rng: np.random.Generator) -> _St
     return own
 
 
-def _without_waits(own: _Station, log: Log, rng: np.random.Generator) -> None:
+def _without_waits(own: _Station, log: Log, waiting: bool, rng: np.random.Generator) -> None:
     """Every job was served at once or turned away, or else it waited before the log saw it."""
     leeway, served = leeway_of(log), ~log.rejected
     start, end = log.arrival[served], (log.arrival + own.duration)[served]
@@ -161,12 +164,14 @@ def _without_waits(own: _Station, log: Log, rng: np.random.Generator) -> None:
         return
     busy = Occupancy(start, end, leeway)
     level, queued = occupancy.limit(busy, leeway + log.resolution / 2)
-    if queued:
+    if blurred := not level and 0 < log.resolution < 0.5 * own.duration.mean():
+        level, queued = occupancy.blurred_limit(start, end, leeway, rng), waiting  # the question says what full meant
+    if level and queued:
         waited = (occupancy.near(busy.ends, start, leeway) > 0) & (busy.at(start, leeway) >= level)
         own.arrival, own.inferred = occupancy.unlogged_arrivals(start, waited, rng), "arrivals"
         own.servers, own.slots = level, UNLIMITED
     elif level:
-        _add_hidden(own, busy, level, rng)
+        _add_hidden(own, busy, level, rng, blurred)
         own.servers, own.slots = level, 0
 
 
@@ -227,8 +232,8 @@ def _servers(own: _Station, log: Log, start: Floats, end: Floats, full: Floats) 
     return most[place]
 
 
-def _add_hidden(own: _Station, present: Occupancy, level: int, rng: np.random.Generator) -> None:
-    hidden = occupancy.turned_away(present, level, rng)
+def _add_hidden(own: _Station, present: Occupancy, level: int, rng: np.random.Generator, blurred: bool = False) -> None:
+    hidden = occupancy.turned_away(present, level, rng, blurred)
     own.arrival, own.hidden = np.append(own.arrival, hidden), len(hidden)
 
 

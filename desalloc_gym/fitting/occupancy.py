@@ -74,7 +74,19 @@ def limit(present: Occupancy, leeway: float) -> tuple[int, bool]:
     return most * bool(stopped and random), False
 
 
-def turned_away(present: Occupancy, level: int, rng: np.random.Generator) -> Floats:
+def blurred_limit(start: Floats, end: Floats, leeway: float, rng: np.random.Generator) -> int:
+    """The most jobs at once if that was a limit, or 0, where times are too coarse to show arrivals stop.
+
+    It was if it is often passed once neighbouring jobs exchange their durations (a permutation test).
+    """
+    start, lengths = start[:200_000], (end - start)[:200_000] - leeway
+    most = Occupancy(start, start + lengths).most
+    other = Occupancy(start, start + lengths[np.argsort(np.arange(len(start)) + rng.normal(0, NEIGHBOURS, len(start)))])
+    passed = other.begins[other.found == most]
+    return most * bool((np.diff(passed) > 2 * (lengths.mean() + leeway)).sum() >= EVIDENCE)
+
+
+def turned_away(present: Occupancy, level: int, rng: np.random.Generator, blurred: bool = False) -> Floats:
     """Arrivals for the times when the station was full, at the rate seen around each when it was not."""
     began, ended = present.spells(level)
     clock = _open_time(present.begins, began, ended)
@@ -84,11 +96,11 @@ def turned_away(present: Occupancy, level: int, rng: np.random.Generator) -> Flo
     after = (np.searchsorted(clock, clock[at] + reach, "right") - at - 1).mean() / reach
     blocks = gaps[: len(gaps) // NEIGHBOURS * NEIGHBOURS].reshape(-1, NEIGHBOURS).mean(axis=1)
     uneven = len(blocks) > 3 and blocks.var() * NEIGHBOURS > (1 + 3 * (2 / len(blocks)) ** 0.5) * gaps.mean() ** 2
-    if uneven or after > rates[0] * (1 + 4 / np.sqrt(len(began))):
+    if uneven or (not blurred and after > rates[0] * (1 + 4 / np.sqrt(len(began)))):
         total = np.append(0, np.minimum(gaps, 6 * reach).cumsum())  # a night is no sign of a low rate
         first, last = np.clip(at - NEIGHBOURS // 3, 0, len(gaps)), np.clip(at + NEIGHBOURS, 0, len(gaps))
         rates = np.minimum((last - first) / np.maximum(total[last] - total[first], 1e-300), 20 / reach)
-        excess, error = after / rates.mean() - 1, 1 / np.sqrt(len(began))
+        excess, error = (after / rates.mean() - 1) * (not blurred), 1 / np.sqrt(len(began))
         rates *= 1 + excess**3 / (excess**2 + 4 * error**2)  # as far as that is more than chance
     expected = np.append(0, (rates * (ended - began)).cumsum())
     marks = np.sort(rng.uniform(0, expected[-1], round(expected[-1])))

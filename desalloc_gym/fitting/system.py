@@ -19,6 +19,7 @@ from desalloc_gym.util.errors import Names
 from desalloc_gym.util.tables import Floats, Integers
 
 Tables = dict[str, Any]  # of a scenario file
+WAITING = {"wait", "service-level", "lead-time", "wip"}  # the figures that mean little where no job may wait
 UNKNOWN = -1  # servers or slots
 PerStation = float | str | Sequence[float] | Mapping[str, float]
 """One number for all, a number for each station in order, or numbers by name. As text: `4,2` or `a=4,b=2`."""
@@ -44,6 +45,10 @@ class Given:
     figures: frozenset[str] = frozenset()  # those that the question names
     timetable: bool = False  # whether it asks for one
     spell: Callable[[str], str] = str  # an option's name, for messages
+
+    @property
+    def about_waiting(self) -> bool:
+        return bool(self.figures & WAITING) or self.within is not None
 
 
 @dataclass

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from desalloc_gym.evaluator.bins import Bins
 from desalloc_gym.evaluator.estimate import Estimate
 from desalloc_gym.evaluator.replay import FEWEST_JOBS, replay_of
-from desalloc_gym.evaluator.resampling import load_error, load_met, resampled, resampled_days
+from desalloc_gym.evaluator.resampling import DAY, load_error, load_met, resampled, resampled_days
 from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.model.layout import UNLIMITED
 from desalloc_gym.model.tallies import ratio
@@ -27,7 +27,7 @@ JOBS = 40_000, 150_000  # of the further traffic, unless the log is about as lon
 SURE = 1.3  # standard errors of the load that are kept in hand
 # More than half a unit's worth would buy little safety, at the price of units that are not needed.
 IN_HAND, SHARES = 0.3, (0.015, 0.05)  # so at most so many servers' work, between these shares of the load
-TIMETABLE_SHARE = 0.025
+DAILY, WEEKLY = 0.02, 0.04  # the same for timetables. A weekly one is fitted to few of each weekday
 ROUTED = 0.4  # of that, in a network, whose lead time and throughput follow the work directly
 PARTS = 4  # of a log, whose needs show its drift
 
@@ -143,7 +143,8 @@ class LogConfirmation(Confirmation):
         if self.goal.targets:
             servers = layout.resource == "servers"
             most = np.clip(IN_HAND / max(load_met(trace, works), 1.0), *SHARES) if servers else SHARES[0]
-            self._in_hand = min(SURE * self._error, TIMETABLE_SHARE if periods else float(most))
+            sure, most = (1.5 * SURE, WEEKLY) if cycle > DAY else (SURE, DAILY if periods else float(most))
+            self._in_hand = min(sure * self._error, most)
             self._in_hand *= 1.0 if trace.firsts is None else ROUTED
         if trace.width:
             trace = resampled_days(trace, layout.calendar or 0.0, cycle) if periods else trace
