@@ -70,7 +70,7 @@ def test_the_command_keeps_its_keys_and_adds_the_details(desalloc):
         ({"targets": ["throughput=1"]}, "a figure, >= or <="),
         ({"targets": ["wip<=many"]}, "finite number"),
         ({"minimise": "wip"}, "goes with a target"),
-        ({"targets": ["wip<=9"], "minimise": "wip", "budget": 3}, "either a budget"),
+        ({"targets": ["wip<=9"], "minimise": "units", "budget": 3}, "either a budget"),
         ({"floor": 90}, "such as 0.9"),
         ({"frontier": True, "method": "surrogate"}, "only with the method auto"),
     ],

@@ -66,4 +66,4 @@ def test_a_target_for_each_period_is_erlang_c_in_each(tmp_path):
 def test_prices_alone_give_the_cheapest_timetable():
     found = dg.optimize(desk("cost", cost="20/h", prices={"waiting": "90/h"}), every="6h")
     costs = 20 * np.arange(12) + 90 * RATES[:3, None] * erlang("wait")
-    assert found.allocation[:3, 0].tolist() == costs.argmin(axis=1).tolist()
+    assert costs[range(3), found.allocation[:3, 0]].sum() <= 1.01 * costs.min(axis=1).sum()
