@@ -74,11 +74,17 @@ def pay(rates: Payment, account: Account, amount: float, base: float, elapsed: f
 
 
 def pay_for(
-    counts: Counts, allocation: Allocation, moves: int, progress: float, rates: Rows[Payment], account: Rows[Account]
+    counts: Counts,
+    amount: float,
+    allocation: Allocation,
+    moves: int,
+    progress: float,
+    rates: Rows[Payment],
+    account: Rows[Account],
 ) -> None:
-    """As `pay`, for an interval that the kernel did not run."""
+    """As `pay`, for an interval that the kernel did not run, and whose stations added `amount` to the objective."""
     layout, objective = counts.layout, counts.layout.objective
-    amount = counts.amounts.sum() + objective.spend * layout.spend(allocation) * counts.time
+    amount += objective.spend * layout.spend(allocation) * counts.time
     _pay(rates, account, amount - objective.sign * layout.move_cost * moves, counts.base, counts.time, progress)
 
 

@@ -19,9 +19,12 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from desalloc_gym.agents.learned.policy import Pace
 from desalloc_gym.envs.actions import form_of
+from desalloc_gym.envs.interface import layout
 from desalloc_gym.envs.make import require_rl
 from desalloc_gym.envs.observations import kind_of
+from desalloc_gym.model import Span
 from desalloc_gym.model.fingerprint import fingerprint
 from desalloc_gym.util.errors import NotApplicable
 from desalloc_gym.util.tables import Floats
@@ -69,7 +72,7 @@ class Sb3Factory:
     wrappers: Sequence[Callable[[Any], Any]] = ()
 
     def __call__(self, env: gym.Env[Any, Any]) -> "Sb3Agent":
-        return Sb3Agent(self._policy, self.scaling, self.frame_stack, env)
+        return Sb3Agent(self._policy, self.scaling, self.frame_stack, env, bool(self.wrappers))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -83,7 +86,7 @@ class Sb3Factory:
 class Sb3Agent:
     """Does for one environment what `VecNormalize` and `VecFrameStack` did in training, in the same order."""
 
-    def __init__(self, policy: Any, scaling: Scaling | None, frames: int, env: gym.Env[Any, Any]) -> None:
+    def __init__(self, policy: Any, scaling: Scaling | None, frames: int, env: gym.Env[Any, Any], wrapped: bool) -> None:
         given: Any = getattr(env, "single_observation_space", env.observation_space)
         seen, self._shape = policy.observation_space, policy.observation_space.shape
         width, wanted = given.low.size, seen.low.size
@@ -103,6 +106,13 @@ class Sb3Agent:
             hint = hint if wanted % width == 0 else ""
             raise NotApplicable(f"the model observes {wanted} features, and this task gives {frames * width}{hint}")
         self.policy, self.scaling = policy, scaling
+        pace = Pace(layout(env), Span.parse(trained) if (trained := getattr(policy.action_space, "interval", None)) else None)
+        if wrapped and pace.layout.observe == "state" and pace.stretch != 1:
+            raise NotApplicable(
+                f"the model was trained on intervals of {pace.trained}, and what its wrappers show of this task's "
+                f"{pace.layout._interval} cannot be rescaled; set control.interval in the scenario, or train it again"
+            )
+        self._pace = None if wrapped else pace
         self._scales_frames = scaling is not None and scaling.mean.size == width
         self._frames = np.zeros((frames, width), np.float32)
         self._masked = "action_masks" in inspect.signature(policy.predict).parameters
@@ -112,6 +122,7 @@ class Sb3Agent:
         self._frames[:], self._state = 0, None
 
     def act(self, obs: Any, info: dict[str, Any]) -> Any:
+        obs = self._pace.shown(obs) if self._pace else obs
         self._frames[:-1] = self._frames[1:]
         self._frames[-1] = np.ravel(self.scaling.apply(obs) if self.scaling and self._scales_frames else obs)
         seen = self._frames.reshape(self._shape)

@@ -75,12 +75,7 @@ class PolicyAgent:
         self.policy, self.layout = policy, layout
         here = layout._scales.rate, layout._scales.objective(layout)
         self._factors = np.divide(here, here if policy.observe == "state" else policy.about.get("scales", here))
-        self._trained = Span.parse(policy.about["interval"]) if "interval" in policy.about else None
-        if policy.observe == "state" and not 1 / MOST_STRETCH <= self._stretch() <= MOST_STRETCH:
-            raise NotApplicable(
-                f"it was trained on intervals of {self._trained}, and this task's are {layout._interval}, over "
-                f"{MOST_STRETCH} times longer or shorter; set control.interval in the scenario, or train it again"
-            )
+        self._pace = Pace(layout, Span.parse(policy.about["interval"]) if "interval" in policy.about else None)
         self._memory = MovingAverages(self._observed, policy.about["memory"])
         self._rows = EntryRows(layout, policy.observe, self._memory.values().size) if policy.about["shared"] else None
         self.reset()
@@ -90,11 +85,9 @@ class PolicyAgent:
 
     def act(self, obs: Any, info: dict[str, Any]) -> Any:
         about, space, current = self.policy.about, self.layout.space, np.asarray(info["allocation"])
-        seen = rescaled(np.asarray(obs)[: self._observed], self.layout, *self._factors)
-        if (stretch := self._stretch()) != 1 and self.policy.observe == "state":
-            seen = _per_interval(seen, self.layout, stretch)
+        seen = self._pace.shown(rescaled(np.asarray(obs)[: self._observed], self.layout, *self._factors))
         if self._begun:
-            self._memory.add(seen[None], stretch)
+            self._memory.add(seen[None], self._pace.stretch)
         else:
             self._memory.restart(seen[None])
         self._begun = True
@@ -109,20 +102,34 @@ class PolicyAgent:
             action = steered(self.layout, self.policy.actions, outputs, current, about["step"], about["carry"])
         return self.layout.to_action(allocation_after(space, self.policy.actions, action, current), current)
 
-    def _stretch(self) -> float:
-        """The length of the last interval, in those of its training."""
+
+class Pace:
+    """A task's intervals beside those of a policy's training. If these are not known, they are the task's at first."""
+
+    def __init__(self, layout: EnvLayout, trained: Span | None) -> None:
+        self.layout, self.trained = layout, trained or layout._interval
+        if layout.observe == "state" and not 1 / MOST_STRETCH <= self.stretch <= MOST_STRETCH:
+            raise NotApplicable(
+                f"it was trained on intervals of {trained}, and this task's are {layout._interval}, over "
+                f"{MOST_STRETCH} times longer or shorter; set control.interval in the scenario, or train it again"
+            )
+
+    @property
+    def stretch(self) -> float:
+        """The length of the last interval, in those of the training."""
         here, rate = self.layout._interval, self.layout._scales.rate
-        trained, pace = self._trained or here, {"time": 1.0, "departures": rate, "events": 2 * rate}
-        return (here.amount / pace[here.unit]) / (trained.amount / pace[trained.unit])
+        pace = {"time": 1.0, "departures": rate, "events": 2 * rate}
+        return (here.amount / pace[here.unit]) / (self.trained.amount / pace[self.trained.unit])
 
-
-def _per_interval(state: NDArray[np.float32], layout: Layout, stretch: float) -> NDArray[np.float32]:
-    """A state as intervals `stretch` times shorter would show it. Only its arrivals and its ages depend on them."""
-    state, columns = state.copy(), queue_columns(layout, "state")
-    for feature, factor in (("arrivals", 1 / stretch), ("age", stretch)):
-        own = columns[:, (*FEATURES, *PRESENT).index(feature)]
-        state[own] = np.minimum(np.log1p(factor * np.expm1(4 * state[own])) / 4, LARGEST)
-    return state
+    def shown(self, obs: NDArray[np.float32]) -> NDArray[np.float32]:
+        """As an interval of the training would show it. Only the arrivals and the ages of a state depend on that."""
+        if self.layout.observe != "state" or (stretch := self.stretch) == 1:
+            return obs
+        state, columns = obs.copy(), queue_columns(self.layout, "state")
+        for feature, factor in (("arrivals", 1 / stretch), ("age", stretch)):
+            own = columns[:, (*FEATURES, *PRESENT).index(feature)]
+            state[..., own] = np.minimum(np.log1p(factor * np.expm1(4 * state[..., own])) / 4, LARGEST)
+        return state
 
 
 def shape_of(layout: Layout) -> str:

@@ -6,6 +6,7 @@ its view a job that was reported late is played back with a delay, and so stands
 """
 
 import statistics
+from bisect import bisect_left
 from collections import defaultdict, deque
 from typing import Any
 
@@ -15,16 +16,27 @@ from numpy.typing import NDArray
 
 from desalloc_gym.live.clock import HOUR, Clock
 from desalloc_gym.live.observed_jobs import EVENTS, GONE, TIMES, UNKNOWN, VISIT, Change, Mask, Visits, refuse
-from desalloc_gym.live.recording import Interval, activities, gone_at, is_late, staffed, tallies_between
+from desalloc_gym.live.recording import (
+    Interval,
+    activities,
+    gone_at,
+    is_late,
+    loss_sum,
+    on_duty,
+    overtime,
+    staffed,
+    tallies_between,
+)
 from desalloc_gym.model import DEPART, Allocation, Layout
-from desalloc_gym.sim import BLOCKED, SERVING, WAITING
+from desalloc_gym.sim import BLOCKED, SERVING, WAITING, Record
 from desalloc_gym.sim.record import NONE, Tally
 from desalloc_gym.util.tables import Floats, Integers, Rows, rows
 
-# A visit as it was reported. The agent sees it `lag` later, with its wait `cut` by some time, until it is `closed`.
-ENTRY = np.dtype([("visit", VISIT), ("lag", "f8"), ("cut", "f8"), ("closed", "f8")])
+# A visit as reported, first at the call `heard`. The agent sees it `lag` later, with its wait `cut`, until `closed`.
+ENTRY = np.dtype([("visit", VISIT), ("lag", "f8"), ("cut", "f8"), ("closed", "f8"), ("heard", "f8")])
 Entries = NDArray[Any]  # of ENTRY
 INSTANT = 1e-7  # shorter than any clock tells
+ROUNDING = 1e-3  # by which two reports may differ in the arrival of one visit
 CALLS = 15  # with news, over which the feed's usual delay and volume are taken
 MANY = 10  # visits with news. Chance does not explain a silence after so many, or so many more than usual
 SILENCE = 15, 900.0  # the longest that is taken for a feed that is down, in intervals and in time
@@ -37,6 +49,8 @@ class Ledger:
         self.now = self.shown = 0.0  # how far the books go, and the agent's view
         self.changes: list[Change] = []  # of staffing, in order
         self.held: list[tuple[float, list[int]]] = []  # the stations' servers, from each time at which they changed
+        self.calls: list[float] = []  # the starts of the intervals in the books
+        self.duty: list[Change] = []  # of the servers that the allocation gave in them
         self.forgotten = -np.inf  # the last time at which a visit left that is no longer held
         self.feed: deque[tuple[float, int]] = deque(maxlen=CALLS)  # the delay of each call's news, and its visits
         self.owed = rows(Tally, len(layout.stops))  # corrections that would have made the agent's tallies negative
@@ -48,6 +62,7 @@ class Ledger:
         layout, start, known = self.layout, self.now, len(self.entries)
         self.entries = entries = np.concatenate([self.entries, np.zeros((places >= known).sum(), ENTRY)])
         entries["visit"][known:], entries["closed"][places] = news[places >= known], np.inf
+        entries["heard"][known:] = now
         active = self._active(entries["closed"] >= self.shown)
         unseen, before = active >= known, entries["visit"][active]
         entries["visit"][places] = news
@@ -60,6 +75,8 @@ class Ledger:
         changes = sorted(dict.fromkeys([*self.changes, *staffing]), key=lambda change: change[0])
         then = np.where(unseen, -INSTANT, start)  # a job that came before time 0 is present, and is no arrival
         booked, shown, self.now = self._interval(start, now, units, old, then, new, changes), [], now
+        if self.calls and (since := min([_first_change(old, new, unseen, start), *(c[0] for c in staffing)])) < start:
+            booked = self._revised(booked, since, active, old, new, changes)
         if len(ends):
             old, then = self._schedule(own, old, new, unseen)
             own["cut"] = self._cuts(own, new, units)
@@ -73,6 +90,35 @@ class Ledger:
             then, self.shown, self.changes = np.full(len(old), end), end, [c for c in changes if c[0] <= end]
         return booked, shown
 
+    def note(self, record: Record) -> None:
+        """Keep what a late report will need to know of an interval in the books."""
+        if record.start not in self.calls[-1:]:
+            last = {station: servers for _, station, servers in self.duty}
+            duty = on_duty(self.layout, record.start, record.allocation, record.usable, record.grants)
+            self.duty += [change for change in duty if change[0] > record.start or last.get(change[1]) != change[2]]
+            self.calls.append(record.start)
+
+    def _revised(
+        self, booked: Interval, since: float, active: Integers, old: Visits, new: Visits, changes: list[Change]
+    ) -> Interval:
+        """Overtime and `loss-sum` are no sums over visits, so the intervals of which there is news are counted again.
+
+        The `active` entries were `old` and are `new`.
+        """
+        layout, start, entries = self.layout, booked.start, self.entries
+        edges = np.array([*self.calls[max(bisect_left(self.calls, since) - 1, 0) :], start, booked.end])
+        present = self._active(entries["closed"] >= edges[0])
+        others = ~np.isin(present, active)
+        settled, heard = joined(entries["visit"][present], layout, start)[others], entries["heard"][present[others]]
+        heard = np.append(heard, entries["heard"][active])
+        old, new = np.concatenate([settled, old])[heard <= start], np.concatenate([settled, new])
+        booked.tallies["overtime"] += overtime(layout, [*self.duty, *changes], new, edges[0], start)
+        booked.tallies["overtime"] -= overtime(layout, [*self.duty, *self.changes], old, edges[0], start)
+        if not layout.objective.per_station:
+            return booked
+        before = loss_sum(layout, old, heard[heard <= start], edges[:-1])
+        return booked._replace(amount=loss_sum(layout, new, heard, edges) - before)
+
     def seems_down(self, now: float) -> bool:
         """Whether a call with no report is more likely a fault of the feed than the end of the traffic."""
         length, recent = now - self.now, list(self.feed)[-3:]
@@ -85,9 +131,11 @@ class Ledger:
         over = self.entries["closed"] < horizon
         if over.sum() > len(over) / 16:  # in bulk, since it copies the rest
             self.entries, dropped = self.entries[~over], self.entries[over]
-            self.forgotten = max(self.forgotten, float((dropped["closed"] - dropped["lag"] + dropped["cut"]).max()))
-        last = {change[1]: change for change in self.changes if change[0] <= self.forgotten}
-        self.changes = [c for c in self.changes if c[0] > self.forgotten or c is last[c[1]]]
+            self.forgotten = max(
+                self.forgotten, float((dropped["closed"] - dropped["lag"] + dropped["cut"]).max()) + INSTANT
+            )
+        self.changes, self.duty = _in_force(self.changes, self.forgotten), _in_force(self.duty, horizon)
+        del self.calls[: bisect_left(self.calls, horizon)]
         del self.held[: sum(time < horizon for time, _ in self.held[1:])]
 
     def merged(self, reports: Visits, staffing: list[Change], clock: Clock) -> tuple[Integers, Visits]:
@@ -97,14 +145,12 @@ class Ledger:
         time in the hour that the clocks repeat can be taken either way.
         """
         entries, first = self.entries, reports["arrival"].min(initial=np.inf)
-        held = np.flatnonzero(entries["closed"] >= first - HOUR * bool(clock.zone))
+        held = np.flatnonzero(entries["closed"] >= first - (HOUR if clock.zone else ROUNDING))
         visits = np.concatenate([entries["visit"][held], reports])
-        stations, arrivals = self.layout.stop_station[visits["stop"]], clock.on_wall(visits["arrival"])
-        keys = pd.DataFrame({"job": visits["job"], "station": stations, "arrival": arrivals})
-        keys = pd.util.hash_pandas_object(keys.round(6), index=False)
+        keys = _keys(visits, clock.on_wall(visits["arrival"]), self.layout)
         owner, alike = np.arange(len(visits)), defaultdict(list)
-        for row, key in keys[keys.duplicated(keep=False)].items():
-            visit, others = visits[row], alike[key]
+        for row in np.flatnonzero(np.bincount(keys)[keys] > 1).tolist():
+            visit, others = visits[row], alike[keys[row]]
             if row < len(held):
                 others.append(row)
             elif visit["job"]:
@@ -185,7 +231,8 @@ class Ledger:
         staffing = staffed(layout, self.changes, changes, start, end, tallies)
         jobs["was"], jobs["missed"] = activities(old, then), jobs["missed"] | is_late(old, layout, then)
         routed = (old["target"] == UNKNOWN) & (new["target"] != UNKNOWN)  # the choice is news, though it has left
-        jobs = jobs[((jobs["was"] != GONE) | routed) & (jobs["arrival"] <= end)]
+        stayed = gone_at(new) > start  # though it may have been taken to have left
+        jobs = jobs[((jobs["was"] != GONE) | routed | stayed) & (jobs["arrival"] <= end)]
         return Interval(start, end, units, jobs[np.argsort(jobs["arrival"], kind="stable")], staffing, tallies, end)
 
     def _carry_over(self, tallies: Rows[Tally]) -> None:
@@ -193,6 +240,37 @@ class Ledger:
         for name in set(Tally.dtype.names or ()) - {"extra_servers"}:
             total = tallies[name] + self.owed[name]
             tallies[name], self.owed[name] = np.maximum(total, 0), np.minimum(total, 0)
+
+
+def _keys(visits: Visits, arrivals: Floats, layout: Layout) -> Integers:
+    """A number that the reports of one visit share.
+
+    Two programs seldom write an arrival to the same digit. Where no job comes back, an id that arrives again within
+    `ROUNDING` is therefore the same visit, unless that one is known to have left.
+    """
+    stations = layout.stop_station[visits["stop"]]
+    order = np.lexsort((arrivals, stations, visits["job"]))
+    visits, gaps = visits[order], np.diff(arrivals[order], prepend=-np.inf)
+    same = (visits["job"] == np.roll(visits["job"], 1)) & (stations[order] == np.roll(stations[order], 1))
+    exact = (~same | (gaps > 1e-6)).cumsum() - 1
+    gone = np.fmin.reduceat(np.fmin(gone_at(visits), visits["end"]), np.flatnonzero(np.diff(exact, prepend=-1)))
+    rounded = (gaps <= ROUNDING) & (visits["job"] != 0) & ~(gone[exact - 1] <= visits["arrival"]) & (not layout.links)
+    keys = np.empty(len(visits), np.int64)
+    keys[order] = (~(same & ((gaps <= 1e-6) | rounded))).cumsum()
+    return keys
+
+
+def _in_force(changes: list[Change], since: float) -> list[Change]:
+    last = {change[1]: change for change in changes if change[0] <= since}
+    return [change for change in changes if change[0] > since or change is last[change[1]]]
+
+
+def _first_change(old: Visits, new: Visits, unseen: Mask, until: float) -> float:
+    """The earliest time up to `until` of which `new` says something else than `old`; infinite if there is none."""
+    moments = [(v["arrival"], v["start"], gone_at(v)) for v in (old, new)]
+    was, now = (np.where(np.array(times) <= until, times, np.inf) for times in moments)
+    was[:, unseen] = np.inf
+    return float(np.minimum(was, now)[was != now].min(initial=np.inf))
 
 
 def _agreement(visit: Any, report: Any) -> int:
@@ -209,6 +287,9 @@ def _update(visit: Any, report: Any, shown: float, position: int) -> None:
     for name in TIMES:
         if not np.isnan(report[name]) and (ahead if name == "duration" else not visit[name] <= shown):
             visit[name] = report[name]
+    for name, earlier in (("start", "arrival"), ("abandoned", "arrival"), ("end", "start"), ("left", "end")):
+        if visit[name] < visit[earlier]:  # as the two reports were rounded
+            visit[name] = visit[earlier]
     if abs(visit["start"] - report["start"]) > 1e-6:
         visit["duration"] = visit["end"] - visit["start"]
     if report["target"] != UNKNOWN and (ahead or visit["target"] == UNKNOWN):

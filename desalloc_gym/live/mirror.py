@@ -55,6 +55,7 @@ class Mirror(gym.Env[Any, Any]):
         progress = self.clock / horizon.amount  # it goes on past 1, since a live system does not stop there
         pay_for(
             counts,
+            counts.amounts.sum() if self.coming.amount is None else self.coming.amount,
             units,
             moves,
             min(progress, 1.0) if before < horizon.amount else progress,

@@ -7,6 +7,7 @@ import numpy as np
 
 from desalloc_gym.live.observed_jobs import GONE, NEW, UNKNOWN, Change, Mask, Visits
 from desalloc_gym.model import DEPART, Allocation, Layout
+from desalloc_gym.model.tallies import ratio
 from desalloc_gym.sim import BLOCKED, SERVING, WAITING, Counts, Record
 from desalloc_gym.sim.record import NONE, Arrival, Content, Grant, Route, Service, Staffing, Tally, Wait
 from desalloc_gym.util.tables import Floats, Integers, Rows, rows as table_of
@@ -22,6 +23,7 @@ class Interval(NamedTuple):
     staffing: list[Change]  # the servers at its start, and then each change
     tallies: Rows[Tally]
     time: float  # the task's, at its end
+    amount: float | None = None  # the objective's numerator, where the tallies do not give it
 
 
 class Recorder:
@@ -39,12 +41,12 @@ class Recorder:
         self.origins: dict[int, int] = {}  # the source of each job present, where that is in doubt and matters
 
     def record(self, interval: Interval) -> Record:
-        (start, end, units, visits, staffing, tallies, _), layout = interval, self.layout
+        (start, end, units, visits, staffing, tallies, *_), layout = interval, self.layout
         populations = self._populations(visits)
         contents, missed = self._contents(visits, populations, start)
         usable, grants = self._handover(units, visits, populations, start, end)
-        tallies = tallies.copy()
-        tallies["overtime"] = _overtime(layout, interval, usable, grants)
+        tallies, duty = tallies.copy(), on_duty(layout, start, units, usable, grants)
+        tallies["overtime"] += overtime(layout, [*duty, *staffing], visits, start, end)
         return replace(
             Record.blank(layout, units, start),
             end=end,
@@ -168,25 +170,48 @@ class Recorder:
         return usable, grants
 
 
-def _overtime(layout: Layout, interval: Interval, usable: Allocation, grants: Rows[Grant]) -> Floats:
+def on_duty(layout: Layout, start: float, units: Allocation, usable: Allocation, grants: Rows[Grant]) -> list[Change]:
+    """The servers that the allocation gives its stations at `start`, and after each start-up.
+
+    One that is waited for until another station vacates it counts at once, since no job can use it before.
+    """
+    if layout.resource != "servers":
+        return []
+    servers = layout.capacities(usable if layout.startup else units)[0].tolist()
+    duty = [(start, station, servers[station]) for station in layout.entry_station.tolist()]
+    for time, entry, count in grants.tolist() if layout.startup else ():
+        servers[station := int(layout.entry_station[entry])] += count * layout.jobs_per_unit
+        duty.append((time, station, servers[station]))
+    return duty
+
+
+def overtime(layout: Layout, duty: list[Change], visits: Visits, start: float, end: float) -> Floats:
     """At each station's first stop, the time for which more of its servers were busy than were on duty."""
-    start, end, visits = interval.start, interval.end, interval.jobs[interval.jobs["start"] <= interval.end]
-    servers, steps = layout.capacities(usable)[0], []  # the changes of that excess: (station, time, size)
-    if layout.resource == "servers":
-        steps += [(layout.entry_station[entry], time, -n * layout.jobs_per_unit) for time, entry, n in grants.tolist()]
-    steps += [(station, start, -count) for station, count in enumerate(servers.tolist())]
-    for time, station, count in interval.staffing:
-        steps.append((station, time, servers[station] - count))
-        servers[station] = count
+    changes = np.array([*((-np.inf, number, each.servers) for number, each in enumerate(layout.stations)), *duty])
+    times, owners, servers = changes[np.lexsort(changes.T[:2])].T
+    steps = owners, times, np.where(times == -np.inf, 0, np.roll(servers, 1)) - servers  # of that excess
+    visits = visits[visits["start"] <= end]
     stations, ones = layout.stop_station[visits["stop"]], np.ones(len(visits))
     begun, left = (stations, visits["start"], ones), (stations, np.fmin(visits["left"], end), -ones)
-    owners, times, sizes = np.hstack([np.transpose(steps), begun, left])
+    owners, times, sizes = np.hstack([steps, begun, left])
     order = np.lexsort((times := times.clip(start, end), owners))
     owners, times, total = owners[order].astype(np.int64), times[order], sizes[order].cumsum()
     excess = total - np.append(0, total)[np.searchsorted(owners, owners)]
     lengths = np.where(np.diff(owners, append=NONE), end, np.roll(times, -1)) - times
     first_stops = np.searchsorted(layout.stop_station, owners)
     return np.bincount(first_stops, np.maximum(excess, 0) * lengths, len(layout.stops)).astype(np.float64)
+
+
+def loss_sum(layout: Layout, visits: Visits, heard: Floats, edges: Floats) -> float:
+    """The numerator of that objective, over the intervals between these times.
+
+    A job that came at the instant of a call, and was only `heard` of later, came after that call's decision.
+    """
+    came = np.where(heard > visits["arrival"], np.nextafter(visits["arrival"], np.inf), visits["arrival"])
+    arrivals, losses = counts = np.zeros((2, len(edges) + 1, len(layout.stations)))
+    for count, times in zip(counts, (came, np.where(visits["rejected"], came, visits["abandoned"])), strict=True):
+        np.add.at(count, (edges.searchsorted(times), layout.stop_station[visits["stop"]]), 1)
+    return float(np.diff(edges) @ ratio(losses, arrivals)[1:-1] @ layout.station_weights)
 
 
 def _services(visits: Visits, now: float) -> Rows[Service]:

@@ -136,6 +136,7 @@ class Live:
             "states": [steps[0][0] if steps else None for steps in (self._history, self._booked)],
             "intervals": [(i.start, i.end, i.allocation.tolist(), len(i.jobs), i.staffing, i.time) for i in intervals],
             "ledger": (ledger.now, ledger.shown, ledger.forgotten, ledger.held, ledger.changes, list(ledger.feed)),
+            "books": (ledger.calls, ledger.duty, self._booked[0][1].amount if self._booked else None),
         }
         tables = {
             "jobs": np.concatenate([blank_visits(0), *(i.jobs for i in intervals)]),
@@ -168,7 +169,8 @@ class Live:
         ledger, (*tallies, owed) = self._ledger, require_fields(tables["tallies"], Tally.dtype)
         ledger.entries, ledger.owed = require_fields(tables["entries"], ENTRY), owed
         ledger.now, ledger.shown, ledger.forgotten, ledger.held, changes, feed = about["ledger"]
-        ledger.changes = [*map(tuple, changes)]
+        ledger.calls, duty, amount = about.get("books", ([], [], None))
+        ledger.changes, ledger.duty = [*map(tuple, changes)], [*map(tuple, duty)]
         ledger.feed.extend(feed)
         pieces = np.split(
             require_fields(tables["jobs"], VISIT), np.cumsum([row[3] for row in about["intervals"]], dtype=int)
@@ -184,7 +186,7 @@ class Live:
         for interval in intervals[:-1]:
             self._show(interval)
         for interval in intervals[-1:]:
-            self._book(interval)
+            self._book(interval._replace(amount=amount))
 
     def _resume_older(self, about: dict[str, Any], tables: Arrays) -> None:
         """Formats 1 and 2 hold no ledger and no tallies, so both are made from the jobs of their intervals."""
@@ -252,6 +254,7 @@ class Live:
         self._books.coming = interval
         _, self.reward, *_, info = self._books.step(None)
         self.info = self.info | info
+        self._ledger.note(info["record"])
 
     def _decide(self, obs: Any, info: dict[str, Any]) -> None:
         self.observation = obs

@@ -120,7 +120,7 @@ class Counts(ReadOnlyArrays):
         )
         amounts = np.bincount(layout.stop_station, weighted).astype(np.float64)
         if layout.objective.per_station:
-            return layout.station_weights * (amounts / np.maximum(self.arrivals, 1)) * self.time
+            return layout.station_weights * ratio(amounts, self.arrivals) * self.time
         return amounts
 
     @property

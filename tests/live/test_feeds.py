@@ -90,7 +90,8 @@ def check_totals(seed, ways, path, agent=Inspector):
     mail = delivered(visits, changes, ways, np.random.default_rng(abs(seed)), infos[-1]["time"])
     live, booked, before = dg.Live(agent, task, keep=2), [], -1
     for step, info in enumerate(infos):
-        batch, before = [row for time, row in mail if before < time <= info["time"]], info["time"]
+        until = info["time"] if info is not infos[-1] else math.inf  # what a decision sets off is told in the next call
+        batch, before = [row for time, row in mail if before <= time < until], until
         jobs, staffing = ([row for row in batch if ("servers" in row) == kind] for kind in (False, True))
         live.update(jobs, info["time"], allocation=info["allocation"], staffing=staffing)
         booked.append(live.info["record"].counts.tallies)
@@ -98,12 +99,11 @@ def check_totals(seed, ways, path, agent=Inspector):
             live.save(path)
             (live := dg.Live(agent, task, keep=2)).restore(path)
     truth, record = [info["record"].counts.tallies for info in infos], infos[-1]["record"]
-    for name in set(truth[0].dtype.names) - {"overtime"}:  # which is no sum over visits
+    for name in set(truth[0].dtype.names):
         assert sum(each[name] for each in booked) == pytest.approx(sum(each[name] for each in truth), abs=1e-6), name
     assert live.info["record"].queued.tolist() == record.queued.tolist()
     assert live.info["record"].busy.tolist() == record.busy.tolist()
-    if not task.layout.objective.per_station:  # which averages the intervals' own fractions
-        assert live.info["episode_objective"] == pytest.approx(infos[-1]["episode_objective"])
+    assert live.info["episode_objective"] == pytest.approx(infos[-1]["episode_objective"])
 
 
 NETWORKS = [seed for seed in range(16) if untied(random_network(seed, everything=True))]
@@ -115,7 +115,7 @@ def test_each_way_of_delivering_reports_gives_the_true_totals(way, seed, tmp_pat
     check_totals(seed, [way], tmp_path / "state")
 
 
-@pytest.mark.parametrize("seed", [-1, -2, *NETWORKS])
+@pytest.mark.parametrize("seed", [-1, *NETWORKS[1:], 146, 203])  # overtime of a blocked job, and loss-sum with patience
 def test_so_does_a_random_mixture_of_them(seed, tmp_path):
     check_totals(
         seed,
@@ -211,6 +211,19 @@ def test_an_id_that_is_used_again_before_its_end_is_reported_is_another_job():
     assert live.info["record"].busy.tolist() == [1]
     with pytest.raises(ValueError, match="contradicts an earlier report"):
         live.update([{"id": 7, "arrival": 1, "rejected": True}], 180)
+
+
+def test_two_programs_that_round_an_arrival_differently_report_one_job():
+    live, totals = dg.Live("static", pool(10, 60)), np.zeros(2)
+    began = [{"id": "a", "arrival": 5.12345, "start": 5.12345}, {"id": "b", "arrival": 7, "start": 7, "end": 7.0002}]
+    ended = [
+        {"id": "a", "arrival": 5.123, "start": 5.123, "end": 70},
+        {"id": "b", "arrival": 7.0005, "start": 8, "end": 9},
+    ]
+    for step, jobs in enumerate([began, ended, ended + began], 1):
+        live.update(jobs, 60 * step)
+        totals += live.info["arrivals"][0], live.info["departures"][0]
+    assert totals.tolist() == [3, 3] and not live.info["record"].busy.any()
 
 
 def test_calls_that_were_missed_leave_the_agent_where_it_would_have_been():

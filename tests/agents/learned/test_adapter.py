@@ -74,3 +74,21 @@ def test_a_model_that_does_not_fit_is_refused_with_the_remedy(tmp_path):
         dg.sb3_agent(tmp_path / "model.zip")
     with pytest.raises(ValueError, match="must be a VecNormalize"):
         dg.sb3_agent(model, vecnormalize=tmp_path / "model.zip")
+
+
+def test_a_model_that_counts_arrivals_is_rescaled_to_another_interval_or_declines(tmp_path):
+    task = dg.load_scenario("ServerPool-v0")
+    length, seen = task.interval.amount, []
+    PPO("MlpPolicy", VecFrameStack(dg.make_sb3_env(task, 1), 2), **ON_POLICY).save(tmp_path / "model")
+    model = dg.sb3_agent(tmp_path / "model.zip", frame_stack=2)
+    for stretch in (1, 3):
+        live = dg.Live(model, task.with_options(interval=stretch * length))
+        times = [length * number / 10 for number in range(10 * stretch)]
+        live.update([{"arrival": time, "start": time, "duration": 0} for time in times], stretch * length)
+        seen.append((live.observation[1], live._agent._frames[-1, 1]))
+    assert seen[0][0] < seen[1][0] and seen[0][1] == pytest.approx(seen[1][1])
+    with pytest.raises(dg.NotApplicable, match="over 4 times longer"):
+        dg.Live(model, task.with_options(interval=5 * length))
+    wrapped = dg.sb3_agent(tmp_path / "model.zip", frame_stack=2, wrappers=[lambda env: env])
+    with pytest.raises(dg.NotApplicable, match="cannot be rescaled"):
+        dg.Live(wrapped, task.with_options(interval=2 * length))
