@@ -138,17 +138,17 @@ class Ledger:
         del self.calls[: bisect_left(self.calls, horizon)]
         del self.held[: sum(time < horizon for time, _ in self.held[1:])]
 
-    def merged(self, reports: Visits, staffing: list[Change], clock: Clock) -> tuple[Integers, Visits]:
+    def merged(self, reports: Visits, staffing: list[Change], clock: Clock, zoneless: bool) -> tuple[Integers, Visits]:
         """The places in `entries` of which there is news, or that new visits will take, and all that is known of each.
 
-        Reports are of one visit if they agree in job, station and arrival. That is read on the wall clock, since a
-        time in the hour that the clocks repeat can be taken either way.
+        Reports are of one visit if they agree in job, station and arrival. A `zoneless` one is compared on
+        the wall clock, since one in the hour that the clocks repeat can be taken either way.
         """
         entries, first = self.entries, reports["arrival"].min(initial=np.inf)
-        held = np.flatnonzero(entries["closed"] >= first - (HOUR if clock.zone else ROUNDING))
+        held = np.flatnonzero(entries["closed"] >= first - (HOUR if zoneless else ROUNDING))
         visits = np.concatenate([entries["visit"][held], reports])
-        keys = _keys(visits, clock.on_wall(visits["arrival"]), self.layout)
-        owner, alike = np.arange(len(visits)), defaultdict(list)
+        keys = _keys(visits, clock.on_wall(visits["arrival"]) if zoneless else visits["arrival"], self.layout)
+        owner, alike, fine = np.arange(len(visits)), defaultdict(list), clock.is_fine(reports["arrival"])
         for row in np.flatnonzero(np.bincount(keys)[keys] > 1).tolist():
             visit, others = visits[row], alike[keys[row]]
             if row < len(held):
@@ -157,8 +157,11 @@ class Ledger:
                 others += [] if others else [row]
                 owner[row] = others[0]
             elif agreeing := [(facts, -i) for i in others if (facts := _agreement(visits[i], visit))]:
-                others.remove(match := -max(agreeing)[1])  # with no ids, the rows of one call are different jobs
-                owner[row] = match
+                owner[row] = -max(agreeing)[1]
+                if not fine:  # jobs share such a time, so the rows of one call are different jobs
+                    others.remove(int(owner[row]))
+            elif fine:
+                others.append(row)
             if owner[row] != row:
                 _update(visits[owner[row]], visit, self.now, row - len(held))
         owners = owner[len(held) :]

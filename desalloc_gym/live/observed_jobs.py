@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from desalloc_gym.live.clock import on_clock
+from desalloc_gym.live.clock import Clock, numbers, zoneless
 from desalloc_gym.logs.table import as_text
 from desalloc_gym.model import DEPART, SCRAP, Layout
 from desalloc_gym.sim.record import NONE
@@ -38,12 +38,12 @@ def blank_visits(count: int) -> Visits:
     return rows
 
 
-def read_jobs(jobs: Any, layout: Layout, origin: Any, now: float) -> Visits:
-    """The user's rows as a table of VISIT, with times counted from `origin`."""
+def read_jobs(jobs: Any, layout: Layout, clock: Clock, now: float) -> tuple[Visits, bool]:
+    """The user's rows as a table of VISIT, and whether any arrival was read off the wall clock, with no zone."""
     frame = _frame(jobs, "jobs", COLUMNS, ("arrival", "station")[: len(layout.stations)])
     rows = blank_visits(len(frame))
     if not len(frame):
-        return rows
+        return rows, False
     stations = _numbered(frame, "station", Names("station", (each.name for each in layout.stations)), 0)
     rows["stop"] = _stops(stations, _numbered(frame, "class", Names("class", (c.name for c in layout.classes))), layout)
     rows["source"] = _numbered(frame, "source", Names("source", (each.name for each in layout.sources)))
@@ -51,10 +51,12 @@ def read_jobs(jobs: Any, layout: Layout, origin: Any, now: float) -> Visits:
         rows["target"] = _targets(rows["stop"], frame["next"], layout)
     latest = np.full(len(rows), now)
     for column in (name for name in reversed(EVENTS) if name in frame):
-        rows[column] = on_clock(frame[column], origin, f"column {column!r}", latest)
+        rows[column] = clock.since(frame[column], f"column {column!r}", latest)
         latest = np.fmin(latest, rows[column])
     if "duration" in frame:
-        rows["duration"] = on_clock(frame["duration"], None, "column 'duration'")
+        lengths = frame["duration"].infer_objects()
+        lengths = lengths.dt.total_seconds() if lengths.dtype.kind == "m" else lengths
+        rows["duration"] = numbers(lengths, "column 'duration' must be in finite numbers")
     if "rejected" in frame:
         flags = frame["rejected"].astype(object).where(frame["rejected"].notna(), False)
         refuse(~flags.isin([True, False]).to_numpy(), "must have True or False for rejected")
@@ -75,15 +77,16 @@ def read_jobs(jobs: Any, layout: Layout, origin: Any, now: float) -> Visits:
     fed = {(number, stop) for number, source in enumerate(layout.sources) for stop in source.targets}
     strays = [source != NONE and (source, stop) not in fed for source, stop in rows[["source", "stop"]].tolist()]
     refuse(np.array(strays), "is at a station that its source does not feed")
-    return rows
+    return rows, bool(clock.zone) and any(zoneless(frame["arrival"]))
 
 
-def read_staffing(changes: Any, layout: Layout, origin: Any, now: float) -> list[Change]:
-    frame = _frame(changes, "staffing", *[("time", "station", "servers")] * 2)
-    if not len(frame):
+def read_staffing(changes: Any, layout: Layout, clock: Clock, now: float) -> list[Change]:
+    if (isinstance(changes, tuple | list) and not changes) or not len(
+        frame := _frame(changes, "staffing", *[("time", "station", "servers")] * 2)
+    ):
         return []
     stations = _numbered(frame, "station", Names("station", (each.name for each in layout.stations)))
-    times = on_clock(frame["time"], origin, "column 'time'", now)
+    times = clock.since(frame["time"], "column 'time'", now)
     servers = pd.to_numeric(frame["servers"], errors="coerce")
     refuse(~np.isin(stations, layout.restaffed), "is of a station whose staffing the task never changes", "staffing")
     refuse(~(times <= now), "needs a time that is not after now", "staffing")

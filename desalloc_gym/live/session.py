@@ -98,21 +98,22 @@ class Live:
         """
         layout, clock, ledger, interval = self._layout, self._clock, self._ledger, self._scenario.interval
         end = clock.read(now, ledger.now)
+        clock = clock.following(now, end)
         if isinstance(allocation, Mapping):
             if set(allocation) != set(layout.names):
                 raise ValueError(f"allocation must name exactly {', '.join(layout.names)}")
             allocation = [allocation[name] for name in layout.names]
         held = self._decided if allocation is None else layout.space.check(allocation)
-        changes = read_staffing(staffing, layout, clock.origin, end)
-        reports = read_jobs(jobs, layout, clock.origin, end)
-        news = ledger.merged(reports, changes, clock)  # the last step that can refuse
+        changes = read_staffing(staffing, layout, clock, end)
+        reports, zoneless = read_jobs(jobs, layout, clock, end)
+        news = ledger.merged(reports, changes, clock, zoneless)  # the last step that can refuse
+        self._clock = clock
 
         # The agent is shown the task's intervals, also those that had no call, or in which the feed was down.
         steps = round((end - ledger.shown) / interval.amount) if interval.unit == "time" else 1
         down = not (len(reports) or changes or isinstance(self._agent, Timetable)) and ledger.seems_down(end)
         ends = np.linspace(ledger.shown, end, 1 if down else 1 + np.clip(steps, 1, MOST_STEPS))[1:]
         booked, shown = ledger.enter(*news, changes, held, end, ends)
-        clock.follow(now)
         for each, time in [] if self._filling() else zip(shown, clock.on_wall(ends).tolist(), strict=True):
             self._show(each._replace(time=time))
         self._book(booked)

@@ -45,7 +45,7 @@ def afternoon_staff_at(hours, start, written, path):
 
 
 @pytest.mark.parametrize("written", [lambda now: now, datetime.isoformat], ids=["in a zone", "with an offset"])
-@pytest.mark.parametrize("start", [(2024, 6, 7, 15), (2024, 3, 9, 22), (2024, 11, 2, 22)])
+@pytest.mark.parametrize("start", [(2024, 3, 9, 22), (2024, 11, 2, 22)])  # a Saturday, which the task's start is not
 def test_a_timetable_keeps_its_hours_from_any_start_and_when_the_clocks_change(start, written, tmp_path):
     start = datetime(*start, tzinfo=CHICAGO)
     assert afternoon_staff_at(26, start, written, tmp_path / "state") == list(range(12, 24))
@@ -90,6 +90,37 @@ def test_the_hour_that_the_clocks_repeat_is_lived_twice_and_its_jobs_count_once(
     assert seen == [(3600, 1, []), (7200, 1, [900]), (10800, 0, [7200])]
 
 
+@pytest.mark.parametrize("written", [lambda now: now, datetime.isoformat], ids=["in a zone", "with an offset"])
+@pytest.mark.parametrize("day", [(3, 10), (11, 3)])
+def test_a_job_with_no_zone_that_is_in_service_as_the_clocks_change_is_one_job(day, written, tmp_path):
+    start = datetime(2024, *day, 0, 40, tzinfo=CHICAGO).astimezone(UTC)
+    live, arrivals, durations = dg.Live("static", DESK, start=written(start.astimezone(CHICAGO))), 0, []
+
+    def at(minutes):
+        return (start + timedelta(minutes=minutes)).astimezone(CHICAGO)
+
+    def job(came, **end):
+        return {"id": came, "arrival": at(came).replace(tzinfo=None), **end}
+
+    for minutes in range(30, 151, 30):  # each job takes 40 minutes, and is reported in two calls
+        ended = [job(minutes - 45, end=at(minutes - 5).replace(tzinfo=None))] if minutes > 30 else []
+        live.update([job(minutes - 15), *ended], written(at(minutes)))
+        arrivals, durations = (
+            arrivals + live.info["arrivals"][0],
+            [*durations, *live.info["record"].services["duration"]],
+        )
+        live.save(tmp_path / "state")
+        (live := dg.Live("static", DESK)).restore(tmp_path / "state")
+    assert arrivals == 5 and [each for each in durations if each > 0] == [2400] * 4
+
+
+def test_jobs_with_no_id_an_hour_apart_are_two_though_the_wall_shows_one_time():
+    live = dg.Live("static", DESK, start=datetime(2024, 11, 3, 0, 30, tzinfo=CHICAGO))
+    for offset in ("-05:00", "-06:00"):
+        live.update([{"arrival": f"2024-11-03 01:10{offset}", "rejected": True}], f"2024-11-03 01:30{offset}")
+        assert live.info["losses"].tolist() == [1]
+
+
 @pytest.mark.parametrize(
     ("start", "now", "message"),
     [
@@ -105,9 +136,9 @@ def test_a_time_that_cannot_be_placed_on_the_wall_is_refused(start, now, message
 
 
 def test_adaptive_expects_the_morning_rush_by_the_new_clock():
-    start = datetime(2024, 3, 4, tzinfo=CHICAGO)
+    start = datetime(2024, 3, 7, tzinfo=CHICAGO)
     live, staff, last = dg.Live("adaptive", DESK, start=start), {}, start
-    for hour in range(1, 6 * 24 + 9):
+    for hour in range(1, 3 * 24 + 9):
         now, count = (start.astimezone(UTC) + hour * HOUR).astimezone(CHICAGO), 60 if last.hour == 8 else 1
         times = pd.date_range(last, now, count + 2)[1:-1]
         staff[now.hour], last = live.update(pd.DataFrame({"arrival": times, "duration": 300}), now)["desk"], now

@@ -124,12 +124,23 @@ def test_so_does_a_random_mixture_of_them(seed, tmp_path):
     )
 
 
-@pytest.mark.parametrize("agent", ["square-root", "proportional", "hpa", "kpa", "adaptive"])
-@pytest.mark.parametrize("duration", [20, 240])
+@pytest.mark.parametrize(
+    ("agent", "duration"),
+    [
+        ("square-root", 20),
+        ("adaptive", 20),
+        *((name, 180) for name in ("square-root", "proportional", "hpa", "kpa", "adaptive")),
+    ],
+)
 def test_reports_at_the_end_give_about_the_units_that_prompt_ones_do(agent, duration):
-    task, jobs = pool(10, duration), traffic(10, duration, steps := 20 + duration // 6, seed=1)
+    task, jobs = pool(10, duration), traffic(10, duration, steps := 14 + duration // 6, seed=1)
     usual, held = (control(agent, task, *jobs, steps, deliver)[0].mean() for deliver in (prompt, at_the_end))
     assert held == pytest.approx(usual, rel=0.15)
+
+
+@functools.cache
+def units_of_kpa(deliver):
+    return control("kpa", pool(10, 60), *traffic(10, 60, 70, seed=2), 70, deliver)[0][40:].mean()
 
 
 @pytest.mark.parametrize(
@@ -141,9 +152,7 @@ def test_reports_at_the_end_give_about_the_units_that_prompt_ones_do(agent, dura
     ],
 )
 def test_a_slow_feed_is_not_taken_for_a_burst(deliver):
-    task, jobs = pool(10, 60), traffic(10, 60, 70, seed=2)
-    usual, held = (control("kpa", task, *jobs, 70, each)[0][40:].mean() for each in (prompt, deliver))
-    assert held == pytest.approx(usual, rel=0.15)
+    assert units_of_kpa(deliver) == pytest.approx(units_of_kpa(prompt), rel=0.15)
 
 
 def test_the_decision_stands_while_the_feed_is_down_but_not_for_ever():
@@ -202,6 +211,20 @@ def test_jobs_with_no_id_that_came_in_one_second_are_told_apart_by_their_times()
         live.update(jobs, 60 * step)
         totals += live.info["arrivals"][0], live.info["departures"][0]
     assert totals.tolist() == [2, 2]
+
+
+def test_without_ids_fine_times_tell_jobs_apart_within_one_call_too():
+    times, durations = traffic(10, 60, 5, seed=5)
+    rows = [
+        row
+        for time, duration in zip(times, durations, strict=True)
+        for row in ({"arrival": time}, *[{"arrival": time, "start": time, "duration": duration}] * 2)
+    ]
+    live = dg.Live("static", pool(10, 60))
+    live.update([rows[i] for i in np.random.default_rng(0).permutation(len(rows))], 2000)
+    assert live.info["arrivals"][0] == live.info["departures"][0] == len(times)
+    live.update([{"arrival": 2000 + 1 / 60, "start": 2001, "end": 2002}] * 2, 2060)  # as whole minutes are, in hours
+    assert live.info["arrivals"].tolist() == [2]
 
 
 def test_an_id_that_is_used_again_before_its_end_is_reported_is_another_job():

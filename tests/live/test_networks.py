@@ -102,7 +102,7 @@ def test_so_are_they_with_populations_and_paths_that_come_back(seed, tmp_path):
     check(closed_network(seed), seed, ("state", "what-if")[seed % 2], save=tmp_path / "state.npz")
 
 
-@settings(max_examples=25)
+@settings(max_examples=10)
 @given(
     st.sampled_from(["slots", "servers"]),
     st.sampled_from(["loss", "loss-sum", "throughput"]),

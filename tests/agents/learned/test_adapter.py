@@ -78,13 +78,15 @@ def test_a_model_that_does_not_fit_is_refused_with_the_remedy(tmp_path):
 
 def test_a_model_that_counts_arrivals_is_rescaled_to_another_interval_or_declines(tmp_path):
     task = dg.load_scenario("ServerPool-v0")
-    length, seen = task.interval.amount, []
+    length, name, seen = task.interval.amount, task.layout.stations[0].name, []
     PPO("MlpPolicy", VecFrameStack(dg.make_sb3_env(task, 1), 2), **ON_POLICY).save(tmp_path / "model")
     model = dg.sb3_agent(tmp_path / "model.zip", frame_stack=2)
     for stretch in (1, 3):
         live = dg.Live(model, task.with_options(interval=stretch * length))
         times = [length * number / 10 for number in range(10 * stretch)]
-        live.update([{"arrival": time, "start": time, "duration": 0} for time in times], stretch * length)
+        live.update(
+            [{"station": name, "arrival": time, "start": time, "duration": 0} for time in times], stretch * length
+        )
         seen.append((live.observation[1], live._agent._frames[-1, 1]))
     assert seen[0][0] < seen[1][0] and seen[0][1] == pytest.approx(seen[1][1])
     with pytest.raises(dg.NotApplicable, match="over 4 times longer"):
