@@ -259,7 +259,7 @@ def _find_bins(columns: dict[str, Column], labels: list[Column], reading: Readin
                 return None
             if (np.abs(gaps / width - 1) < 0.1).mean() > 0.6:
                 return "regular"
-            return "sparse" if width >= 60 and (gaps % width == 0).mean() > 0.95 else None
+            return "sparse" if width >= 1 and (gaps % width == 0).mean() > 0.95 else None
     return "unreadable"
 
 
