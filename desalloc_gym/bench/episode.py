@@ -77,5 +77,5 @@ def run_episode(
     env.close()
     if not inner.reached_horizon:
         raise EpisodeFailed(f"with seed {seed} the episode ended early: {info.get('reason') or 'a wrapper ended it'}")
-    split = scenario.windows and (scenario.windows.split or "train")
+    split = (scenario.windows.split or "train") if scenario.windows else None
     return Episode(seed, run, inner.episode_objective, moves, decisions, seconds, view.informed, split)

@@ -109,7 +109,8 @@ def on_split(scenario: Scenario, split: str | None, default: str = "test") -> Sc
 def is_shipped(scenario: Scenario) -> bool:
     """Whether this is a shipped task, unchanged but for its split. There the reference is known to beat `static`."""
     task = shipped_id(scenario, SHIPPED_TASKS)
-    return bool(task) and on_split(load_scenario(task), scenario.windows and scenario.windows.split) == scenario
+    split = scenario.windows.split if scenario.windows else None
+    return bool(task) and on_split(load_scenario(task), split) == scenario
 
 
 def in_a_row(scenario: Scenario) -> bool:
