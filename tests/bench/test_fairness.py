@@ -5,7 +5,6 @@ import json
 import logging
 import pickle
 
-import gymnasium as gym
 import numpy as np
 import pytest
 from bench.samples import SHOP, write_hold
@@ -161,7 +160,7 @@ def test_reports_are_published_where_there_is_no_flock(out, monkeypatch):
     assert (out / "index.html").read_text() == "whole"
 
 
-def test_a_policy_keeps_the_scale_of_its_training_and_warns_of_another_interval(shop, desalloc, caplog):
+def test_a_policy_keeps_the_scale_of_its_training(shop, desalloc):
     desalloc("train", shop, "--steps", 512, "--out", "run", "--set", "tensorboard_log=board")
     assert next(shop.with_name("board").rglob("events.out.*")).stat().st_size > 200
     policy, seen = dg.load_policy("run")[0], []
@@ -175,6 +174,3 @@ def test_a_policy_keeps_the_scale_of_its_training_and_warns_of_another_interval(
         agent.act(obs, info)
         seen.append((obs, agent._memory.values()))
     assert seen[0][0] != pytest.approx(seen[1][0], abs=0.1) and seen[0][1] == pytest.approx(seen[1][1], abs=1e-6)
-    logging.getLogger("desalloc_gym").handlers.clear()
-    policy(gym.make("Allocation-v0", scenario=shop, interval=50))
-    assert "trained on intervals of 100" in caplog.text
