@@ -156,7 +156,7 @@ class Ledger:
             elif visit["job"]:
                 others += [] if others else [row]
                 owner[row] = others[0]
-            elif agreeing := [(facts, -i) for i in others if (facts := _agreement(visits[i], visit))]:
+            elif agreeing := [(facts, -i) for i in others if (facts := _agreement(visits[i], visit, zoneless))]:
                 owner[row] = -max(agreeing)[1]
                 if not fine:  # jobs share such a time, so the rows of one call are different jobs
                     others.remove(int(owner[row]))
@@ -276,9 +276,10 @@ def _first_change(old: Visits, new: Visits, unseen: Mask, until: float) -> float
     return float(np.minimum(was, now)[was != now].min(initial=np.inf))
 
 
-def _agreement(visit: Any, report: Any) -> int:
+def _agreement(visit: Any, report: Any, zoneless: bool) -> int:
     """In how many facts a report with no id agrees with a visit that came at the same time; 0 if in any it does not."""
     gaps = np.array([visit[name] - report[name] for name in ("start", "end", "abandoned")])
+    gaps[(abs(abs(gaps) - HOUR) < 1e-6) & zoneless] = 0  # the two readings of a time that the clocks repeat
     served, gave_up = (not np.isnan(np.fmin(visit[name], report[name])) for name in ("start", "abandoned"))
     differs = (abs(gaps) > 1e-6).any() or visit["rejected"] != report["rejected"] or (served and gave_up)
     return 0 if differs or visit["stop"] != report["stop"] else 1 + int(np.isfinite(gaps).sum())

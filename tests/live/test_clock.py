@@ -114,6 +114,13 @@ def test_a_job_with_no_zone_that_is_in_service_as_the_clocks_change_is_one_job(d
     assert arrivals == 5 and [each for each in durations if each > 0] == [2400] * 4
 
 
+def test_a_report_with_no_id_and_no_zone_that_is_repeated_as_its_hour_is_counts_once():
+    live = dg.Live("static", DESK, start=datetime(2024, 11, 3, 0, 30, tzinfo=CHICAGO))
+    for arrivals in (1, 0):
+        live.update([{"arrival": "2024-11-03 01:10", "end": "2024-11-03 01:15"}], "2024-11-03 01:30")
+        assert live.info["arrivals"].tolist() == live.info["departures"].tolist() == [arrivals]
+
+
 def test_jobs_with_no_id_an_hour_apart_are_two_though_the_wall_shows_one_time():
     live = dg.Live("static", DESK, start=datetime(2024, 11, 3, 0, 30, tzinfo=CHICAGO))
     for offset in ("-05:00", "-06:00"):
