@@ -36,10 +36,7 @@ def command(
     ] = False,
     jobs: Annotated[int | None, typer.Option(help="How many processes; by default one for each core.")] = None,
     scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler to run on.")] = None,
-    tls: Annotated[
-        Path | None,
-        typer.Option(help="The PEM file with that cluster's key and certificate.", exists=True, dir_okay=False),
-    ] = None,
+    tls: Annotated[Path | None, typer.Option(help="The PEM file with that cluster's key and certificate.")] = None,
     folder: Annotated[Path, typer.Option("--out", help="The folder of results.")] = Path("results"),
     as_json: AsJson = False,
     full: Annotated[bool, typer.Option("--full", help="Print every table, and not only the summary.")] = False,
