@@ -84,7 +84,7 @@ def pay_for(
 ) -> None:
     """As `pay`, for an interval that the kernel did not run, and whose stations added `amount` to the objective."""
     layout, objective = counts.layout, counts.layout.objective
-    amount += objective.spend * layout.spend(allocation) * counts.time
+    amount += objective.spend * float(layout.spend(allocation)) * counts.time
     _pay(rates, account, amount - objective.sign * layout.move_cost * moves, counts.base, counts.time, progress)
 
 

@@ -24,7 +24,7 @@ class Scales(NamedTuple):
         amount = duration if layout.objective.per_station else rate * duration
         # Rewards outweigh the cost of the units, but prices may not.
         spend = 0.0 if layout.objective.needs else layout.objective.spend * layout.spend(layout.start) * duration
-        amount = amount * _worth(scenario) + spend or amount
+        amount = amount * _worth(scenario) + float(spend) or amount
         return cls(rate, duration, amount, scenario.duration(scenario.horizon) / duration)
 
     def objective(self, layout: Layout) -> float:

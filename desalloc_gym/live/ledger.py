@@ -148,7 +148,8 @@ class Ledger:
         held = np.flatnonzero(entries["closed"] >= first - (HOUR if zoneless else ROUNDING))
         visits = np.concatenate([entries["visit"][held], reports])
         keys = _keys(visits, clock.on_wall(visits["arrival"]) if zoneless else visits["arrival"], self.layout)
-        owner, alike, fine = np.arange(len(visits)), defaultdict(list), clock.is_fine(reports["arrival"])
+        owner, fine = np.arange(len(visits)), clock.is_fine(reports["arrival"])
+        alike: defaultdict[int, list[int]] = defaultdict(list)
         for row in np.flatnonzero(np.bincount(keys)[keys] > 1).tolist():
             visit, others = visits[row], alike[keys[row]]
             if row < len(held):
@@ -187,7 +188,7 @@ class Ledger:
         """Set each entry's `lag`. Gives the visits as the agent has seen them, and up to what time."""
         start, length, latest = self.shown, self.now - self.shown, _last_event(new, self.now)
         told = (unseen | (latest > _last_event(old, start))) & (latest >= 0)
-        volume = np.median([count for _, count in self.feed] or [np.inf])
+        volume = np.median([count for _, count in self.feed]) if self.feed else np.inf
         if told.any():
             self.feed.append((max(float(np.quantile(start - latest[told], 0.9)), 0.0), int(told.sum())))
         elif self.feed:  # the silence was real

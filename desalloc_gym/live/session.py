@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.lib.recfunctions import require_fields
 
-from desalloc_gym.agents.factories import factories, named_options
+from desalloc_gym.agents.factories import Agent, factories, named_options
 from desalloc_gym.agents.rules.timetable import Timetable
 from desalloc_gym.live.clock import HOUR, Clock
 from desalloc_gym.live.ledger import ENTRY, MANY, Ledger, joined
@@ -52,6 +52,9 @@ class Live:
 
     reward = 0.0
     _decided: Allocation
+    _agent: Agent
+    _clock: Clock
+    _ledger: Ledger
 
     def __init__(
         self,
