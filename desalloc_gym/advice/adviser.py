@@ -94,10 +94,13 @@ def advise(
         )
     options = {name: value for name, value in (options | {"budget": budget}).items() if value is not None}
     times = {"mean_duration": mean_duration, "startup": startup, "interval": interval}
-    roster = isinstance(current, PathLike) or (isinstance(current, str) and is_file(current))
+    stated = (
+        Path(current) if isinstance(current, PathLike) or (isinstance(current, str) and is_file(current)) else current
+    )
+    roster = isinstance(stated, Path)
     given = Given(
         resource,
-        None if roster or options.get("shrinkage") else current,  # a log shows those at work, and not the schedule
+        None if isinstance(stated, Path) or options.get("shrinkage") else stated,  # a log shows only those at work
         minimum,
         servers,
         slots,
@@ -114,14 +117,16 @@ def advise(
     _refuse_mistakes(given, options)
     path = str(log) if isinstance(log, str | PathLike) else "DataFrame"
     progress("Reading the log")
-    unlogged = {"duration": ""} if mean_duration is not None and not {"duration", "end"} & reading.keys() else {}
+    unlogged: dict[str, Any] = (
+        {"duration": ""} if mean_duration is not None and not {"duration", "end"} & reading.keys() else {}
+    )
     read = read_log(log, LogOptions(**unlogged | reading), spell=spell)
     try:
         fitted, columns = fit(read, given, Path(path).name), read.columns
         del read  # a long log is not held twice
         progress("Checking a replay against the log (the first run also compiles)")
         checked = check(fitted)
-        question = _question(fitted, options, Path(str(current)) if roster else current)
+        question = _question(fitted, options, stated)
         progress("Searching")
         found = answer(question)
     except NoAnswer as refusal:

@@ -19,7 +19,7 @@ from desalloc_gym.report import Clock, Code, Part, Plot, Report, Section, Table,
 from desalloc_gym.search.answer import Answer
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import NotApplicable
-from desalloc_gym.util.tables import Floats
+from desalloc_gym.util.tables import Floats, Integers
 
 PERIODS = {"hpa": 15.0, "kpa": 2.0}  # seconds, as Kubernetes and Knative have them
 # From frugal to generous. The first two have a target for the use of a unit, and adaptive the price of a late job, in
@@ -68,7 +68,7 @@ class Autoscaling:
         verdict = f"No autoscaler met the target with {WORTHWHILE:.0%} fewer units than the fixed {fixed}."
         if best:
             verdict = f"The autoscaler {best.agent} does better, with {number(best.units)} on average against {fixed}."
-        rows = [
+        rows: list[list[str | float]] = [
             [
                 "fixed" if own is self.fixed else own.agent,
                 own.setting,
@@ -116,7 +116,7 @@ class Reallocation:
             f"Reallocating every {clock.length(best.interval)} {'would pay' if self.pays else 'is not shown to pay'}: "
             f"a controller that knows only the past saved {best.gain:z.0%} ({low:z.0%} to {high:z.0%})."
         )
-        rows = [
+        rows: list[list[str | float]] = [
             [clock.time(each.interval), percent(each.loss), clock.time(each.wait), f"{each.gain:+z.0%}", each.moves]
             for each in self.trials
         ]
@@ -275,7 +275,7 @@ def reallocation(scenario: Scenario, fixed: Allocation) -> Reallocation:
     return Reallocation(bool(paying), best.interval if best.gain > 0 else None, trials)
 
 
-def _half(scenario: Scenario, interval: float, half: int) -> tuple[Scenario, slice | Floats]:
+def _half(scenario: Scenario, interval: float, half: int) -> tuple[Scenario, slice | Integers]:
     """What is run for one half of a log, and the decisions that count. A long half is sampled in stretches.
 
     Each stretch has a lead-in, in which the agent settles.

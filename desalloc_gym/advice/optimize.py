@@ -111,7 +111,9 @@ def optimize(
     question = Question.of(held, scenario.layout.start if today is None else today, seed, **asked)
     if today is None and question.space.budget is not None and question.staffing.present == 1:
         nearest = question.space.nearest(np.array(question.current))
-        question = replace(question, current=nearest, staff=nearest, rescaled=nearest.sum() != np.sum(question.current))
+        question = replace(
+            question, current=nearest, staff=nearest, rescaled=nearest.sum() != np.array(question.current).sum()
+        )
     elif kind is not None:
         question.space.check(np.array(question.current))
     if kind is None:
@@ -126,7 +128,7 @@ def optimize(
         return found
     from desalloc_gym.advice.autoscaling import with_autoscalers  # the agents take long to import
 
-    return with_autoscalers(found, startup and Span.of_option("startup", startup).amount)
+    return with_autoscalers(found, Span.of_option("startup", startup).amount if startup != 0 else 0.0)
 
 
 def _by_published(

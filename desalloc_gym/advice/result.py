@@ -19,8 +19,10 @@ from desalloc_gym.model.layout import UNLIMITED
 from desalloc_gym.model.tallies import ratio
 from desalloc_gym.report import Plot, Report, Section, Table, counted, listed, percent, plain, plots
 from desalloc_gym.search.answer import Answer
+from desalloc_gym.util.tables import Floats
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 PLOTTED = 24  # stations; the tables have them all
@@ -166,7 +168,7 @@ class Advice(ScaledAnswer):
             sum(met) if stated else None,
             any(target.sign * (end - target.value) < 0 for target in stated for end in intervals[target.figure]),
             *(value for name in names for value in (self.outcome.figures[name].mean, intervals[name])),  # type: ignore[arg-type]
-            *((self.gain, (self.gain - reach, self.gain + reach)) if self.current else (None, None)),  # type: ignore[arg-type]
+            *((self.gain, (self.gain - reach, self.gain + reach)) if self.current else (None, None)),
         )
 
     @cached_property
@@ -178,7 +180,7 @@ class Advice(ScaledAnswer):
         replay, low = replay_of(scenario), scenario.layout.space.low
         top = np.minimum(2 * advised + 4, scenario.layout.space.high)
         count = int(min(2e7 / replay.shortest, 2e4 / len(low), 100, (top - low).max() + 1))
-        spread = np.rint(np.linspace(low, top, count)).astype(np.int64) if count > 3 else []
+        spread = np.rint(np.linspace(low, top, count * (count > 3))).astype(np.int64)
         near = [each.units for each in (self.outcome, self.current, self.cheaper, self.one_more) if each]
         rows = np.array([*spread, *near, *([np.maximum(advised - 1, low), np.minimum(advised + 1, top)] * (count > 3))])
         known = {
@@ -223,6 +225,10 @@ class Advice(ScaledAnswer):
             low, usual, high = np.quantile(durations, [0.25, 0.5, 0.75]).tolist()
             extra = durations[durations > max(usual + STOPPAGE * (high - low) / 1.35, 1.5 * usual)] - usual
             shares = np.bincount(onward[rows], minlength=count)[:count] / len(rows)
+            working, blocked = (
+                float(ratio(today.table[key][number_], servers * today.time))
+                for key in ("serving_time", "blocked_time")
+            )
             facts[name] = StationFacts(
                 len(rows),
                 servers,
@@ -230,10 +236,8 @@ class Advice(ScaledAnswer):
                 float(durations.mean()),
                 len(extra) / len(rows),
                 float(extra.sum() / max(len(extra), 1)),
-                *(
-                    float(ratio(today.table[key][number_], servers * today.time))
-                    for key in ("serving_time", "blocked_time")
-                ),  # type: ignore[arg-type]
+                working,
+                blocked,
                 {system.names[other]: float(shares[other]) for other in np.flatnonzero(shares)},
             )
         return facts
@@ -303,7 +307,7 @@ class Advice(ScaledAnswer):
 
     def curve_table(self) -> Table:
         """Each station's loss and wait at every capacity that was replayed."""
-        time, rows = self._fitted.findings.clock.time, []
+        time, rows = self._fitted.findings.clock.time, list[list[str | float]]()
         for name, own in self.curves.items():
             points = zip(own.units, own.lost, own.loss, own.wait, strict=True)
             rows += [
@@ -355,7 +359,7 @@ class Advice(ScaledAnswer):
         return [*lines, *(f"Note: {note}" for note in self.notes)]
 
     def _facts(self) -> Table:
-        time, rows = self._fitted.findings.clock.time, []
+        time, rows = self._fitted.findings.clock.time, list[list[str | float]]()
         for name, own in self.stations.items():
             stops = f"{percent(own.stoppages)}, of {time(own.stoppage)}" if own.stoppages else "none"
             onward = listed(other + f" {share:.0%}" * (share < 1) for other, share in own.next.items())
@@ -394,16 +398,11 @@ class Advice(ScaledAnswer):
         load, occupancy = figure.subplots(1, 2)
         clock, origin = fitted.findings.clock, None if fitted.findings.cut else fitted.system.origin
 
-        def mean(row: int, *names: str) -> Any:
-            return (
-                ratio(
-                    tallies.grouped(sum(tallies.table[name][row] for name in names), "station")[:, station],
-                    tallies.time[row],
-                )
-                / layout.jobs_per_unit
-            )
+        def mean(row: int, *names: str) -> Floats:
+            total = tallies.grouped(np.sum([tallies.table[name][row] for name in names], axis=0), "station")
+            return ratio(total[:, station], tallies.time[row]) / layout.jobs_per_unit
 
-        def edges(axes: Any, row: int) -> Any:
+        def edges(axes: "Axes", row: int) -> Floats:
             return plots.time_axis(axes, np.append(0, tallies.time[row].cumsum()), clock, origin)
 
         load.stairs(

@@ -81,7 +81,7 @@ class Bins(Evaluator):
         return Estimate(Tallies(layout, table, time, units * time[..., None]), terms_of(self._shape[0]))
 
     def _added(self, values: Floats) -> Floats:
-        return np.bincount(self._cell, values, math.prod(self._shape)).reshape(self._shape)
+        return np.bincount(self._cell, values, math.prod(self._shape)).reshape(self._shape).astype(float)
 
     def _station(self, stop: int, servers: Integers, slots: Integers) -> dict[str, Floats]:
         """The totals of each bin."""

@@ -95,7 +95,7 @@ class Replay(Simulation):
     def plan(self, work: float, seed: int) -> tuple[Stretches, Phases]:
         edges, unit = self._lead + self._edges, self.scenario.horizon.unit
         if self._drains:  # until the last job has begun
-            edges = np.append(edges, 2 * edges[-1] + np.sum(self.scenario.traces[0].durations))
+            edges = np.append(edges, 2 * edges[-1] + np.asarray(self.scenario.traces[0].durations).sum())
         until = edges[-1] if self.scenario.schedule.unit == unit else 20 * self._horizon
         return self.stretches(edges, unit, -self._lead), self.phases(seed, 0.0, until)
 

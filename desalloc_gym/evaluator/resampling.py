@@ -52,7 +52,7 @@ def pattern(times: Floats, jobs: Floats | None, first: float, last: float, step:
     """
     days, steps = int(last // DAY) + 1, round(DAY / step)
     counts = np.bincount((times // step).astype(np.int64), jobs, days * steps).reshape(days, steps).astype(float)
-    seen = np.diff(np.clip(np.arange(days * steps + 1), first / step, last / step)).reshape(days, steps)
+    seen: Floats = np.diff(np.clip(np.arange(days * steps + 1), first / step, last / step)).reshape(days, steps)
     kinds = np.eye(7)[np.arange(days) % 7].T if weekly else np.ones((1, days))
     for _ in range(2):  # the second time without holidays
         totals, exposure, level = kinds @ counts, kinds @ seen, np.ones(len(kinds))
@@ -63,7 +63,7 @@ def pattern(times: Floats, jobs: Floats | None, first: float, last: float, step:
 
     due, daily = kinds.T @ level * (seen @ shape), counts.sum(axis=1)
     spare = 1 - _ratio(due, kinds.T @ kinds @ due)  # of each day's variance, what the fit has not absorbed
-    variance = max(_ratio(((daily - due) ** 2 - due * spare).sum(), (due**2 * spare).sum()), 0.0)
+    variance = max(float(_ratio(((daily - due) ** 2 - due * spare).sum(), (due**2 * spare).sum())), 0.0)
     within_days = counts - seen * np.outer(_ratio(daily, seen @ shape), shape)
     means = counts - within_days
     freedom = (means > 0).sum() - (daily > 0).sum() - (shape > 0).sum()
@@ -258,8 +258,8 @@ def _continued(times: Floats, span: float, length: float, rng: np.random.Generat
 
 def _borrowed(logged: Floats | Integers, fresh: Floats | Integers, rng: np.random.Generator) -> Integers:
     """For each fresh job, one of the log's at about the same time, so that all lend equally often."""
-    ranks = np.argsort(np.argsort(fresh, kind="stable")) * len(logged) / max(len(fresh), 1)
-    ranks = np.argsort(np.argsort(ranks + rng.normal(0, NEIGHBOURS, len(fresh))))
+    places = np.argsort(np.argsort(fresh, kind="stable")) * len(logged) / max(len(fresh), 1)
+    ranks = np.argsort(np.argsort(places + rng.normal(0, NEIGHBOURS, len(fresh))))
     return np.argsort(logged, kind="stable")[((ranks + 0.5) * len(logged) / max(len(fresh), 1)).astype(np.int64)]
 
 

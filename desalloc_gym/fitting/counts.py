@@ -40,7 +40,8 @@ def from_counts(log: Counts, given: Given, findings: Findings) -> System:
         findings.notes.append(f"Durations are taken as {kind}.")
 
     def totals(column: Floats | None) -> Floats:
-        return np.zeros(len(names)) if column is None else np.bincount(log.station, np.nan_to_num(column), len(names))
+        weights = np.zeros(len(log)) if column is None else np.nan_to_num(column)
+        return np.bincount(log.station, weights, len(names)).astype(float)
 
     waited, abandoned = totals(None if log.wait is None else log.wait * log.count), totals(log.abandoned)
     patience = {

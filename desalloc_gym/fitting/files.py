@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -80,7 +81,7 @@ def _jobs(fitted: Fitted, file: str) -> tuple[pa.Table, Tables]:
     return pa.table(columns), log
 
 
-def _inline(value: object, depth: int = 0, deepest: int = 2) -> object:
+def _inline(value: Any, depth: int = 0, deepest: int = 2) -> Any:
     """Tables as the manual writes them: a heading for each station and source, and all that is deeper on one line."""
     if isinstance(value, list) and value and isinstance(value[0], dict):
         return [{key: _inline(item, deepest + 1) for key, item in change.items()} for change in value]

@@ -46,7 +46,9 @@ class Fitted:
         trace, count = self.system.trace, len(self.servers)
         assert trace.stops is not None and trace.durations is not None
         work = trace.durations if trace.counts is None else trace.durations * trace.counts
-        return np.bincount(trace.stops, trace.counts, count) * 1.0, np.bincount(trace.stops, work, count)
+        return np.bincount(trace.stops, trace.counts, count).astype(float), np.bincount(
+            trace.stops, work, count
+        ).astype(float)
 
     @property
     def span(self) -> float:

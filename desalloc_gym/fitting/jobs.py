@@ -105,7 +105,7 @@ def from_jobs(log: Log, given: Given, findings: Findings) -> System:
     )
 
 
-def by_station(station: Integers, count: int) -> list[Integers]:
+def by_station(station: NDArray[np.integer], count: int) -> list[Integers]:
     """The rows of each station."""
     order = np.argsort(station.astype(np.int16), kind="stable")
     return np.split(order, np.bincount(station, minlength=count).cumsum()[:-1])
@@ -225,7 +225,7 @@ def _servers(own: _Station, log: Log, start: Floats, end: Floats, full: Floats) 
     np.maximum.at(most, place, np.minimum(busy.at(start), busy.most))
     if len(full):
         own.servers = max(busy.most, 1)
-        own.varies = np.mean(busy.at(full, leeway_of(log)) >= own.servers) < 0.8
+        own.varies = bool(np.mean(busy.at(full, leeway_of(log)) >= own.servers) < 0.8)
         in_week, was_full = periods % PERIODS, np.isin(periods, log.wall_clock(full) // PERIOD)
         on_duty = np.where(was_full | own.varies, most, own.servers)
         own.staffing = np.bincount(in_week, on_duty, PERIODS) / np.maximum(np.bincount(in_week, minlength=PERIODS), 1)

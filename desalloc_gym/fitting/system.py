@@ -9,7 +9,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from desalloc_gym.model import Trace
 from desalloc_gym.model.layout import UNLIMITED
@@ -100,21 +99,21 @@ def _whole(value: object) -> bool:
     )
 
 
-def per_station(
-    value: PerStation, option: str, names: Names, default: ArrayLike | None, unlimited: bool = False
-) -> Integers:
+def per_station(value: PerStation, option: str, names: Names, default: object, unlimited: bool = False) -> Integers:
     """`default` is for a station that is not named: one for all, or a list. None makes that an error."""
-    value = _parsed(value, option) if isinstance(value, str) else value
+    stated: Any = _parsed(value, option) if isinstance(value, str) else value
     numbers: list[Any]
-    if hasattr(value, "items"):
-        given = {names.find(str(name), option): number for name, number in value.items()}
-        if len(given) < len(value):
+    if hasattr(stated, "items"):
+        given = {names.find(str(name), option): number for name, number in stated.items()}
+        if len(given) < len(stated):
             raise ValueError(f"{option} names a station twice")
-        numbers = [given.get(*pair) for pair in enumerate(np.broadcast_to(default, len(names.names)).tolist())]
+        numbers = [
+            given.get(*pair) for pair in enumerate(np.broadcast_to(np.asarray(default), len(names.names)).tolist())
+        ]
         if None in numbers:
             raise ValueError(f"{option} gives no number for station {names.names[numbers.index(None)]!r}")
     else:
-        numbers = list(value) if np.ndim(value) else [value] * len(names.names)
+        numbers = list(stated) if np.ndim(stated) else [stated] * len(names.names)
     if len(numbers) != len(names.names):
         listing = ", ".join(names.names[:10]) + ", …" * (len(names.names) > 10)
         raise ValueError(f"{option} has {len(numbers)} numbers, and the log has {len(names.names)} stations: {listing}")

@@ -344,7 +344,7 @@ def _network(
 ) -> tuple[tuple[str, ...], Trace, Integers, Integers]:
     """The stations' names and the jobs. Also the log's stations in the order of the flow, and those with a delay."""
     firsts = np.append(np.flatnonzero(visits.first), len(delay))
-    rows = Trace(0.0 * firsts[:-1], duration, visits.station, firsts=firsts).visits(routes)
+    rows = np.asarray(Trace(0.0 * firsts[:-1], duration, visits.station, firsts=firsts).visits(routes))
     job = np.repeat(np.arange(len(routes)), np.diff(firsts)[routes])
     station, steps = visits.station[rows], rows - firsts[routes][job]
     counts = np.bincount(station, minlength=visits.stations)

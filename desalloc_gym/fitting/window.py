@@ -41,7 +41,7 @@ def without_strays(log: Rows, times: Floats, findings: Findings) -> Rows:
         return log
     first = np.flatnonzero(early)[-1] + 1 if early.any() else 0
     end = len(times) - few + np.flatnonzero(late)[0] if late.any() else len(times)
-    strays = np.append(times[:first], times[end:])
+    strays: Floats = np.append(times[:first], times[end:])
     named = listed([*(moment(log, time) for time in strays[:4]), *[""] * (len(strays) - 4)], 4)
     findings.notes.append(f"Left out as far from all others in time: {counted(len(strays), 'rows')}, at {named}.")
     kept = (np.arange(len(log)) >= first) & (np.arange(len(log)) < end)

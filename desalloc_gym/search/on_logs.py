@@ -25,10 +25,11 @@ from desalloc_gym.util.tables import Floats
 
 JOBS = 40_000, 150_000  # of the further traffic, unless the log is about as long: for an allocation, and a timetable
 SURE = 1.3  # standard errors of the load that are kept in hand
-# More than half a unit's worth would buy little safety, at the price of units that are not needed.
-IN_HAND, SHARES = 0.3, (0.015, 0.05)  # so at most so many servers' work, between these shares of the load
-DAILY, WEEKLY = 0.02, 0.04  # the same for timetables. A weekly one is fitted to few of each weekday
-ROUTED = 0.4  # of that, in a network, whose lead time and throughput follow the work directly
+# But no more than this, which would buy little safety with units that are not needed: as a share of the load, or in a
+# small system, where rounding up to whole units is a margin already, so many servers' work.
+SHARE, SMALL, SERVERS = 0.02, 55.0, 0.22
+WEEKLY = 0.04  # the share for a week's timetable, which is fitted to few of each weekday
+ROUTED = 0.3  # of that, in a network, whose lead time and throughput follow the work directly
 PARTS = 4  # of a log, whose needs show its drift
 
 
@@ -47,7 +48,8 @@ class LogConfirmation(Confirmation):
         goal = question.goal._replace(targets=tuple(t for t in question.goal.targets if not t.implied), margin=0.0)
         replay = replay_of(scenario, periods, lead_times="lead-time" in goal.figures)
         super().__init__(question, (TimetableSearch if periods else Search)(replay, goal, question.space))
-        self.goal, self._further = goal, None
+        self.goal = goal
+        self._further: Search | None = None
         self._stands_for_more = bool(
             trace.width or (len(trace.times) >= FEWEST_JOBS and (trace.saturated or trace.times[-1]))
         )
@@ -141,10 +143,9 @@ class LogConfirmation(Confirmation):
         trace, layout, cycle = scenario.traces[0], scenario.layout, periods.cycle if periods else 0.0
         works = np.array([layout.stations[at].servers < UNLIMITED for at in layout.stop_station])  # and does not delay
         if self.goal.targets:
-            servers = layout.resource == "servers"
-            most = np.clip(IN_HAND / max(load_met(trace, works), 1.0), *SHARES) if servers else SHARES[0]
-            sure, most = (1.5 * SURE, WEEKLY) if cycle > DAY else (SURE, DAILY if periods else float(most))
-            self._in_hand = min(sure * self._error, most)
+            load = load_met(trace, works) if layout.resource == "servers" and not periods else math.inf
+            most = WEEKLY if cycle > DAY else SHARE if load > SMALL else SERVERS / max(load, 20 * SERVERS)
+            self._in_hand = min(SURE * self._error * (1.5 if cycle > DAY else 1.0), most)
             self._in_hand *= 1.0 if trace.firsts is None else ROUTED
         if trace.width:
             trace = resampled_days(trace, layout.calendar or 0.0, cycle) if periods else trace
@@ -152,7 +153,9 @@ class LogConfirmation(Confirmation):
             trace = resampled(trace, layout.calendar, cycle, JOBS[bool(periods)])
         more = 1 + self._in_hand * (1 if trace.stops is None else works[trace.stops])
         horizon = replace(scenario.horizon, amount=len(trace.times)) if trace.saturated else None
-        return replace(scenario.with_trace(replace(trace, durations=trace.durations * more)), stated_horizon=horizon)
+        return replace(
+            scenario.with_trace(replace(trace, durations=np.asarray(trace.durations) * more)), stated_horizon=horizon
+        )
 
     def _scaled(self, found: Allocation, total: int) -> Allocation:
         """Of the same shape, within the bounds."""
