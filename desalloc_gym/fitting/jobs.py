@@ -147,7 +147,7 @@ def _station(log: Log, whole: Log, stated: int, waiting: bool, rng: np.random.Ge
         own.duration = durations.unrounded(own.duration, log.resolution, rng)
     if own.hidden:
         own.duration = durations.completed(np.append(own.duration, [np.nan] * own.hidden), None, own.duration, rng)
-    rounded = log.arrival + np.nan_to_num(log.duration) * log.ends_only
+    rounded = log.arrival + np.nan_to_num(log.duration) if log.ends_only else log.arrival
     own.arrival = window.spread(own.arrival, log.resolution, rounded, rng)
     return own
 
@@ -162,10 +162,13 @@ def _without_waits(own: _Station, log: Log, waiting: bool, rng: np.random.Genera
             if leeway < 0.1 * own.duration.mean():
                 _servers(own, log, start, end, log.arrival[log.rejected])
         return
-    busy = Occupancy(start, end, leeway)
+    busy = Occupancy(start[: occupancy.SAMPLE], end[: occupancy.SAMPLE], leeway)
     level, queued = occupancy.limit(busy, leeway + log.resolution / 2)
     if blurred := not level and 0 < log.resolution < 0.5 * own.duration.mean():
         level, queued = occupancy.blurred_limit(start, end, leeway, rng), waiting  # the question says what full meant
+    if level and len(start) > occupancy.SAMPLE:
+        busy = Occupancy(start, end, leeway)
+        level *= busy.most == level
     if level and queued:
         waited = (occupancy.near(busy.ends, start, leeway) > 0) & (busy.at(start, leeway) >= level)
         own.arrival, own.inferred = occupancy.unlogged_arrivals(start, waited, rng), "arrivals"

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from desalloc_gym.util.tables import Floats, Integers
 
 EVIDENCE = 10  # expected arrivals whose absence shows a limit; by chance, Poisson traffic brings none 5 times in 10⁵
+SAMPLE = 300_000  # jobs, on which a limit is looked for
 NEIGHBOURS = 30  # arrivals on either side of a moment, from which its rate is estimated
 
 
@@ -79,7 +80,7 @@ def blurred_limit(start: Floats, end: Floats, leeway: float, rng: np.random.Gene
 
     It was if it is often passed once neighbouring jobs exchange their durations (a permutation test).
     """
-    start, lengths = start[:200_000], (end - start)[:200_000] - leeway
+    start, lengths = start[:SAMPLE], (end - start)[:SAMPLE] - leeway
     most = Occupancy(start, start + lengths).most
     other = Occupancy(start, start + lengths[np.argsort(np.arange(len(start)) + rng.normal(0, NEIGHBOURS, len(start)))])
     passed = other.begins[other.found == most]

@@ -29,6 +29,10 @@ def read_log(
     Raises:
         LogError: If the log cannot be read, or could be read in two ways.
     """
-    from desalloc_gym.logs.files import read  # pandas and Arrow are slow to import
+    import pyarrow as pa  # pandas and Arrow are slow to import
 
-    return read(source, options, spell)
+    from desalloc_gym.logs.files import read
+
+    log = read(source, options, spell)
+    pa.default_memory_pool().release_unused()  # that of the file's cells, which would otherwise stay with the process
+    return log

@@ -99,6 +99,11 @@ class LogConfirmation(Confirmation):
             )
         return found
 
+    def cheaper(self, found: Allocation) -> Allocation | None:
+        if self._further is None or self.goal.figure != "units" or self.question.periods:
+            return super().cheaper(found)
+        return None if (found == self.question.space.low).all() else self._further.fewer(found)
+
     def range(self, found: Allocation) -> tuple[Allocation, Allocation]:
         """The units that another stretch as long as the log may need, from how the need differs among its parts."""
         if self.goal.figure != "units" or not self._stands_for_more:
@@ -133,8 +138,9 @@ class LogConfirmation(Confirmation):
         if np.isfinite(usual := float(estimate[1].mean(goal.figure)[0])) and usual and np.isfinite(change).all():
             mean, reach = change.mean() / abs(usual), estimate.quantile * float(estimate.error(change)) / abs(usual)
             self.notes.append(
-                f"Chosen on the first half of the log alone, the answer changes the {WORDS.get(goal.figure, goal.figure)} "
-                f"of the second half by {mean:+z.1%} ({mean - reach:+z.1%} to {mean + reach:+z.1%}) against today."
+                f"Chosen on the first half of the log alone, the answer changes the "
+                f"{WORDS.get(goal.figure, goal.figure)} of the second half by {mean:+z.1%} "
+                f"({mean - reach:+z.1%} to {mean + reach:+z.1%}) against today."
             )
         return found
 
