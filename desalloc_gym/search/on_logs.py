@@ -28,6 +28,7 @@ SURE = 1.3  # standard errors of the load that are kept in hand
 # But no more than this, which would buy little safety with units that are not needed: as a share of the load, or in a
 # small system, where rounding up to whole units is a margin already, so many servers' work.
 SHARE, SMALL, SERVERS = 0.02, 55.0, 0.22
+MOST = 0.05  # as a share, for the very smallest
 WEEKLY = 0.04  # the share for a week's timetable, which is fitted to few of each weekday
 ROUTED = 0.3  # of that, in a network, whose lead time and throughput follow the work directly
 PARTS = 4  # of a log, whose needs show its drift
@@ -149,8 +150,10 @@ class LogConfirmation(Confirmation):
         trace, layout, cycle = scenario.traces[0], scenario.layout, periods.cycle if periods else 0.0
         works = np.array([layout.stations[at].servers < UNLIMITED for at in layout.stop_station])  # and does not delay
         if self.goal.targets:
-            load = load_met(trace, works) if layout.resource == "servers" and not periods else math.inf
-            most = WEEKLY if cycle > DAY else SHARE if load > SMALL else SERVERS / max(load, 20 * SERVERS)
+            load = load_met(trace, works) if layout.resource == "servers" else math.inf
+            most = SHARE if load > SMALL else min(SERVERS / max(load, 1.0), MOST)
+            if periods:
+                most = max(WEEKLY if cycle > DAY else SHARE, MOST / max(load, 1.0))
             self._in_hand = min(SURE * self._error * (1.5 if cycle > DAY else 1.0), most)
             self._in_hand *= 1.0 if trace.firsts is None else ROUTED
         if trace.width:
