@@ -9,8 +9,7 @@ import typer
 import desalloc_gym as dg
 from desalloc_gym.logs import LogOptions
 from desalloc_gym.scripts.console import AsJson, err, run, show
-from desalloc_gym.scripts.questions import AsCsv, AsHtml, hand_over, with_question
-from desalloc_gym.util.files import check_file
+from desalloc_gym.scripts.questions import AsCsv, AsHtml, check_files, hand_over, silenced, with_question
 
 EACH = "one number for all, or NAME=N,NAME=N, or a list"
 SYSTEM = "current minimum servers slots jobs_per_unit mean_duration saturated when_full startup move_cost interval"
@@ -97,8 +96,9 @@ def command(
     options = {name: value for name, value in options.items() if value is not None}
     if interval is not None and write_scenario is None and startup is None:
         raise ValueError("--interval is a positive time, and goes with --write-scenario or --startup")
-    _check_outputs(log, html, csv, write_scenario)
-    with err.status("Starting") as status:
+    outputs = [("--html", html), ("--csv", csv), *_scenario_files(write_scenario)]
+    check_files({"the log": log, "today's file": current}, outputs)
+    with err.status("Starting") as status, silenced():
         advice = dg.advise(log, resource.strip().lower(), **options, **question, spell=_flag, progress=status.update)
         status.update("Writing")
         written = () if write_scenario is None else advice.write_scenario(write_scenario)
@@ -109,20 +109,14 @@ def command(
         err.print(f"Wrote {', '.join(map(str, written))}")
 
 
-def _check_outputs(log: Path, html: Path | None, csv: Path | None, scenario: Path | None) -> None:
-    outputs = [(option, path) for option, path in (("--html", html), ("--csv", csv)) if path is not None]
-    if scenario is not None:
-        from desalloc_gym.fitting.files import scenario_files
+def _scenario_files(scenario: Path | None) -> list[tuple[str, Path]]:
+    if scenario is None:
+        return []
+    from desalloc_gym.fitting.files import scenario_files
 
-        if scenario.is_dir():
-            raise ValueError(f"--write-scenario: {scenario} is a folder; give the name of a file")
-        outputs += [("--write-scenario", path) for path in scenario_files(scenario)]
-    taken = {log.resolve(): "the log"}
-    for option, path in outputs:
-        if path.resolve() in taken:
-            raise ValueError(f"{option}: {path} is {taken[path.resolve()]}; name a new file")
-        taken[path.resolve()] = f"also written by {option}"
-        check_file(path)
+    if scenario.is_dir():
+        raise ValueError(f"--write-scenario: {scenario} is a folder; give the name of a file")
+    return [("--write-scenario", path) for path in scenario_files(scenario)]
 
 
 def _flag(option: str) -> str:

@@ -6,7 +6,7 @@ import typer
 
 import desalloc_gym as dg
 from desalloc_gym.scripts.console import AsJson, TaskArgument, progress, run
-from desalloc_gym.scripts.questions import AsCsv, AsHtml, check_files, hand_over, time, today, with_question
+from desalloc_gym.scripts.questions import AsCsv, AsHtml, check_files, hand_over, silenced, time, today, with_question
 from desalloc_gym.search.sizing.methods import METHODS
 
 
@@ -51,9 +51,9 @@ def command(
         if method != "two-phase":
             raise ValueError("--refine goes only with --method two-phase")
         options["refine"] = refine
-    check_files(html, csv)
+    check_files({"the scenario": task, "today's file": start}, [("--html", html), ("--csv", csv)])
     options |= {"evaluations": evaluations, "runs": runs, "clock": clock, "details": True, "resource": resource}
-    with progress() as bar:
+    with progress() as bar, silenced():
         row = bar.add_task("Working", total=None)
         try:
             answer = dg.optimize(

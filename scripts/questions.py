@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -108,10 +109,27 @@ def with_question(command: Callable[..., None]) -> Callable[..., None]:
     return with_flags
 
 
-def check_files(*paths: Path | None) -> None:
-    """Before the work, so that none of it is lost."""
-    for path in filter(None, paths):
+def check_files(read: Mapping[str, object], written: Sequence[tuple[str, Path | None]]) -> None:
+    """Before the work, so that none of it is lost, and no file that is read is replaced."""
+    taken = {Path(str(path)).resolve(): what for what, path in read.items() if path is not None}
+    for option, path in ((option, path) for option, path in written if path is not None):
+        if path.resolve() in taken:
+            raise ValueError(f"{option}: {path} is {taken[path.resolve()]}; name a new file")
+        taken[path.resolve()] = f"also written by {option}"
         check_file(path)
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """The solver behind SciPy's `milp` may print to standard output whatever its options, which would spoil JSON."""
+    kept = os.dup(1)
+    try:
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+        yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
 
 
 def hand_over(answer: "Answer", as_json: bool, html: Path | None, csv: Path | None, **more: object) -> None:
