@@ -108,8 +108,11 @@ def optimize(
     if start is not None and current is not None:
         raise ValueError("start and current are the same thing; give one of them")
     today = start if current is None else current
-    question = Question.of(held, scenario.layout.start if today is None else today, seed, **asked)
-    if today is None and question.space.budget is not None and question.staffing.present == 1:
+    # The file's own `current` is for its own periods and stations.
+    others = asked.keys() & {"every", "cycle", *scenario.goal.keys() & {"redirect"}} or kind is not None
+    its_start = today is None and ("current" not in scenario.goal or bool(others))
+    question = Question.of(held, scenario.layout.start if its_start else today, seed, **asked)
+    if its_start and question.space.budget is not None and question.staffing.present == 1:
         nearest = question.space.nearest(np.array(question.current))
         question = replace(
             question, current=nearest, staff=nearest, rescaled=nearest.sum() != np.array(question.current).sum()

@@ -330,7 +330,12 @@ class Advice(ScaledAnswer):
             raise ValueError(f"{path}: writing it would replace the log; choose another name")
         fitted = replace(self._fitted, given=replace(self._fitted.given, interval=interval or self.interval))
         advised = np.array([self.allocation.get(name, 0) for name in fitted.scenario.layout.names])
-        return write_scenarios(fitted, dict(self.question.options), advised, Path(path))
+        question, goal = self.question, dict[str, Any](self.question.options)
+        if question.staff is None:
+            goal["current"] = {}
+        elif question.periods or question.scored or question.staffing.present < 1:  # which no station's table can say
+            goal["current"] = dict(zip(self.names, question.staff.T.tolist(), strict=True))
+        return write_scenarios(fitted, goal, advised, Path(path))
 
     @cached_property
     def _patience(self) -> dict[str, float] | None:

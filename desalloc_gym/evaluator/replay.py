@@ -10,6 +10,7 @@ from desalloc_gym.evaluator.estimate import Estimate, Evaluator, Periods
 from desalloc_gym.evaluator.resampling import DAY, WEEK, block_edges, terms_of
 from desalloc_gym.evaluator.simulation import Simulation
 from desalloc_gym.model import Allocation, Scenario, Trace
+from desalloc_gym.model.goal import weighs_waiting
 from desalloc_gym.model.tallies import Tallies
 from desalloc_gym.sim.plans import Stretches
 from desalloc_gym.sim.rollouts import Phases
@@ -70,6 +71,8 @@ class Replay(Simulation):
         self._drains &= (
             self._end >= trace.times[-1] and horizon.unit == "time" and not self.layout.objective.per_station
         )
+        if self._drains and self.layout.objective == "cost" and not weighs_waiting("cost", self.layout):
+            self._judged = slice(-1)  # or a backlog that is left at the log's end would cost nothing
         rough = self.layout.objective.per_station and scenario.interval.unit != horizon.unit
         self.as_played, self.exact = as_played, scenario.deterministic and not rough
         self.seeds = range(1 if scenario.deterministic else min(math.ceil(20_000 / len(trace.times)), SEEDS))

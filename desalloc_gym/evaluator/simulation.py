@@ -39,6 +39,7 @@ class Simulation(Evaluator):
     """
 
     means, noisy = "simulation", True
+    _judged = slice(None)  # the batches that show whether a queue keeps growing
 
     def __init__(self, scenario: Scenario, periods: Periods | None = None, *, lead_times: bool = False) -> None:
         # A plan says which units are at work, so none is ever on its way.
@@ -121,7 +122,7 @@ class Simulation(Evaluator):
         if not time.any():  # a queue reached its limit during the warm-up, so that is all there is to count
             counted = stretches._replace(batch=np.maximum(stretches.batch, 0))
             table, time, deadlocked = self.runner.run(units, seed, counted, phases)
-        growth, arrivals = (table[name].sum(axis=(0, 1)) for name in ("stranded", "arrivals"))
+        growth, arrivals = (table[name][self._judged].sum(axis=(0, 1)) for name in ("stranded", "arrivals"))
         table["stranded"] *= keeps_growing(layout, growth, arrivals)[layout.stop_station]
         table["stranded"][0, 0, 0] += deadlocked
         if not self._measured:  # by Little's law

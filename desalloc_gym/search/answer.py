@@ -12,6 +12,7 @@ import numpy as np
 from desalloc_gym.evaluator.choice import evaluators
 from desalloc_gym.model import Allocation
 from desalloc_gym.model.figures import FIGURES
+from desalloc_gym.model.layout import altered
 from desalloc_gym.report import Report, Table, plain, write
 from desalloc_gym.search import wording
 from desalloc_gym.search.best import Search
@@ -193,6 +194,12 @@ def answer(question: Question, *, one_more: bool = True) -> Answer:
             question.scenario, question.goal, start, question.periods, seed=seed, staffing=question.staffing
         )
         confirmation = Confirmation(question, search)
+    budget = question.options.get("budget")
+    if budget and question.staffing.scheduled(found).sum() > budget:
+        if found.sum() == question.space.low.sum():
+            raise ValueError(f"with shrinkage, budget must be at least {question.staffing.scheduled(found).sum():,}")
+        fewer = replace(question.space, budget=int(found.sum()) - 1)  # each station's staff is rounded up by itself
+        return answer(replace(question, scenario=replace(question.scenario, layout=altered(layout, space=fewer))))
     one_more &= not question.periods and len(layout.stations) <= MOST_DETAILED
     result = confirmed(confirmation, found, one_more=one_more)
     step = Step(1, time.process_time() - began, result.outcome.units, result.objective)
@@ -205,7 +212,7 @@ def confirmed(
     """The answer that comes of what a search found."""
     question, search, current = confirmation.question, confirmation.search, confirmation.question.current
     units, objective = confirmation.confirm(found, benefit_of_doubt=benefit_of_doubt), search.layout.objective
-    if question.staffing.lengths and not question.scored:
+    if question.staffing != Staffing() and not question.scored:
         units = question.staffing.at_work(question.scheduled(units))
     (outcome, today), changes, quantile = confirmation.compare([units, units if current is None else current])
     gain, error = objective.sign * changes[objective].mean + 0.0, changes[objective].error
@@ -255,10 +262,10 @@ def _as_scheduled(found: Answer) -> Answer:
     if staffing == Staffing():
         return found
 
-    def staffed(outcome: Outcome) -> Outcome:
-        return outcome.as_staff(question.scheduled(outcome.units), staffing.present)
+    def staffed(outcome: Outcome, staff: Allocation | None = None) -> Outcome:
+        return outcome.as_staff(question.scheduled(outcome.units) if staff is None else staff, staffing.present)
 
-    outcome, current = staffed(found.outcome), found.current and staffed(found.current)
+    outcome, current = staffed(found.outcome), found.current and staffed(found.current, question.staff)
     changes, total = dict(found.changes), wording.size(question, outcome.units)
     low, high = np.multiply(found.range, total / (wording.size(question, found.units) or 1)).round(6)
     if current and found.current:

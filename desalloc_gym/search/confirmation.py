@@ -119,10 +119,11 @@ class Confirmation:
         while high > 1.01 * low and low < GROWTH[1] and factor * jobs <= limits.LOG_ROWS:
             grown = with_demand(question.before_growth, factor)
             for evaluator in (each for each, final in evaluators(grown, goal.figures, question.periods) if final):
+                search = Search(evaluator, goal, question.space)
+                if isinstance(evaluator, Exact):  # a chain grows large where the units barely keep up
+                    evaluator.restart(share=1 / 20)
                 with contextlib.suppress(NoExactAnswer):
-                    met = (
-                        Search(evaluator, goal, question.space).verdict(question.current, self.seed, 1 / 20).slack >= 0
-                    )
+                    met = search.verdict(question.current, self.seed, 1 / 20).slack >= 0
                     break
             low, high = (factor, high) if met else (low, factor)
             factor = float(np.clip(np.sqrt(low * high), factor / 2, 2 * factor))
@@ -173,6 +174,8 @@ class Confirmation:
         question, staffing = self.question, self.question.staffing
         if staffing.lengths and staffing.scheduled(allocation).sum() > question.scheduled(allocation).sum():
             return False  # no shifts give it
+        if staffing.scheduled(allocation).sum() > (question.options.get("budget") or np.inf):
+            return False
         return all(row in question.space for row in np.atleast_2d(allocation))
 
     def _beats(self, found: Allocation, current: Allocation, benefit_of_doubt: bool) -> bool:
@@ -211,7 +214,8 @@ class Confirmation:
         while True:
             estimate = evaluator.estimate(rows, work, self.seed)
             gain, error = _difference(estimate, self._figure) if len(rows) > 1 else (0.0, 0.0)
-            if not evaluator.noisy or work >= most or (estimate.settled and not error > PRECISION[1] * abs(gain)):
+            precise = estimate.settled and not error > PRECISION[1] * abs(gain)
+            if not evaluator.noisy or work >= most or precise or self._piles_up(estimate):
                 return estimate
             work = min(4 * work, most)
 
@@ -222,9 +226,14 @@ class Confirmation:
         values = estimate.values(self._figure)[0]
         excess = ratio(estimate.error(values), PRECISION[0] * abs(values.mean()), np.inf)
         work = min(estimate.work * float(excess) ** 2, self._most_work(evaluator))
+        briefly |= self._piles_up(estimate)
         if briefly or work < 2 * estimate.work or (verdict and self.goal.targets and verdict.slack < 4 * verdict.error):
             return verdict.estimate if verdict and verdict.estimate.work >= estimate.work else None
         return evaluator.estimate([allocation], work, self.seed)[0]
+
+    def _piles_up(self, estimate: Estimate) -> bool:
+        """Each period's end goes through the whole backlog, so a longer run of such a timetable takes far longer."""
+        return bool(self.question.periods and estimate.instability().any())
 
     def _most_work(self, evaluator: Evaluator) -> float:
         return max(self.search.allowance / 10 * self.search.evaluator.noisy, 2 * SIDE_WORK, 16 * evaluator.shortest)

@@ -20,7 +20,7 @@ from desalloc_gym.model.layout import altered
 from desalloc_gym.model.schedule import Cycle
 from desalloc_gym.model.tallies import added_by, customers
 from desalloc_gym.model.variants import Factors
-from desalloc_gym.search.rosters import CYCLES, Roster, read_roster
+from desalloc_gym.search.rosters import CYCLES, Roster, among, read_roster
 from desalloc_gym.search.staffing import Staffing
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import Names, refuse_unknown, whole_number
@@ -92,30 +92,40 @@ class Question:
         seed: int = 0,
         **given: Unpack[Options],
     ) -> Self:
-        """Check the options, which `optimize` explains, against the scenario. `current` may be a file, or unknown."""
+        """Check the options, which `optimize` explains, against the scenario.
+
+        `current` may be a file. Without it, today's units are those that the scenario's goal states, or unknown.
+        """
         options, space = _merged(scenario.goal, given), scenario.layout.space
-        seconds = _in_seconds(scenario, options)
-        roster = read_roster(Path(current), space.names) if isinstance(current, str | PathLike) else None
+        seconds, closed = _in_seconds(scenario, options), [name for name, _ in redirections(options)]
+        roster = read_roster(Path(current), space.names, closed) if isinstance(current, str | PathLike) else None
+        stated = (scenario.goal.get("current") or None) if current is None else None
+        scored = (roster is not None or stated is not None) and not _has_goal(scenario.layout, options)
         if roster and roster.every:
             options.setdefault("every", roster.every)
-            if roster.cycle == CYCLES["week"] or not options.keys() & GOALS:
+            if roster.cycle == CYCLES["week"] or scored or scenario.duration(scenario.horizon) < 6 * CYCLES["day"]:
                 options.setdefault("cycle", roster.cycle)
-        periods, scored = _periods(scenario, options), roster is not None and not options.keys() & GOALS
+        periods = _periods(scenario, options)
         staffing = _staffing(options, periods)
         staff = None if roster is None else _in_periods(roster, periods)
-        if current is not None and not isinstance(current, str | PathLike):
-            staff = units_of(current, space, "current", periods)
-        scenario, staff = _changed(scenario, staff, options)
-        scenario = _priced(scenario, options, staffing, seconds)
-        goal = Goal.of(scenario.layout) if scored else _goal(scenario, options, periods)
+        if roster is None and (units := stated if current is None else current) is not None:
+            staff = units_of(units, space, "current", periods, closed)  # type: ignore[arg-type]
         freed = periods is not None or options.keys() & {"minimise", *TARGETS, *PRICES}
-        budget = options.get("budget", None if freed else scenario.layout.budget)
-        space = _space(scenario.layout.space, options, budget, staffing)
-        # No unit ever waits to change hands.
-        scenario = replace(scenario, layout=altered(scenario.layout, space=space, shrink="overflow"))
-        demand = options.get("demand")
+
+        def as_asked(scenario: Scenario) -> tuple[Scenario, Allocation | None]:
+            scenario, moved = _changed(scenario, staff, options)
+            scenario = _priced(scenario, options, staffing, seconds)
+            budget = options.get("budget", None if freed else scenario.layout.budget)
+            space = _space(scenario.layout.space, options, budget, staffing)
+            # No unit ever waits to change hands.
+            return replace(scenario, layout=altered(scenario.layout, space=space, shrink="overflow")), moved
+
+        demand = options.get("demand")  # it comes first, since it may name a station that closes
+        grown = None if demand is None else as_asked(variants.with_demand(scenario, demand))[0]
+        scenario, staff = as_asked(scenario)
+        goal = Goal.of(scenario.layout) if scored else _goal(scenario, options, periods)
         return cls(
-            scenario if demand is None else variants.with_demand(scenario, demand),
+            scenario if grown is None else grown,
             goal,
             None if staff is None else staffing.at_work(staff),
             periods,
@@ -131,11 +141,14 @@ class Question:
 
     def scheduled(self, units: Allocation) -> Allocation:
         """The staff who give these units at work. A budget counts the staff, and is all handed out."""
-        if self.staff is not None and self.current is not None and (units == self.current).all():
+        budget = self.options.get("budget") if self.staffing.present < 1 else None
+        if self.staff is not None and (units == self.current).all() and budget in (None, self.staff.sum()):
             return self.staff
-        if self.staffing.present < 1 and "budget" in self.options and units.sum() == self.space.budget:
-            return replace(self.unbudgeted, budget=self.options["budget"]).nearest(units / self.staffing.present)
-        return self.staffing.scheduled(units)
+        needed = self.staffing.scheduled(units)
+        if budget is None or units.sum() != self.space.budget or needed.sum() >= budget:
+            return needed
+        space = AllocationSpace(self.space.names, tuple(needed.tolist()), (budget,) * len(needed), budget)
+        return space.nearest(units / self.staffing.present)
 
     @property
     def space(self) -> AllocationSpace:
@@ -146,11 +159,14 @@ class Question:
         return _space(self.space, {}, None, Staffing())
 
 
-def units_of(given: Units, space: AllocationSpace, option: str, periods: Periods | None = None) -> Allocation:
-    """With `periods`, a row for each; the same in all, unless a table is given."""
+def units_of(
+    given: Units, space: AllocationSpace, option: str, periods: Periods | None = None, closed: Sequence[str] = ()
+) -> Allocation:
+    """With `periods`, a row for each; the same in all, unless a table is given. A `closed` station may be left out."""
     if isinstance(given, Mapping):
-        names = Names("station", space.names)
-        by_position = {names.find(str(name), option): units for name, units in given.items()}
+        names, none = Names("station", space.names), np.zeros(np.shape(next(iter(given.values()), 0)), np.int64)
+        by_position: dict[int, ArrayLike] = {n: none for n, name in enumerate(space.names) if among(name, closed)}
+        by_position |= {names.find(str(name), option): units for name, units in given.items()}
         if missing := [name for position, name in enumerate(space.names) if position not in by_position]:
             raise ValueError(f"{option} gives no number for {missing[0]}")
         given = np.transpose([by_position[position] for position in range(len(space))])
@@ -165,13 +181,22 @@ def units_of(given: Units, space: AllocationSpace, option: str, periods: Periods
 
 def _merged(stated: Mapping[str, Any], given: Mapping[str, Any]) -> Options:
     """Any target that is given replaces all those of the file."""
-    known = list(Options.__annotations__)
+    known, stated = list(Options.__annotations__), {name: own for name, own in stated.items() if name != "current"}
     refuse_unknown("the goal", [*stated, *given], known)
     own = {name: value for name, value in given.items() if value is not None and value is not False}
     own = {name: value for name, value in own.items() if name != "targets" or len(value)}
     replaced = TARGETS if own.keys() & TARGETS else ("minimise",) if "budget" in own else ()
     merged: Any = {name: value for name, value in stated.items() if name not in replaced} | own
     return merged
+
+
+def _has_goal(layout: Layout, options: Options) -> bool:
+    """A price on units alone is none, unless something is set against it."""
+    return bool(options.keys() & (set(GOALS) - (set() if layout.pays or _fines(layout) else {"unit_cost"})))
+
+
+def _fines(layout: Layout) -> bool:
+    return any(stop.lost_price or stop.late_price or stop.queued_price for stop in layout.stops)
 
 
 def _goal(scenario: Scenario, options: Options, periods: Periods | None) -> Goal:
@@ -213,9 +238,9 @@ def _check_deadlines(layout: Layout) -> None:
 
 
 def _check_prices(layout: Layout) -> None:
-    fines = any(stop.lost_price or stop.late_price or stop.queued_price for stop in layout.stops)
-    if not (fines and layout.costs.all()):
-        cheapest, needed = ("most", "unit_cost") if fines else ("fewest", "lost_cost, late_cost or waiting_cost")
+    if not (_fines(layout) and layout.costs.all()):
+        cheapest = "most" if _fines(layout) else "fewest"
+        needed = "unit_cost for every station" if _fines(layout) else "lost_cost, late_cost or waiting_cost"
         raise ValueError(f"with these prices alone the {cheapest} units would be cheapest; give {needed}, or a target")
 
 
@@ -251,12 +276,21 @@ def _share(option: str, value: object, *, zero: bool = False) -> float:
 
 
 def redirections(options: Options) -> list[tuple[str, str]]:
+    """Each station that closes, and the one at which its jobs end up."""
     given = options.get("redirect") or {}
     texts = given.split(",") if isinstance(given, str) else given
-    pairs = list(given.items()) if isinstance(given, Mapping) else [str(text).partition("=")[::2] for text in texts]
-    if not all(heir for _, heir in pairs):
+    split = given.items() if isinstance(given, Mapping) else (re.split("(?<=.)=", str(t), maxsplit=1) for t in texts)
+    pairs = [[str(name).strip() for name in pair] for pair in split]
+    if not all(len(pair) == 2 and all(pair) for pair in pairs):
         raise ValueError(f"redirect names a station and where its jobs go, as in north=south; got {given!r:.60}")
-    return [(str(closed).strip(), str(heir).strip()) for closed, heir in pairs]
+    heirs = {closed.casefold(): heir for closed, heir in pairs}
+    if len(heirs) < len(pairs):
+        raise ValueError(f"redirect sends the jobs of one station to two places: {given!r:.60}")
+    for _ in pairs:
+        pairs = [[closed, heirs.get(heir.casefold(), heir)] for closed, heir in pairs]
+    if circle := [heir for _, heir in pairs if heir.casefold() in heirs]:
+        raise ValueError(f"redirect goes in a circle: the jobs of {circle[0]} come back to it")
+    return [(closed, heir) for closed, heir in pairs]
 
 
 def _changed(scenario: Scenario, staff: Allocation | None, options: Options) -> tuple[Scenario, Allocation | None]:
@@ -291,9 +325,9 @@ def _priced(scenario: Scenario, options: Options, staffing: Staffing, seconds: b
     layout, given = scenario.layout, dict[str, Any](options)
     costs, unit = np.array(layout.costs), given.get("unit_cost")
     for name, cost in unit.items() if isinstance(unit, Mapping) else [(None, unit)] * (unit is not None):
-        costs[slice(None) if name is None else Names("station", layout.names).find(name, "unit_cost")] = price(
-            "unit_cost", cost
-        )
+        if name is None or not among(name, [closed for closed, _ in redirections(options)]):
+            entries = slice(None) if name is None else Names("station", layout.names).find(name, "unit_cost")
+            costs[entries] = price("unit_cost", cost)
     terms = {name.replace("cost", "price"): price(name, given[name]) for name in PRICES[1:] if name in given}
     if terms.get("late_price") and "deadlines" not in scenario.features:
         raise ValueError("late_cost needs within, the wait past which a job is late")
@@ -367,7 +401,9 @@ def _periods(scenario: Scenario, options: Options) -> Periods | None:
     if cycle is None:
         period = CYCLES["week"] if scenario.traces else own or every
     else:
-        period = CYCLES.get(str(cycle).lower()) or Span.of_option("cycle, if not day or week,", cycle).amount
+        period = CYCLES.get(str(cycle).lower()) or Span.of_option("cycle (day, week or a time)", cycle).amount
+    if not isinstance(length, str) and every < 60 and period in CYCLES.values():
+        raise ValueError(f"every would be {every:g} seconds; give its unit, as in {every:g}min or {every:g}s")
     for part, whole in ((every, period), sorted((period, period if scenario.traces else own or period))):
         if not math.isclose(whole / part, round(whole / part)):
             raise ValueError(

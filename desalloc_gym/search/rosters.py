@@ -62,18 +62,23 @@ def is_file(text: str) -> bool:
     return text.lower().endswith(".csv") or (len(text) < 250 and Path(text).is_file())
 
 
-def read_roster(path: Path, names: Sequence[str]) -> Roster:
-    """In any of the forms of `as_table`. An empty cell is 0."""
+def among(name: str, names: Sequence[str]) -> bool:
+    return name.casefold() in map(str.casefold, names)
+
+
+def read_roster(path: Path, names: Sequence[str], closed: Sequence[str] = ()) -> Roster:
+    """In any of the forms of `as_table`. An empty cell is 0, and so is a `closed` station that has no column."""
     if path.stat().st_size > limits.SCENARIO_BYTES:
         raise ValueError(f"{path}: the limit is {limits.SCENARIO_BYTES // 2**20} MB")
     try:
-        return _parsed(read_text(path).splitlines(), names)
+        return _parsed(read_text(path).splitlines(), names, closed)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _parsed(lines: list[str], names: Sequence[str]) -> Roster:
+def _parsed(lines: list[str], names: Sequence[str], closed: Sequence[str]) -> Roster:
     header, rows = _cells(lines, names)
+    header += [name.casefold() for name in names if among(name, closed) and not among(name, header)]
     stations = Names("station", names)
     if "start" not in header:
         if len(rows) != 1:
@@ -154,7 +159,7 @@ def _start(row: dict[str, str], line: int) -> float:
 
 
 def _number(row: dict[str, str], column: str, line: int) -> float:
-    if not re.fullmatch(r"(\d+([.,]\d\d?|\.\d{4,})?)?", text := row[column]):
+    if not re.fullmatch(r"(\d+([.,]\d\d?|\.\d{4,})?)?", text := row.get(column, "")):
         raise ValueError(f"line {line}: {column} must be a plain number from 0, not {text!r:.60}")
     return float(text.replace(",", ".") or 0)
 

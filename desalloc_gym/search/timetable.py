@@ -44,6 +44,7 @@ class TimetableSearch(Search):
         ample = self._estimate(np.tile(space.high, (self.periods.rows, 1))).tallies.sum(-2)
         busy, jobs = (ample.grouped(ample.table[name], "station") for name in ("serving_time", "arrivals"))
         self._load = ratio(busy, ample.time[:, None])[:, layout.entry_station] * (layout.resource == "servers")
+        self._closed = (jobs[:, layout.entry_station] == 0) & (layout.resource == "servers")
         self._least = np.clip(jobs[:, layout.entry_station] > 0, space.low, space.high) * (layout.resource == "servers")
         self._least = np.maximum(self._least, space.low)
         stay = busy.sum() / max(ample.table["offered"].sum(), 1)
@@ -57,7 +58,7 @@ class TimetableSearch(Search):
             self.evaluator.stage = f"improving the timetable, sweep {sweep + 1} of {2 * halvings + len(STRIDES)}"
             step = np.maximum(np.rint(reach / 2 ** (sweep // 2)), 1).astype(np.int64)
             movable = (np.arange(len(units))[:, None] + sweep) % stride == 0
-            units = self._swept(units, step, movable, MOVES)
+            units = self._tapered(self._swept(units, step, movable, MOVES))
             tried.append(units)
         tried.append(self.repaired(units))
         return max(tried[-4:], key=self._merit)
@@ -105,6 +106,12 @@ class TimetableSearch(Search):
         """Make the moves that pay at the least prices that meet the targets."""
         chosen = _chosen(self.changes(units, step, movable, moves), self._terms(units).excess)
         return self._bounded(units + step * moves[chosen])
+
+    def _tapered(self, units: Allocation) -> Allocation:
+        """While no job comes, none comes on duty. Each of those periods would claim the clearing of one backlog."""
+        for row in [*np.flatnonzero(self._closed.any(axis=1))] * 2:
+            units[row] = np.where(self._closed[row], np.minimum(units[row], units[row - 1]), units[row])
+        return units
 
     def changes(self, units: Allocation, step: Allocation, movable: Integers, moves: Integers) -> Floats:
         """By (move, term, period, entry), what that move alone would change."""

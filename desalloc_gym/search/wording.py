@@ -165,8 +165,7 @@ def _opening(answer: Findings) -> list[str]:
     todays = "Today's, brought to the budget," if question.rescaled else "Today's"
     if (today.units == outcome.units).all():
         return [*lines, f"That is today's {what}{', brought to the budget' if question.rescaled else ''}."]
-    missed = targets(question) and today.estimate.score(question.goal._replace(margin=0.0))[SLACK].mean() < 0
-    held = amount(question, size(question, today.units)) + (", misses the target" if missed else "")
+    held = amount(question, size(question, today.units)) + _missed(question, today)
     lines.append(f"{todays} has {held}, and gives {gives(question, today, figures)}.")
     figure = question.goal.figure
     if "cost" in figures and np.isfinite((change := answer.changes["cost"]).mean):
@@ -181,6 +180,18 @@ def _opening(answer: Findings) -> list[str]:
             f"The answer {direction} the {name} by {shown(question, figure, abs(change.mean), change.error)}{doubt}."
         )
     return lines
+
+
+def _missed(question: Question, today: Outcome) -> str:
+    goal = question.goal._replace(margin=0.0)
+    for words, own in (
+        (", misses the target", [target for target in goal.targets if not target.each_period]),
+        (", misses the target in some period", [target for target in goal.targets if not target.implied]),
+        (", has over half the jobs of some period late or lost", goal.targets),
+    ):
+        if own and today.estimate.score(goal._replace(targets=tuple(own)))[SLACK].mean() < 0:
+            return words
+    return ""
 
 
 def _changes(question: Question) -> str:

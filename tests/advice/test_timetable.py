@@ -36,6 +36,21 @@ def test_the_timetable_meets_its_target_on_fresh_months_with_few_hours_to_spare(
     assert advice.current_hours == pytest.approx(STAFF.sum() / 2, rel=0.1)
 
 
+def test_the_written_scenario_knows_todays_timetable(days, usual, tmp_path):
+    again = dg.optimize(usual.write_scenario(tmp_path / "desk.toml")[0]).to_dict()
+    assert (again["hours"], again["current_hours"]) == (usual.hours, usual.current_hours)
+
+
+def test_with_prices_nobody_comes_in_at_night_and_no_queue_is_left_to_grow():
+    rng = np.random.default_rng(5)
+    times = np.sort(86_400 * rng.integers(14, size=9000) + rng.uniform(8 * 3600, 18 * 3600, 9000))
+    calls = dated(pd.DataFrame({"arrival": times, "duration (s)": rng.exponential(240, 9000)}), "arrival")
+    staff = units(dg.advise(calls, "servers", every="1h", cycle="day", unit_cost="25/h", waiting_cost="90/h"))
+    assert (np.diff([*staff[17:], *staff[:8]]) <= 0).all()
+    cheapest = dg.advise(calls, "servers", within="20s", unit_cost="25/h", late_cost=0.01)
+    assert cheapest.allocation["all"] in (2, 3)  # the load is 1.8 over the day
+
+
 @pytest.mark.parametrize("export", ["zone", "offsets", "stray date", "gap"])
 def test_a_timetable_is_on_the_local_clock_whatever_the_export(days, usual, export):
     log, times, options = days.copy(), ["arrival", "start", "end"], {}

@@ -1,6 +1,7 @@
 """Growth, speed, pooling, prices, occupancy, shrinkage and shifts, against Erlang's formulas."""
 
 import json
+import os
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy.optimize import LinearConstraint, brentq, milp
 import desalloc_gym as dg
 from desalloc_gym.model import Trace, variants
 from desalloc_gym.research.studies.truth.formulas import erlang
+from desalloc_gym.scripts.questions import silenced
 from desalloc_gym.search.rosters import read_roster
 
 pytestmark = pytest.mark.usefixtures("brief")
@@ -76,6 +78,23 @@ def test_all_the_scheduled_staff_are_paid_and_a_budget_counts_them():
     assert found.allocation.sum() == 30 and (3600 * found.cost, 3600 * found.current.cost) == pytest.approx((600, 480))
 
 
+@pytest.mark.parametrize("budget", range(25, 32))
+def test_a_budget_of_staff_is_kept_and_the_figures_are_of_those_at_work(budget):
+    found = dg.optimize(sites(), budget=budget, shrinkage=0.3, within="20s", start=[10, 16])
+    north, south = (found.allocation * 0.7 + 1e-9).astype(int)
+    assert found.allocation.sum() == budget
+    assert found.service_level == pytest.approx(0.4 * level(6, north) + 0.6 * level(9, south))
+
+
+def test_a_station_that_closes_may_be_named_or_left_out(tmp_path):
+    asked = {"redirect": "north=south", "demand": {"north": 2}, "unit_cost": {"north": "1/h", "south": "2/h"}}
+    found = dg.optimize(sites(), **asked, **TARGET)
+    assert found.allocation.tolist() == [needed(21)]
+    found.write_csv(tmp_path / "pooled.csv")
+    scored = dg.optimize(sites(), current=tmp_path / "pooled.csv", within="20s", **asked)
+    assert (scored.service_level, 3600 * scored.cost) == pytest.approx((level(21, needed(21)), 2 * needed(21)))
+
+
 def test_a_closed_line_gets_the_cards_that_the_product_form_says():
     """Three like machines with N jobs give N / (N + 2)."""
     stations = {name: {"slots": "unlimited", "service": exponential(1), "next": to} for name, to in ("ab", "bc")}
@@ -91,6 +110,8 @@ def test_a_closed_line_gets_the_cards_that_the_product_form_says():
         ({"demand": -1}, "a factor from"),
         ({"demand": {"east": 2}}, "no entrance 'east'"),
         ({"redirect": "north"}, "as in north=south"),
+        ({"redirect": "north=south,South=north"}, "in a circle"),
+        ({"every": 30, "cycle": "week", **TARGET}, "as in 30min"),
         ({"unit_cost": 20, "lost_cost": 1}, '"20/h"'),
         ({"unit_cost": "20/h"}, "fewest units would be cheapest"),
         ({"unit_cost": "20/h", "late_cost": 1}, "needs within"),
@@ -140,6 +161,20 @@ def desk(tmp_path):
         stations.desk = {{ servers = 12, slots = "unlimited", service = {{ law = "exponential", mean = "3min" }} }}"""
     )
     return path
+
+
+def test_no_file_that_is_read_is_replaced(desk, desalloc):
+    (roster := desk.with_suffix(".csv")).write_text("desk\n9\n")
+    for file in (desk, roster):
+        before = file.read_text()
+        assert desalloc("optimize", desk, "--current", roster, "--csv", file)[0] == 2 and file.read_text() == before
+
+
+def test_what_the_solver_prints_stays_out_of_the_output(capfd):
+    with silenced():
+        os.write(1, b"chatter")
+    os.write(1, b"{}")
+    assert capfd.readouterr().out == "{}"
 
 
 @pytest.mark.parametrize("shrinkage", [0, 0.2])
