@@ -94,7 +94,7 @@ class Episodes:
         self.scenario, self.copies, self.form, self.observe = scenario, copies, actions, observe
         self.actions = ActionReader(space, actions, copies)
         self.action_space = self.actions.space
-        # An SB3 model stores its spaces and nothing else of a task, so this is how it knows the interval of its training.
+        # An SB3 model stores its spaces and nothing else of a task, so this tells it the interval of its training.
         vars(self.action_space)["interval"] = {scenario.interval.unit: scenario.interval.amount}
         self.observation_space: spaces.Space[Any] = observation_space(layout, observe)
         self.record, self.recording = record, (record and not lazy) or observe == "what-if"

@@ -86,7 +86,9 @@ class Sb3Factory:
 class Sb3Agent:
     """Does for one environment what `VecNormalize` and `VecFrameStack` did in training, in the same order."""
 
-    def __init__(self, policy: Any, scaling: Scaling | None, frames: int, env: gym.Env[Any, Any], wrapped: bool) -> None:
+    def __init__(
+        self, policy: Any, scaling: Scaling | None, frames: int, env: gym.Env[Any, Any], wrapped: bool
+    ) -> None:
         given: Any = getattr(env, "single_observation_space", env.observation_space)
         seen, self._shape = policy.observation_space, policy.observation_space.shape
         width, wanted = given.low.size, seen.low.size
@@ -106,7 +108,8 @@ class Sb3Agent:
             hint = hint if wanted % width == 0 else ""
             raise NotApplicable(f"the model observes {wanted} features, and this task gives {frames * width}{hint}")
         self.policy, self.scaling = policy, scaling
-        pace = Pace(layout(env), Span.parse(trained) if (trained := getattr(policy.action_space, "interval", None)) else None)
+        trained = getattr(policy.action_space, "interval", None)
+        pace = Pace(layout(env), Span.parse(trained) if trained else None)
         if wrapped and pace.layout.observe == "state" and pace.stretch != 1:
             raise NotApplicable(
                 f"the model was trained on intervals of {pace.trained}, and what its wrappers show of this task's "
