@@ -89,9 +89,8 @@ def advise(
     refuse_unknown("advise", options, [*Options.__annotations__, *(field.name for field in fields(LogOptions))])
     for name in ("within", "max_wait", "every"):  # a time with its unit stays as it was written, for the report
         time = _time(options.get(name), spell(name))
-        options[name] = (
-            options[name] if time and isinstance(options[name], str) and options[name][-1].isalpha() else time
-        )
+        written = isinstance(options.get(name), Real) or (time and str(options[name])[-1].isalpha())
+        options[name] = options[name] if written else time
     options = {name: value for name, value in (options | {"budget": budget}).items() if value is not None}
     times = {"mean_duration": mean_duration, "startup": startup, "interval": interval}
     stated = (

@@ -29,7 +29,7 @@ SETTINGS = {
     "kpa": tuple(share / 100 for share in range(90, 10, -5)),
     "adaptive": (1.0, 2.0, 4.0, 8.0, 20.0, 60.0, 250.0),
 }
-DECISIONS = 6_000, 24_000  # the most on which a setting is chosen, and on which it is judged
+DECISIONS = 4_000, 12_000  # the most on which a setting is chosen, and on which it is judged
 STRETCH = 1_000  # decisions, where only stretches of a log are run
 WORTHWHILE = 0.05  # the least saving, as a share
 BLOCKS = 5

@@ -19,6 +19,15 @@ from desalloc_gym.util.tables import Floats
 SEEDS = 4  # the most, where the scenario draws something besides the log
 FEWEST_JOBS = 50  # from which a log is taken for a sample, and not for all that there was
 FATES = ("waiting_time", "losses", "abandoned", "late", "late_abandoned", "repeats")  # of a job that is still waiting
+DEPARTURES = ("arrivals", "departures", "exits", "lead_time")
+
+
+def is_batch(trace: Trace) -> bool:
+    """Whether its jobs are all that there are, and no sample: they are few, or all come long before a usual one ends."""
+    if trace.width or len(trace.times) < FEWEST_JOBS:
+        return not trace.width
+    stay = 0.0 if trace.durations is None else trace.durations.sum() / len(trace.times)
+    return not trace.saturated and bool(3 * trace.times[-1] <= stay)
 
 
 def replay_of(
@@ -53,7 +62,7 @@ class Replay(Simulation):
     ) -> None:
         trace, horizon, self._lead = scenario.traces[0], scenario.horizon, 0.0
         alone = len(scenario.layout.sources) == len(scenario.regimes) == 1 and not as_played
-        self._end = horizon.amount
+        self._end, whole = horizon.amount, is_batch(trace)
         if alone and trace.saturated:
             self._lead = min(math.ceil(self._end / 20), 1000)
         elif alone and horizon.unit == "time" and trace.times[-1] > 0:
@@ -61,17 +70,18 @@ class Replay(Simulation):
                 float(trace.times[-1]) * (1 + 1e-9),
                 scenario.stated_horizon.amount if scenario.stated_horizon else math.inf,
             )
-            if trace.durations is not None and len(trace.times) >= FEWEST_JOBS:
+            if trace.durations is not None and not whole:
                 trace, self._lead = _after_its_own_end(trace, scenario.layout.calendar is not None)
                 scenario = scenario.with_trace(trace) if self._lead else scenario
         super().__init__(scenario, periods, lead_times=lead_times)
         calendar = scenario.layout.calendar if horizon.unit == "time" else None
         self._edges = block_edges(self._end, calendar, 1 if as_played else blocks, len(trace.times))
-        self._drains = alone and not (self._lead or periods or self.layout.links or trace.durations is None)
-        self._drains &= (
-            self._end >= trace.times[-1] and horizon.unit == "time" and not self.layout.objective.per_station
-        )
-        if self._drains and self.layout.objective == "cost" and not weighs_waiting("cost", self.layout):
+        # A batch is followed to its last departure. Other jobs that are left waiting, until they begin.
+        self._drained: tuple[str, ...] = ()
+        to_its_end = alone and horizon.unit == "time" and self._end >= trace.times[-1] and trace.durations is not None
+        if to_its_end and not (self._lead or periods or self.layout.objective.per_station):
+            self._drained = FATES + DEPARTURES if whole else () if self.layout.links else FATES
+        if self._drained and self.layout.objective == "cost" and not weighs_waiting("cost", self.layout):
             self._judged = slice(-1)  # or a backlog that is left at the log's end would cost nothing
         rough = self.layout.objective.per_station and scenario.interval.unit != horizon.unit
         self.as_played, self.exact = as_played, scenario.deterministic and not rough
@@ -88,7 +98,7 @@ class Replay(Simulation):
         trace = self.scenario.traces[0]
         if any(source.saturated for source in self.layout.sources):
             return np.zeros(len(self.layout.stations))
-        if self._drains and trace.stops is not None and self.layout.resource == "servers":
+        if self._drained and trace.firsts is None and trace.stops is not None and self.layout.resource == "servers":
             return (
                 np.bincount(self.layout.stop_station[trace.stops], trace.durations, len(self.layout.stations))
                 / self._end
@@ -97,7 +107,7 @@ class Replay(Simulation):
 
     def plan(self, work: float, seed: int) -> tuple[Stretches, Phases]:
         edges, unit = self._lead + self._edges, self.scenario.horizon.unit
-        if self._drains:  # until the last job has begun
+        if self._drained:
             edges = np.append(edges, 2 * edges[-1] + np.asarray(self.scenario.traces[0].durations).sum())
         until = edges[-1] if self.scenario.schedule.unit == unit else 20 * self._horizon
         return self.stretches(edges, unit, -self._lead), self.phases(seed, 0.0, until)
@@ -105,8 +115,8 @@ class Replay(Simulation):
     def _estimate(self, allocation: Allocation, work: float, seed: int) -> Estimate:
         self.spent += self.shortest
         tallies = Tallies.stack([self.run(allocation, each, *self._plan(0.0, each)) for each in self.seeds]).mean(-3)
-        if self._drains:
-            for name in FATES:
+        if self._drained:
+            for name in self._drained:
                 tallies.table[name][-2] += tallies.table[name][-1]
             tallies = tallies[:-1]
         if self.as_played:
@@ -122,7 +132,7 @@ def _after_its_own_end(trace: Trace, dated: bool) -> tuple[Trace, float]:
     if memory < 0.02 * span:
         return trace, 0.0
     period = next((unit * (1.02 * span // unit) for unit in (WEEK, DAY) if dated and span > 1.9 * unit), span)
-    rounds = range(min(math.ceil((stays.max() + memory) / period), 5), 0, -1)
+    rounds = range(min(math.ceil((stays.max() + memory) / period), 30), 0, -1)
     earlier = [np.flatnonzero((trace.times < period) & (trace.times + stays + memory > n * period)) for n in rounds]
     times = np.concatenate(
         [*(trace.times[jobs] - n * period for n, jobs in zip(rounds, earlier, strict=True)), trace.times]

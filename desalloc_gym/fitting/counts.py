@@ -29,7 +29,10 @@ def from_counts(log: Counts, given: Given, findings: Findings) -> System:
     log = window.rows_of(log, rows)
     groups, means = by_station(log.station, len(names)), _mean_durations(log, given)
 
-    findings.add(f"jobs come at random within each bin of {width}", log.width > max(3600.0, 100 * float(means.mean())))
+    findings.add(
+        f"jobs come at random within each bin of {width}",
+        log.width > (3600.0 if log.origin else 100 * float(means.mean())),
+    )
     if log.total > MOST_JOBS or _are_rates([log.count[own] for own in groups]):
         findings.notes.append("Durations are taken as exponential, and each bin is judged by Erlang's formulas.")
         trace = Trace(times, means, log.station.astype(np.int64), counts=log.count, width=log.width)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from desalloc_gym.evaluator.replay import FEWEST_JOBS, is_batch
 from desalloc_gym.fitting.counts import from_counts
 from desalloc_gym.fitting.jobs import from_jobs
 from desalloc_gym.fitting.system import UNKNOWN, Findings, Given, System, Tables, per_station
@@ -142,6 +143,8 @@ def fit(log: Log | Counts, given: Given, name: str) -> Fitted:
         system = from_counts(log, given, findings) if isinstance(log, Counts) else from_jobs(log, given, findings)
 
     count, trace = len(system.names) - system.delays, system.trace
+    if is_batch(trace):
+        findings.add("the log's jobs are one batch, and no more come", len(trace.times) >= FEWEST_JOBS)
     everyone, sized = Names("station", system.names[:count]), np.arange(count)
     servers, slots = system.servers.copy(), system.slots.copy()
     if given.resource == "population":

@@ -91,7 +91,7 @@ def stationary_rows(log: Log, rng: np.random.Generator, findings: Findings) -> L
 
 def spread(times: Floats, step: float, rounded: Floats, rng: np.random.Generator) -> Floats:
     """Times spread over the step to which they were rounded, unless so few share one that it makes no difference."""
-    if not step or len(times) < 50:
+    if not step or len(times) < 50 or not np.ptp(rounded):
         return times
     steps = np.sort(np.rint((rounded - rounded[0]) / step))
     return times + step * rng.random(len(times)) if (steps[1:] == steps[:-1]).mean() > 0.005 else times

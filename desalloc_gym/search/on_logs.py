@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from desalloc_gym.evaluator.bins import Bins
 from desalloc_gym.evaluator.estimate import Estimate
-from desalloc_gym.evaluator.replay import FEWEST_JOBS, replay_of
+from desalloc_gym.evaluator.replay import FEWEST_JOBS, is_batch, replay_of
 from desalloc_gym.evaluator.resampling import DAY, load_error, load_met, resampled, resampled_days
 from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.model.layout import UNLIMITED
@@ -51,9 +51,7 @@ class LogConfirmation(Confirmation):
         super().__init__(question, (TimetableSearch if periods else Search)(replay, goal, question.space))
         self.goal = goal
         self._further: Search | None = None
-        self._stands_for_more = bool(
-            trace.width or (len(trace.times) >= FEWEST_JOBS and (trace.saturated or trace.times[-1]))
-        )
+        self._stands_for_more = not is_batch(trace)
         self._error = load_error(trace, scenario.layout.calendar) if self._stands_for_more else 0.0
         self._in_hand = 0.0
 
@@ -125,7 +123,7 @@ class LogConfirmation(Confirmation):
         trace, half = scenario.traces[0], len(scenario.traces[0].times) // 2
         if current is None or (current == found).all() or goal.targets or self.question.periods:
             return found
-        if not 2 * FEWEST_JOBS <= half <= 5 * JOBS[0]:
+        if not self._stands_for_more or not 2 * FEWEST_JOBS <= half <= 5 * JOBS[0]:
             return found
         halves = []
         for jobs in (slice(half), slice(half, None)):

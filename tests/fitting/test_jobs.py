@@ -145,3 +145,11 @@ def test_rejected_jobs_count_as_demand_with_the_durations_of_served_ones():
 def test_a_log_of_arrivals_alone_takes_a_mean_duration():
     log = poisson_log([(4 / 60,)], 60_000)[["arrival"]]
     assert total(log, mean_duration="1min", **SOON) - soon_enough(4) in (0, 1)
+
+
+@pytest.mark.parametrize("within", [0.0, 0.5])
+def test_jobs_that_all_come_at_once_are_a_batch_and_no_stream(within):
+    log = pd.DataFrame({"arrival": np.linspace(0, within, 300), "duration": 10.0})
+    assert (
+        total(log, max_wait=46, time_unit="s") == 30
+    )  # in ten rounds, of which the mean job waits for four and a half

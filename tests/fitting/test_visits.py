@@ -130,3 +130,10 @@ def test_the_cards_of_a_closed_line_are_found_and_are_those_that_the_product_for
     answered, *_, fitted = advice.write_scenario(tmp_path / "line.toml")
     assert dg.optimize(answered).allocation.tolist() == [6] == dg.load_scenario(fitted).layout.start.tolist()
     advice.write_html(tmp_path / "line.html")
+
+
+@pytest.mark.parametrize("jobs", [25, 200])
+def test_jobs_that_take_far_longer_than_they_take_to_come_keep_their_lead_time(jobs):
+    log = office_log(jobs, (9, 9), (20, 20), (0, 50_000), 1 / 10)
+    advice = dg.advise(log, "servers", job="case", targets="lead-time<=50200")
+    assert advice.current.lead_time == pytest.approx(50_040, rel=0.02) and advice.budget < advice.current.budget
