@@ -23,7 +23,7 @@ DEPARTURES = ("arrivals", "departures", "exits", "lead_time")
 
 
 def is_batch(trace: Trace) -> bool:
-    """Whether its jobs are all that there are, and no sample: they are few, or all come long before a usual one ends."""
+    """Whether its jobs are all that there are, and no sample: they are few, or come long before a usual one ends."""
     if trace.width or len(trace.times) < FEWEST_JOBS:
         return not trace.width
     stay = 0.0 if trace.durations is None else trace.durations.sum() / len(trace.times)

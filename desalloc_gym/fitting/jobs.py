@@ -1,6 +1,6 @@
 """A log with a row for each job, as parallel stations."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -169,8 +169,21 @@ def _without_waits(own: _Station, log: Log, waiting: bool, rng: np.random.Genera
     if level and len(start) > occupancy.SAMPLE:
         busy = Occupancy(start, end, leeway)
         level *= busy.most == level
+    span = start[-1] - start[0]
+    if not (queued and level) and log.origin and span > 2 * window.DAY and leeway < 0.02 * own.duration.mean():
+        hours = 7 * 24 if span > 12.5 * window.DAY else 24
+
+        def hour(times: Floats) -> Integers:
+            return (log.wall_clock(times) // window.HOUR).astype(np.int64) % hours
+
+        if levels := occupancy.hourly_limits(start, end, hour, rng):
+            _add_hidden(own, Occupancy(start, end), levels, rng, log.resolution > 0.02 * own.duration.mean())
+            own.slots = 0
+            return
     if level and queued:
-        waited = (occupancy.near(busy.ends, start, leeway) > 0) & (busy.at(start, leeway) >= level)
+        waited = (occupancy.near(busy.ends, start, leeway) > 0) & (
+            busy.at(start, leeway) >= level * (log.resolution > 0)
+        )
         own.arrival, own.inferred = occupancy.unlogged_arrivals(start, waited, rng), "arrivals"
         own.servers, own.slots = level, UNLIMITED
     elif level:
@@ -235,7 +248,13 @@ def _servers(own: _Station, log: Log, start: Floats, end: Floats, full: Floats) 
     return most[place]
 
 
-def _add_hidden(own: _Station, present: Occupancy, level: int, rng: np.random.Generator, blurred: bool = False) -> None:
+def _add_hidden(
+    own: _Station,
+    present: Occupancy,
+    level: int | Callable[[Floats], Integers],
+    rng: np.random.Generator,
+    blurred: bool = False,
+) -> None:
     hidden = occupancy.turned_away(present, level, rng, blurred)
     own.arrival, own.hidden = np.append(own.arrival, hidden), len(hidden)
 

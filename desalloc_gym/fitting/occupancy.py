@@ -1,5 +1,7 @@
 """What the number of jobs at one station shows: its capacity, an unlogged queue, and the demand that it hid."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,6 +9,7 @@ from desalloc_gym.util.tables import Floats, Integers
 
 EVIDENCE = 10  # expected arrivals whose absence shows a limit; by chance, Poisson traffic brings none 5 times in 10⁵
 SAMPLE = 300_000  # jobs, on which a limit is looked for
+DRAINING = 0.4  # the share of an overlong queue's life that follows its burst
 NEIGHBOURS = 30  # arrivals on either side of a moment, from which its rate is estimated
 
 
@@ -38,8 +41,14 @@ class Occupancy:
         """The jobs that may have been there at these times, if those are out by up to `leeway`."""
         return np.searchsorted(self.begins, times + leeway, "right") - np.searchsorted(self.ends, times - leeway)
 
-    def spells(self, level: int) -> tuple[Floats, Floats]:
-        """When each stretch with at least `level` jobs began and ended."""
+    def spells(self, level: int | Callable[[Floats], Integers]) -> tuple[Floats, Floats]:
+        """When each stretch with at least `level` jobs began and ended. The level may depend on the time."""
+        if callable(level):
+            times = np.append(self.begins, self.ends)
+            order = np.argsort(times, kind="stable")
+            full = np.append(self.found + 1, self.left)[order] >= np.maximum(level(times[order]), 1)
+            changes = times[order][np.diff(full, prepend=False)]
+            return changes[0::2], changes[1::2]
         return self.begins[self.found == level - 1], self.ends[self.left == level - 1]
 
 
@@ -87,7 +96,27 @@ def blurred_limit(start: Floats, end: Floats, leeway: float, rng: np.random.Gene
     return most * bool((np.diff(passed) > 2 * (lengths.mean() + leeway)).sum() >= EVIDENCE)
 
 
-def turned_away(present: Occupancy, level: int, rng: np.random.Generator, blurred: bool = False) -> Floats:
+def hourly_limits(
+    start: Floats, end: Floats, hour: Callable[[Floats], Integers], rng: np.random.Generator
+) -> Callable[[Floats], Integers] | None:
+    """The most jobs at once in each hour of a cycle, if the same test shows limits in the hours below the peak."""
+
+    def most(ends: Floats) -> Integers:
+        present, tops = Occupancy(start, ends), np.zeros(7 * 24, np.int64)
+        np.maximum.at(tops, hour(present.begins), present.found + 1)
+        return tops
+
+    seen = most(end)
+    exchanged = (end - start)[np.argsort(np.arange(len(start)) + rng.normal(0, 5, len(start)))]
+    excess = (most(start + exchanged) - seen)[(seen > 0) & (seen < seen.max() - 1)]
+    if len(excess) < 4 or excess.mean() < max(4 * excess.std(ddof=1) / np.sqrt(len(excess)), 0.5):
+        return None
+    return lambda times: np.where(seen > 0, seen, seen.max())[hour(times)]
+
+
+def turned_away(
+    present: Occupancy, level: int | Callable[[Floats], Integers], rng: np.random.Generator, blurred: bool = False
+) -> Floats:
     """Arrivals for the times when the station was full, at the rate seen around each when it was not."""
     began, ended = present.spells(level)
     clock = _open_time(present.begins, began, ended)
@@ -117,9 +146,15 @@ def unlogged_arrivals(starts: Floats, queued: NDArray[np.bool_], rng: np.random.
     firsts = np.flatnonzero(~queued | (np.arange(len(starts)) == 0))
     run = np.searchsorted(firsts, np.arange(len(starts)), "right") - 1
     began, length = starts[firsts][run], (starts[np.append(firsts[1:], len(starts)) - 1] - starts[firsts])[run]
+    # A run that steady traffic would hardly give began with a burst, and its last part drained at the usual rate.
+    jobs, busy = np.bincount(run)[run], float(length[firsts].sum())
+    usual = len(firsts) * busy / max((starts[-1] - starts[0] - busy) * queued.sum(), 1e-300)  # of the rate in a run
+    late_share = DRAINING * np.where(jobs * (1 - np.sqrt(min(usual, 1.0))) ** 2 > 3, min(usual, 1.0), 1.0)
     best, least = starts, np.full(len(firsts), np.inf)
     for _ in range(int(np.clip(2e6 // max(len(starts), 1), 2, 100))):
-        drawn = np.sort(np.where(queued, began + rng.random(len(starts)) * length, starts))
+        place, drains = rng.random(len(starts)), rng.random(len(starts)) < late_share
+        place = np.where(drains, 1 - DRAINING * place, (1 - DRAINING) * place)
+        drawn = np.sort(np.where(queued, began + place * length, starts))
         late = np.bincount(run, np.maximum(drawn - starts, 0), len(firsts))
         best, least = np.where((late < least)[run], drawn, best), np.minimum(late, least)
     return np.minimum(best, starts)

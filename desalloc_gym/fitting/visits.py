@@ -176,9 +176,11 @@ def _in_working_time(log: Log, saturated: bool, findings: Findings) -> Log:
         )  # a break at the same time each day
         closed |= long & (held_up > 0) & (gaps > 2 * window.HOUR) & (dead[midst] | (gaps > window.DAY + 20 * slowest))
     closed &= middle < starts[-1]
-    if not closed.any():
+    if not closed.any() or closed.all():
         return replace(log, start=start)
-    worked = events[0] + np.append(0, np.where(closed, 0.0, gaps).cumsum())
+    # Work went on from the last event to the closing, and from the opening to the first: for a gap, as one falls on it.
+    usual = np.minimum((gaps[~closed] ** 2).sum() / gaps[~closed].sum(), gaps) * (held_up > 0)
+    worked = events[0] + np.append(0, np.where(closed, usual, gaps).cumsum())
     arrival, begun, end = (
         np.where(times < events[0], times, np.interp(times, events, worked))
         for times in (log.arrival, start, start + log.duration)

@@ -29,8 +29,8 @@ SURE = 1.3  # standard errors of the load that are kept in hand
 # small system, where rounding up to whole units is a margin already, so many servers' work.
 SHARE, SMALL, SERVERS = 0.02, 55.0, 0.22
 MOST = 0.05  # as a share, for the very smallest
-WEEKLY = 0.04  # the share for a week's timetable, which is fitted to few of each weekday
-ROUTED = 0.3  # of that, in a network, whose lead time and throughput follow the work directly
+DAILY, WEEKLY = 0.03, 0.04  # the shares for a timetable, whose shape is uncertain too
+ROUTED = 0.3  # of that for a saturated line. An open network gets none: each of its stations is rounded up
 PARTS = 4  # of a log, whose needs show its drift
 
 
@@ -151,9 +151,9 @@ class LogConfirmation(Confirmation):
             load = load_met(trace, works) if layout.resource == "servers" else math.inf
             most = SHARE if load > SMALL else min(SERVERS / max(load, 1.0), MOST)
             if periods:
-                most = max(WEEKLY if cycle > DAY else SHARE, MOST / max(load, 1.0))
+                most = max(WEEKLY if cycle > DAY else DAILY, MOST / max(load, 1.0))
             self._in_hand = min(SURE * self._error * (1.5 if cycle > DAY else 1.0), most)
-            self._in_hand *= 1.0 if trace.firsts is None else ROUTED
+            self._in_hand *= 1.0 if trace.firsts is None else ROUTED * trace.saturated
         if trace.width:
             trace = resampled_days(trace, layout.calendar or 0.0, cycle) if periods else trace
         elif periods or len(trace.times) < JOBS[0] / 2:

@@ -153,3 +153,11 @@ def test_jobs_that_all_come_at_once_are_a_batch_and_no_stream(within):
     assert (
         total(log, max_wait=46, time_unit="s") == 30
     )  # in ten rounds, of which the mean job waits for four and a half
+
+
+def test_a_limit_that_follows_a_timetable_hid_demand_too():
+    calls = call_log(np.full(48, 40.0), 8, np.repeat([3, 4, 9, 5], 12), patience=0)
+    advice = dg.advise(dated(calls.dropna()[["arrival", "end"]], "arrival", "end"), "servers", max_loss=0.05)
+    assert len(advice.replayed.times) == pytest.approx(len(calls), rel=0.03) and calls["start"].isna().mean() > 0.2
+    ample = call_log(np.repeat([20.0, 30, 70, 40], 12), 8, [99])
+    assert not dg.advise(dated(ample[["arrival", "end"]], "arrival", "end"), "servers", max_loss=0.05).assumptions
