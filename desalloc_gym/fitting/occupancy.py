@@ -120,7 +120,7 @@ def turned_away(
     """Arrivals for the times when the station was full, at the rate seen around each when it was not."""
     began, ended = present.spells(level)
     clock = _open_time(present.begins, began, ended)
-    gaps, at = np.diff(clock), np.searchsorted(present.begins, began)
+    gaps, at = np.diff(clock), np.searchsorted(present.begins, began).clip(None, len(clock) - 1)
     rates, reach = np.full(len(began), 1 / gaps.mean()), 2 * np.median(gaps[gaps > 0])
     # A station fills in a burst, which goes on while it is full. The rate just after a spell is the rate in it.
     after = (np.searchsorted(clock, clock[at] + reach, "right") - at - 1).mean() / reach

@@ -149,7 +149,7 @@ def test_a_log_of_arrivals_alone_takes_a_mean_duration():
 
 @pytest.mark.parametrize("within", [0.0, 0.5])
 def test_jobs_that_all_come_at_once_are_a_batch_and_no_stream(within):
-    log = pd.DataFrame({"arrival": np.linspace(0, within, 300), "duration": 10.0})
+    log = pd.DataFrame({"arrival": np.linspace(0, within, 300), "duration (s)": 10.0})
     assert (
         total(log, max_wait=46, time_unit="s") == 30
     )  # in ten rounds, of which the mean job waits for four and a half
