@@ -169,15 +169,16 @@ def _without_waits(own: _Station, log: Log, waiting: bool, rng: np.random.Genera
     if level and len(start) > occupancy.SAMPLE:
         busy = Occupancy(start, end, leeway)
         level *= busy.most == level
-    span = start[-1] - start[0]
-    if not (queued and level) and log.origin and span > 2 * window.DAY and leeway < 0.02 * own.duration.mean():
+    span, mean = start[-1] - start[0], own.duration.mean()
+    # With longer stays the hours would not be separate evidence.
+    if not (queued and level) and log.origin and span > 2 * window.DAY and 50 * leeway < mean < window.HOUR:
         hours = 7 * 24 if span > 12.5 * window.DAY else 24
 
         def hour(times: Floats) -> Integers:
             return (log.wall_clock(times) // window.HOUR).astype(np.int64) % hours
 
         if levels := occupancy.hourly_limits(start, end, hour, rng):
-            _add_hidden(own, Occupancy(start, end), levels, rng, log.resolution > 0.02 * own.duration.mean())
+            _add_hidden(own, Occupancy(start, end), levels, rng, 50 * log.resolution > mean)
             own.slots = 0
             return
     if level and queued:

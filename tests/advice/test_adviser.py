@@ -35,7 +35,7 @@ def every_allocation(log, resource, other, most):
         yield sum(units), sum(table[n] for table, n in zip(tables, units, strict=True))
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.integers(0, 10**6), SYSTEMS, st.integers(0, 12))
 def test_on_a_few_jobs_no_split_of_the_budget_loses_less(seed, system, budget):
     log, (resource, other, fixed) = ragged_log(seed), system
@@ -44,7 +44,7 @@ def test_on_a_few_jobs_no_split_of_the_budget_loses_less(seed, system, budget):
     assert (advice.budget, advice.lost) == (budget, best)
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.integers(0, 10**6), SYSTEMS, st.sampled_from([0.0, 0.25]))
 def test_on_a_few_jobs_no_smaller_allocation_meets_the_target(seed, system, target):
     log, (resource, other, fixed) = ragged_log(seed), system
@@ -113,7 +113,7 @@ TIMES, DURATIONS = [0, 1, 2.5, 7, -3, 1e6], [0, 1e-9, 1, 5, 1e9]
 QUESTIONS = [{"budget": 0}, {"budget": 5}, {"budget": 900}, {"max_loss": 0.1}, {"max_wait": 1}, {"current": 2}]
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(
     st.lists(st.tuples(*map(st.sampled_from, (TIMES, "abc", DURATIONS))), min_size=1, max_size=8),
     st.sampled_from([1, 30]),

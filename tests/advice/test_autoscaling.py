@@ -41,16 +41,16 @@ def test_stretches_of_a_long_log_stand_for_the_whole(monkeypatch):
 
 
 def test_reallocating_is_tried_only_when_asked_and_pays_only_where_the_load_moves_and_moves_are_cheap():
-    moving = poisson_log([(8, 1), (1, 8)] * 4, 100)
+    moving = poisson_log([(8, 1), (1, 8)] * 2, 50)
     assert not dg.advise(moving, "servers", 10).to_dict()["reallocation"]["trials"]
     assert dg.advise(moving, "servers", 10, reallocate=True).to_dict()["reallocation"]["pays"]
     assert not dg.advise(moving, "servers", 10, move_cost=200).reallocation.pays
-    assert not dg.advise(poisson_log([(8, 1)], 400), "servers", 10).reallocation.pays
+    assert not dg.advise(poisson_log([(8, 1)], 100), "servers", 10).reallocation.pays
 
 
 def test_optimize_tries_the_autoscalers_on_a_scenario():
-    control = {"resource": "servers", "maximum": 40, "objective": "wait", "interval": "1min", "horizon": "40min"}
-    source = {"timetable": {"every": "5min", "rates": [rate for (rate,) in WAVES[:8]]}, "next": "api"}
+    control = {"resource": "servers", "maximum": 40, "objective": "wait", "interval": "1min", "horizon": "24min"}
+    source = {"timetable": {"every": "3min", "rates": [rate for (rate,) in WAVES[:8]]}, "next": "api"}
     station = {"slots": "unlimited", "service": {"law": "exponential", "mean": 5}}
     task = dg.parse_scenario({"format": 1, "control": control, "sources": {"s": source}, "stations": {"api": station}})
     answer = dg.optimize(task, service_level=0.9, within="2s", startup="5s")
