@@ -148,7 +148,10 @@ class RosterSearch(TimetableSearch):
             np.concatenate([np.full(shifts, np.inf), levels[-1], free]),
         )
         constraints = LinearConstraint(sparse.block_array(blocks), lb=np.concatenate(lower))
-        found = milp(paid, integrality=whole, bounds=bounds, constraints=constraints, options=SOLVER)
+        # Where shrinkage is rounded in small teams, the last 3% of a unit in each cell takes minutes to prove.
+        gap = max(SOLVER["mip_rel_gap"], 0.03 * (self.staffing.present < 1) / max(units.mean(), 1))
+        options = SOLVER | {"mip_rel_gap": gap}
+        found = milp(paid, integrality=whole, bounds=bounds, constraints=constraints, options=options)
         if found.x is None:
             return self._covered(self.repaired(units))
         return np.floor(cover @ np.rint(found.x[:shifts]) + 1e-9).astype(np.int64).reshape(units.shape)

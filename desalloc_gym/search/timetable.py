@@ -131,8 +131,9 @@ class TimetableSearch(Search):
     def _together(self) -> Iterator[tuple[Integers, Integers, tuple[Integers, Integers]]]:
         """The periods and entries that one run may change, and how stops are matched with those entries."""
         layout, every = self.layout, np.arange(len(self.space))
-        for first in range(self._apart):
-            chosen = np.arange(first, self.periods.rows, self._apart)
+        blocks = np.array_split(np.arange(self.periods.rows), self.periods.rows // self._apart)
+        for place in range(len(blocks[0])):  # one period of each block, so that they lie apart over the cycle's end too
+            chosen = np.array([block[place] for block in blocks if place < len(block)])
             if separate(layout):
                 yield chosen, every, (layout.parts[layout.stop_station], layout.parts[layout.entry_station])
             else:

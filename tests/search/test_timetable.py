@@ -15,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("brief")
 RATES = np.array([1.0, 6.0, 3.0, 0.0]) / 60
 
 
-def desk(objective="wait", **station):
+def desk(objective="wait", rates=RATES, **station):
     return dg.parse_scenario(
         {
             "format": 1,
@@ -27,7 +27,7 @@ def desk(objective="wait", **station):
                 "horizon": "7d",
             },
             "calendar": {"start": "Tuesday 06:00"},
-            "sources": {"calls": {"timetable": {"every": "6h", "rates": RATES.tolist()}, "next": "=desk"}},
+            "sources": {"calls": {"timetable": {"every": "6h", "rates": rates.tolist()}, "next": "=desk"}},
             "stations": {"=desk": {"servers": 9, "slots": "unlimited", "service": exponential(1 / 60), **station}},
         }
     )
@@ -39,7 +39,7 @@ def erlang(figure, **options):
         one_station(exponential(rate), exponential(1 / 60), 1, "unlimited", resource="servers") for rate in RATES[:3]
     )
     asked = (Question.of(task.with_options(objective=figure), **options).scenario for task in tasks)
-    return np.array([[dg.exact(task, [servers]) for servers in range(12)] for task in asked])
+    return np.array([[dg.exact(task, [servers]) for servers in range(14)] for task in asked])
 
 
 def test_a_target_over_the_cycle_takes_the_fewest_hours():
@@ -63,7 +63,8 @@ def test_a_target_for_each_period_is_erlang_c_in_each(tmp_path):
     assert rows[0] == ["day", "start", "'=desk"] and rows[6] == ["Tuesday", "06:00", str(needed[1])]
 
 
-def test_prices_alone_give_the_cheapest_timetable():
-    found = dg.optimize(desk("cost", cost="20/h", prices={"waiting": "90/h"}), every="6h")
-    costs = 20 * np.arange(12) + 90 * RATES[:3, None] * erlang("wait")
-    assert costs[range(3), found.allocation[:3, 0]].sum() <= 1.01 * costs.min(axis=1).sum()
+@pytest.mark.parametrize("later", [0, 2])
+def test_prices_alone_give_the_cheapest_timetable_wherever_the_cycle_ends(later):
+    found = dg.optimize(desk("cost", np.roll(RATES, later), cost="20/h", prices={"waiting": "900/h"}), every="6h")
+    costs = 20 * np.arange(14) + 900 * RATES[:3, None] * erlang("wait")
+    assert costs[range(3), np.roll(found.allocation[:, 0], -later)[:3]].sum() <= 1.01 * costs.min(axis=1).sum()
