@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from desalloc_gym.advice.autoscaling import autoscalers
+from desalloc_gym.advice.autoscaling import NOT_TRIED, autoscalers
 from desalloc_gym.advice.result import Advice
 from desalloc_gym.fitting.check import check
 from desalloc_gym.fitting.fit import Fitted, fit
@@ -138,6 +138,8 @@ def advise(
     scaled = (
         autoscalers(question.scenario, question.goal, found.outcome.units, given.interval, progress) if scales else None
     )
+    if scales and scaled is None and question.goal.targets:
+        found.notes.append(NOT_TRIED)
     return Advice(found, fitted, checked, scaled, path, columns, reallocate)
 
 

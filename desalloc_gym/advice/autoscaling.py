@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 from desalloc_gym.agents.factories import Named
 from desalloc_gym.bench.episode import EpisodeFailed, run_episode
 from desalloc_gym.fitting.fit import round_lengths
-from desalloc_gym.model import Allocation, AllocationSpace, Scenario, Span
+from desalloc_gym.model import Allocation, AllocationSpace, Scenario, Span, Trace
 from desalloc_gym.model.figures import Objective
 from desalloc_gym.model.goal import Goal
 from desalloc_gym.model.layout import altered, with_start
@@ -33,6 +33,11 @@ DECISIONS = 4_000, 12_000  # the most on which a setting is chosen, and on which
 STRETCH = 1_000  # decisions, where only stretches of a log are run
 WORTHWHILE = 0.05  # the least saving, as a share
 BLOCKS = 5
+MOST_JOBS = 5_000_000  # that are drawn from counts
+NOT_TRIED = (
+    "No autoscaler was tried. That takes a target on the service level, the loss or the wait, a log that lasts "
+    f"{4 * BLOCKS} decisions, and counts of at most {MOST_JOBS:,} jobs: of a larger export, give a day or a few hours."
+)
 UNITS, JOBS, MISSED, LOST, WAIT, MOVES = range(6)  # the columns of a run
 
 
@@ -153,7 +158,8 @@ def with_autoscalers(
     if question.scenario.layout.resource != "servers" or question.periods or not question.goal.targets:
         raise ValueError("startup brings in autoscalers, which need a target on a fixed number of servers")
     scenario = replace(question.scenario, layout=altered(question.scenario.layout, startup=float(startup)))
-    return ScaledAnswer(answer, autoscalers(scenario, question.goal, answer.outcome.units, interval, progress))
+    scaled = autoscalers(scenario, question.goal, answer.outcome.units, interval, progress)
+    return ScaledAnswer(answer if scaled else replace(answer, notes=[*answer.notes, NOT_TRIED]), scaled)
 
 
 def autoscalers(
@@ -173,7 +179,7 @@ def autoscalers(
         progress: Is told what is being run.
 
     Returns:
-        None where the scenario is too short, has no such target, or replays counts.
+        None where the scenario is too short, has no such target, or has counts of too many jobs.
     """
     targets = [each for each in goal.targets if each.figure in ("service-level", "loss", "wait") and not each.implied]
     span, layout = scenario.duration(scenario.horizon), scenario.layout
@@ -182,8 +188,10 @@ def autoscalers(
     interval = interval or (round_lengths(shortest, span, True) or [span])[0]
     intervals = {agent: periods.get(agent, interval) for agent in SETTINGS}
     intervals = {agent: every for agent, every in intervals.items() if span >= 4 * BLOCKS * every}
-    if not targets or not intervals or any(trace.width for trace in scenario.traces):
+    if not targets or not intervals or any(trace.width and span / trace.mean > MOST_JOBS for trace in scenario.traces):
         return None
+    if any(trace.width for trace in scenario.traces):
+        scenario = scenario.with_trace(_drawn(scenario.traces[0]))
     intervals["static"] = max(intervals.values())
     most = np.minimum(4 * fixed + 8, limits.UNITS // layout.jobs_per_unit)
     space = AllocationSpace(layout.names, tuple(np.maximum(layout.space.low, 1).tolist()), tuple(most.tolist()))
@@ -273,6 +281,15 @@ def reallocation(scenario: Scenario, fixed: Allocation) -> Reallocation:
     paying = [trial for trial in trials if trial.gain >= WORTHWHILE and trial.gain_interval[0] > 0]
     best = max(paying or trials, key=lambda trial: trial.gain)
     return Reallocation(bool(paying), best.interval if best.gain > 0 else None, trials)
+
+
+def _drawn(counts: Trace) -> Trace:
+    """Jobs at random moments of their bins, with exponential durations."""
+    assert counts.counts is not None and counts.durations is not None and counts.stops is not None
+    rng = np.random.default_rng(0)
+    bins = np.repeat(np.arange(len(counts.times)), (counts.counts + rng.random(len(counts.times))).astype(np.int64))
+    order = (times := counts.times[bins] + counts.width * rng.random(len(bins))).argsort()
+    return Trace(times[order], rng.exponential(counts.durations[bins[order]]), counts.stops[bins[order]])
 
 
 def _half(scenario: Scenario, interval: float, half: int) -> tuple[Scenario, slice | Integers]:

@@ -32,6 +32,12 @@ class Source(NamedTuple):
 def long_run(estimate: Estimate, figure: str, scope: Scope = "network") -> Floats:
     """As `Estimate.values`, but infinite where the figure would grow with the length of the run."""
     values, unstable = estimate.values(figure, scope), estimate.instability() > 0
+    held, time = estimate.tallies.held, estimate.tallies.time
+    if scope == "network" and time.shape[-1] > 1 and (weight := FIGURES[figure].above.get("spend")):
+        # A timetable is paid for by the cycle, though a log that lacks its last night has too few of the cheap hours.
+        seen = time.sum(axis=0) > 0
+        evenly = (held.sum(axis=0)[seen] / time.sum(axis=0)[seen, None]).mean(axis=0)
+        values += float(weight) * (evenly - held.sum(axis=(0, 1)) / time.sum()) @ estimate.tallies.layout.costs
     if unstable.any() and (figure == "lead-time" or weighs_waiting(figure, estimate.tallies.layout)):
         values[unstable if scope == "station" else ...] = np.inf
     return values

@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from desalloc_gym.util.times import WEEKDAYS, time_of_week
 HOUR, DAY, WEEK = 3600.0, 86_400.0, 604_800.0
 CYCLES = {"day": DAY, "week": WEEK}
 OF_SHIFTS = ("hours", "count", "station")  # the columns after the start
+TOTALS = {"total", "totals", "sum"}
 
 
 class Roster(NamedTuple):
@@ -104,7 +106,10 @@ def _parsed(lines: list[str], names: Sequence[str], closed: Sequence[str]) -> Ro
 
 
 def _cells(lines: list[str], names: Sequence[str]) -> tuple[list[str], dict[int, dict[str, str]]]:
-    """The header, which is the first line that names the start or a station, and the rows under it by line."""
+    """The header, which is the first line that names the start or a station, and the rows under it by line.
+
+    Totals are left out, and so are columns of remarks.
+    """
     known = {"start", *(name.casefold() for name in names)}
     for first, line in enumerate(lines[:50]):
         for delimiter in ",;\t|":
@@ -112,15 +117,18 @@ def _cells(lines: list[str], names: Sequence[str]) -> tuple[list[str], dict[int,
             if known & set(header):
                 table = enumerate(csv.reader(lines[first + 1 :], delimiter=delimiter), first + 2)
                 rows = {n: [*map(_plain, row), *[""] * len(header)] for n, row in table if "".join(row).strip()}
+                rows = {n: row for n, row in rows.items() if row[0].casefold() not in TOTALS - known}
                 if not rows or len(set(named := [*filter(None, header)])) < len(named):
                     raise ValueError("it has no rows, or a column twice")
-                return named, {n: dict(zip(header, row, strict=False)) for n, row in rows.items()}
+                cells = {n: dict(zip(header, row, strict=False)) for n, row in rows.items()}
+                counts = {name for name in named if any(row[name][:1].isdigit() for row in cells.values())} - TOTALS
+                return [name for name in named if name in {*known, *counts, "day", *OF_SHIFTS}], cells
     raise ValueError("no line names a column start or a station; write a file in the right form with --csv")
 
 
 def _plain(cell: str) -> str:
     """Without the apostrophe that keeps a spreadsheet from taking a name for a formula."""
-    return re.sub(r"^'(?=[=+\-@])", "", cell.strip())
+    return re.sub(r"^'(?=[=+\-@])", "", unicodedata.normalize("NFC", cell.strip()))
 
 
 def _by_station(columns: list[str], rows: dict[int, dict[str, str]], stations: Names) -> Allocation:

@@ -169,7 +169,7 @@ def _opening(answer: Findings) -> list[str]:
     lines.append(f"{todays} has {held}, and gives {gives(question, today, figures)}.")
     figure = question.goal.figure
     if "cost" in figures and np.isfinite((change := answer.changes["cost"]).mean):
-        yearly = f", or {abs(change.mean) * 365 * 86_400:,.0f} a year" * question.seconds
+        yearly = f", or {float(f'{abs(change.mean) * 365 * 86_400:.3g}'):,.0f} a year" * question.seconds
         verb = "saves" if change.mean < 0 else "costs a further"
         lines.append(f"Against today it {verb} {shown(question, 'cost', abs(change.mean), change.error)}{yearly}.")
     if figure not in ("units", "cost") and np.isfinite((change := answer.changes[figure]).mean):

@@ -1,9 +1,11 @@
+import pandas as pd
 import pytest
 import yaml
 from advice.plants import dated, poisson_log
 
 import desalloc_gym as dg
 from desalloc_gym.advice import autoscaling
+from desalloc_gym.fitting import counts
 from desalloc_gym.report import Code
 
 WAVES = [(rate / 5,) for rate in (4, 5, 8, 14, 24, 14, 8, 5)] * 2
@@ -30,6 +32,17 @@ def test_an_autoscaler_at_its_real_period_beats_the_fixed_size_only_where_the_lo
     annotations = service["metadata"]["annotations"]
     assert hpa.setting == f"target {use / 100:g}" and annotations["autoscaling.knative.dev/target"] == "2"
     assert kpa.setting == f"target {int(annotations['autoscaling.knative.dev/target-utilization-percentage']) / 100:g}"
+
+
+def test_autoscalers_are_tried_on_counts_too_or_a_note_says_why_not(monkeypatch):
+    monkeypatch.setattr(autoscaling, "SETTINGS", {"hpa": (0.5,)})
+    monkeypatch.setattr(counts, "MOST_JOBS", 0)
+    report = dated(pd.DataFrame({"time": range(0, 4000, 250), "requests": [250 * r for (r,) in WAVES]}), "time")
+    asked = {"mean_duration": "5s", "service_level": 0.9, "within": "2s", "jobs_per_unit": 2, "startup": "5s"}
+    hpa = dg.advise(report, "servers", **asked).autoscaling.agents[0]
+    assert hpa.units == pytest.approx(scaled(WAVES).autoscaling.agents[0].units, rel=0.15)
+    monkeypatch.setattr(autoscaling, "MOST_JOBS", 1000)
+    assert autoscaling.NOT_TRIED in dg.advise(report, "servers", **asked).notes
 
 
 def test_stretches_of_a_long_log_stand_for_the_whole(monkeypatch):

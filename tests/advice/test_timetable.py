@@ -41,6 +41,12 @@ def test_the_written_scenario_knows_todays_timetable(days, usual, tmp_path):
     assert (again["hours"], again["current_hours"]) == (usual.hours, usual.current_hours)
 
 
+def test_a_timetable_costs_its_hours_though_the_log_lacks_its_last_night(days):
+    advice = dg.advise(days, "servers", unit_cost="10/h", **DAILY)
+    assert 86_400 * advice.cost == pytest.approx(10 * advice.hours)
+    assert 86_400 * advice.saving == pytest.approx(10 * (advice.current_hours - advice.hours), abs=1e-6)
+
+
 def test_with_prices_nobody_comes_in_at_night_and_no_queue_is_left_to_grow():
     rng = np.random.default_rng(5)
     times = np.sort(86_400 * rng.integers(14, size=9000) + rng.uniform(8 * 3600, 18 * 3600, 9000))

@@ -198,6 +198,7 @@ def test_a_roster_has_fewer_hours_than_a_cover_of_erlang_c_and_is_scored_again(d
     "text",
     [
         "start,a,=b\n00:00,0,1\n08:00,3,2\n16:00,1,0\n",
+        "start,a,=b,Total,Remarks\n00:00,0,1,1,night\n08:00,3,2,5,\n16:00,1,0,1,\nTotal,4,3,7,\n",
         "Our roster\n\n'=b;Start;A\r\n2;8:00 AM;3,0\r\n;4:00 PM;1\r\n1;12:00 AM;\r\n;;\r\n",
         "start,hours,count,station\n08:00,8,2,a\n08:00,16,1,A\n00:00,16,1,'=b\n08:00,8,1,=b\n",
     ],
