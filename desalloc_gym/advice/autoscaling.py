@@ -192,6 +192,8 @@ def autoscalers(
         return None
     if any(trace.width for trace in scenario.traces):
         scenario = scenario.with_trace(_drawn(scenario.traces[0]))
+        if len(intervals) > 1:  # it replays every job at many capacities, which would take minutes
+            intervals.pop("adaptive", None)
     intervals["static"] = max(intervals.values())
     most = np.minimum(4 * fixed + 8, limits.UNITS // layout.jobs_per_unit)
     space = AllocationSpace(layout.names, tuple(np.maximum(layout.space.low, 1).tolist()), tuple(most.tolist()))
