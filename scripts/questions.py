@@ -134,11 +134,13 @@ def silenced() -> Iterator[None]:
 
 def hand_over(answer: "Answer", as_json: bool, html: Path | None, csv: Path | None, **more: object) -> None:
     """Print the answer, with `more` keys if as JSON, and write its files."""
-    if as_json:
-        print_json(more | answer.to_dict())
-    else:
-        show(answer.report())
-    for path, write in ((html, answer.write_html), (csv, answer.write_csv)):
-        if path:
-            write(path)
-            err.print(f"Wrote {path}")
+    try:
+        if as_json:
+            print_json(more | answer.to_dict())
+        else:
+            show(answer.report())
+    finally:  # a reader such as `head` may have closed the pipe
+        for path, write in ((html, answer.write_html), (csv, answer.write_csv)):
+            if path:
+                write(path)
+                err.print(f"Wrote {path}")

@@ -32,9 +32,6 @@ class Batch(NamedTuple):
     rows: np.ndarray  # row numbers
     column: Callable[[int], pa.Array]  # by position; a function, so that unused columns are never converted
 
-    def filtered(self, keep: np.ndarray) -> "Batch":
-        return Batch(self.rows[keep], lambda i: self.column(i).filter(keep))
-
 
 class Table(NamedTuple):
     header: list[str]

@@ -394,6 +394,9 @@ def _frontier(answer: Findings) -> list[Table | Plot]:
             for marked, marker, colour in ((outcomes, ".", plots.BLUE), ([answer.outcome], "o", plots.ORANGE)):
                 totals, means = [row.units.sum() for row in marked], [row.figures[name].mean for row in marked]
                 axes.plot(totals, means, marker=marker, color=colour)
+            for target in question.goal.targets:
+                if target.figure == name and not target.implied:
+                    plots.mark_target(axes, target.value)
             plots.label(axes, amount(question, 2)[2:], WORDS.get(name, name), partial(shown, question, name))
             axes.locator_params("x", integer=True)
 
