@@ -52,7 +52,7 @@ def pattern(times: Floats, jobs: Floats | None, first: float, last: float, step:
     """
     days, steps = int(last // DAY) + 1, round(DAY / step)
     counts = np.bincount((times // step).astype(np.int64), jobs, days * steps).reshape(days, steps).astype(float)
-    seen: Floats = np.diff(np.clip(np.arange(days * steps + 1), first / step, last / step)).reshape(days, steps)
+    seen = np.diff(np.clip(np.arange(days * steps + 1.0), first / step, last / step)).reshape(days, steps)
     kinds = np.eye(7)[np.arange(days) % 7].T if weekly else np.ones((1, days))
     for _ in range(2):  # the second time without holidays
         totals, exposure, level = kinds @ counts, kinds @ seen, np.ones(len(kinds))
