@@ -49,5 +49,5 @@ def test_what_if_takes_allocations_from_a_generator():
 
 
 def test_options_for_reset_are_not_ignored_in_silence():
-    with pytest.warns(UserWarning, match="reset takes no option but scenario"):
+    with pytest.warns(UserWarning, match="has no option 'allocation'"):
         gym.make(TASK).reset(options={"allocation": [13, 1, 1, 1]})

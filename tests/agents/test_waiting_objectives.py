@@ -33,7 +33,8 @@ def test_the_oracle_and_optimize_find_the_best_exact_value(objective, impatient)
     best = rows[task.layout.objective.argbest([dg.exact(task, row) for row in rows])]
     found = dg.optimize(task)
     assert dg.best_allocation(task).allocation.tolist() == found.allocation.tolist() == best.tolist()
-    assert found.exact and found.told_apart and 0 < found.gain < np.inf
+    assert found.exact and found.told_apart and found.gain > 0
+    assert np.isinf(found.gain) == (not impatient and objective != "service-level")  # the start's queue runs away
 
 
 @pytest.mark.parametrize("objective", ["wait", "service-level", "cost"])
