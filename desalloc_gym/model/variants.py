@@ -237,12 +237,15 @@ def _grown(trace: Trace, factors: Floats, entrances: Integers | None) -> Trace:
 def _further(times: Floats, share: float, rng: np.random.Generator) -> tuple[Integers, Floats]:
     """So many more arrivals, spread evenly at random over each window of gaps, but for a closing in it.
 
-    Windows are the longest over which the arrivals look Poisson, so a cycle and bursts grow in their places.
+    Windows are the longest whose halves differ only by chance, so a cycle and bursts grow in their places, and the
+    log's luck does not.
     """
     gaps, size = np.diff(times, append=times[-1]), SHORTEST_WINDOW
     while (windows := len(gaps) // (2 * size)) >= 8:
-        lengths = np.log(gaps[: windows * 2 * size].reshape(windows, -1).sum(axis=1) + 1e-12)
-        if lengths.var() * 2 * size > 1.1 + 3 * np.sqrt(2 / windows):
+        halves = np.sort(gaps[: windows * 2 * size].reshape(windows, 2, size))
+        halves[..., -1] = np.minimum(halves[..., -1], CLOSED * halves[..., -2])
+        change = np.diff(np.log(halves.sum(axis=-1) + 1e-12))
+        if np.mean(change**2) * size / 2 > 1.2 + 3 * np.sqrt(2 / windows):
             break
         size *= 2
     bounds = np.linspace(0, len(gaps), max(len(gaps) // size, 1) + 1).astype(np.int64)
