@@ -63,7 +63,7 @@ def from_jobs(log: Log, given: Given, findings: Findings) -> System:
         end = max(float(np.nanmax(ends)), log.arrival[-1])  # the log's last moment may have been one of theirs
         log = replace(log, end=end, censored=log.censored if log.censored is None else log.censored - (log.end - end))
     log = window.without_strays(log, log.arrival, findings)
-    logged_jobs, log = len(log), window.stationary_rows(log, rng, findings)
+    logged_jobs, (log, copied, copied_at) = len(log), window.stationary_rows(log, rng, findings)
 
     groups, stated = by_station(log.station, len(log.stations)), np.full(len(log.stations), UNKNOWN)
     if given.resource == "servers" and given.current is not None:
@@ -74,6 +74,10 @@ def from_jobs(log: Log, given: Given, findings: Findings) -> System:
         _station(window.rows_of(log, groups[i]) if len(groups) > 1 else log, log, stated[i], given.about_waiting, rng)
         for i in kept
     ]
+    for number, own in zip(kept, stations, strict=True):
+        if (here := log.station[copied] == number).any():
+            own.arrival = np.append(own.arrival, copied_at[here])
+            own.duration = np.append(own.duration, own.duration[np.searchsorted(groups[number], copied[here])])
     names = tuple(log.stations[number] for number in kept)
     _describe(log, dict(zip(names, stations, strict=True)), findings)
 

@@ -50,16 +50,18 @@ def without_strays(log: Rows, times: Floats, findings: Findings) -> Rows:
     return rows_of(log, kept)
 
 
-def stationary_rows(log: Log, rng: np.random.Generator, findings: Findings) -> Log:
-    """The jobs that arrived in the log's window, where the export chose its rows by their ends.
+def stationary_rows(log: Log, rng: np.random.Generator, findings: Findings) -> tuple[Log, Integers, Floats]:
+    """The jobs that arrived in the log's window, where the export chose its rows by their ends; and those it missed.
 
     One that holds only the jobs that had ended lacks the long ones of its last stretch. Each job is then copied into
-    that stretch as often as one of its length would be missed (Horvitz and Thompson).
+    that stretch as often as one of its length would be missed (Horvitz and Thompson). The copies are given as rows
+    and arrival times, apart from the log, in which they would overfill a full station and so hide its limit.
     """
+    whole = log, np.zeros(0, np.int64), np.zeros(0)
     stay = log.duration if log.start is None else log.start - log.arrival + log.duration
     known = ~np.isnan(stay)
     if known.sum() < 50 or stay[known].mean() < 0.002 * (log.arrival[-1] - log.arrival[0]):
-        return log
+        return whole
     arrival, stays = log.arrival[known], np.sort(stay[known])
     end = arrival + stay[known]
 
@@ -74,7 +76,7 @@ def stationary_rows(log: Log, rng: np.random.Generator, findings: Findings) -> L
     cut = not unfinished and (usual > 2 if log.ends_only else surprise(end - arrival[-1]) < min(usual / 3 - 1, 8))
     closed, inside = end.max(), np.flatnonzero(log.arrival >= opened)
     if len(inside) < len(log) / 4:
-        return log
+        return whole
     lengths = np.nan_to_num(stay[inside]) * cut
     missed = np.minimum(lengths / np.maximum(closed - opened - lengths, 1e-300), 3.0)
     copies = np.repeat(inside, np.diff(np.floor(missed.cumsum() + 0.5), prepend=0).astype(np.int64))
@@ -82,11 +84,8 @@ def stationary_rows(log: Log, rng: np.random.Generator, findings: Findings) -> L
         findings.notes.append(f"Left out: {counted(len(log) - len(inside), 'jobs')} that came before the log began.")
     if len(copies):
         findings.notes.append(f"The log holds only jobs that had ended, so {len(copies):,} are added near its end.")
-    times = np.append(log.arrival[inside], closed - rng.random(len(copies)) * stay[copies])
-    order = np.argsort(times, kind="stable")
-    log = rows_of(log, np.append(inside, copies)[order])
-    start = None if log.start is None else log.start - log.arrival + times[order]
-    return replace(log, arrival=times[order], start=start, end=closed)
+    times = closed - rng.random(len(copies)) * stay[copies]
+    return replace(rows_of(log, inside), end=closed), np.searchsorted(inside, copies), times
 
 
 def spread(times: Floats, step: float, rounded: Floats, rng: np.random.Generator) -> Floats:

@@ -161,3 +161,10 @@ def test_a_limit_that_follows_a_timetable_hid_demand_too():
     assert len(advice.replayed.times) == pytest.approx(len(calls), rel=0.03) and calls["start"].isna().mean() > 0.2
     ample = call_log(np.repeat([20.0, 30, 70, 40], 12), 8, [99])
     assert not dg.advise(dated(ample[["arrival", "end"]], "arrival", "end"), "servers", max_loss=0.05).assumptions
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_full_ward_hid_demand_though_its_log_has_only_the_stays_that_ended(seed):
+    log = served(poisson_log([[100.0]], 60, seed=seed), 90, 0).dropna()
+    log = log[(log["arrival"] > 5) & (log["end"] < 55)]
+    assert total(log[["arrival", "end"]], max_loss=0.02) >= fewest(lambda beds: erlang_b(95, beds) <= 0.02)
