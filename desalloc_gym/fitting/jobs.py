@@ -167,7 +167,7 @@ def _without_waits(own: _Station, log: Log, waiting: bool, rng: np.random.Genera
                 _servers(own, log, start, end, log.arrival[log.rejected])
         return
     busy = Occupancy(start[: occupancy.SAMPLE], end[: occupancy.SAMPLE], leeway)
-    level, queued = occupancy.limit(busy, leeway + log.resolution / 2)
+    level, queued = occupancy.limit(busy, leeway + log.resolution / 2, waiting)
     if blurred := not level and 0 < log.resolution < 0.5 * own.duration.mean():
         level, queued = occupancy.blurred_limit(start, end, leeway, rng), waiting  # the question says what full meant
     if level and len(start) > occupancy.SAMPLE:

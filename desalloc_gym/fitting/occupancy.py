@@ -57,10 +57,11 @@ def near(moments: Floats, times: Floats, leeway: float) -> Integers:
     return np.searchsorted(moments, times + leeway, "right") - np.searchsorted(moments, times - leeway)
 
 
-def limit(present: Occupancy, leeway: float) -> tuple[int, bool]:
+def limit(present: Occupancy, leeway: float, waiting: bool = False) -> tuple[int, bool]:
     """The number of jobs at which arrivals stopped, or 0; and whether the missing jobs had waited and not left.
 
-    They had if a place that came free was taken at once, far more often than by chance.
+    They had if a place that came free was taken at once, far more often than by chance. Where times are so
+    coarse that chance would often seem to take it at once, `waiting` decides.
     """
     most = present.most
     if not most or most * leeway > 0.5 * (present.ends - present.begins).mean():  # too coarse to tell
@@ -70,8 +71,8 @@ def limit(present: Occupancy, leeway: float) -> tuple[int, bool]:
     if len(pauses) < 5:
         return 0, False
     rate = len(present.begins) / max(present.spent[:most].sum(), 1e-300)
-    at_once = pauses <= leeway + 2e-6
-    if at_once.sum() >= EVIDENCE and at_once.mean() > 0.1 + 3 * -np.expm1(-rate * max(2 * leeway, 2e-6)):
+    at_once, beyond_chance = pauses <= leeway + 2e-6, 0.1 + 3 * -np.expm1(-rate * max(2 * leeway, 2e-6))
+    if at_once.sum() >= EVIDENCE and at_once.mean() > beyond_chance:
         return most, True
     # Batches and clockwork have a ceiling too. Only random arrivals that keep their rate up to it were stopped by it.
     gaps = np.diff(_open_time(present.begins, began, ended))
@@ -81,7 +82,7 @@ def limit(present: Occupancy, leeway: float) -> tuple[int, bool]:
     overlaps = rate * leeway * len(began)  # that rounding explains
     stopped = due >= EVIDENCE and (present.found >= most).sum() <= 0.15 * due + overlaps
     random = gaps.std() > 0.7 * gaps.mean() and returns.mean() > 0.1 and rate_below > 0.5 * rate
-    return most * bool(stopped and random), False
+    return most * bool(stopped and random), waiting and bool(beyond_chance > 0.5)
 
 
 def blurred_limit(start: Floats, end: Floats, leeway: float, rng: np.random.Generator) -> int:

@@ -168,3 +168,9 @@ def test_a_full_ward_hid_demand_though_its_log_has_only_the_stays_that_ended(see
     log = served(poisson_log([[100.0]], 60, seed=seed), 90, 0).dropna()
     log = log[(log["arrival"] > 5) & (log["end"] < 55)]
     assert total(log[["arrival", "end"]], max_loss=0.02) >= fewest(lambda beds: erlang_b(95, beds) <= 0.02)
+
+
+def test_a_queue_behind_rounded_ends_is_not_taken_for_jobs_turned_away():
+    log = served(poisson_log([(10 / 5000,)], 2e6, mean=5000), 12)
+    log = dated(log.assign(end=log["end"] // 60 * 60), "end")[["end", "duration (s)"]]
+    assert abs(total(log, service_level=0.9, within=500) - fewest(lambda n: erlang_c_in_time(10, n, 0.1) >= 0.9)) <= 2
