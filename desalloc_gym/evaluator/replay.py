@@ -126,8 +126,7 @@ class Replay(Simulation):
 
 def _after_its_own_end(trace: Trace, dated: bool) -> tuple[Trace, float]:
     """The log behind those of its own jobs that would still matter, had it been going round; and how far behind."""
-    assert trace.durations is not None
-    stays = trace.durations if trace.firsts is None else np.add.reduceat(trace.durations, trace.firsts[:-1])
+    stays = trace.job_durations()
     span, memory = float(trace.times[-1]), 10 * float(stays.mean())
     if memory < 0.02 * span:
         return trace, 0.0

@@ -112,7 +112,7 @@ def terms_of(blocks: int) -> int:
 def load_error(trace: Trace, calendar: float | None) -> float:
     """The standard error of the work that the log brings in a unit of time, as a share of it."""
     assert trace.durations is not None
-    work = trace.durations if trace.firsts is None else np.add.reduceat(trace.durations, trace.firsts[:-1])
+    work = trace.job_durations()
     span, jobs = float(trace.times[-1]) + trace.width, np.ones(1) if trace.counts is None else trace.counts
     if trace.saturated:  # each station's own mean has an error
         return float(trace.durations.std() / (trace.durations.mean() or 1.0) / math.sqrt(len(work)))
@@ -146,8 +146,7 @@ def load_met(trace: Trace, works: NDArray[np.bool_]) -> float:
             / trace.width
         )
     trace = trace.take(slice(MOST_JOBS))
-    durations = np.asarray(trace.durations)
-    stays = durations if trace.firsts is None else np.add.reduceat(durations, trace.firsts[:-1])
+    durations, stays = np.asarray(trace.durations), trace.job_durations()
     present = np.arange(len(stays)) - np.searchsorted(np.sort(trace.times + stays), trace.times, "right")
     return float(
         present.mean() * (1 if trace.stops is None else _ratio(durations @ works[trace.stops], durations.sum()))

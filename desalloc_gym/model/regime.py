@@ -92,6 +92,11 @@ class Trace(ReadOnlyArrays):
         lengths = np.diff(self.firsts)[jobs]
         return np.arange(lengths.sum()) + np.repeat(self.firsts[:-1][jobs] - (lengths.cumsum() - lengths), lengths)
 
+    def job_durations(self) -> Floats:
+        """The durations of each job's visits, added up."""
+        assert self.durations is not None
+        return self.durations if self.firsts is None else np.add.reduceat(self.durations, self.firsts[:-1])
+
     def take(self, jobs: slice | Integers, times: Floats | None = None) -> "Trace":
         """These jobs, which may repeat, at their own times or at `times`."""
         rows = self.visits(jobs)
