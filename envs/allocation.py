@@ -13,6 +13,7 @@ from desalloc_gym.envs.episodes import TASK_OPTIONS, Episodes, as_json, check_re
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.envs.rendering.renderer import METADATA, NO_MODE, Renderer
 from desalloc_gym.model import Regime, Scenario, Task
+from desalloc_gym.model.reader.loading import task_name
 from desalloc_gym.sim.batch import TrueState
 from desalloc_gym.util.errors import refuse_unknown
 
@@ -122,6 +123,11 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
     @property
     def scenario(self) -> Scenario:
         return self._episodes.scenario
+
+    @property
+    def task(self) -> str:
+        """The id, such as `"ServerPool-v0"`, or the name of the scenario's file, such as `"shop.toml"`."""
+        return task_name(self.scenario)
 
     @property
     def spec(self) -> EnvSpec | None:

@@ -7,7 +7,8 @@ import gymnasium as gym
 
 from desalloc_gym.model import Scenario
 
-KNOWN = ("layout", "allocation", "action_masks", "episode_objective", "reached_horizon")  # to a real controller too
+# What a real controller knows too.
+KNOWN = ("task", "layout", "allocation", "action_masks", "episode_objective", "reached_horizon")
 
 
 class Interfered(RuntimeError):
@@ -15,7 +16,7 @@ class Interfered(RuntimeError):
 
 
 class View(gym.Env[Any, Any]):
-    """It has the spaces, the layout and the masks. Reading anything else works too, and sets `informed`.
+    """It has the task's name, the spaces, the layout and the masks. Reading anything else works, and sets `informed`.
 
     It plays the episode of `seed`, whatever seed it is given, and only while `running` is set.
     """

@@ -4,6 +4,7 @@ import copy
 import json
 import logging
 import pickle
+import shutil
 
 import numpy as np
 import pytest
@@ -103,6 +104,18 @@ def test_no_seed_that_an_agent_is_given_shows_the_future(shop):
 )
 def test_reading_the_scenario_or_the_regime_makes_an_agent_informed(shop, look, informed):
     assert run_episode(lambda env: look(env) and Hold(env), dg.load_scenario(shop), 0).informed == informed
+
+
+def test_a_factory_may_ask_for_the_id_or_the_file_name_of_its_task(shop):
+    def make(env):
+        asked.append(env.unwrapped.task)
+        return Hold(env)
+
+    asked, short = [], {"env_options": {"horizon": 5}, "seeds": [0], "reference": None}
+    dg.register_task("Mine-v0", shutil.copy(shop, shop.with_name("mine.toml")))
+    tasks = ["ServerPool-v0", "Mine-v0", shop, dg.sample_task("loss", 3)]
+    assert not any(dg.evaluate(make, task, **short).informed for task in tasks)
+    assert asked == ["ServerPool-v0", "Mine-v0", shop.name, "loss train 3"]
 
 
 def test_an_informed_agent_has_a_score_and_no_rank(shop, desalloc):

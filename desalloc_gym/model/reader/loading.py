@@ -70,6 +70,7 @@ class Recipe(dict[str, Any]):
 logger = logging.getLogger(__name__)
 
 Task = str | os.PathLike[str] | Scenario | Recipe
+UNNAMED = "scenario"  # the origin of tables that came from no file
 
 
 def load_scenario(task: Task) -> Scenario:
@@ -106,13 +107,21 @@ def shipped_id(scenario: Scenario, among: Iterable[str]) -> str:
     return next((task for task in named if _shipped(task).same_system(scenario)), "")
 
 
+def task_name(scenario: Scenario) -> str:
+    """The id that it was loaded by, or else the name of its file, or else its own name."""
+    origin = Path(json.loads(scenario.source).get("origin", UNNAMED))
+    # Only the ends of the paths, since a cluster's workers may have the package in another folder.
+    ids = (task for task, file in TASKS.items() if file.parts[-3:] == origin.parts[-3:])
+    return next(ids, scenario.name if str(origin) == UNNAMED else origin.name)
+
+
 def sampled_as(scenario: Scenario) -> tuple[str, int, str] | None:
     """The family, seed and split of a scenario from `sample_task`, as its name gives them."""
     found = re.fullmatch(rf"({'|'.join(FAMILIES)}) (train|test|large) (\d+)", scenario.name)
     return (found[1], int(found[3]), found[2]) if found else None
 
 
-def parse_scenario(tables: dict[str, Any], *, origin: str = "scenario", folder: str | Path = ".") -> Scenario:
+def parse_scenario(tables: dict[str, Any], *, origin: str = UNNAMED, folder: str | Path = ".") -> Scenario:
     """The scenario that a file with these tables describes.
 
     Args:
