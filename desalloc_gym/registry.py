@@ -85,6 +85,7 @@ SHIPPED_AGENTS = {  # under desalloc_gym.agents
     "two-phase": "sizing:TwoPhaseAgent",
 }
 RULES = ("hpa", "kpa", "proportional", "square-root", "timetable")
+CEILINGS = {"model": "qmdp", "log": "perfect-forecast"}  # the informed controllers, by where the traffic comes from
 PUBLISHED = tuple(name for name, place in SHIPPED_AGENTS.items() if place.startswith(("ordinal:", "sizing:")))
 
 TASKS: dict[str, Path] = {}  # the shipped ones, and then those that were registered
