@@ -30,7 +30,8 @@ TRANSFER = {  # each is the scenario that `sample_task` gives for these argument
 }
 
 # fmt: off
-SUITES = {  # a shipped task is the file envs/scenarios/SUITE/ID.toml
+SUITES = {  # a shipped task is the file envs/scenarios/SUITE/ID.toml, under the last suite that has it
+    "core": ["BufferAllocHidden-v0", "KanbanLineHidden-v0", "LossNetworkHidden-v0", "OverflowNetworkHidden-v0"],
     "headline": ["BufferAlloc-v0", "KanbanLine-v0", "LossNetwork-v0", "OverflowNetwork-v0"],
     "papers": [
         "BufferAllocSymmetric-v0", "KanbanLineSteady-v0",
@@ -154,7 +155,7 @@ def suite(name: str) -> list[str]:
         load_plugins()
     if name not in (*SUITES, "all"):
         raise ValueError(f"there is no suite {name!r}; choose from {', '.join(SUITES)} or all")
-    return [task for each in (SHIPPED_SUITES if name == "all" else [name]) for task in SUITES[each]]
+    return list(SHIPPED_TASKS if name == "all" else SUITES[name])
 
 
 def find_agent(name: str) -> Any:

@@ -25,7 +25,7 @@ def command(
     ] = None,
     suite: Annotated[
         list[str] | None,
-        typer.Option(help=f"{', '.join(registry.SUITES)} or all; headline if there is no --task. Repeatable."),
+        typer.Option(help=f"{', '.join(registry.SUITES)} or all; core if there is no --task. Repeatable."),
     ] = None,
     seeds: Annotated[int, typer.Option(help="How many evaluation seeds.")] = 20,
     split: Annotated[
@@ -52,7 +52,7 @@ def command(
         raise ValueError("--jobs is for local cores and --scheduler for a cluster; give one of them")
     if tls is not None and scheduler is None:
         raise ValueError("--tls is the key of a cluster; give its address as --scheduler")
-    suites = suite or ([] if task else ["headline"])
+    suites = suite or ([] if task else ["core"])
     names = [*(name for each in suites for name in registry.suite(each)), *(task or [])]
     tasks = {name: load_scenario(name) for name in names}
     specs, left_out = choose_agents(agent or [])

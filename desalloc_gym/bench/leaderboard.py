@@ -35,7 +35,7 @@ from desalloc_gym.util.package import PACKAGE
 
 logger = logging.getLogger(__name__)
 
-# Left out by default, so that the headline suite takes under five minutes on two cores.
+# Left out by default, so that the core suite takes about two minutes on two cores.
 COSTLY = ("marking-basic", "bayesian")
 ON_REQUEST = ("optimal", "hindsight")  # run only by name, or as a task's reference
 

@@ -103,15 +103,19 @@ class Resampled(NamedTuple):
 
 
 def by_suite(rankings: list[TaskRanking]) -> dict[str | None, list[TaskRanking]]:
-    """Each suite that is here whole, and then the rest. Without two such suites the tasks stay together."""
+    """Each suite that is here whole, and then the rest. Without two such suites the tasks stay together.
+
+    A task that is in two of them counts in both.
+    """
     by_task = {ranking.task: ranking for ranking in rankings}
-    found: dict[str | None, list[TaskRanking]] = {}
-    for suite, tasks in SUITES.items():
-        if by_task.keys() >= set(tasks):
-            found[suite] = [by_task.pop(task) for task in tasks]
-    if not by_task:
+    whole = {suite: tasks for suite, tasks in SUITES.items() if by_task.keys() >= set(tasks)}
+    found: dict[str | None, list[TaskRanking]] = {
+        suite: [by_task[task] for task in tasks] for suite, tasks in whole.items()
+    }
+    rest = [ranking for ranking in rankings if not any(ranking.task in tasks for tasks in whole.values())]
+    if not rest:
         return found
-    return found | {"other": list(by_task.values())} if len(found) > 1 or "transfer" in found else {None: rankings}
+    return found | {"other": rest} if len(found) > 1 or "transfer" in found else {None: rankings}
 
 
 def rank_suite(rankings: list[TaskRanking]) -> SuiteRanking | None:

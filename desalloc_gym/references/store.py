@@ -72,8 +72,9 @@ def ship_plans(task: str, arrays: Arrays) -> Path:
 
 @functools.cache
 def _shipped() -> dict[str, dict[str, Any]]:
+    """Of two tasks with the same regime, the first by name gives its allocation."""
     files = [json.loads(path.read_text(encoding="utf-8")) for path in sorted(SHIPPED.glob("*.json"))]
-    return {row["key"]: row for file in files for row in file["results"]}
+    return {row["key"]: row for file in reversed(files) for row in file["results"]}
 
 
 @functools.cache

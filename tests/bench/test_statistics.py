@@ -191,6 +191,15 @@ def test_an_agent_that_runs_on_some_tasks_is_ranked_on_those_against_all_that_ra
     assert [(row.agent, row.beats_next) for row in part.rows] == [("oracle", 1), ("some", 1), ("static", None)]
 
 
+def test_a_task_counts_in_both_of_its_suites_and_once_in_all():
+    names = list(dict.fromkeys([*tasks.suite("core"), *tasks.suite("challenge")]))
+    rankings = [made_up(task, static=np.zeros(3), oracle=np.ones(3)) for task in names]
+    found = {standing.suite: standing.tasks for standing in rank_suite(rankings).standings}
+    assert found == {None: names, "core": tasks.suite("core"), "challenge": tasks.suite("challenge")}
+    assert len(names) == 10
+    assert len(tasks.suite("all")) == len(set(tasks.suite("all")))
+
+
 def test_whole_suites_are_ranked_together_and_each_by_itself():
     zero, one = np.zeros(3), np.ones(3)
     names = [*tasks.suite("headline"), *tasks.suite("challenge"), "mine.toml"]

@@ -6,13 +6,14 @@ from networks import exponential, line, scenario
 
 from desalloc_gym.analytic import NoExactAnswer, exact
 from desalloc_gym.analytic.bounds import profit_bounds
+from desalloc_gym.bench.evaluation import evaluate
 from desalloc_gym.evaluator.exact import Exact
 from desalloc_gym.evaluator.simulation import Simulation
 from desalloc_gym.model import load_scenario
 from desalloc_gym.model.goal import Goal
 from desalloc_gym.references import oracle, store
 from desalloc_gym.references.oracle import best_allocation, best_static
-from desalloc_gym.registry import TASKS
+from desalloc_gym.registry import TASKS, suite
 from desalloc_gym.search.best import Search
 from desalloc_gym.sim import simulate
 from support import marked, shared
@@ -56,6 +57,11 @@ def test_every_shipped_task_is_answered_without_a_search(task, monkeypatch):
     wholes = {loaded, loaded.for_evaluation()}
     for best in (*map(best_static, wholes), *(best_allocation(task, regime) for regime in regimes)):
         assert best.allocation in loaded.layout.space
+
+
+@pytest.mark.parametrize("task", suite("core"))
+def test_reading_the_clock_wins_at_most_half_of_a_core_task(task):
+    assert evaluate("timetable", task, seeds=range(6)).score < 0.5
 
 
 @pytest.mark.parametrize(
