@@ -35,6 +35,7 @@ class Sb3VectorEnv(VecEnv):
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, np.int64)
         self._step_limits = np.full(self.num_envs, np.inf)
         self._start_time = time.time()
+        self.full_infos = True  # if not, a step's `info` has only what SB3 itself reads, which is quicker
 
     def seed(self, seed: int | Sequence[int] | None = None) -> Sequence[int | None]:
         """Seed the next `reset`: copy i with `seed` + i, or each copy with its own number from a list.
@@ -72,7 +73,7 @@ class Sb3VectorEnv(VecEnv):
         self._lengths += 1
         ended = terminated | truncated
         dones = ended | (self._lengths >= self._step_limits)
-        infos = _rows({**columns, "TimeLimit.truncated": dones & ~terminated})
+        infos = _rows((columns if self.full_infos else {}) | {"TimeLimit.truncated": dones & ~terminated})
         for copy in np.flatnonzero(dones).tolist():
             infos[copy]["terminal_observation"] = _one(observations, copy)
             if ended[copy]:

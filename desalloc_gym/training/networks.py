@@ -13,6 +13,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from torch import nn
 
 from desalloc_gym.training.settings import Method, Settings
+from desalloc_gym.training.training_env import PeerAdvantages
 from desalloc_gym.util.errors import suggest, whole_number
 
 ALGORITHMS: dict[str, Any] = {"PPO": PPO, "MaskablePPO": MaskablePPO, "DQN": DQN, "SAC": SAC}
@@ -67,6 +68,11 @@ def new_model(method: Method, settings: Settings, env: VecNormalize, seed: int) 
         if settings.shared or algorithm is not PPO:
             raise ValueError("use_sde works only for ppo and ppo-whatif, with shared = false")
         network["log_std_init"] = -2.0  # this noise is summed over the last layer's units
+    if settings.baseline == "advantages":
+        arguments = arguments | {
+            "rollout_buffer_class": PeerAdvantages,
+            "rollout_buffer_kwargs": {"group": settings.group},
+        }
     try:
         return algorithm(
             StationPolicy if settings.shared else "MlpPolicy",

@@ -46,7 +46,7 @@ class Settings(BaseModel):
     steps: PositiveInt
     copies: PositiveInt
     group: PositiveInt
-    baseline: Literal["peers", "static", "none"]
+    baseline: Literal["peers", "advantages", "static", "none"]
     memory: list[Annotated[float, Field(ge=1)]]
     network: Annotated[list[Annotated[int, Field(ge=1, le=limits.LAYER_WIDTH)]], Field(min_length=1)]
     shared: bool
@@ -88,6 +88,8 @@ def load_settings(agent: str, task: str = "", file: Path | None = None, /, **cha
         raise ValueError(f"{where}copies must be a multiple of group, which is {settings.group}")
     if settings.group == 1 and settings.baseline != "none":
         raise ValueError(f'{where}a baseline needs a group of 2 or more; raise group, or set baseline = "none"')
+    if settings.baseline == "advantages" and METHODS[agent].algorithm != "PPO":
+        raise ValueError(f'{where}only ppo and ppo-whatif can have baseline = "advantages"; set baseline = "peers"')
     if settings.shared and METHODS[agent].algorithm != "PPO":
         raise ValueError(f"{where}only ppo and ppo-whatif can share weights between stations; set shared = false")
     return settings

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
+from torch import Tensor
 
 from desalloc_gym.agents.learned.features import EntryRows
 from desalloc_gym.agents.learned.policy import CLIP
@@ -17,18 +19,22 @@ from desalloc_gym.envs.scales import Scales
 from desalloc_gym.envs.wrappers.memory import Memory
 from desalloc_gym.model import Scenario
 from desalloc_gym.training.settings import Method, Settings
-from desalloc_gym.util.tables import Singles
+from desalloc_gym.util.tables import Booleans, Singles
+
+CENTRING_SPAN = 200  # steps
 
 
 class TrainingEnv(VecEnvWrapper):
     """Copies run in groups. A group has common random numbers, so subtracting its mean reward removes noise.
 
     No copy's action changes its own baseline, so the best policy stays the same. With `baseline="static"` each group
-    has a hidden extra copy that keeps the starting allocation, which suits a replay buffer: it does not drift.
+    has a hidden extra copy that keeps the starting allocation, which suits a replay buffer: it does not drift. With
+    `baseline="advantages"` the rewards are only centred, and `PeerAdvantages` uses the groups.
     """
 
     def __init__(self, scenario: Scenario, method: Method, settings: Settings, threads: int | None = None) -> None:
         self.settings, self._form = settings, method.actions
+        self._mean_reward, self._steps = 0.0, 0
         self._groups = settings.copies // settings.group
         self._size = settings.group + (settings.baseline == "static")
         self.simulated = self._groups * self._size  # intervals per step
@@ -38,6 +44,7 @@ class TrainingEnv(VecEnvWrapper):
             lead_in = None if settings.lead_in is None else settings.lead_in * scenario.interval.amount
             options |= {"split": "train", "lead_in": lead_in}
         self._env = make_sb3_env(scenario, self.simulated, wrappers=[partial(Memory, spans=settings.memory)], **options)
+        self._env.full_infos = False
         self._layout = layout = self._env.native.layout
         self._intervals = Scales.of(scenario).intervals
         width = len(layout.observations) * (1 + len(settings.memory))
@@ -84,8 +91,34 @@ class TrainingEnv(VecEnvWrapper):
         if self.settings.baseline == "static":
             return (groups[:, :-1] - groups[:, -1:]).ravel()
         if self.settings.baseline == "peers":
-            return (groups - (groups.sum(axis=1, keepdims=True) - groups) / (self._size - 1)).ravel()
+            return _minus_peers(rewards, self._size)
+        if self.settings.baseline == "advantages":
+            # Reward centring: without it the critic spends most of a short run on learning a constant.
+            self._steps += 1
+            self._mean_reward += (float(rewards.mean()) - self._mean_reward) / min(self._steps, CENTRING_SPAN)
+            return rewards - self._mean_reward
         return rewards
+
+
+class PeerAdvantages(RolloutBuffer):
+    """Takes the peers' mean off each advantage, and not off each reward.
+
+    The critic then learns the true values, and what the arrivals do to those cancels along with the rewards' noise.
+    """
+
+    def __init__(self, *args: Any, group: int, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.group = group
+
+    def compute_returns_and_advantage(self, last_values: Tensor, dones: Booleans) -> None:
+        super().compute_returns_and_advantage(last_values, dones)
+        self.advantages = _minus_peers(self.advantages, self.group)
+
+
+def _minus_peers(values: Singles, group: int) -> Singles:
+    """Each copy's value, less the mean of the others in its group. The last axis is that of the copies."""
+    groups = values.reshape(-1, group)
+    return (groups - (groups.sum(axis=1, keepdims=True) - groups) / (group - 1)).reshape(values.shape)
 
 
 class PooledMoments(RunningMeanStd):
