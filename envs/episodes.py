@@ -202,8 +202,8 @@ class Episodes:
         if self.scenario.layout.timed:
             info |= self.missed(copy)
         if self.scenario.windows:
-            left = np.maximum(buffers.episodes["lead_in"][copy] - buffers.episodes["steps"][copy], 0)
-            info["lead_in"] = int(left) if one else left
+            left = buffers.episodes["lead_in"][copy] - buffers.episodes["steps"][copy]
+            info["lead_in"] = max(int(left), 0) if one else np.maximum(left, 0)
         if self.record:
             info["record"] = self.records[copy] if one else self.records[copy].copy()
         if self.form == "move":
@@ -269,7 +269,7 @@ class Episodes:
         """Returns why, for the copies that can never reach the end of their episode."""
         batch, layout, status = self.batch, self.scenario.layout, self.buffers.episodes["status"]
         status[:] = READY if resting is None else np.where(resting, DONE, READY)
-        stepping = np.flatnonzero(status).tolist() if recording or layout.can_deadlock else []
+        stepping = status.nonzero()[0].tolist() if recording or layout.can_deadlock else []
         openings = {copy: self._open_record(copy) for copy in stepping} if recording else {}
 
         halted: dict[int, str] = {}

@@ -13,7 +13,7 @@ Array = TypeVar("Array", bound=np.ndarray)
 
 
 def read_only(array: Array) -> Array:
-    array.flags.writeable = False
+    array.setflags(False)  # write=False, which takes three times as long by name
     return array
 
 
@@ -27,7 +27,7 @@ class ReadOnlyArrays:
     def _protect(self) -> None:
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
-                read_only(value)
+                value.setflags(False)
 
 
 def fingerprint(value: Any) -> str:

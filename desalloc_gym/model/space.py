@@ -93,7 +93,7 @@ class AllocationSpace(ReadOnlyArrays):
 
     def check(self, allocation: ArrayLike) -> Allocation:
         """The allocation as an array, or a `ValueError` that says why it is not feasible."""
-        usual = type(allocation) is np.ndarray and allocation.dtype == np.int64 and allocation.shape == (len(self),)
+        usual = type(allocation) is np.ndarray and allocation.dtype == np.int64 and allocation.shape == self.low.shape
         units = np.array(allocation) if usual else self.one(allocation).astype(np.int64)
         numbers = units.tolist()
         for name, held, least, most in zip(self.names, numbers, self.minimum, self.maximum, strict=True):

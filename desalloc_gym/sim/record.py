@@ -20,12 +20,17 @@ from desalloc_gym.sim.kernel.state import (
     TIMER,
     WAITING,
     Arrival,
+    EntryRow,
     Grant,
+    Job,
     Journal,
     Route,
+    RunRow,
     Service,
     Staffing,
     State,
+    StationRow,
+    StopRow,
     Tally,
     Wait,
 )
@@ -184,22 +189,21 @@ def cut_record(
     staffing: Sequence[tuple[float, int, int]] | Rows[Staffing] = (),
 ) -> Record:
     """The record of the interval that one copy has just finished."""
-    start, end, allocation, usable, arrivals, services, routes, grants, tallies = _CUT.call(state, journal, copy)
+    start, end, allocation, usable, tallies, arrivals, services, routes, grants, waits = _CUT.call(
+        state.run, state.entries, state.tallies, journal, copy
+    )
     counts = Counts(layout, end - start, objective, tallies)
-    waits = journal.waits[copy, : state.run["wait_rows"][copy]].copy() if layout.timed else NO_WAITS
-    more: tuple[Any, Any, Any] = (
-        waits,
-        opening.missed,
-        np.array(staffing, Staffing.dtype) if len(staffing) else NO_STAFFING,
-    )
+    changes: Any = np.array(staffing, Staffing.dtype) if len(staffing) else NO_STAFFING
     return Record(
-        layout, allocation, start, end, opening.contents, arrivals, services, routes, usable, grants, counts, *more
-    )
+        layout, allocation, start, end, opening.contents, arrivals, services, routes, usable, grants, counts, waits,
+        opening.missed, changes,
+    )  # fmt: skip
 
 
 @allocating
-def _cut(state: State, journal: Journal, i: int) -> tuple[Any, ...]:
-    run, entries = state.run[i], state.entries[i]
+def _cut(runs: Rows[RunRow], holders: Rows[Rows[EntryRow]], tallies: Rows[Tally], journal: Journal, i: int) -> tuple[Any, ...]:
+    """It is given only the tables that it reads, since to pass a whole state takes longer than its work."""
+    run, entries = runs[i], holders[i]
     grants = journal.grants[i, : run.grant_rows].copy()
     allocation, usable = np.empty(len(entries), np.int64), np.empty(len(entries), np.int64)
     for number in range(len(entries)):
@@ -207,33 +211,37 @@ def _cut(state: State, journal: Journal, i: int) -> tuple[Any, ...]:
     for grant in grants:
         usable[grant.entry] -= grant.units
     arrivals, routes = journal.arrivals[i, : run.arrival_rows].copy(), journal.routes[i, : run.route_rows].copy()
-    services = journal.services[i, : run.service_rows].copy()
-    return run.opened, run.now, allocation, usable, arrivals, services, routes, grants, state.tallies[i].copy()
+    services, waits = journal.services[i, : run.service_rows].copy(), journal.waits[i, : run.wait_rows].copy()
+    return run.opened, run.now, allocation, usable, tallies[i].copy(), arrivals, services, routes, grants, waits
 
 
 def open_record(layout: Layout, state: State, journal: Journal, copy: int) -> Opening:
     """Clear one copy's journal but for the services and the waits under way, and return its contents."""
-    by_serial = np.argsort(state.jobs[copy]["order"] & (2**k.SERIAL_BITS - 1), kind="stable")
-    contents = _OPEN.call(state, journal, copy, by_serial)
-    return Opening(contents, state.jobs[copy]["missed"][by_serial[: len(contents)]] if layout.timed else NONE_MISSED)
+    jobs = state.jobs[copy]
+    by_serial = (jobs["order"] & (2**k.SERIAL_BITS - 1)).argsort(kind="stable")
+    contents = _OPEN.call(state.run, state.stations, state.stops, jobs, journal.services, journal.waits, copy, by_serial)
+    return Opening(contents, jobs["missed"][by_serial[: len(contents)]] if layout.timed else NONE_MISSED)
 
 
 @allocating
-def _open(state: State, journal: Journal, i: int, by_serial: Integers) -> NDArray[np.void]:
+def _open(
+    runs: Rows[RunRow], stations: Rows[Rows[StationRow]], stops: Rows[StopRow], jobs: Rows[Job],
+    services: Rows[Service], waits: Rows[Wait], i: int, by_serial: Integers,
+) -> NDArray[np.void]:  # fmt: skip
     """It overwrites the start of `by_serial` with the job of each row."""
-    run, jobs, stations = state.run[i], state.jobs[i], state.stations[i]
+    run = runs[i]
     run.arrival_rows = run.service_rows = run.route_rows = run.grant_rows = run.wait_rows = 0
     contents, rows = np.empty(len(jobs), CONTENT), 0
     for number in by_serial:
         job = jobs[number]
         if job.activity == SERVING:
             job.row = run.service_rows
-            service = journal.services[i, job.row]
+            service = services[i, job.row]
             service.stop, service.start, service.duration = job.stop, job.since, np.nan
             run.service_rows += 1
-        if job.activity == WAITING and state.stops[i, job.stop].patience >= 0:
+        if job.activity == WAITING and stops[i, job.stop].patience >= 0:
             job.row = run.wait_rows
-            wait = journal.waits[i, job.row]
+            wait = waits[i, job.row]
             wait.time, wait.stop, wait.abandoned, wait.wait = job.since, job.stop, False, np.nan
             run.wait_rows += 1
         if job.activity == SERVING or job.activity == WAITING:
@@ -241,7 +249,7 @@ def _open(state: State, journal: Journal, i: int, by_serial: Integers) -> NDArra
             row.activity, row.stop, row.target = job.activity, job.stop, NONE
             row.source, row.since = job.source, job.since
             rows += 1
-    for station in stations:
+    for station in stations[i]:
         number = station.first_blocked
         while number >= 0:
             job, row, by_serial[rows] = jobs[number], contents[rows], number
