@@ -20,6 +20,7 @@ class Static(Controller):
     """Keep the starting allocation."""
 
     needs_record = False
+    lead_in_needed = 0
 
     def choose(self, current: Allocation, info: dict[str, Any]) -> Allocation:
         return current
@@ -58,6 +59,7 @@ class BestStatic(Informed):
     """Hold the one allocation that is best for the whole episode."""
 
     name = "best-static"
+    lead_in_needed = 0
 
     def __init__(self, layout: EnvLayout, env: AllocationEnv) -> None:
         super().__init__(layout, env)
@@ -122,6 +124,7 @@ class Hindsight(Informed):
     """Follow the best plan that a search finds with all the episode's random inputs known."""
 
     name = "hindsight"
+    lead_in_needed = 0
 
     def __init__(self, layout: EnvLayout, env: AllocationEnv) -> None:
         check_searchable(env.scenario)

@@ -163,6 +163,10 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         """What `optimal` and `hindsight` are told, and no controller may use."""
         return self._episodes.batch.true_state(0)
 
+    def shorten_lead_in(self, steps: float) -> None:
+        """Let `reset` run all but the last `steps` intervals of a lead-in, for an agent that has no use for them."""
+        self._episodes.lead_in_steps = steps
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:

@@ -73,7 +73,7 @@ class Episodes:
     """`buffers` holds each copy's results of the last step, which the next overwrites.
 
     With `lazy`, one copy's records are only promised, until the first is read. On the training split, `reset` runs a
-    log's lead-in, unless `step_lead_in` is set.
+    log's lead-in, unless `step_lead_in` is set. Otherwise it runs all but the last `lead_in_steps` intervals of it.
     """
 
     def __init__(
@@ -87,6 +87,7 @@ class Episodes:
         *,
         lazy: bool = False,
         step_lead_in: bool = False,
+        lead_in_steps: float = math.inf,
     ) -> None:
         if record not in (True, False):
             raise ValueError(f"record must be True or False, not {record!r}")
@@ -99,7 +100,7 @@ class Episodes:
         self.observation_space: spaces.Space[Any] = observation_space(layout, observe)
         self.record, self.recording = record, (record and not lazy) or observe == "what-if"
         self._history: History | None = None
-        self._step_lead_in = step_lead_in
+        self._step_lead_in, self.lead_in_steps = step_lead_in, lead_in_steps
         self._lead_in_at_reset = bool(scenario.windows and not scenario.windows.tiled and not step_lead_in)
         self.scales = scales = Scales.of(scenario)
         if (record or self.recording) and 2 * scales.rate * scales.duration > limits.RECORDED_EVENTS:
@@ -157,14 +158,14 @@ class Episodes:
         if self._history and self._history.wanted:
             self._record_from_now(self._history)
         elif self.record and not self.recording:
-            recorder = functools.partial(
-                Episodes, self.scenario, 1, self.form, self.observe, True, step_lead_in=self._step_lead_in
-            )
+            lead_in: dict[str, Any] = {"step_lead_in": self._step_lead_in, "lead_in_steps": self.lead_in_steps}
+            recorder = functools.partial(Episodes, self.scenario, 1, self.form, self.observe, True, **lead_in)
             self._history = History(recorder, seeds[0])
         for copy, seed in seeds.items():
             self._restart(copy, seed)
-        if self._lead_in_at_reset and (leading := [copy for copy in seeds if self.buffers.episodes["lead_in"][copy]]):
-            self._run_lead_in(np.isin(np.arange(self.copies), leading))
+        left = 0 if self._lead_in_at_reset else self.lead_in_steps
+        if left < math.inf and (leading := [copy for copy in seeds if self.buffers.episodes["lead_in"][copy] > left]):
+            self._run_lead_in(np.isin(np.arange(self.copies), leading), int(left))
             if self._history:
                 self.records[0] = self._history.promise_first()
 
@@ -251,19 +252,20 @@ class Episodes:
             self.records[copy] = Record.blank(self.scenario.layout, self.scenario.layout.start, window.begins)
             buffers.observations[copy] = observation_of(self.records[copy], self.observe, self.scales)
 
-    def _run_lead_in(self, leading: Booleans) -> None:
-        """Take these copies to their first decision. Only the last interval is seen, so the rest are run as one."""
+    def _run_lead_in(self, leading: Booleans, left: int) -> None:
+        """Run all but `left` intervals of these copies' lead-in. Only the last is seen, so the rest are run as one."""
         episodes = self.buffers.episodes
-        longer, halted = leading & (episodes["lead_in"] > 1), {}
+        longer, halted = leading & (episodes["lead_in"] > left + 1), {}
         if longer.any():
-            episodes["steps"][longer] = episodes["lead_in"][longer] - 2
+            episodes["steps"][longer] = episodes["lead_in"][longer] - left - 2
             self.batch.state.run["recording"][longer] = False
             halted = self._run_interval(~longer, recording=False)
             self.batch.state.run["recording"][longer] = self.recording
         for reason in (halted or self._run_interval(~leading, self.recording)).values():
             raise ValueError(f"the start of {self.scenario.name} does not last through the lead-in; it is {reason}")
-        episodes["begins"][leading] = episodes["scored_from"][leading]
-        episodes["steps"][leading] = episodes["lead_in"][leading] = 0
+        if self._lead_in_at_reset:
+            episodes["begins"][leading] = episodes["scored_from"][leading]
+            episodes["steps"][leading] = episodes["lead_in"][leading] = 0
 
     def _run_interval(self, resting: Booleans | None, recording: bool) -> dict[int, str]:
         """Returns why, for the copies that can never reach the end of their episode."""

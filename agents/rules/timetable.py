@@ -70,6 +70,7 @@ class Timetable(Controller):
     """
 
     name = "timetable"
+    lead_in_needed = 0
 
     def __init__(self, layout: EnvLayout, table: Roster, cycle: str = "week") -> None:
         super().__init__(layout)

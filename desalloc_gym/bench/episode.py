@@ -5,6 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from desalloc_gym.agents.base import Controller
 from desalloc_gym.agents.factories import factories
 from desalloc_gym.envs.make import make_env
 from desalloc_gym.envs.view import View
@@ -40,7 +43,8 @@ def run_episode(
 ) -> Episode:
     """`agent` is what `evaluate` takes, and its first run is used. The figures come from the unwrapped environment.
 
-    `wrappers` go inside the agent's own, and `watch` is called with the `info` of every step.
+    `wrappers` go inside the agent's own, and `watch` is called with the `info` of every step. Without it, the
+    part of a lead-in that a controller has no use for is run in one go, which changes no figure.
     """
     factory = factories(agent, scenario)[0]
     env = make_env(scenario, **{"lead_in": True} | factory.env_options | (env_options or {}))  # for the agent to watch
@@ -54,11 +58,15 @@ def run_episode(
     for wrapper in factory.wrappers:
         outer = wrapper(outer)
     agent = factory(outer)
+    decisions = 0  # each step of a lead-in counts as one, even if it is skipped
+    if isinstance(agent, Controller) and watch is None and not factory.wrappers:
+        inner.shorten_lead_in(agent.lead_in_needed)
+        decisions = int(max(scenario.window(seed).lead_in - agent.lead_in_needed, 0))
     view.running = True
     obs, info = outer.reset(seed=agent_seed(seed))
     view.running = False
     agent.reset(seed=agent_seed(seed))
-    allocation, moves, decisions, seconds, ended = inner.allocation, 0, 0, 0.0, False
+    held, seconds, ended = [inner.allocation], 0.0, False
     while not ended:
         began = time.perf_counter()
         action = agent.act(obs, info)
@@ -66,9 +74,8 @@ def run_episode(
         view.running = True
         obs, _, terminated, truncated, info = outer.step(action)
         view.running = False
-        before, allocation = allocation, inner.allocation
-        if allocation.tobytes() != before.tobytes():
-            moves += int(scenario.layout.space.moved(before, allocation))
+        if (allocation := inner.allocation).tobytes() != held[-1].tobytes():
+            held.append(allocation)
         decisions += 1
         ended = terminated or truncated
         if watch is not None:
@@ -77,5 +84,7 @@ def run_episode(
     env.close()
     if not inner.reached_horizon:
         raise EpisodeFailed(f"with seed {seed} the episode ended early: {info.get('reason') or 'a wrapper ended it'}")
+    changes = np.array(held)
+    moves = int(scenario.layout.space.moved(changes[:-1], changes[1:]).sum())
     split = (scenario.windows.split or "train") if scenario.windows else None
     return Episode(seed, run, inner.episode_objective, moves, decisions, seconds, view.informed, split)

@@ -201,7 +201,9 @@ def cut_record(
 
 
 @allocating
-def _cut(runs: Rows[RunRow], holders: Rows[Rows[EntryRow]], tallies: Rows[Tally], journal: Journal, i: int) -> tuple[Any, ...]:
+def _cut(
+    runs: Rows[RunRow], holders: Rows[Rows[EntryRow]], tallies: Rows[Tally], journal: Journal, i: int
+) -> tuple[Any, ...]:
     """It is given only the tables that it reads, since to pass a whole state takes longer than its work."""
     run, entries = runs[i], holders[i]
     grants = journal.grants[i, : run.grant_rows].copy()
@@ -219,7 +221,9 @@ def open_record(layout: Layout, state: State, journal: Journal, copy: int) -> Op
     """Clear one copy's journal but for the services and the waits under way, and return its contents."""
     jobs = state.jobs[copy]
     by_serial = (jobs["order"] & (2**k.SERIAL_BITS - 1)).argsort(kind="stable")
-    contents = _OPEN.call(state.run, state.stations, state.stops, jobs, journal.services, journal.waits, copy, by_serial)
+    contents = _OPEN.call(
+        state.run, state.stations, state.stops, jobs, journal.services, journal.waits, copy, by_serial
+    )
     return Opening(contents, jobs["missed"][by_serial[: len(contents)]] if layout.timed else NONE_MISSED)
 
 

@@ -1,9 +1,13 @@
+from dataclasses import replace
+
+import dated_logs
 import gymnasium as gym
 import numpy as np
 import pytest
 
 import desalloc_gym as dg
 from desalloc_gym.agents.base import Controller
+from desalloc_gym.bench.episode import run_episode
 from desalloc_gym.references.oracle import find
 from desalloc_gym.sim.batch import Batch
 from support import shared
@@ -133,3 +137,18 @@ def test_a_search_never_meets_an_evaluation_seed(search, monkeypatch):
     search()
     assert len(seeds) > 2
     assert max(seeds) < 10**9
+
+
+@pytest.mark.parametrize("split", ["validation", "test"])
+@pytest.mark.parametrize("name", ["static", "timetable", "twa-descent", "functional-form"])
+def test_skipping_the_lead_in_that_a_controller_does_not_read_changes_no_figure(tmp_path, name, split):
+    scenario = dg.load_scenario(dated_logs.write(tmp_path)).with_options(split=split, lead_in="3d")
+    steps = []
+
+    def counted(env):
+        return gym.wrappers.TransformReward(env, lambda reward: steps.append(reward) or reward)
+
+    stepped = run_episode(name, scenario, 1, watch=lambda info: None)
+    skipped = run_episode(name, scenario, 1, wrappers=[counted])
+    assert replace(skipped, seconds=0) == replace(stepped, seconds=0)
+    assert len(steps) == 12 + (24 if name == "functional-form" else 0) < stepped.decisions
