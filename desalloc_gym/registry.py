@@ -76,6 +76,7 @@ SHIPPED_AGENTS = {  # under desalloc_gym.agents
     "proportional": "rules.proportional:Proportional",
     "random": "baselines:Random",
     "sac": "learned.loading:Sac",
+    "seasonal": "rules.seasonal:Seasonal",
     "square-root": "rules.square_root:SquareRoot",
     "static": "baselines:Static",
     "stochastic-approximation": "sizing:StochasticApproximationAgent",
@@ -85,7 +86,7 @@ SHIPPED_AGENTS = {  # under desalloc_gym.agents
     "twa-exhaustive": "ordinal:TwaExhaustive",
     "two-phase": "sizing:TwoPhaseAgent",
 }
-RULES = ("hpa", "kpa", "proportional", "square-root", "timetable")
+RULES = ("hpa", "kpa", "proportional", "seasonal", "square-root", "timetable")
 CEILINGS = {"model": "qmdp", "log": "perfect-forecast"}  # the informed controllers, by where the traffic comes from
 PUBLISHED = tuple(name for name, place in SHIPPED_AGENTS.items() if place.startswith(("ordinal:", "sizing:")))
 

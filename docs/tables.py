@@ -22,7 +22,7 @@ ACROSS = {
     "Headline": suite("headline"),
     "Challenge": suite("challenge"),
 }
-REACTING = ("proportional", "square-root", "hpa", "kpa")
+REACTING = ("proportional", "seasonal", "square-root", "hpa", "kpa")
 LEARNED = ("ppo", "ppo-whatif", "sac", "maskable-ppo", "dqn")
 UNITS = {  # of each real task: the name, its size in the objective's own unit, and the decimals
     "RealInference-v0": ("Cost, $ an hour", 3600, 2),
@@ -123,7 +123,7 @@ def savings(figures):
         ("Our controller (`adaptive`)", ["adaptive"]),
         ("The best published controller", PUBLISHED),
         ("The better autoscaler", ["hpa", "kpa"]),
-        ("The best other rule", ["proportional", "square-root", "timetable"]),
+        ("The best other rule", ["proportional", "seasonal", "square-root", "timetable"]),
         ("`hindsight`", ["hindsight"]),
     ):
         yield [f"{title} saves", *(cell(task, agents) for task in UNITS)]

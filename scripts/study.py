@@ -29,6 +29,7 @@ class Study(StrEnum):
 def command(
     study: Annotated[Study, typer.Argument(show_default=False)],
     task: Annotated[list[str] | None, typer.Option(help="Repeat for several; by default as the study says.")] = None,
+    agent: Annotated[list[str] | None, typer.Option(help="For tuning: repeat for several; by default all.")] = None,
     seeds: Annotated[int, typer.Option(min=2, max=limits.SEEDS, help="The number of training seeds.")] = 3,
     scenarios: Annotated[int, typer.Option(min=1, help="For unseen: how many of each family.")] = 3,
     first_seed: Annotated[int, typer.Option(min=0, help="For advise and optimize: the seed of the first case.")] = 0,
@@ -56,7 +57,9 @@ def command(
 
     both = task or [*suite("headline"), *suite("challenge")]
     pending = {  # generators, so only one runs
-        Study.TUNING: tuning.tuning(task or [*both, *suite("sequential"), *suite("real"), *FAMILIES], seeds),
+        Study.TUNING: tuning.tuning(
+            task or [*both, *suite("sequential"), *suite("real"), *FAMILIES], seeds, agent or ()
+        ),
         Study.ABLATION: ablation.ablation(task or [*suite("challenge"), *suite("real")], seeds),
         Study.UNSEEN: generalisation.unseen(scenarios, seeds),
         Study.PRICE: learning.price(both),

@@ -40,7 +40,7 @@ class Kpa(Rule):
 
     def decide(self, current: Allocation, record: Record) -> Allocation:
         wishes = self.wishes(current - record.starting, self.mean_jobs(record, "waiting", "serving", "blocked"))
-        woken = self.by_entry(record.counts.stop_arrivals) > 0  # any job starts a service that has scaled to zero
+        woken = self.by_entry(record.counts.tallies["arrivals"]) > 0  # any job starts a service that has scaled to zero
         return self.within_budget(np.maximum(wishes, woken), current, self.spare)
 
     def wishes(self, ready: Any, concurrency: Any) -> Any:

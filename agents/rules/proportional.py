@@ -1,8 +1,8 @@
 """Give units to the stations that get the jobs."""
 
-import math
+import numpy as np
 
-from desalloc_gym.agents.rules.base import Damping, Rule, Smoothed, checked
+from desalloc_gym.agents.rules.base import Damping, Rule, Smoothed, checked, per, total
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.model import Allocation
 from desalloc_gym.sim import Record
@@ -29,14 +29,17 @@ class Proportional(Rule):
         super().__init__(layout)
         self.memory, self.power = checked("memory", memory, 1), checked("power", power)
         self.scale, self.damping = checked("scale", scale), Damping(deadband, step, warmup).check()
+        self._units = max(int(layout.start.sum()), 1)
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
-        self._arrivals, self._usual = Smoothed(self.memory), Smoothed(math.inf)
+        self._arrivals = Smoothed(self.memory)
+        self._usual, self._busy = np.zeros(1), np.zeros(1)  # the mean sum of weights, over the intervals that had any
 
     def decide(self, current: Allocation, record: Record) -> Allocation:
-        weights = self._arrivals(self.by_entry(record.counts.stop_arrivals)) ** self.power
-        if not weights.any():
-            return current
-        total = self.scale * max(int(self.layout.start.sum()), 1)
-        return self.follow(total * weights / self._usual(weights.sum()), current, self.damping, self._arrivals.count)
+        weights = self._arrivals(self.by_entry(record.counts.tallies["arrivals"])) ** self.power
+        busy = (weight := total(weights)) > 0
+        self._busy = self._busy + busy
+        self._usual = self._usual + per(weight - self._usual, self._busy * busy)
+        wanted = per(self.scale * self._units * weights, self._usual)
+        return np.where(busy, self.follow(wanted, current, self.damping, self._arrivals.count), current)

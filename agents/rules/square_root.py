@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from desalloc_gym.agents.rules.base import Damping, Rule, Smoothed, checked
+from desalloc_gym.agents.rules.base import Damping, Rule, Smoothed, checked, per, total
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.model import Allocation
 from desalloc_gym.sim import Record
+from desalloc_gym.util.tables import Floats
 
 
 class SquareRoot(Rule):
@@ -38,19 +39,21 @@ class SquareRoot(Rule):
         self._arrivals, self._length = Smoothed(self.memory), Smoothed(self.memory)
         self._work, self._served = Smoothed(self.service_memory), Smoothed(self.service_memory)
 
+    def forecast(self, arrivals: Floats, length: float) -> Floats:
+        """Each entry's coming rate of jobs, given those of the last interval and its length."""
+        return per(self._arrivals(arrivals), self._length(length))
+
     def decide(self, current: Allocation, record: Record) -> Allocation:
         layout, tallies = self.layout, record.counts.tallies
-        rate = self._arrivals(self.by_entry(tallies["arrivals"])) / (self._length(record.end - record.start) or np.inf)
-        work, served = (
-            self._work(self.by_entry(tallies["serving_time"])),
-            self._served(self.by_entry(tallies["departures"])),
-        )
-        if not served.any():
-            return current
+        rate = self.forecast(self.by_entry(tallies["arrivals"]), record.end - record.start)
+        work = self._work(self.by_entry(tallies["serving_time"]))
+        served = self._served(self.by_entry(tallies["departures"]))
         little = 0.1 / self.service_memory  # a station that has served next to no one is taken to be like the others
-        load = rate * (work + little * work.sum() / served.sum()) / (served + little)
-        jobs = np.maximum(load + self.beta * np.sqrt(load), 0) + self.queue * self.by_entry(record.queued)
+        load = rate * (work + per(little * total(work), all_served := total(served))) / (served + little)
+        jobs = np.maximum(load + self.beta * np.sqrt(load), 0)
+        if self.queue:
+            jobs += self.queue * self.by_entry(record.queued)
         wanted = jobs / layout.jobs_per_unit
         if layout.budget is not None and layout.resource == "servers":
             wanted = np.maximum(wanted - layout.space.low, 0)
-        return self.follow(wanted, current, self.damping, self._arrivals.count)
+        return np.where(all_served, self.follow(wanted, current, self.damping, self._arrivals.count), current)

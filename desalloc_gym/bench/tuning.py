@@ -9,14 +9,18 @@ from statistics import fmean
 from typing import Any
 
 from desalloc_gym.agents.factories import Named
+from desalloc_gym.agents.rules.base import Rule
 from desalloc_gym.agents.tuned import best_settings
 from desalloc_gym.bench.episode import EpisodeFailed, run_episode
+from desalloc_gym.bench.lockstep import Lockstep
 from desalloc_gym.bench.runner.versions import versions
 from desalloc_gym.envs.generators.families import sample_task
+from desalloc_gym.envs.make import make_env
 from desalloc_gym.evaluator.simulation import Simulation
 from desalloc_gym.model import Scenario, Task, load_scenario
 from desalloc_gym.model.fingerprint import fingerprint
 from desalloc_gym.model.goal import Goal
+from desalloc_gym.registry import find_agent
 from desalloc_gym.search.best import Search
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import NotApplicable, suggest
@@ -33,20 +37,29 @@ PATIENCE = 2  # worse values in a row, after which a walk along a range turns ba
 
 _MEMORY = (4, 1, 2, 8, 16, 32, 64)
 _DAMPING: Grid = {"deadband": (0.0, 0.75, 1.0, 1.5, 2.0, 3.0, 5.0), "step": (1.0, 0.6, 0.3), "warmup": (0, 10, 40)}
+_STAFFING: Grid = {
+    "beta": (1.0, -1.0, -0.7, -0.4, 0.0, 0.3, 0.6, 1.25, 1.5, 2.0, 2.5, 3.0, 4.0),
+    "memory": _MEMORY,
+    "queue": (0.25, 0.0, 0.05, 0.12, 0.5, 1.0, 2.0),
+}
 _TARGET, _SPARE = (0.7, 0.05, 0.1, 0.2, 0.35, 0.5, 0.6, 0.8, 0.9, 1.0, 1.25, 1.5, 2.0, 3.0), ("keep", "share")
-GRIDS: dict[str, Grid] = {
+GRIDS: dict[str, Grid] = {  # the option that matters most comes first
     "proportional": {
+        "scale": (1.0, 0.5, 0.7, 0.8, 0.9, 1.1, 1.25, 1.5, 2.0),
         "memory": _MEMORY,
         "power": (1.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0),
-        "scale": (1.0, 0.5, 0.7, 0.8, 0.9, 1.1, 1.25, 1.5, 2.0),
         **_DAMPING,
     },
-    "square-root": {
-        "memory": _MEMORY,
-        "beta": (1.0, -1.0, -0.7, -0.4, 0.0, 0.3, 0.6, 1.5, 2.0, 3.0, 4.0),
-        "queue": (0.25, 0.0, 0.05, 0.12, 0.5, 1.0, 2.0),
-        "service_memory": (16, 2, 4, 200),
-        **_DAMPING,
+    "square-root": {**_STAFFING, "service_memory": (16, 2, 4, 200), **_DAMPING},
+    "seasonal": {
+        **_STAFFING,
+        "recent": (0.25, 0.0, 0.5, 0.75, 1.0),
+        "smoothing": (1, 0, 2, 4, 8),
+        "daily": (1.0, 0.01, 0.1, 10.0),
+        "prior": (10.0, 1.0, 100.0),
+        "service_memory": (200, 4, 16),
+        "deadband": _DAMPING["deadband"],
+        "step": _DAMPING["step"],
     },
     "hpa": {
         "target": _TARGET,
@@ -99,16 +112,13 @@ def search_options(agent: str, scenario: Scenario, seeds: Sequence[int], fixed: 
         raise NotApplicable("it has options only on a log with windows")
     idle = {"spare"} if scenario.layout.budget is None else {"scale"}
     grid = {name: values for name, values in GRIDS[agent].items() if name not in idle | fixed.keys()}
-    episodes = [(scenario, seed) for seed in seeds]
+    episodes = [(scenario, seeds)]
     if scenario.windows:
         train, validation = (scenario.with_options(split=split) for split in ("train", "validation"))
         windows = validation.windows.count(validation.horizon.amount) if validation.windows else 0
-        episodes = [*((train, seed) for seed in seeds), *((validation, number) for number in range(windows))]
-
-    def mean_gain(options: Options) -> float:
-        return fmean(_gain(Named(agent, options | fixed), *episode) for episode in episodes)
-
-    return coordinate_search(grid, mean_gain, best_settings(agent, scenario)) | fixed
+        episodes = [(train, seeds), (validation, range(windows))]
+    play = _player(agent, episodes)
+    return coordinate_search(grid, lambda options: fmean(play(options | fixed)), best_settings(agent, scenario)) | fixed
 
 
 def family_options(agent: str, family: str, draws: int = DRAWS) -> Options:
@@ -125,6 +135,15 @@ def family_options(agent: str, family: str, draws: int = DRAWS) -> Options:
         return fmean(min(max(score, -1.0), 1.5) for score in scores)  # so that no one task decides
 
     return coordinate_search(GRIDS[agent], mean_score, best_settings(agent, tasks[0]))
+
+
+def _player(agent: str, episodes: Sequence[tuple[Scenario, Sequence[int]]]) -> Callable[[Options], list[float]]:
+    """From options to the gain in each episode. A rule plays all the episodes at once, which is faster."""
+    if not issubclass(kind := find_agent(agent), Rule):
+        return lambda options: [_gain(Named(agent, options), task, seed) for task, seeds in episodes for seed in seeds]
+    layout = kind.for_env(make_env(episodes[0][0])).layout  # it may decline
+    lockstep = Lockstep(episodes)
+    return lambda options: lockstep.gains(kind(layout, **options)).tolist()
 
 
 def _gain(agent: Named, scenario: Scenario, seed: int) -> float:
@@ -149,25 +168,29 @@ def _headroom(scenario: Scenario) -> float:
 def coordinate_search(grid: Grid, gain: Callable[[Options], float], known: Options) -> Options:
     """Improve one option at a time until none improves.
 
-    It starts from the better of the defaults and a `known` good setting or, with none, of a few random ones.
+    It starts from the better of the defaults and a `known` good setting or, with none, of a few random ones and
+    the defaults with the first option at its best.
     """
     cached = functools.cache(lambda values: gain(dict(zip(grid, values, strict=True))))
 
     def worth(options: Options) -> float:
         return cached(tuple(options.values()))
 
+    def improved(start: Options, name: str) -> Options:
+        if isinstance((values := grid[name])[0], str):
+            return max(start, *(start | {name: value} for value in values), key=worth)
+        return max((_walk(start, name, values, way, worth) for way in (1, -1)), key=worth)
+
     rng = random.Random(0)
     starts = [{name: chosen.get(name, values[0]) for name, values in grid.items()} for chosen in ({}, known)]
-    if not known:
+    if grid and not known:
+        starts[0] = improved(starts[0], next(iter(grid)))  # or a rule that hardly moves would beat a badly scaled one
         starts += [{name: rng.choice(values) for name, values in grid.items()} for _ in range(RANDOM_STARTS)]
     best, before = max(starts, key=worth), None
     while best != before:
         before = best
-        for name, values in grid.items():
-            if isinstance(values[0], str):
-                best = max(best, *(best | {name: value} for value in values), key=worth)
-            else:
-                best = max((_walk(best, name, values, way, worth) for way in (1, -1)), key=worth)
+        for name in grid:
+            best = improved(best, name)
     return best
 
 

@@ -1,7 +1,9 @@
 import runpy
 from pathlib import Path
 
+import dated_logs
 import numpy as np
+import pandas as pd
 import pytest
 from networks import constant, exponential, one_station, scenario
 
@@ -12,8 +14,8 @@ from desalloc_gym.registry import suite
 RULES = ["proportional", "square-root", "hpa", "kpa"]
 
 
-def allocations(name, task, steps=10**9, seed=0, **options):
-    env = dg.make_env(task)
+def allocations(name, task, steps=10**9, seed=0, lead_in=None, **options):
+    env = dg.make_env(task, lead_in=lead_in)
     agent, held = dg.make_agent(name, env, **options), []
     obs, info = env.reset(seed=seed)
     agent.reset(seed=seed)
@@ -106,6 +108,50 @@ def test_an_autoscaler_shares_a_shortage_in_proportion_and_leaves_spare_units_wh
     assert allocations("kpa", desks(8, 2, budget=40), target=0.1)[-1] == [32, 8]
     assert allocations("kpa", desks(8, 2, budget=40), target=0.5)[-1] == [20, 20]
     assert allocations("kpa", desks(8, 2, budget=40), target=0.3, spare="share")[-1] == [32, 8]
+
+
+def opening_hours(folder, control):
+    """A load of 9 from 9:00 to 17:00 on weekdays, and of 1 otherwise. The scored week is the fourth."""
+    minutes = np.arange(43 * 1440)
+    busy = (minutes // 1440 % 7 < 5) & (minutes % 1440 >= 540) & (minutes % 1440 < 1020)
+    times = pd.to_timedelta(minutes[busy | (minutes % 9 == 0)] + 0.5, "min")
+    pd.DataFrame({"time": dated_logs.MONDAY + times, "duration": 540}).to_csv(folder / "log.csv", index=False)
+    (path := folder / "desk.toml").write_text(f"""
+        format = 1
+        control = {{ resource = "servers", maximum = 20, objective = "wait", {control} }}
+        sources.jobs.log = {{ file = "log.csv" }}
+        stations.desk = {{ servers = 12, slots = "unlimited" }}
+        [windows]
+        length = "7d"
+        lead_in = "21d"
+        train = [2025-03-24, 2025-03-31]
+        validation = [2025-03-31, 2025-04-07]
+        test = [2025-04-07, 2025-04-14]
+    """)
+    return path
+
+
+@pytest.mark.parametrize(("startup", "first"), [(0, 9), ('"1h"', 8)])
+def test_seasonal_staffs_the_opening_hours_of_earlier_weeks_and_orders_ahead_of_the_start_up(tmp_path, startup, first):
+    task = opening_hours(tmp_path, f'interval = {{ time = "1h" }}, startup = {startup}')
+    options = {"recent": 0, "smoothing": 0, "daily": 0.01, "beta": 1, "queue": 0}
+    week = np.reshape(allocations("seasonal", task, **options, lead_in=True)[-168:], (7, 24))
+    weekday = [12 if first <= hour < 17 else 2 for hour in range(24)]
+    assert week.tolist() == [weekday] * 5 + [[2] * 24] * 2
+
+
+@pytest.mark.parametrize("interval", [{"time": 2500}, {"events": 60}])
+def test_seasonal_beats_the_rule_that_only_reacts_under_a_budget_with_any_interval(tmp_path, interval):
+    task = dg.load_scenario(dated_logs.write(tmp_path, windows="")).with_options(interval=interval)
+    seasonal, reactive = (
+        dg.evaluate(name, task, seeds=1, reference=None).objective for name in ("seasonal", "square-root")
+    )
+    assert seasonal < reactive
+
+
+def test_seasonal_declines_a_task_without_a_calendar():
+    with pytest.raises(dg.NotApplicable, match="calendar"):
+        dg.make_agent("seasonal", dg.make_env("BufferAlloc-v0"))
 
 
 @pytest.mark.parametrize("task", ["BufferAlloc-v0", "KanbanLine-v0"])

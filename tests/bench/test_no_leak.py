@@ -14,6 +14,7 @@ from dated_logs import SHAPES, TEST_BEGINS, TRAIN_ENDS
 import desalloc_gym as dg
 import manual
 from desalloc_gym.bench import tuning
+from desalloc_gym.bench.lockstep import Lockstep
 from desalloc_gym.envs.scales import Scales
 from desalloc_gym.references.log_timetable import search_timetables
 from support import ROOT
@@ -34,10 +35,10 @@ def tasks(folder, shape):
 
 
 def seen_in_tuning(task):
-    seen, run = [], tuning.run_episode
-    with mock.patch.object(tuning, "run_episode", lambda *episode: seen.append(run(*episode)) or seen[-1]):
+    seen, play = [], Lockstep.gains
+    with mock.patch.object(Lockstep, "gains", lambda *given: seen.append(play(*given)) or seen[-1]):
         best = tuning.search_options("hpa", task, [0], {"window": 1, "metric": "concurrency", "spare": "keep"})
-    return best, [episode.objective for episode in seen]
+    return best, [gains.tolist() for gains in seen]
 
 
 def observations(task):

@@ -6,7 +6,10 @@ import dated_logs
 import pytest
 
 import desalloc_gym as dg
+from desalloc_gym.agents.factories import Named
 from desalloc_gym.bench import tuning
+from desalloc_gym.bench.episode import run_episode
+from desalloc_gym.bench.lockstep import Lockstep
 from desalloc_gym.registry import TASKS
 
 
@@ -18,8 +21,8 @@ def shop(tmp_path):
 
 
 def test_tuning_sees_only_training_seeds_and_its_answer_holds_on_others(shop, monkeypatch):
-    seen, run = set(), tuning.run_episode
-    monkeypatch.setattr(tuning, "run_episode", lambda agent, task, seed: seen.add(seed) or run(agent, task, seed))
+    seen = set()
+    monkeypatch.setattr(tuning, "Lockstep", lambda episodes: seen.update(episodes[0][1]) or Lockstep(episodes))
     options = dg.tune("kpa", shop, fixed={"panic": 3.0})
     assert (seen, options["panic"]) == ({0, 1, 2, 3}, 3.0)
     assert dg.evaluate("kpa", shop, agent_options=options).score > dg.evaluate("kpa", shop).score + 0.1
@@ -64,10 +67,31 @@ def test_a_walk_crosses_values_that_change_nothing():
 def test_one_bad_window_does_not_cost_the_best_setting_its_place(odd, tmp_path, monkeypatch):
     def episode(agent, scenario, seed):
         loss = 14.0 if (scenario.windows.split, seed) == odd else 9.0
-        return SimpleNamespace(objective=loss if agent.options["target"] == 0.9 else 10.0)
+        return SimpleNamespace(objective=loss if agent.options["moves"] == 4 else 10.0)
 
     monkeypatch.setattr(tuning, "run_episode", episode)
-    assert dg.tune("kpa", dated_logs.write(tmp_path))["target"] == 0.9
+    assert dg.tune("twa-descent", dated_logs.write(tmp_path))["moves"] == 4
+
+
+@pytest.mark.parametrize("agent", ["proportional", "square-root", "seasonal", "hpa", "kpa"])
+@pytest.mark.parametrize("shape", ["bikes", "counts"])
+def test_a_rule_does_in_lockstep_what_it_does_alone_on_windows_with_uneven_lead_ins(agent, shape, tmp_path):
+    log = dg.load_scenario(dated_logs.write(tmp_path, shape))
+    episodes = [(log.with_options(split="train"), range(3)), (log.with_options(split="validation"), range(2))]
+    assert len({task.window(seed).lead_in for task, seeds in episodes for seed in seeds}) > 1
+    alone = [run_episode(agent, task, seed).objective for task, seeds in episodes for seed in seeds]
+    lockstep, rule = Lockstep(episodes), dg.make_agent(agent, dg.make_env(log))
+    for _ in range(2):
+        assert (lockstep.gains(rule) * log.layout.objective.sign).tolist() == alone
+
+
+@pytest.mark.parametrize(("agent", "options"), [("square-root", {"queue": 1}), ("kpa", {"window": 2, "target": 0.3})])
+@pytest.mark.parametrize("task", ["KanbanLine-v0", "ServiceChain-v0"])
+def test_a_rule_does_in_lockstep_what_it_does_alone_with_blocking_and_cold_starts(agent, options, task):
+    scenario = dg.load_scenario(task).with_options(horizon=600 if task == "KanbanLine-v0" else 60)
+    alone = [run_episode(Named(agent, options), scenario, seed).objective for seed in range(3)]
+    gains = Lockstep([(scenario, range(3))]).gains(dg.make_agent(agent, dg.make_env(scenario), **options))
+    assert (gains * scenario.layout.objective.sign).tolist() == alone
 
 
 def test_a_leaderboard_that_cannot_tune_on_a_log_is_refused(desalloc, tmp_path):
