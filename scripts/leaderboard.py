@@ -55,7 +55,7 @@ def command(
     suites = suite or ([] if task else ["core"])
     names = [*(name for each in suites for name in registry.suite(each)), *(task or [])]
     tasks = {name: load_scenario(name) for name in names}
-    specs, left_out = choose_agents(agent or [])
+    specs, left_out = choose_agents(agent or [], tasks)
     store = Store(folder)
     with progress() as bar:
         line = bar.add_task("Starting")

@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -29,14 +29,15 @@ from desalloc_gym.bench.runner.workers import Outcomes, Worker, on_cores
 from desalloc_gym.bench.suite import SuiteRanking, rank_suite
 from desalloc_gym.bench.tuning import has_options, tune
 from desalloc_gym.model import Scenario
-from desalloc_gym.registry import AGENTS, SHIPPED_AGENTS, load_plugins
+from desalloc_gym.registry import AGENTS, SHIPPED_AGENTS, SUITES, load_plugins
 from desalloc_gym.util.errors import NotApplicable
 from desalloc_gym.util.package import PACKAGE
 
 logger = logging.getLogger(__name__)
 
-# Left out by default, so that the core suite takes about two minutes on two cores.
-COSTLY = ("marking-basic", "bayesian")
+COSTLY = ("marking-basic", "bayesian")  # left out by default
+# And these on the core suite, so that it takes about two minutes on two cores.
+COSTLY_ON_CORE = ("generalist", "ppo-whatif", "stochastic-approximation", "surrogate")
 ON_REQUEST = ("optimal", "hindsight")  # run only by name, or as a task's reference
 
 ByRequest = dict[EpisodeRequest, Result | Failure]
@@ -64,10 +65,11 @@ class Leaderboard:
         return contests(self.tasks)
 
 
-def choose_agents(asked: Sequence[str]) -> tuple[list[AgentSpec], list[str]]:
-    """The agents to run, and those that the default leaves out."""
+def choose_agents(asked: Sequence[str], tasks: Iterable[str] = ()) -> tuple[list[AgentSpec], list[str]]:
+    """The agents to run on these tasks, and those that the default leaves out."""
     load_plugins()
-    left_out = [] if asked else [name for name in AGENTS if name in COSTLY]
+    costly = (*COSTLY, *COSTLY_ON_CORE) if set(tasks) == set(SUITES["core"]) else COSTLY
+    left_out = [] if asked else [name for name in AGENTS if name in costly]
     everyone = [name for name in AGENTS if name not in ON_REQUEST]
     names = [name for text in asked or ["all"] for name in (everyone if text == "all" else [text])]
     return [parse_agent(name) for name in dict.fromkeys(names) if name not in left_out], left_out

@@ -1,5 +1,7 @@
 """The best allocation of a regime and of a whole episode, which the agents `oracle` and `best-static` hold."""
 
+import copy
+import functools
 import logging
 from dataclasses import replace
 from pathlib import Path
@@ -50,7 +52,9 @@ def stays_unstable(scenario: Scenario, regime: Regime, allocation: Allocation) -
 
 def known(scenario: Scenario) -> Best | None:
     """The answer of `best_static`, if that takes only a moment."""
-    return _by_formula(scenario.stretch) or store.recall(key(scenario.stretch), scenario.layout.space)
+    stretch = scenario.stretch
+    best = copy.deepcopy(_over_draws(stretch)) if stretch.schedule.seeded else _by_formula(stretch)
+    return best or store.recall(key(stretch), scenario.layout.space)
 
 
 def _qualified(scenario: Scenario, best: Best) -> Best:
@@ -104,6 +108,9 @@ def _by_formula(scenario: Scenario) -> Best | None:
     found = search.solve([scenario.layout.start])
     backlog = not exact.mixture.constant and exact.estimate([found]).instability().any()  # it may outlast its regime
     return None if backlog else _valued(search, found)
+
+
+_over_draws = functools.lru_cache(maxsize=4)(_by_formula)  # hundreds of drawn regimes, and each episode asks again
 
 
 def _valued(search: Search, found: Allocation) -> Best:

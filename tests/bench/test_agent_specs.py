@@ -8,7 +8,7 @@ import desalloc_gym as dg
 from desalloc_gym.bench.leaderboard import COSTLY, ON_REQUEST, choose_agents
 from desalloc_gym.bench.runner.agent_specs import parse_agent
 from desalloc_gym.bench.runner.episode_requests import prepare
-from desalloc_gym.registry import AGENTS
+from desalloc_gym.registry import AGENTS, suite
 from desalloc_gym.util.seeds import agent_seed
 from support import ROOT
 
@@ -47,6 +47,8 @@ def test_the_default_names_what_it_leaves_out_and_all_brings_it_in():
     specs, left_out = choose_agents([])
     assert sorted([spec.label for spec in specs] + left_out + list(ON_REQUEST)) == sorted(AGENTS)
     assert set(left_out) == set(COSTLY)
+    assert "generalist" in choose_agents([], suite("core"))[1]
+    assert "generalist" not in choose_agents([], [*suite("core"), "ServerPool-v0"])[1]
     specs, left_out = choose_agents(["all", "random"])
     assert ([spec.label for spec in specs], left_out) == ([name for name in AGENTS if name not in ON_REQUEST], [])
 
