@@ -23,6 +23,9 @@ _PUBLIC = {  # by module
     "analytic": ["NoExactAnswer", "exact"],
     "bench.evaluation": ["evaluate"],
     "bench.results": ["load_results"],
+    "bench.running": ["leaderboard"],
+    "bench.submitted": ["verify"],
+    "bench.submitting": ["submit"],
     "bench.tuning": ["tune"],
     "envs.generators.families": ["sample_task"],
     "envs.generators.topologies": ["large_scenario", "random_scenario"],
@@ -54,6 +57,9 @@ if TYPE_CHECKING:  # the same names, for type checkers and editors
     from desalloc_gym.analytic import NoExactAnswer as NoExactAnswer, exact as exact
     from desalloc_gym.bench.evaluation import evaluate as evaluate
     from desalloc_gym.bench.results import load_results as load_results
+    from desalloc_gym.bench.running import leaderboard as leaderboard
+    from desalloc_gym.bench.submitted import verify as verify
+    from desalloc_gym.bench.submitting import submit as submit
     from desalloc_gym.bench.tuning import tune as tune
     from desalloc_gym.envs.generators.families import sample_task as sample_task
     from desalloc_gym.envs.generators.topologies import (

@@ -18,8 +18,10 @@ COMMANDS = (
     "simulate",
     "speed",
     "study",
+    "submit",
     "tasks",
     "train",
+    "verify",
 )
 
 

@@ -36,7 +36,7 @@ def command(
     """
     if seed + episodes > FIRST_EVALUATION_SEED:
         raise ValueError(f"seeds from {FIRST_EVALUATION_SEED:,} are for evaluation; give a lower --seed")
-    scenario, spec = load_scenario(task), parse_agent(agent)
+    spec = parse_agent(agent).on(scenario := load_scenario(task))
     words = (re.sub(r"[^\w-]+", "-", Path(word).stem).strip("-") for word in (task, agent))
     name = name or "desalloc/{}/{}-v0".format(*(re.sub(r"-v\d+$", "", word) for word in words))
     if folder is not None:

@@ -1,19 +1,15 @@
 """`desalloc leaderboard`."""
 
-import shlex
 import sys
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from desalloc_gym import registry
-from desalloc_gym.bench.leaderboard import choose_agents, run_leaderboard
 from desalloc_gym.bench.reports import documents
 from desalloc_gym.bench.runner.agent_specs import FORMS
-from desalloc_gym.bench.runner.store import Store
-from desalloc_gym.model import load_scenario
+from desalloc_gym.bench.running import run_and_publish
 from desalloc_gym.scripts.console import AsJson, err, progress, run, show
 from desalloc_gym.util.threads import thread_count
 
@@ -27,7 +23,14 @@ def command(
         list[str] | None,
         typer.Option(help=f"{', '.join(registry.SUITES)} or all; core if there is no --task. Repeatable."),
     ] = None,
-    seeds: Annotated[int, typer.Option(help="How many evaluation seeds.")] = 20,
+    submission: Annotated[
+        list[str] | None,
+        typer.Option(help="A file from desalloc submit, or shipped for the package's agents. Repeatable."),
+    ] = None,
+    seeds: Annotated[
+        int | None,
+        typer.Option(help="How many evaluation seeds; by default 20, 4 on transfer, and every window of a real task."),
+    ] = None,
     split: Annotated[
         str | None, typer.Option(help="The stretch of a log to score: test, or while you develop validation or train.")
     ] = None,
@@ -52,32 +55,23 @@ def command(
         raise ValueError("--jobs is for local cores and --scheduler for a cluster; give one of them")
     if tls is not None and scheduler is None:
         raise ValueError("--tls is the key of a cluster; give its address as --scheduler")
-    suites = suite or ([] if task else ["core"])
-    names = [*(name for each in suites for name in registry.suite(each)), *(task or [])]
-    tasks = {name: load_scenario(name) for name in names}
-    specs, left_out = choose_agents(agent or [], tasks)
-    store = Store(folder)
     with progress() as bar:
         line = bar.add_task("Starting")
-        leaderboard = run_leaderboard(
-            tasks,
-            specs,
-            store,
+        leaderboard, reports = run_and_publish(
+            suite or [],
+            task or [],
+            agent or [],
+            submission or [],
+            folder=folder,
             seeds=seeds,
             split=split,
+            tuned=tune,
             processes=thread_count(jobs),
             scheduler=scheduler,
             tls=tls,
             guarded=jobs != 1 or not _may_debug(),
-            tuned=tune,
             progress=lambda what, done, total: bar.update(line, description=what, completed=done, total=total),
         )
-    given = {"--suite": suite or [], "--task": task or [], "--agent": agent or [], "--seeds": [str(seeds)]}
-    words = [word for option, values in given.items() for value in values for word in (option, value)]
-    words += (["--split", split] if split else []) + ["--tune"] * tune
-    leaderboard = replace(leaderboard, command=shlex.join(["desalloc", "leaderboard", *words]), left_out=left_out)
-    reports = documents.files(leaderboard)
-    store.publish(reports)
     if as_json:
         sys.stdout.write(reports["leaderboard.json"])
     else:

@@ -59,7 +59,7 @@ def holding(scenario: Scenario, allocation: ArrayLike) -> Factory:
 @contextlib.contextmanager
 def opened(text: str, scenario: Scenario, seed: int) -> Iterator[Factory]:
     """The factory that `--agent` names, in the surroundings of a leaderboard. Of several training runs, the first."""
-    spec = parse_agent(text)
+    spec = parse_agent(text).on(scenario)
     with isolated(), contextlib.ExitStack() as stack:
         try:
             factory = factories(stack.enter_context(spec.opened({})), scenario)[0]

@@ -17,9 +17,10 @@ from desalloc_gym.bench.episode import Episode, run_episode
 from desalloc_gym.bench.scores import score
 from desalloc_gym.envs.episodes import TASK_OPTIONS
 from desalloc_gym.model import Scenario, Task, load_scenario, shipped_id
+from desalloc_gym.model.reader.loading import task_name
 from desalloc_gym.references.hindsight import check_searchable
 from desalloc_gym.references.oracle import known
-from desalloc_gym.registry import REFERENCES, SHIPPED_TASKS
+from desalloc_gym.registry import REFERENCES, SHIPPED_TASKS, TRANSFER
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import NotApplicable
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
@@ -151,6 +152,14 @@ def _checked_seeds(seeds: int | Iterable[int]) -> list[int]:
             f"seeds must be a count from 1, or a list of different whole numbers from 0; got {seeds!r:.60}"
         )
     return [int(seed) for seed in chosen]
+
+
+def usual_seeds(scenario: Scenario) -> int:
+    """How many evaluation seeds a leaderboard takes by default, and the shipped submissions have."""
+    task, windows = task_name(scenario), scenario.windows
+    if task in SHIPPED_TASKS and windows and windows.tiled:
+        return windows.count(scenario.horizon.amount)
+    return 4 if task in TRANSFER else 20
 
 
 def seeds_for(scenario: Scenario, runs: Sequence[Factory], seeds: int | Iterable[int]) -> list[int]:

@@ -2,17 +2,19 @@
 
 import contextlib
 import logging
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from desalloc_gym.agents.tuned import best_settings
-from desalloc_gym.bench.evaluation import is_shipped, on_split, reference_of, searched_by, seeds_for
+from desalloc_gym.bench.evaluation import is_shipped, on_split, reference_of, searched_by, seeds_for, usual_seeds
 from desalloc_gym.bench.kinds import Contest, contests
 from desalloc_gym.bench.ranking import Finished, TaskRanking, rank_task
-from desalloc_gym.bench.runner.agent_specs import AgentSpec, parse_agent
+from desalloc_gym.bench.runner.agent_specs import AgentSpec, BadAgent, parse_agent
 from desalloc_gym.bench.runner.cluster import connected, on_cluster
 from desalloc_gym.bench.runner.episode_requests import (
     EpisodeRequest,
@@ -26,6 +28,7 @@ from desalloc_gym.bench.runner.episode_requests import (
 from desalloc_gym.bench.runner.store import Store
 from desalloc_gym.bench.runner.versions import source_hash, versions
 from desalloc_gym.bench.runner.workers import Outcomes, Worker, on_cores
+from desalloc_gym.bench.submitted import Agents, from_submissions
 from desalloc_gym.bench.suite import SuiteRanking, rank_suite
 from desalloc_gym.bench.tuning import has_options, tune
 from desalloc_gym.model import Scenario
@@ -48,7 +51,7 @@ Progress = Callable[[str, int, int], None]  # what is under way, how much of it 
 class Leaderboard:
     tasks: list[TaskRanking]
     suite: SuiteRanking | None
-    seeds: int
+    seeds: int | None  # None for each task's usual number
     versions: dict[str, str]
     ran: int  # episodes
     reused: int
@@ -72,7 +75,11 @@ def choose_agents(asked: Sequence[str], tasks: Iterable[str] = ()) -> tuple[list
     left_out = [] if asked else [name for name in AGENTS if name in costly]
     everyone = [name for name in AGENTS if name not in ON_REQUEST]
     names = [name for text in asked or ["all"] for name in (everyone if text == "all" else [text])]
-    return [parse_agent(name) for name in dict.fromkeys(names) if name not in left_out], left_out
+    specs = [parse_agent(name) for name in dict.fromkeys(names) if name not in left_out]
+    for label, count in Counter(spec.label for spec in specs).items():
+        if count > 1:
+            raise BadAgent(f"two agents are named {label!r}; for several training runs, give one pattern with a *")
+    return specs, left_out
 
 
 def run_leaderboard(
@@ -80,7 +87,8 @@ def run_leaderboard(
     specs: Sequence[AgentSpec],
     store: Store,
     *,
-    seeds: int = 20,
+    submissions: Sequence[str | PathLike[str]] = (),
+    seeds: int | None = None,
     split: str | None = None,
     processes: int = 1,
     scheduler: str | None = None,
@@ -89,7 +97,7 @@ def run_leaderboard(
     tuned: bool = False,
     progress: Progress = lambda what, done, total: None,
 ) -> Leaderboard:
-    """`static` and each task's reference are run whether or not they are among `specs`.
+    """`static` and each task's reference are run whether or not they are among `specs`, unless they are shipped.
 
     If `guarded`, users' agents are kept out of this process even where `processes` is 1. If `tuned`, the options of
     the rules and the published controllers are first chosen on each task's training seeds. `split` holds for
@@ -99,20 +107,23 @@ def run_leaderboard(
         raise ValueError("--split chooses a stretch of a log with [windows], and none of these tasks has them")
     tasks = {task: on_split(scenario, split) if scenario.windows else scenario for task, scenario in tasks.items()}
     for task, scenario in tasks.items():
-        seeds_for(scenario, [], seeds)
+        seeds_for(scenario, [], usual_seeds(scenario) if seeds is None else seeds)
         if tuned and scenario.traces and not scenario.windows:
             raise ValueError(f"--tune needs training episodes, and {task} replays one log whole; give it [windows]")
+    submitted = from_submissions(submissions, tasks, seeds, [spec.label for spec in specs], progress)
     with contextlib.nullcontext() if scheduler is None else connected(scheduler, tls) as client:
         with _compiling_ahead(list(tasks.values())[1:] if processes > 1 else [], specs):
-            pairings = _prepare(tasks, specs, seeds, guarded, tuned, progress)
+            pairings = _prepare(tasks, specs, submitted, seeds, guarded, tuned, progress)
         ready = [pairing for pairing in pairings.values() if isinstance(pairing, Pairing)]
         wanted = dict.fromkeys([*(request for pairing in ready for request in pairing.requests()), *_for_curves(ready)])
         outcomes, reused = _run(list(wanted), store, processes, guarded, client, progress)
-    gathered = {pair: _gather(pairing, outcomes) for pair, pairing in pairings.items()}
-    rankings = [
-        rank_task(task, scenario, {agent: found for (own, agent), found in gathered.items() if own == task})
-        for task, scenario in tasks.items()
-    ]
+    rankings = []
+    for task, scenario in tasks.items():
+        ran = {agent: _gather(pairing, outcomes) for (own, agent), pairing in pairings.items() if own == task}
+        if not scenario.windows or scenario.windows.split == "test":
+            for agent, found in ran.items():
+                store.enter(task, agent, found.pairing if isinstance(found, Finished) else None)
+        rankings.append(rank_task(task, scenario, submitted[task] | ran))
     return Leaderboard(rankings, rank_suite(rankings), seeds, versions(), ran=len(outcomes) - reused, reused=reused)
 
 
@@ -133,29 +144,56 @@ def _compiling_ahead(later: list[Scenario], specs: Sequence[AgentSpec]) -> Itera
 
 
 def _prepare(
-    tasks: dict[str, Scenario], specs: Sequence[AgentSpec], seeds: int, guarded: bool, tuned: bool, progress: Progress
+    tasks: dict[str, Scenario],
+    specs: Sequence[AgentSpec],
+    submitted: Agents,
+    seeds: int | None,
+    guarded: bool,
+    tuned: bool,
+    progress: Progress,
 ) -> dict[tuple[str, str], Pairing | Failure]:
     versions()  # the source is hashed before more of it is imported
-    pairs = {
-        (task, spec.label): spec
-        for task, scenario in tasks.items()
-        for spec in (*specs, parse_agent("static"), parse_agent(reference_of(scenario)))
-    }
-    pairings, child = {}, Worker()
+    pairs, asked = _pairs(tasks, specs), {spec.label for spec in specs}
+    pairings: dict[tuple[str, str], Pairing | Failure] = {}
+    with_curves, child = set(), Worker()  # on those tasks the baselines run on the learning curves' seeds too
     try:
         for done, ((task, agent), spec) in enumerate(pairs.items()):
+            if isinstance(spec, Failure):
+                pairings[task, agent] = spec
+                continue
+            if agent in submitted[task] and agent not in asked and task not in with_curves:
+                continue
+            count = seeds or usual_seeds(tasks[task])
             if tuned and spec.form == "name" and has_options(spec.target, tasks[task]):
                 progress(f"Tuning {agent} on {task}", done, len(pairs))
                 spec = _tuned(spec, task, tasks[task])
             progress("Compiling, searching and trying the agents", done, len(pairs))
             if guarded and spec.form != "name":
-                child.begin(prepare, spec, tasks[task], seeds)
+                child.begin(prepare, spec, tasks[task], count)
                 pairings[task, agent] = child.outcome("in its first steps")
             else:
-                pairings[task, agent] = prepare(spec, tasks[task], seeds)
+                pairings[task, agent] = prepare(spec, tasks[task], count)
+            if isinstance(pairing := pairings[task, agent], Pairing) and pairing.curves:
+                with_curves.add(task)
     finally:
         child.stop()
     return pairings
+
+
+def _pairs(tasks: dict[str, Scenario], specs: Sequence[AgentSpec]) -> dict[tuple[str, str], AgentSpec | Failure]:
+    """A pattern may lack files for some tasks. If it has none for any, it is a mistake."""
+    pairs: dict[tuple[str, str], AgentSpec | Failure] = {}
+    for task, scenario in tasks.items():
+        for spec in (*specs, parse_agent("static"), parse_agent(reference_of(scenario))):
+            try:
+                pairs[task, spec.label] = spec.on(scenario)
+            except NotApplicable as error:
+                pairs[task, spec.label] = Failure("not applicable", str(error))
+    for spec in specs:
+        missing = [found for task in tasks if isinstance(found := pairs[task, spec.label], Failure)]
+        if len(missing) == len(tasks):
+            raise BadAgent(f"--agent {spec.label}: {missing[0].reason}; check the path")
+    return pairs
 
 
 def _tuned(spec: AgentSpec, task: str, scenario: Scenario) -> AgentSpec:

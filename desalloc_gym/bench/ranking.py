@@ -1,6 +1,7 @@
 """A task's episodes as ranked rows."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ from desalloc_gym.bench.evaluation import INFORMED, in_a_row, is_shipped, refere
 from desalloc_gym.bench.runner.episode_requests import Failure, Pairing, Result
 from desalloc_gym.bench.scores import Floats, Interval, Score, ranks, score, told_apart
 from desalloc_gym.model import Scenario
+from desalloc_gym.registry import CEILINGS
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,8 @@ class Finished:
     pairing: Pairing
     results: list[Result]
     by_seed: dict[int, float]  # the first run's objectives; a baseline also has them on the learning curves' seeds
+    origin: str = "run"  # or "shipped" or "submitted", if its episodes come from a submission
+    declared: dict[str, str] = field(default_factory=dict)  # by a submission's authors
 
     @property
     def informed(self) -> bool:
@@ -50,6 +54,9 @@ class Row:
     seconds_per_decision: float | None = None
     training_steps: int | None = None  # of one run
     informed: bool = False  # it read the scenario or the regime, and has a rank only if it is a reference
+    origin: str = "run"  # or "shipped" or "submitted"
+    declared: dict[str, str] = field(default_factory=dict)  # what a submitted agent was `told`, and its `link`
+    beats_informed: list[str] = field(default_factory=list)  # the ceilings and references that a submitted one beats
 
 
 @dataclass(frozen=True)
@@ -101,10 +108,33 @@ def rank_task(task: str, scenario: Scenario, agents: dict[str, Finished | Failur
     for agent in unranked:
         value, interval, reason = _score(done, agent, scenario)
         rows.append(Row(task, agent, reference, "ok", reason, None, [], value, interval, **_figures(done[agent])))
+    ceilings = [agent for agent in done if agent in (*CEILINGS.values(), reference) and agent != "best-static"]
+    for place, row in enumerate(rows):
+        if row.origin == "submitted":
+            own, theirs = done[row.agent].objectives, {agent: done[agent].objectives for agent in ceilings}
+            behind = [agent for agent in ceilings if sign * (own.mean() - theirs[agent].mean()) > 0]
+            rows[place] = replace(row, beats_informed=[a for a in behind if told_apart(own, theirs[a], *kind)])
     rows += [Row(task, agent, reference, *found) for agent, found in agents.items() if isinstance(found, Failure)]
     return TaskRanking(
         task, scenario, rows, {agent: done[agent] for agent in order}, {agent: done[agent] for agent in unranked}
     )
+
+
+def submission_notes(rankings: Sequence[TaskRanking]) -> list[str]:
+    """What a reader has to know about the submitted agents."""
+    rows = [row for ranking in rankings for row in ranking.rows if row.origin == "submitted"]
+    if not (declared := {row.agent: row.declared for row in rows}):
+        return []
+    notes = [
+        f"Submitted: {', '.join(declared)}. A replay shows that each score belongs to the submitted allocations. It "
+        "cannot show that they were chosen without knowing the future. Times and training steps are as declared."
+    ]
+    for agent, given in declared.items():
+        if beaten := [f"{other} on {row.task}" for row in rows if row.agent == agent for other in row.beats_informed]:
+            notes.append(f"{agent} beats agents that are told what no real controller knows: {', '.join(beaten)}.")
+        if words := [f'{what} "{given[key]}"' for key, what in (("told", "was told"), ("link", "is at")) if given[key]]:
+            notes.append(f"Its authors declare that {agent} {' and '.join(words)}.")
+    return notes
 
 
 def _score(done: dict[str, Finished], agent: str, scenario: Scenario) -> Score:
@@ -118,13 +148,14 @@ def _score(done: dict[str, Finished], agent: str, scenario: Scenario) -> Score:
 
 def _figures(found: Finished) -> dict[str, Any]:
     episodes = [result.episode for result in found.results]
-    steps = [run["training_steps"] for run in found.pairing.runs if "training_steps" in run]
     return {
         "objective": float(found.objectives.mean()),
         "informed": found.informed,
+        "origin": found.origin,
+        "declared": found.declared,
         "seeds": len(found.pairing.seeds),
         "runs": len(found.pairing.runs),
         "moves": float(np.mean([episode.moves for episode in episodes])),
         "seconds_per_decision": sum(e.seconds for e in episodes) / sum(e.decisions for e in episodes),
-        "training_steps": round(sum(steps) / len(steps)) if steps else None,
+        "training_steps": found.pairing.training_steps,
     }

@@ -30,9 +30,15 @@ class ReadOnlyArrays:
                 value.setflags(False)
 
 
-def fingerprint(value: Any) -> str:
-    """Fields at their default are left out, so that adding a field to the model keeps every stored hash."""
-    return hashlib.sha256(json.dumps(value, default=_describe, sort_keys=True).encode()).hexdigest()[:20]
+def fingerprint(value: Any, digits: int | None = None) -> str:
+    """Fields at their default are left out, so that adding a field to the model keeps every stored hash.
+
+    With `digits`, real numbers outside arrays count only to so many significant digits.
+    """
+    text = json.dumps(value, default=_describe, sort_keys=True)
+    if digits:
+        text = json.dumps(json.loads(text, parse_float=lambda number: f"{float(number):.{digits}g}"))
+    return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
 class Fingerprinted(ReadOnlyArrays):

@@ -1,5 +1,6 @@
 """A whole task: the network, its traffic over time, and when the agent decides."""
 
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -18,6 +19,7 @@ from desalloc_gym.model.regime import Regime, Trace
 from desalloc_gym.model.schedule import Schedule
 from desalloc_gym.model.space import AllocationSpace
 from desalloc_gym.model.span import Length, Span
+from desalloc_gym.model.validation import lower_keys
 from desalloc_gym.model.windows import SPLITS, Window, Windows
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import suggest
@@ -48,6 +50,14 @@ class Scenario(Fingerprinted):
         """A hash of everything but the name, including the contents of any log."""
         windows = [self.windows] if self.windows else []
         return fingerprint([self.layout.fingerprint, self.schedule, self.interval, self.horizon, *windows])
+
+    @cached_property
+    def portable_fingerprint(self) -> str:
+        """The same on every machine. It rounds a pool's regimes, whose last digits are SciPy's to choose."""
+        shifts = lower_keys(json.loads(self.source).get("tables", {})).get("shifts")
+        if not (isinstance(shifts, dict) and "pool" in lower_keys(shifts)):
+            return self.fingerprint
+        return fingerprint([self.layout.fingerprint, self.schedule, self.interval, self.horizon], digits=7)
 
     @property
     def regimes(self) -> tuple[Regime, ...]:

@@ -99,7 +99,7 @@ def test_a_mistake_gets_a_message_and_status_2(desalloc, line):
 def test_a_missing_extra_is_named(desalloc, monkeypatch, extra, module, line):
     monkeypatch.setitem(sys.modules, module, None)
     monkeypatch.setattr(
-        "desalloc_gym.scripts.leaderboard.run_leaderboard",
+        "desalloc_gym.bench.running.run_leaderboard",
         lambda *given, guarded, **options: run_leaderboard(*given, **options),
     )
     assert f'pip install "desalloc-gym[{extra}]"' in complaint(desalloc, line)

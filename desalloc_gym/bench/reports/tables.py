@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
+from desalloc_gym.bench.evaluation import usual_seeds
 from desalloc_gym.bench.leaderboard import Leaderboard
 from desalloc_gym.bench.ranking import Row, TaskRanking
 from desalloc_gym.bench.scores import Interval
@@ -72,12 +73,14 @@ def standing_table(standing: Standing) -> Table:
 
 def footnotes(leaderboard: Leaderboard) -> list[str]:
     notes = ["Agents that share a rank (=) cannot be told apart from the first of them."]
+    counts = sorted({leaderboard.seeds or usual_seeds(task.scenario) for task in leaderboard.tasks})
+    count = f"{counts[0]} to {counts[-1]} by task" if len(counts) > 1 else counts[0]
     if not all(task.scenario.deterministic for task in leaderboard.tasks):
         splits = " or ".join(leaderboard.splits)
         fewer = f", or a log's {splits} windows if it has fewer" if splits else ""
-        notes.insert(0, f"Evaluation seeds: {leaderboard.seeds}{fewer}.")
+        notes.insert(0, f"Evaluation seeds: {count}{fewer}.")
     elif several := dict.fromkeys(row.agent for task in leaderboard.tasks for row in task.rows if row.seeds > 1):
-        notes.insert(0, f"Evaluation seeds: {leaderboard.seeds}, for {', '.join(several)} only.")
+        notes.insert(0, f"Evaluation seeds: {count}, for {', '.join(several)} only.")
     if leaderboard.left_out:
         notes.append(f"Left out for their cost: {', '.join(leaderboard.left_out)}. Add --agent all to run them too.")
     return notes

@@ -1,7 +1,11 @@
-"""The forms of `--agent`: a name with its options, `module:factory`, `file.py:factory`, a folder and an SB3 `.zip`."""
+"""The forms of `--agent`: a name with its options, `module:factory`, `file.py:factory`, a folder and an SB3 `.zip`.
+
+Any of them may have `NAME=` in front, and `{task}` within. A pattern such as `runs/*.zip` is several training runs.
+"""
 
 import contextlib
 import functools
+import glob
 import hashlib
 import importlib.util
 import os
@@ -21,11 +25,14 @@ from desalloc_gym.agents.learned.loading import load_policy
 from desalloc_gym.bench.runner.pickling import module_of, pickled
 from desalloc_gym.bench.runner.users_code import users_code
 from desalloc_gym.bench.runner.versions import file_hash
+from desalloc_gym.model import Scenario
+from desalloc_gym.model.reader.loading import task_name
 from desalloc_gym.registry import AGENTS, SHIPPED_AGENTS, load_plugins
-from desalloc_gym.util.errors import suggest
+from desalloc_gym.util.errors import NotApplicable, suggest
 
 FORMS = "a name, name:option=value, module:factory, file.py:factory, a folder written by desalloc train, or an SB3 .zip"
 OPTIONS = "give each option once and with its value, as in twa-descent:moves=4"
+CODE = re.compile(r".*\.py:|[\w.-]{2,}:")  # a factory, or a name with options, and so no pattern of files
 
 
 class BadAgent(ValueError):
@@ -37,14 +44,31 @@ class AgentSpec:
     """An agent as text and bytes, from which any process can build it afresh."""
 
     label: str
-    form: Literal["name", "registered", "module", "file", "folder", "zip"]
-    target: str  # a name, a module, or an absolute path
+    form: Literal["name", "registered", "module", "file", "models", "pattern"]
+    target: str  # a name, a module, an absolute path, or a pattern as it was typed
     attribute: str = ""  # of that module or file, or a registered agent's name
     folder: str = ""  # the working folder, from which the agent's relative paths start
     search: str = ""  # where its imports are looked for first
     files: dict[str, bytes] = field(default_factory=dict, repr=False)  # those that it is known to need, by path
     options: dict[str, Any] = field(default_factory=dict)  # of a named agent
     pickled: bytes = field(default=b"", repr=False)  # a registered agent's factory, whose module is `target`
+    further: tuple[str, ...] = ()  # the paths of the models after `target`
+
+    def on(self, scenario: Scenario) -> "AgentSpec":
+        """With `{task}` and any pattern filled in. Raises `NotApplicable` if no file matches."""
+        if self.form != "pattern":
+            return self
+        text = self.target.replace("{task}", task := task_name(scenario))
+        if CODE.match(text):
+            return replace(_unnamed(text), label=self.label)
+        pattern = os.path.expanduser(self.target.replace("{task}", glob.escape(task)))  # noqa: PTH111 (it never raises)
+        found = [text] if _absolute(text).exists() else sorted(glob.glob(pattern, recursive=True))  # noqa: PTH207
+        paths = [_absolute(path) for path in found if not path.endswith(".checkpoint.npz")]
+        if not paths:
+            raise NotApplicable(f"no file matches {text}")
+        for path in filter(lambda path: not _is_model(path), paths):
+            raise BadAgent(f"--agent {self.label}: {path} is no model; match only .zip or .npz files, or their folders")
+        return replace(self, form="models", target=str(paths[0]), further=tuple(map(str, paths[1:])))
 
     @functools.cached_property
     def hashes(self) -> dict[str, str]:
@@ -63,11 +87,12 @@ class AgentSpec:
             imported, package = self.form in ("registered", "module"), self.target.partition(".")[0]
             if not imported or package in ("desalloc_gym", "__main__", *sys.stdlib_module_names):
                 package = "_desalloc_agent"
-            target = _under(root, self.target)
+            targets = [_under(root, path) for path in (self.target, *self.further)]
             with users_code(_under(root, self.folder), _under(root, self.search), package) as used:
-                yield self._load(target, package)
+                loaded = [self._load(target, package) for target in targets]
+                yield loaded if self.further else loaded[0]
             copies = {_under(root, path): path for path in self.files}
-            paths = used | ({target} if not imported and target.is_file() else set())
+            paths = used | {target for target in targets if not imported and target.is_file()}
             read |= {copies.get(path, str(path)): file_hash(path) for path in paths}
 
     @contextlib.contextmanager
@@ -85,9 +110,9 @@ class AgentSpec:
             yield root
 
     def _load(self, path: Path, package: str) -> Any:
-        if self.form in ("folder", "zip"):
+        if self.form == "models":
             try:
-                return load_policy(path) if self.form == "folder" else sb3_agent(path)
+                return sb3_agent(path) if path.suffix.lower() == ".zip" and not path.is_dir() else load_policy(path)
             except ValueError as error:
                 raise BadAgent(f"--agent {self.label}: {error}") from None
         if self.form == "registered":
@@ -109,6 +134,22 @@ class AgentSpec:
 
 def parse_agent(text: str) -> AgentSpec:
     load_plugins()
+    label, named = text, re.fullmatch(r"(\w[\w .+-]*?) *= *(.+)", text)
+    if named and not any(_absolute(path).exists() for path in (text, text.rpartition(":")[0] or text)):
+        label, text = named.groups()
+        if label.casefold() in {"all", *map(str.casefold, AGENTS)}:
+            raise BadAgent(f"--agent {label}={text}: there is already an agent {label!r}; choose another name")
+    wild = re.search(r"[*?\[]", text) and not (CODE.match(text) or _absolute(text).exists())
+    if wild or "{task}" in text:
+        return AgentSpec(label, "pattern", text, folder=str(Path.cwd()), search=str(Path.cwd()))
+    return replace(_unnamed(text), label=label)
+
+
+def _is_model(path: Path) -> bool:
+    return path.is_dir() or path.suffix.lower() in (".npz", ".zip")
+
+
+def _unnamed(text: str) -> AgentSpec:
     if text in AGENTS:
         return _named(text, text, {})
     if (named := re.fullmatch(r"([\w-]+):(\s*\w+\s*=.*)", text)) and not Path(text).exists():
@@ -116,10 +157,10 @@ def parse_agent(text: str) -> AgentSpec:
             raise BadAgent(f"there is no agent {named[1]!r}; {suggest(named[1], AGENTS)}")
         return _named(text, named[1], _options(named[2], text))
     here, path = str(Path.cwd()), _absolute(text)
-    if text and (path.is_dir() or path.suffix == ".npz"):
-        return AgentSpec(text, "folder", str(path), folder=here, search=here)
-    if path.suffix.lower() == ".zip":
-        return AgentSpec(text, "zip", str(_existing(path, text)), folder=here, search=here)
+    if text and _is_model(path):
+        return AgentSpec(
+            text, "models", str(path if path.is_dir() else _existing(path, text)), folder=here, search=here
+        )
     source, _, attribute = text.rpartition(":")
     if source.endswith(".py") and attribute:
         path = _existing(_absolute(source), text)

@@ -5,11 +5,12 @@ import hashlib
 import logging
 import traceback
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from desalloc_gym.agents.factories import Factory, factories
+from desalloc_gym.bench.allocations import Recorder, as_text
 from desalloc_gym.bench.curves import Curve, curve_of
 from desalloc_gym.bench.episode import Episode, EpisodeFailed, run_episode
 from desalloc_gym.bench.evaluation import searched_by, seeds_for
@@ -25,6 +26,7 @@ from desalloc_gym.references.store import Best
 from desalloc_gym.registry import TASKS, add_tasks
 from desalloc_gym.util.errors import NotApplicable
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED, agent_seed
+from desalloc_gym.util.tables import Integers
 
 REHEARSED_STEPS = 3
 
@@ -62,6 +64,12 @@ class Pairing:
     def key(self) -> str:
         return fingerprint(self.identity)
 
+    @property
+    def training_steps(self) -> int | None:
+        """Of one run."""
+        steps = [run["training_steps"] for run in self.runs if "training_steps" in run]
+        return round(sum(steps) / len(steps)) if steps else None
+
     def requests(self) -> list["EpisodeRequest"]:
         return [EpisodeRequest(self, run, seed) for run in range(len(self.runs)) for seed in self.seeds]
 
@@ -77,6 +85,7 @@ class Result:
     episode: Episode
     timeline: list[list[float]] = field(default_factory=list)  # of the first run's first seed only
     files: dict[str, str | None] = field(default_factory=dict)  # the hash of each file that the agent read
+    allocations: list[str] = field(default_factory=list)  # by entry, as a submission has them
 
 
 class Failure(NamedTuple):
@@ -127,6 +136,7 @@ def perform(request: EpisodeRequest) -> Result | Failure:
     read: dict[str, str | None] = {}
     drawn = (run, seed) == (0, FIRST_EVALUATION_SEED)
     timeline = Timeline(pairing.scenario.horizon.unit == "time", pairing.scenario.window(seed)) if drawn else None
+    steps: list[Integers] = []
     try:
         with isolated():
             _warm_up(pairing)
@@ -134,10 +144,11 @@ def perform(request: EpisodeRequest) -> Result | Failure:
             with pairing.spec.opened(read) as agent:
                 factory = factories(agent, pairing.scenario)[run]
                 seed_globals(agent_seed(seed))
-                episode = run_episode(factory, pairing.scenario, seed, run=run, watch=timeline)
+                recorder = partial(Recorder, steps=steps)
+                episode = run_episode(factory, pairing.scenario, seed, run=run, wrappers=[recorder], watch=timeline)
     except (Exception, SystemExit) as error:
         return failure(error, pairing.spec, seed)
-    return Result(episode, timeline.rows() if timeline else [], read)
+    return Result(episode, timeline.rows() if timeline else [], read, as_text(steps))
 
 
 _warmed_up: set[str] = set()

@@ -1,23 +1,43 @@
-"""The folder of results: one file for each finished episode, and the reports."""
+"""The folder of results: one file for each finished episode, an index of them by agent and task, and the reports."""
 
 import contextlib
 import json
 import os
 import uuid
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from filelock import SoftFileLock, Timeout
 
 from desalloc_gym.bench.episode import Episode
-from desalloc_gym.bench.runner.episode_requests import EpisodeRequest, Result
+from desalloc_gym.bench.runner.episode_requests import EpisodeRequest, Pairing, Result
 from desalloc_gym.bench.runner.versions import file_hash
 from desalloc_gym.model.fingerprint import fingerprint
+from desalloc_gym.model.reader.loading import task_name
+from desalloc_gym.util.files import check_format
 
 FORMAT = 1  # of every file in the folder
 REPORTS = ("index.html", "leaderboard.json", "episodes.csv", "leaderboard.md", "leaderboard.tex")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """Where the episodes are that an agent last finished on a task."""
+
+    folder: Path
+    agent: str
+    task: str  # the id, or the name of the file
+    scenario: str  # its portable fingerprint
+    runs: int
+    seeds: list[int]
+    training_steps: int | None
+    versions: dict[str, str]
+    shipped_agent: bool  # with its own options
+
+    def files(self) -> list[Path]:
+        return [self.folder / f"{run}-{seed}.json" for run in range(self.runs) for seed in self.seeds]
 
 
 class Store:
@@ -34,20 +54,35 @@ class Store:
     def recall(self, request: EpisodeRequest) -> Result | None:
         """None if the episode is not stored, its file is damaged, or a file that the agent read has changed."""
         stored = read_episode(self._path(request))
-        if stored is None or stored["format"] != FORMAT:
+        if stored is None or stored["format"] != FORMAT or stored["key"] != request.pairing.key:
             return None
-        result = Result(Episode(**stored["episode"]), stored["timeline"], stored["files"])
+        result = Result(Episode(**stored["episode"]), stored["timeline"], stored["files"], stored["allocations"])
         pairing, run, seed = request
-        own = (stored["key"], result.episode.run, result.episode.seed) == (pairing.key, run, seed)
+        own = (result.episode.run, result.episode.seed) == (run, seed)
         known = pairing.spec.hashes
         fresh = all((known.get(path) or file_hash(path)) == content for path, content in result.files.items())
         return result if own and fresh else None
 
     def remember(self, request: EpisodeRequest, result: Result) -> None:
-        stored = {"format": FORMAT, "key": request.pairing.key, **request.pairing.identity, **asdict(result)}
-        path = self._path(request)
-        with _draft(path, json.dumps(stored | {"checksum": fingerprint(stored)})) as draft:
-            draft.replace(path)
+        _write(self._path(request), {"key": request.pairing.key, **request.pairing.identity, **asdict(result)})
+
+    def enter(self, task: str, agent: str, pairing: Pairing | None) -> None:
+        """Note an agent's finished episodes for `submit`, in place of any earlier ones. None is for a failure."""
+        path = self.folder / "episodes" / f"{fingerprint([task, agent])}.json"
+        if pairing is None:
+            path.unlink(missing_ok=True)
+            return
+        entry = {
+            "agent": agent,
+            "task": task_name(pairing.scenario),
+            "scenario": pairing.scenario.portable_fingerprint,
+            "runs": len(pairing.runs),
+            "seeds": pairing.seeds,
+            "training_steps": pairing.training_steps,
+            "versions": pairing.versions,
+            "shipped_agent": pairing.spec.form == "name" and not pairing.spec.options and agent == pairing.spec.target,
+        }
+        _write(path, {"key": pairing.key, "entry": entry})
 
     def forget(self, request: EpisodeRequest) -> None:
         self._path(request).unlink(missing_ok=True)
@@ -75,6 +110,23 @@ def read_episode(path: Path) -> dict[str, Any] | None:
         return stored if stored.pop("checksum") == fingerprint(stored) else None
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
         return None
+
+
+def read_entries(folder: Path) -> list[Entry]:
+    """The index of a folder, oldest first."""
+    entries = []
+    for path in sorted(folder.glob("episodes/*.json"), key=lambda path: (path.stat().st_mtime_ns, path)):
+        if (stored := read_episode(path)) is None:
+            raise ValueError(f"{path} is damaged; delete it, and repeat the leaderboard's command")
+        check_format(path, stored["format"], FORMAT)
+        entries.append(Entry(path.with_name(stored["key"]), **stored["entry"]))
+    return entries
+
+
+def _write(path: Path, content: dict[str, Any]) -> None:
+    stored = {"format": FORMAT} | content
+    with _draft(path, json.dumps(stored | {"checksum": fingerprint(stored)})) as draft:
+        draft.replace(path)
 
 
 def _check_reports(folder: Path) -> None:

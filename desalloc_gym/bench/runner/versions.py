@@ -27,11 +27,14 @@ def file_hash(path: str | Path) -> str | None:
 
 
 def source_hash(package: Path) -> str:
-    """A hash of the code and the shipped data, which change more often than the version number."""
+    """A hash of the code and the shipped data, which change more often than the version number.
+
+    Submissions are left out, since no episode depends on them.
+    """
     found: dict[str, str | None] = {}
     beside = [] if LINKED else FOLDERS.values()
     for folder, inner, names in chain(*(os.walk(top, followlinks=True) for top in (package, *beside))):
-        inner[:] = [name for name in inner if not name.startswith((".", "__pycache__"))]
+        inner[:] = [name for name in inner if not name.startswith((".", "__pycache__", "submissions"))]
         paths = [Path(folder, name) for name in names if not name.startswith(".")]
         found |= {Path(os.path.relpath(path, package)).as_posix(): file_hash(path) for path in paths}
     return hashlib.sha256(repr(sorted(found.items())).encode()).hexdigest()[:20]
