@@ -7,6 +7,8 @@ against the flow of jobs, and give each node a curve: the benefit of one unit mo
 from types import ModuleType
 from typing import NamedTuple
 
+import numpy as np
+
 from desalloc_gym.agents.learned.generalist.features import (
     CONTEXT,
     EVIDENCE,
@@ -18,6 +20,7 @@ from desalloc_gym.agents.learned.generalist.features import (
 )
 
 GATE = 32  # the width of the first layer
+OTHER_LAYERS = 6  # besides the three of each round of messages
 DERIVED = 5  # inputs, beyond one for each feature
 SERVES, LOG_SERVERS, OWN_SHARE = 0, 7, 24  # of the context: whether servers are allocated, and if not their number;
 # and whether the objective counts each station's own share of its jobs
@@ -83,7 +86,7 @@ def forward(xp: ModuleType, weights: dict[str, Tensor], seen: Features, downstre
         seen.context,
     ]
     state = layer("embed", _relu(layer("read", xp.concatenate(inputs, axis=-1))))
-    for number in range(sum(name.startswith("hear") for name in weights) // 2):
+    for number in range((len(weights) // 2 - OTHER_LAYERS) // 3):
         heard = layer(f"hear{number}", xp.concatenate([state, downstream @ state, upstream @ state], axis=-1))
         whole = xp.concatenate([state.mean(axis=-2, keepdims=True), xp.amax(state, axis=-2, keepdims=True)], axis=-1)
         state = state + layer(f"update{number}", _relu(heard + layer(f"all{number}", whole)))
@@ -98,4 +101,4 @@ def _softplus(xp: ModuleType, x: Tensor) -> Tensor:
 
 
 def _relu(x: Tensor) -> Tensor:
-    return x.relu() if hasattr(x, "relu") else x.clip(min=0)
+    return np.maximum(x, 0) if isinstance(x, np.ndarray) else x.relu()

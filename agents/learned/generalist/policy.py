@@ -4,23 +4,23 @@ import functools
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from scipy.sparse import csr_array
 
 from desalloc_gym.agents.base import Controller
 from desalloc_gym.agents.learned import storage
 from desalloc_gym.agents.learned.generalist.features import WINDOWS, Features, Observer
 from desalloc_gym.agents.learned.generalist.network import Curves, forward, shapes
 from desalloc_gym.envs.interface import EnvLayout, layout
+from desalloc_gym.jit.decorators import entry
 from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.model.fingerprint import fingerprint
 from desalloc_gym.sim import Record
 from desalloc_gym.util.errors import NotApplicable
 from desalloc_gym.util.storage import Arrays
-from desalloc_gym.util.tables import Floats, Integers
+from desalloc_gym.util.tables import Floats, Integers, Singles
 
 PAYBACK = 10.0  # intervals, within which a move has to pay for itself
 REACH = 16  # units that an entry can gain or give in one decision, besides twice the mean that entries hold
@@ -44,28 +44,29 @@ class GeneralistAgent(Controller):
     def reset(self, seed: int | None = None) -> None:
         self.observer = Observer(self.layout, self.estimates)
         self.seen: Features | None = None
-        graph = self.observer.graph
-        self._links = _Links(graph.origins, graph.targets, graph.size), _Links(graph.targets, graph.origins, graph.size)
 
     def decide(self, current: Allocation, record: Record) -> Allocation:
         self.observer.add(record)
         self.seen = self.observer.features()
         if self.seen is None or record.end == record.start:
             return current
-        flows = self.observer.flows
-        self.links = self._links[0].matrix(flows.downstream), self._links[1].matrix(flows.upstream)
+        graph, flows = self.observer.graph, self.observer.flows
+        self.links = (
+            _Links(graph.origins, graph.targets, flows.downstream.astype(np.float32), graph.size),
+            _Links(graph.targets, graph.origins, flows.upstream.astype(np.float32), graph.size),
+        )
         curves = forward(np, self.weights, Features._make(part.astype(np.float32) for part in self.seen), *self.links)
         return self._best(Curves._make(part[self.observer.entries] for part in curves), current, record)
 
     def _best(self, curves: Curves, current: Allocation, record: Record) -> Allocation:
         layout, space, observer = self.layout, self.layout.space, self.observer
-        reach = REACH + 2 * int(current.mean())
+        reach = REACH + 2 * (sum(current.tolist()) // len(current))
         low, high = np.maximum(current - reach, space.low), np.minimum(current + reach, space.high)
         if (low == high).all():
             return current
         units = low[:, None] + np.arange((high - low).max()) + 0.5  # each unit that it might hold, at its middle
         logarithms = curves.log_benefits(np, units * layout.jobs_per_unit)
-        benefits = np.exp(logarithms.clip(-600, 30)) * observer.scale[observer.entries, None]
+        benefits = np.exp(np.minimum(np.maximum(logarithms, -600), 30)) * observer.scale[observer.entries, None]
         held = units < current[:, None]
         toll: Floats | float = layout.move_cost / (
             1 if space.budget is None else 2
@@ -80,21 +81,33 @@ class GeneralistAgent(Controller):
         gains = np.where(units < high[:, None], benefits - costs[:, None] + np.where(held, price, -price), -np.inf)
         if space.budget is None:
             return np.asarray(low + (gains > 0).sum(axis=1))
-        best = np.argpartition(-gains, max(held.sum() - 1, 0), axis=None)[: held.sum()]
+        spare = np.count_nonzero(held)
+        best = (-gains).argpartition(max(spare - 1, 0), axis=None)[:spare]
         return np.asarray(low + np.bincount(best // gains.shape[1], minlength=len(low)))
 
 
-class _Links:
-    """A sparse matrix whose pattern is fixed."""
+class _Links(NamedTuple):
+    """A sparse matrix. On networks of the usual size, SciPy's take ten times as long over a product."""
 
-    def __init__(self, rows: Integers, columns: Integers, size: int) -> None:
-        self._order = np.argsort(rows, kind="stable")
-        firsts = np.searchsorted(rows[self._order], np.arange(size + 1))
-        self._matrix = csr_array((np.zeros(len(rows), np.float32), columns[self._order], firsts), (size, size))
+    rows: Integers
+    columns: Integers
+    values: Singles
+    size: int
 
-    def matrix(self, values: Floats) -> csr_array:
-        self._matrix.data[:] = values[self._order]
-        return self._matrix
+    def __matmul__(self, states: Singles) -> Singles:
+        product = np.zeros(states.shape, np.float32)
+        _multiply(self.rows, self.columns, self.values, states, product)
+        return product
+
+    def toarray(self) -> Singles:
+        return self @ np.eye(self.size, dtype=np.float32)
+
+
+@entry
+def _multiply(rows: Integers, columns: Integers, values: Singles, states: Singles, product: Singles) -> None:
+    for edge in range(len(values)):
+        for column in range(states.shape[1]):
+            product[rows[edge], column] += values[edge] * states[columns[edge], column]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
