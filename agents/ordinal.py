@@ -119,7 +119,7 @@ class MarkingLocal(Controller):
             [current, self.layout.neighbours(current) if few else self._promising(estimator, current)]
         )
         candidates = candidates[(candidates == current)[:, ~estimator.informed].all(axis=1)]
-        return best_of(self.layout, candidates, estimator.values(candidates), current)
+        return best_of(self.layout, candidates, estimator.estimates(candidates), current)
 
     def _promising(self, estimator: Estimator, current: Allocation) -> Allocation:
         """Moves from the entries that lose least by giving up a unit to those that gain most by taking one."""

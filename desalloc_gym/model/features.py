@@ -80,6 +80,8 @@ FEATURES = frozenset([*OF_LAYOUT, *OF_REGIME, *ANY_OBJECTIVE.split(", ")])
 
 
 def features(layout: Layout, *regimes: Regime) -> frozenset[str]:
+    if not regimes:
+        return _of_layout(layout)
     kinds = {(*map(_kind, r.arrivals), id(r.service), id(r.breakdowns)): r for r in regimes}.values()
     return _of_layout(layout).union(name for name, has in OF_REGIME.items() if any(map(has, kinds)))
 

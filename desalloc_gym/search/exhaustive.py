@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from desalloc_gym.model import Allocation, AllocationSpace, Layout
 from desalloc_gym.search.separable import best_split
+from desalloc_gym.sim import Record
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import NotApplicable
+from desalloc_gym.util.tables import Floats
 from desalloc_gym.whatif import Estimator
 
 
@@ -20,20 +23,30 @@ class ExhaustiveSearch:
         if not layout.separable and math.isinf(layout.space.size):
             raise NotApplicable(f"there are more allocations than the limit of {limits.EXHAUSTIVE_ALLOCATIONS:,}")
         self.layout = layout
-        self.candidates = None if layout.separable else layout.space.all()
+        bounded_by_jobs = layout.budget is None and not any(source.saturated for source in layout.sources)
+        self.candidates = None if layout.separable or bounded_by_jobs else layout.space.all()
 
     def best(self, estimator: Estimator, current: Allocation) -> Allocation:
-        if self.candidates is not None:
-            return best_of(self.layout, self.candidates, estimator.values(self.candidates), current)
         space, sign = self.layout.space, self.layout.objective.sign
-        return best_split(space, [-sign * curve for curve in estimator.curves(space.low, space.high)], current)
+        if self.layout.separable:
+            return best_split(space, [-sign * curve for curve in estimator.curves(space.low, space.high)], current)
+        candidates = self._worth_trying(estimator.record, current) if self.candidates is None else self.candidates
+        return best_of(self.layout, candidates, estimator.estimates(candidates), current)
+
+    def _worth_trying(self, record: Record, current: Allocation) -> Allocation:
+        """Units beyond one for each job of the interval would stay idle, so they could only add to the cost."""
+        space, jobs = self.layout.space, len(record.contents) + len(record.arrivals)
+        enough = np.maximum(np.maximum(current, record.allocation), jobs + record.allocation - record.usable)
+        return replace(space, maximum=tuple(np.minimum(space.high, enough).tolist())).all()
 
 
-def best_of(layout: Layout, candidates: Allocation, values: np.ma.MaskedArray, current: Allocation) -> Allocation:
-    """The candidate with the best value. Ties go to the nearest to `current`, which is kept if nothing is known."""
-    if np.ma.getmaskarray(values).all():
+def best_of(layout: Layout, candidates: Allocation, values: Floats, current: Allocation) -> Allocation:
+    """The candidate with the best value. Ties go to the nearest to `current`, which is kept if all values are NaN."""
+    gains = layout.objective.sign * values
+    known = gains[np.isfinite(gains)]
+    if not len(known):
         return current
-    tied = candidates[np.ma.filled(values == values[layout.objective.argbest(values)], False)]
+    tied = candidates[gains == known.max()]
     return np.asarray(tied[layout.space.moved(current, tied).argmin()])
 
 

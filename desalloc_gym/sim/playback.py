@@ -25,7 +25,7 @@ def replay_state(layout: Layout, copies: int) -> State:
 def fitted(state: State, recorded: RecordedStreams) -> State:
     """The state, with room for what the recording starts with."""
     state = with_pool(state, len(recorded.contents) + state.sources.shape[1] + 2)
-    return state._replace(orders=widened(state.orders, len(recorded.grants)))
+    return state._replace(orders=widened(state.orders, len(recorded.grants))) if len(recorded.grants) else state
 
 
 @inlined

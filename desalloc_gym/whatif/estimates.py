@@ -87,8 +87,12 @@ class Estimator:
         if isinstance(allocations, list | tuple) and not allocations:
             return np.ma.zeros(0)
         units = self.layout.space.numbers(allocations).astype(np.int64)
-        amounts = self._amounts(units.reshape(-1, units.shape[-1])).sum(axis=1) / (self._base or 1.0)
-        return np.ma.masked_invalid(amounts, copy=False).reshape(units.shape[:-1])[()]
+        found = self.estimates(units.reshape(-1, units.shape[-1]))
+        return np.ma.masked_invalid(found, copy=False).reshape(units.shape[:-1])[()]
+
+    def estimates(self, allocations: Allocation) -> Floats:
+        """As `values`, for a table of whole numbers that needs no check; NaN without data."""
+        return np.asarray(self._amounts(allocations).sum(axis=1) / (self._base or 1.0))
 
     def curves(self, low: Allocation, high: Allocation) -> list[Floats]:
         """For a separable layout, each entry's term of the objective with `low` to `high` units; NaN without data."""
@@ -150,7 +154,7 @@ class Estimator:
         grid = self._grid(low, high)
         rows = np.zeros((len(allocations), grid.shape[1]), np.int64)
         rows[:, self._entry_part] = allocations - low
-        return np.take_along_axis(grid, rows, axis=0)
+        return grid[rows, np.arange(grid.shape[1])]
 
     def _grid(self, low: Allocation, high: Allocation) -> Floats:
         """Parts are independent, so one path can try a different capacity in each."""
@@ -175,13 +179,13 @@ class Estimator:
             elapsed = np.where(dry, elapsed, np.maximum(elapsed, length))  # a path that deadlocks stays idle
         covered, wanted = (offered, self._offered) if self.layout.objective.per_job else (elapsed, length)
         missing = dry if self._whole else dry & (covered == 0) | self._reopened(allocations)
-        scale = np.divide(wanted, covered, out=np.ones_like(covered), where=covered > 0)
+        scale = np.divide(wanted, covered, out=np.ones(covered.shape), where=covered > 0)
         return np.where(missing, np.nan, amounts * scale)
 
     def _reopened(self, allocations: Allocation) -> Booleans:
         """The parts in which an allocation opens a station whose jobs all found it closed."""
         reopened = np.zeros((len(allocations), len(self._offered)), bool)
-        if self.layout.resource == "servers":
+        if self.layout.resource == "servers" and not self.record.allocation.all():
             tried = self.record.counts.arrivals[self.layout.entry_station] > 0
             for entry in np.flatnonzero(tried & (self.record.allocation == 0)):
                 reopened[:, self._entry_part[entry]] |= allocations[:, entry] > 0
