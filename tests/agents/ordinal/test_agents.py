@@ -75,8 +75,10 @@ def decisions(infos):
     [
         ("twa-exhaustive", "time-warping", "BufferAlloc-v0"),
         ("twa-exhaustive", "time-warping", "KanbanLine-v0"),
+        ("twa-exhaustive", "time-warping", "TransferService0-v0"),  # which allows far more units than it has jobs
         ("marking-global", "marking", "BufferAlloc-v0"),
         ("marking-global", "marking", "KanbanLine-v0"),
+        ("marking-global", "marking", "TransferService0-v0"),
     ],
 )
 def test_a_search_takes_the_best_estimate_and_of_equals_the_nearest(name, method, task):

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.interpolate import RBFInterpolator
 
 from desalloc_gym.model import load_scenario
 from desalloc_gym.search.sizing.functional_form import FunctionalForm
 from desalloc_gym.search.sizing.methods import RIVALS, Estimate, search_class
 from desalloc_gym.search.sizing.stochastic_approximation import StochasticApproximation
+from desalloc_gym.search.sizing.surrogate import _Basis
 
 TANDEM = load_scenario("LossTandem-v0").layout
 
@@ -100,3 +102,11 @@ def test_the_safeguarded_step_is_half_the_printed_one():
         following[safeguards] = search.ask()
     assert np.abs(following[False] - start).min() > 1
     assert following[True] == pytest.approx((start + following[False]) / 2, abs=0.01)
+
+
+@pytest.mark.parametrize("smoothing", [1e-7, 0.1])
+def test_the_surrogate_is_scipys_cubic_spline(smoothing):
+    rng = np.random.default_rng(0)
+    points, values, asked = rng.random((20, 3)), rng.normal(size=20), rng.random((50, 3))
+    basis, spline = _Basis(points), RBFInterpolator(points, values, kernel="cubic", smoothing=smoothing)
+    assert basis.at(asked) @ basis.weights(values, smoothing) == pytest.approx(spline(asked), abs=1e-8)
