@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.io import loadmat
 
 from desalloc_gym.logs.log import spread
 
 SECOND = pd.Timedelta(seconds=1)
+UNDATED = "2001-01-01"  # a Monday, for the logs that have no dates
 
 
 class Jobs(NamedTuple):
@@ -29,10 +31,9 @@ def inference(code: Path, chat: Path) -> Jobs:
 
 
 def web(minutes: Path) -> Jobs:
-    rows, origin = pd.read_csv(minutes, parse_dates=["minute"]), pd.Timestamp("1995-07-01")
+    rows = pd.read_csv(minutes, parse_dates=["minute"])
     starts = _closed_up(rows["minute"], "1995-07-28", "1995-08-04")  # the week in which the log has two holes
-    arrival = spread(np.repeat(((starts - origin) / SECOND).to_numpy(), rows["count"][starts.index]), 60)
-    return Jobs(origin, arrival, np.full(len(arrival), np.nan), np.full(len(arrival), "web"))
+    return of_counts(pd.DataFrame({"web": rows["count"][starts.index]}).set_index(starts), "1min", "1995-07-01")
 
 
 def queued_calls(*months: Path) -> pd.DataFrame:
@@ -72,6 +73,74 @@ def cluster(jobs: Path) -> Jobs:
     return Jobs(origin, (rows["timestamp"] - origin) / SECOND, rows["duration"], "vc-" + rows["cluster"])
 
 
+def airport(hours: Path) -> Jobs:
+    rows = pd.read_csv(hours).drop(columns=["LAX Suites", "LAX Terminal 1.5 \N{EN DASH} Passenger"])
+    rows = rows.set_index(pd.to_datetime(rows.pop("Date") + " " + rows.pop("Hour")))
+    rows.columns = rows.columns.str.replace(r"LAX |erminal | - Passenger| Main Checkpoint| ", "", regex=True)
+    return of_counts(rows[:"2020-06-30"], "1h", "2019-07-01", one_in=25)
+
+
+def api(hours: Path) -> Jobs:
+    rows = pd.read_csv(hours)
+    rates = rows["Value"].groupby(pd.to_datetime(rows["TimeStamp"].str.removesuffix("Z"))).mean()
+    rates = rates.asfreq("1h").ffill()  # the hour that summer time skips
+    return of_counts(3600 * rates.to_frame("api"), "1h", "2017-11-01", one_in=1000)
+
+
+def bank(bins: Path) -> Jobs:
+    rows = read_r(bins)
+    counts = pd.DataFrame({"desk": rows["Calls"]}).set_index(pd.to_datetime(rows["DateTime"], unit="s"))
+    return of_counts(counts.between_time("07:00", "20:55"), "5min", "2003-03-03", one_in=10)
+
+
+def emergency(hours: Path) -> Jobs:
+    rows = read_r(hours)
+    starts = pd.to_datetime(24 * rows["Date"] + rows["Hour"], unit="h")
+    return of_counts(pd.DataFrame({"department": rows["Arrivals"]}).set_index(starts), "1h", "2013-07-01")
+
+
+def mentions(*companies: Path) -> Jobs:
+    counts = {file.stem.split("_")[-1]: pd.read_csv(file, index_col=0, parse_dates=True)["value"] for file in companies}
+    return of_counts(pd.DataFrame(counts), "5min", "2015-02-27", one_in=4)
+
+
+def models(*clients: Path) -> Jobs:
+    rates = pd.DataFrame(
+        {f"c{file.stem.split('-')[1]}": pd.read_csv(file, header=None, index_col=0)[1] for file in clients}
+    )
+    starts = pd.to_datetime(rates.index, unit="s", origin=UNDATED)
+    return of_counts(600 * rates.set_index(starts), "10min", UNDATED, one_in=3000)
+
+
+def orders(lines: Path) -> Jobs:
+    rows, origin = read_r(lines), pd.Timestamp("2010-12-01")
+    rows = rows[(rows["Quantity"] > 0) & (rows["UnitPrice"] > 0)]  # no cancellations or corrections of stock
+    invoices = rows.groupby("InvoiceNo").agg(moment=("InvoiceDate", "min"), products=("StockCode", "nunique"))
+    invoices = invoices.sort_values("moment", kind="stable")
+    arrival = spread(invoices["moment"].to_numpy() - origin.timestamp(), 60)
+    return Jobs(origin, arrival, 120 + 20 * invoices["products"], np.full(len(arrival), "pick"))
+
+
+def taxis(tensor: Path) -> Jobs:
+    trips = loadmat(tensor)["tensor"].sum(axis=1).T  # by hour and zone
+    tuesday = pd.Timestamp(UNDATED) + pd.Timedelta(days=1)
+    counts = pd.DataFrame(trips, pd.date_range(tuesday, periods=len(trips), freq="1h")).add_prefix("z")
+    return of_counts(counts, "1h", str(tuesday), one_in=20)
+
+
+def of_counts(counts: pd.DataFrame, width: str, origin: str, one_in: int = 1) -> Jobs:
+    """Every `one_in`-th job of each station from `origin` on, at a random moment of its bin.
+
+    `counts` has a column for each station, and a row for each bin by its start. A blank is no job.
+    """
+    counts = counts.sort_index()[origin:].fillna(0).round().astype(np.int64)
+    kept = np.diff(counts.to_numpy().cumsum(axis=0) // one_in, axis=0, prepend=0)
+    row, column = np.divmod(np.repeat(np.arange(kept.size), kept.ravel()), kept.shape[1])
+    starts = ((counts.index - pd.Timestamp(origin)) / SECOND).to_numpy()
+    arrival = spread(starts[row], pd.Timedelta(width) / SECOND)
+    return Jobs(pd.Timestamp(origin), arrival, np.full(len(row), np.nan), counts.columns.to_numpy(str)[column])
+
+
 def read_r(file: Path) -> pd.DataFrame:
     import rdata
 
@@ -85,4 +154,7 @@ def _closed_up(moments: pd.Series, start: str, end: str) -> pd.Series:
     return pd.concat([moments[moments < first], moments[moments >= last] - (last - first)])
 
 
-PREPARE: dict[str, Callable[..., Jobs]] = {each.__name__: each for each in (inference, web, calls, bikes, cluster)}
+PREPARE: dict[str, Callable[..., Jobs]] = {
+    each.__name__: each
+    for each in (airport, api, bank, bikes, calls, cluster, emergency, inference, mentions, models, orders, taxis, web)
+}
