@@ -16,7 +16,7 @@ from desalloc_gym.references.rolling_search import ample_plan, by_window
 from desalloc_gym.util.errors import NotApplicable
 from desalloc_gym.util.storage import Arrays
 
-POLISH = 0.5  # of the usual effort, for a plan that is good to begin with
+TRIAL = 0.1  # of the effort, for a brief search that tells which of two starts is the better
 MOST_JOBS = 10**6  # of an episode, times the entries of an allocation: a search of about an hour
 
 
@@ -61,12 +61,12 @@ def search_plan(scenario: Scenario, seed: int, effort: float = 1.0) -> tuple[All
     layout, interval, horizon = scenario.layout, scenario.interval.amount, scenario.horizon.amount
     ends = np.append(np.arange(1, math.ceil(horizon * (1 - 1e-14) / interval)) * interval, horizon)
     problem = scenario, seed, scenario.window(seed).scored_from + ends, effort
-    if layout.budget is None:
-        found = [by_window(*problem, ample_plan(scenario, seed, len(ends)))]
-    elif scenario.windows and layout.move_cost:
-        found = [by_window(*problem[:-1], effort * POLISH, by_flow(scenario, seed))]
-    elif scenario.windows:
-        found = [by_window(*problem)]
+    ample = ample_plan(scenario, seed, len(ends)) if layout.budget is None else None
+    if scenario.windows:  # the flow is the better start where few jobs outlast their interval
+        trials = [by_window(*problem[:-1], effort * TRIAL, start) for start in (by_flow(scenario, seed), ample)]
+        found = [*trials, by_window(*problem, min(trials, key=lambda each: each[1])[0])]
+    elif layout.budget is None:
+        found = [by_window(*problem, ample)]
     elif layout.startup:  # each of these two is much the better in some episodes
         found = [by_window(*problem), by_window(*problem, np.tile(layout.start, (len(ends), 1)))]
     else:
@@ -76,7 +76,7 @@ def search_plan(scenario: Scenario, seed: int, effort: float = 1.0) -> tuple[All
 
 
 def by_flow(scenario: Scenario, seed: int) -> Allocation:
-    """A first plan where a budget of units is moved at a price, by a linear programme.
+    """A first plan for a window of a log, by a linear programme that knows the budget and the price of a move.
 
     It takes the costs to be convex, and separate for each entry and interval. The problem is then a minimum-cost flow
     of units through time, so its solution is whole.
@@ -95,11 +95,14 @@ def by_flow(scenario: Scenario, seed: int) -> Allocation:
     held = sparse.csr_array((np.ones(len(owner)), (owner, np.arange(len(owner)))), (cells, len(owner)))
     same, spare = sparse.eye_array(cells), layout.start - space.low
     change = (same - sparse.eye_array(cells, k=-len(space))) @ held
-    total = sparse.kron(sparse.eye_array(steps), np.ones((1, len(space)))) @ held
+    balances, sums = [[change, -same, same]], [spare, np.zeros(cells - len(space))]
+    if space.budget is not None:
+        balances.append([sparse.kron(sparse.eye_array(steps), np.ones((1, len(space)))) @ held, None, None])
+        sums.append(np.full(steps, spare.sum()))
     found = linprog(  # the variables are the pieces, and then the units that come to each cell and that leave it
-        np.concatenate([*slopes, np.full(2 * cells, layout.move_cost / 2)]),
-        A_eq=sparse.block_array([[change, -same, same], [total, None, None]]),
-        b_eq=np.concatenate([spare, np.zeros(cells - len(space)), np.full(steps, spare.sum())]),
+        np.concatenate([*slopes, np.full(2 * cells, layout.move_cost / (1 if space.budget is None else 2))]),
+        A_eq=sparse.block_array(balances),
+        b_eq=np.concatenate(sums),
         bounds=[(0, most) for most in [*np.concatenate(widths).tolist(), *[None] * (2 * cells)]],
     )
     return np.array([space.nearest(space.low + row) for row in (held @ found.x[: len(owner)]).reshape(steps, -1)])

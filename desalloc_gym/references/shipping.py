@@ -2,21 +2,41 @@
 
 from pathlib import Path
 
-from desalloc_gym.model import load_scenario
+from desalloc_gym.model import Scenario, load_scenario
+from desalloc_gym.model.windows import SPLITS
 from desalloc_gym.references import dynamic_programme, hindsight, log_timetable, store
 from desalloc_gym.registry import REFERENCES
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
 
 SEEDS = (*range(4), *range(FIRST_EVALUATION_SEED, FIRST_EVALUATION_SEED + 20))  # of learning curves, and of scores
+EFFORTS = {  # of the search for a plan, where it is not 1. Its work grows with the jobs times the stations
+    "RealAirport-v0": 0.06,
+    "RealApi-v0": 0.5,
+    "RealBikes-v0": 0.5,
+    "RealMentions-v0": 0.25,
+    "RealModels-v0": 0.3,
+    "RealTaxis-v0": 0.025,
+}
 
 
 def ship_reference(task: str) -> Path:
-    """Solve or search afresh. A log's timetables go with its plans."""
-    scenario, seeds, arrays = load_scenario(task).for_evaluation(), SEEDS, {}
+    """Solve or search afresh. A log has a plan for each validation and test window, and its timetables go with them."""
+    scenario = load_scenario(task)
     if REFERENCES[task] == "optimal":
         return store.ship_plans(task, dynamic_programme.solved(scenario))
-    if scenario.windows:
-        seeds = SEEDS[4:][: scenario.windows.count(scenario.horizon.amount)]
-        arrays = log_timetable.search_timetables(scenario)
-    plans = {hindsight.key(scenario, seed): hindsight.search_plan(scenario, seed)[0] for seed in seeds}
-    return store.ship_plans(task, arrays | plans)
+    timetables = log_timetable.search_timetables(scenario) if scenario.windows else {}
+    episodes = scored_windows(scenario) or [(scenario, seed) for seed in SEEDS]
+    effort = EFFORTS.get(task, 1.0)
+    plans = {hindsight.key(*episode): hindsight.search_plan(*episode, effort)[0] for episode in episodes}
+    return store.ship_plans(task, timetables | plans)
+
+
+def scored_windows(scenario: Scenario) -> list[tuple[Scenario, int]]:
+    """Each window of the validation and test stretches, as a scenario and an evaluation seed."""
+    splits = [scenario.with_options(split=split) for split in SPLITS[1:] if scenario.windows]
+    return [
+        (each, FIRST_EVALUATION_SEED + number)
+        for each in splits
+        if each.windows
+        for number in range(each.windows.count(each.horizon.amount))
+    ]
