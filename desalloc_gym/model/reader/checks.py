@@ -11,8 +11,6 @@ from desalloc_gym.model.span import Span
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import FieldError
 
-USUAL_SEEDS = 20  # of an evaluation
-
 
 def check_changes(scenario: Scenario) -> None:
     """Changes and intervals may go by different clocks, which the usual rate of jobs converts."""
@@ -72,7 +70,5 @@ def _warnings_of_windows(scenario: Scenario) -> Iterator[str]:
         return
     length = scenario.horizon.amount
     count = (windows.test[1] - windows.test[0]) / length
-    if (whole := int(count + 1e-9)) > USUAL_SEEDS:
-        yield f"windows.test holds {whole} windows; ask for {whole} seeds to score more than the first {USUAL_SEEDS}"
     if (count + 1e-9) % 1 > 1e-6:
         yield f"windows.test is not a whole number of windows, so its last {count % 1 * length:g} is not scored"
