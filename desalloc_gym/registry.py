@@ -43,16 +43,20 @@ SUITES = {  # a shipped task is the file envs/scenarios/SUITE/ID.toml, under the
         "KanbanLineHidden-v0", "KanbanLineLong-v0", "LossNetworkDaily-v0", "OverflowNetworkCity-v0",
     ],
     "sequential": ["ServerPool-v0", "BufferAllocReactive-v0", "KanbanLineReactive-v0", "ServiceChain-v0"],
-    "real": ["RealInference-v0", "RealWeb-v0", "RealCalls-v0", "RealBikes-v0", "RealCluster-v0"],
+    "real": [
+        "RealWeb-v0", "RealCalls-v0", "RealBikes-v0", "RealCluster-v0",
+        "RealAirport-v0",
+    ],
     "transfer": list(TRANSFER),
 }
 # fmt: on
-PUBLIC_LOGS = {task: task.removeprefix("Real").partition("-")[0].lower() for task in SUITES["real"]}  # that they replay
-_REACTIVE = [*SUITES["sequential"], *SUITES["real"]]
+_FOLDERS = SUITES | {"real": [*SUITES["real"], "RealInference-v0"]}  # in no suite, as one hour cannot rank agents
+PUBLIC_LOGS = {task: task.removeprefix("Real").partition("-")[0].lower() for task in _FOLDERS["real"]}  # by task
+_REACTIVE = [*SUITES["sequential"], *PUBLIC_LOGS]
 OPTIONS = {task: {"observe": "state"} for task in _REACTIVE}  # of the environment, besides the scenario
 REFERENCES = dict.fromkeys(_REACTIVE, "hindsight") | {"ServerPool-v0": "optimal"}  # elsewhere the oracle
 SHIPPED_SUITES = tuple(SUITES)
-SHIPPED_TASKS = {task: FOLDERS["envs"] / f"scenarios/{s}/{task}.toml" for s in SUITES for task in SUITES[s]}
+SHIPPED_TASKS = {task: FOLDERS["envs"] / f"scenarios/{s}/{task}.toml" for s in _FOLDERS for task in _FOLDERS[s]}
 
 SHIPPED_AGENTS = {  # under desalloc_gym.agents
     "adaptive": "adaptive.controller:Adaptive",
