@@ -46,7 +46,7 @@ SUITES = {  # a shipped task is the file envs/scenarios/SUITE/ID.toml, under the
     "real": [
         "RealWeb-v0", "RealCalls-v0", "RealBikes-v0", "RealCluster-v0",
         "RealAirport-v0", "RealApi-v0", "RealBank-v0", "RealEmergency-v0",
-        "RealMentions-v0", "RealModels-v0", "RealTaxis-v0",
+        "RealMentions-v0", "RealModels-v0", "RealOrders-v0", "RealTaxis-v0",
     ],
     "transfer": list(TRANSFER),
 }
