@@ -24,7 +24,7 @@ class EntryRows:
 
     def __call__(self, observations: NDArray[np.floating]) -> NDArray[np.floating]:
         by_queue = observations[:, self._shared]
-        start = np.broadcast_to(self._start, (len(observations), *self._start.shape))
+        start = self._start[None].repeat(len(observations), axis=0)
         return np.concatenate([*(matrix @ by_queue for matrix in self._matrices), observations[:, self._own], start], 2)
 
 

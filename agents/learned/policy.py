@@ -46,6 +46,10 @@ class Policy(storage.Trained):
         """A hash of all that decides its actions."""
         return fingerprint([[self.about[key] for key in (*ACTING_KEYS, "scales") if key in self.about], self.arrays])
 
+    @cached_property
+    def _layers(self) -> int:
+        return sum(name.startswith("weight") for name in self.arrays)
+
     def check(self, target: Layout) -> None:
         """Raise `NotApplicable` unless the network has the shape of the one on which it was trained."""
         if shape_of(target) != self.about["shape"]:
@@ -54,10 +58,10 @@ class Policy(storage.Trained):
     def outputs(self, features: Any) -> Any:
         """The mean action or, for moves, each move's preference."""
         arrays, head = self.arrays, self.about["head"]
-        x = np.clip((features - arrays["mean"]) / arrays["deviation"], -CLIP, CLIP).astype(np.float32)
+        x = ((features - arrays["mean"]) / arrays["deviation"]).clip(-CLIP, CLIP).astype(np.float32)
         context = x.mean(axis=-2, keepdims=True) @ arrays["context"].T if self.about["shared"] else 0.0
         x = x @ arrays["weight0"].T + arrays["bias0"] + context
-        for layer in range(1, sum(name.startswith("weight") for name in arrays)):
+        for layer in range(1, self._layers):
             x = np.maximum(x, 0) @ arrays[f"weight{layer}"].T + arrays[f"bias{layer}"]
         if self.about["shared"]:
             x = x[..., 0]
@@ -74,7 +78,7 @@ class PolicyAgent:
             raise ValueError(f'this policy needs an environment made with observe="{policy.observe}"')
         self.policy, self.layout = policy, layout
         here = layout._scales.rate, layout._scales.objective(layout)
-        self._factors = np.divide(here, here if policy.observe == "state" else policy.about.get("scales", here))
+        self._factors = tuple(np.divide(here, here if policy.observe == "state" else policy.about.get("scales", here)))
         self._pace = Pace(layout, Span.parse(policy.about["interval"]) if "interval" in policy.about else None)
         self._memory = MovingAverages(self._observed, policy.about["memory"])
         self._rows = EntryRows(layout, policy.observe, self._memory.values().size) if policy.about["shared"] else None
@@ -91,6 +95,8 @@ class PolicyAgent:
         else:
             self._memory.restart(seen[None])
         self._begun = True
+        if info.get("lead_in"):  # the action is ignored
+            return self.layout.to_action(current, current)
         features = self._memory.values()
         outputs = self.policy.outputs(self._rows(features) if self._rows else features)[0]
         if about["head"] == "masked":
@@ -98,7 +104,7 @@ class PolicyAgent:
         if self.policy.actions == "move":
             action: ArrayLike = int(outputs.argmax())
         else:
-            outputs = np.clip(outputs, -about["reach"], about["reach"])
+            outputs = outputs.clip(-about["reach"], about["reach"])
             action = steered(self.layout, self.policy.actions, outputs, current, about["step"], about["carry"])
         return self.layout.to_action(allocation_after(space, self.policy.actions, action, current), current)
 

@@ -20,9 +20,9 @@ def steered(
     """
     if form == "relative":
         return step * outputs
-    space = layout.space
+    space, start = layout.space, layout.start
     width = space.high - space.low
-    above = np.clip(layout.start + carry * (current - layout.start) + step * outputs - space.low, 0, width)
+    above = (start + carry * (current - start) + step * outputs - space.low).clip(0, width)
     whole = width if space.budget is None else above.max(axis=-1, keepdims=True)
     return 2 * above / np.maximum(whole, 1e-9) - 1
 

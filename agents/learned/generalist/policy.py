@@ -45,9 +45,19 @@ class GeneralistAgent(Controller):
         self.observer = Observer(self.layout, self.estimates)
         self.seen: Features | None = None
 
-    def decide(self, current: Allocation, record: Record) -> Allocation:
+    def choose(self, current: Allocation, info: dict[str, Any]) -> Allocation:
+        """In a lead-in the decision would be ignored, so it only looks."""
+        if 0 < info.get("lead_in", 0) <= self.lead_in_needed and "record" in info and not info["record"].empty:
+            self._look(info["record"])
+            return current
+        return super().choose(current, info)
+
+    def _look(self, record: Record) -> None:
         self.observer.add(record)
         self.seen = self.observer.features()
+
+    def decide(self, current: Allocation, record: Record) -> Allocation:
+        self._look(record)
         if self.seen is None or record.end == record.start:
             return current
         graph, flows = self.observer.graph, self.observer.flows
