@@ -79,6 +79,7 @@ SHIPPED_AGENTS = {  # under desalloc_gym.agents
     "ppo": "learned.loading:Ppo",
     "ppo-whatif": "learned.loading:PpoWhatIf",
     "proportional": "rules.proportional:Proportional",
+    "qmdp": "qmdp:Qmdp",
     "random": "baselines:Random",
     "sac": "learned.loading:Sac",
     "seasonal": "rules.seasonal:Seasonal",

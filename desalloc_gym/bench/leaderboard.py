@@ -32,7 +32,7 @@ from desalloc_gym.bench.submitted import Agents, from_submissions
 from desalloc_gym.bench.suite import SuiteRanking, rank_suite
 from desalloc_gym.bench.tuning import has_options, tune
 from desalloc_gym.model import Scenario
-from desalloc_gym.registry import AGENTS, SHIPPED_AGENTS, SUITES, load_plugins
+from desalloc_gym.registry import AGENTS, SHIPPED_AGENTS, SHIPPED_TASKS, SUITES, load_plugins
 from desalloc_gym.util.errors import NotApplicable
 from desalloc_gym.util.package import PACKAGE
 
@@ -72,6 +72,8 @@ def choose_agents(asked: Sequence[str], tasks: Iterable[str] = ()) -> tuple[list
     """The agents to run on these tasks, and those that the default leaves out."""
     load_plugins()
     costly = (*COSTLY, *COSTLY_ON_CORE) if set(tasks) == set(SUITES["core"]) else COSTLY
+    if not SHIPPED_TASKS.keys() >= set(tasks):
+        costly += ("qmdp",)  # whose programme can take minutes to solve
     left_out = [] if asked else [name for name in AGENTS if name in costly]
     everyone = [name for name in AGENTS if name not in ON_REQUEST]
     names = [name for text in asked or ["all"] for name in (everyone if text == "all" else [text])]

@@ -1,11 +1,13 @@
 """Storing the references of the sequential and real suites in the package."""
 
+import contextlib
 from pathlib import Path
 
 from desalloc_gym.model import Scenario, load_scenario
 from desalloc_gym.model.windows import SPLITS
 from desalloc_gym.references import dynamic_programme, hindsight, log_timetable, store
 from desalloc_gym.registry import REFERENCES
+from desalloc_gym.util.errors import NotApplicable
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
 
 SEEDS = (*range(4), *range(FIRST_EVALUATION_SEED, FIRST_EVALUATION_SEED + 20))  # of learning curves, and of scores
@@ -21,14 +23,16 @@ EFFORTS = {  # of the search for a plan, where it is not 1. Its work grows with 
 
 def ship_reference(task: str) -> Path:
     """Solve or search afresh. A log has a plan for each validation and test window, and its timetables go with them."""
-    scenario = load_scenario(task)
+    scenario, values = load_scenario(task), {}
+    with contextlib.suppress(NotApplicable):
+        values = dynamic_programme.solved(dynamic_programme.programme_of(scenario))
     if REFERENCES[task] == "optimal":
-        return store.ship_plans(task, dynamic_programme.solved(scenario))
+        return store.ship_plans(task, values)
     timetables = log_timetable.search_timetables(scenario) if scenario.windows else {}
     episodes = scored_windows(scenario) or [(scenario, seed) for seed in SEEDS]
     effort = EFFORTS.get(task, 1.0)
     plans = {hindsight.key(*episode): hindsight.search_plan(*episode, effort)[0] for episode in episodes}
-    return store.ship_plans(task, timetables | plans)
+    return store.ship_plans(task, values | timetables | plans)
 
 
 def scored_windows(scenario: Scenario) -> list[tuple[Scenario, int]]:

@@ -49,6 +49,7 @@ def test_the_default_names_what_it_leaves_out_and_all_brings_it_in():
     assert set(left_out) == set(COSTLY)
     assert "generalist" in choose_agents([], suite("core"))[1]
     assert "generalist" not in choose_agents([], [*suite("core"), "ServerPool-v0"])[1]
+    assert ["qmdp" in choose_agents([], [task])[1] for task in ("ServerPool-v0", "shop.toml")] == [False, True]
     specs, left_out = choose_agents(["all", "random"])
     assert ([spec.label for spec in specs], left_out) == ([name for name in AGENTS if name not in ON_REQUEST], [])
 

@@ -69,7 +69,8 @@ def test_the_shipped_policy_agrees_with_its_programme(caplog):
 @pytest.mark.parametrize(
     ("agent", "task", "reason"),
     [
-        ("optimal", "BufferAlloc-v0", "allocated slots"),
+        ("optimal", "BufferAlloc-v0", "shifts at random times"),
+        ("optimal", "KanbanLineReactive-v0", "no model of blocking"),
         ("optimal", pool(budget=3, startup=0.5), "whole intervals"),
         ("optimal", pool(maximum=25, startup=3), "pairs of a state and an action"),
         ("hindsight", "KanbanLine-v0", "in time"),
