@@ -2,7 +2,7 @@
 
 import inspect
 from dataclasses import replace
-from typing import Any, ClassVar, Never
+from typing import Any, ClassVar, Never, Self, TypeVar
 
 import gymnasium as gym
 import numpy as np
@@ -15,7 +15,10 @@ from desalloc_gym.envs.rendering.renderer import METADATA, NO_MODE, Renderer
 from desalloc_gym.model import Regime, Scenario, Task
 from desalloc_gym.model.reader.loading import task_name
 from desalloc_gym.sim.batch import TrueState
-from desalloc_gym.util.errors import refuse_unknown
+from desalloc_gym.util.copies import twin
+from desalloc_gym.util.errors import refuse_unknown, whole_number
+
+E = TypeVar("E", bound=gym.Env[Any, Any])
 
 
 class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
@@ -70,7 +73,7 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
 
     `allocation` (the one in force), `objective` (of the interval), `episode_objective`, `time` and `reason`; each
     station's `arrivals`, `losses`, `departures` and `wait`, and with patience or deadlines its `abandoned` and `late`;
-    `record`, which is what sensors would have logged; and for
+    `station_rewards`, each entry's share of the reward; `record`, which is what sensors would have logged; and for
     moves, `action_mask`.
 
     ## Options
@@ -167,6 +170,24 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         """Let `reset` run all but the last `steps` intervals of a lead-in, for an agent that has no use for them."""
         self._episodes.lead_in_steps = steps
 
+    def fork(self, seed: int) -> Self:
+        """A copy in the same state, whose future is drawn from `seed`. This environment goes on as if never forked.
+
+        Services, patience and gaps between arrivals that are under way are drawn again, given how long they have
+        lasted. The copy has the true regime, so an agent that forks is informed. It has no wrappers, and does not
+        render. A task that replays a log raises `ValueError`.
+
+        Args:
+            seed: Any whole number from 0. None of them reveals the future of this environment.
+        """
+        if not self._running:
+            raise gym.error.ResetNeeded("there is no episode under way to fork; call reset()")
+        episodes = self._episodes.fork(whole_number("seed", seed, least=0))
+        fork = detached(self, _episodes=episodes, _renderer=None)
+        if episodes.form == "move":
+            fork.action_masks = fork._action_masks
+        return fork
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
@@ -214,6 +235,15 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         if self._renderer:
             self._renderer.close()
 
+    def _places(self) -> list[tuple[Episodes, int]]:
+        return self._episodes.places()
+
     def _action_masks(self) -> NDArray[np.bool_]:
         """Which moves stay within the bounds. Any other move stays put."""
         return np.asarray(self._episodes.action_masks()[0])
+
+
+def detached(env: E, **changes: object) -> E:
+    """A shallow copy that does not render, and whose random episodes and actions leave those of `env` alone."""
+    actions = twin(env.action_space, _np_random=None)
+    return twin(env, render_mode=None, _np_random=None, _np_random_seed=None, action_space=actions, **changes)

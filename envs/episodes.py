@@ -15,6 +15,7 @@ from desalloc_gym.envs.history import History
 from desalloc_gym.envs.observations import WIDTH, observation_of, observation_space, what_if_features
 from desalloc_gym.envs.rewards import payment
 from desalloc_gym.envs.scales import Scales
+from desalloc_gym.envs.station_rewards import Share, claims, first_shares
 from desalloc_gym.envs.stepping import READY, WATCHING, Episode, Rules, StepBuffers, new_work_queue, step_copies
 from desalloc_gym.jit.direct import Direct
 from desalloc_gym.model import Regime, Scenario, ScenarioError, Task, load_scenario
@@ -27,6 +28,7 @@ from desalloc_gym.sim.deadlock import deadlock
 from desalloc_gym.sim.interface import DONE
 from desalloc_gym.sim.record import Opening, cut_record, open_record
 from desalloc_gym.util import limits
+from desalloc_gym.util.copies import copied, twin
 from desalloc_gym.util.tables import Booleans, Floats, Integers, rows
 from desalloc_gym.util.threads import in_background
 
@@ -109,15 +111,18 @@ class Episodes:
                 "events; shorten it, or use record=False"
             )
         scenario.check_length(min(scenario.interval, scenario.horizon, key=scenario.duration), "an interval")
-        self.batch = Batch(scenario, copies, recording=self.recording, threads=min(threads, copies))
+        forkable = copies == 1 and not scenario.traces
+        self.batch = Batch(scenario, copies, recording=self.recording, threads=min(threads, copies), forkable=forkable)
         self._stepper, self._work_queue, self._helped = Direct(step_copies), new_work_queue(1), (0, 0, 0)
         self._first_stops = np.searchsorted(layout.stop_station, np.arange(len(layout.stations)))
         self._start = layout.start.astype(np.float64)
         self._blank = Record.blank(layout, layout.start)
         self._first_observation = observation_of(self._blank, observe, scales)
+        self._first_shares = first_shares(scenario)
         self.buffers = StepBuffers(
             rules=_rules(scenario, actions, math.nan if observe == "state" else scales.rate),
             payment=payment(scenario, scales),
+            claims=claims(scenario),
             bounds=np.array([space.low, space.high]),
             actions=self.actions.buffer,
             episodes=rows(Episode, copies),
@@ -125,6 +130,8 @@ class Episodes:
             allocations=np.tile(layout.start, (copies, 1)),
             counts=np.zeros((3, copies, len(layout.stations)), np.int64),
             waits=np.zeros((copies, len(layout.stations))),
+            station_rewards=np.zeros((copies, len(space))),
+            shares=rows(Share, (copies, len(space))),
         )
         self.records = np.fromiter([self._blank] * copies, object)
         self.reasons = np.full(copies, "", object)
@@ -146,6 +153,22 @@ class Episodes:
                     f"{there!s:.80}; make another environment for it"
                 )
         return other
+
+    def fork(self, seed: int) -> "Episodes":
+        """The one copy in the same state, with the future of this seed."""
+        if self.scenario.traces:
+            raise ValueError(
+                f"{self.scenario.name} replays a log, whose future is fixed, so it cannot be forked; plan in a "
+                "scenario with distributions, such as advise --write-scenario fits to a log"
+            )
+        if self._history and self._history.wanted:
+            self._record_from_now(self._history)
+        fork = twin(self, batch=self.batch.fork(seed), records=self.records.copy(), reasons=self.reasons.copy())
+        shared = StepBuffers._fields.index("actions")
+        fork.buffers = StepBuffers._make([*self.buffers[:shared], *map(copied, self.buffers[shared:])])
+        fork.actions, fork._work_queue = twin(self.actions, buffer=fork.buffers.actions), self._work_queue.copy()
+        fork._history = self._history and self._history.fork(seed)
+        return fork
 
     def places(self) -> list[tuple["Episodes", int]]:
         return [(self, copy) for copy in range(self.copies)]
@@ -198,6 +221,7 @@ class Episodes:
             "losses": counts[1],
             "departures": counts[2],
             "wait": buffers.waits[copy].copy(),
+            "station_rewards": buffers.station_rewards[copy].copy(),
             "reason": self.reasons[copy] if one else self.reasons[copy].copy(),
         }
         if self.scenario.layout.timed:
@@ -243,6 +267,7 @@ class Episodes:
         buffers = self.buffers
         self.batch.restart(copy, seed, self._start)
         buffers.episodes[copy] = buffers.counts[:, copy] = buffers.waits[copy] = 0
+        buffers.station_rewards[copy], buffers.shares[copy] = 0, self._first_shares
         buffers.allocations[copy], buffers.observations[copy] = self._start, self._first_observation
         self.records[copy], self.reasons[copy] = self._blank, ""
         if self.scenario.windows:
@@ -326,6 +351,7 @@ class Episodes:
     def _halt(self, copy: int, reason: str) -> None:
         episode, left = self.buffers.episodes[copy], self.scales.intervals * (1 - self.progress()[copy])
         episode["reward"] = -STANDSTILL_PENALTY * max(left, 1.0)
+        self.buffers.station_rewards[copy] = episode["reward"] / self.buffers.station_rewards.shape[1]
         episode["truncated"] = True
         self.reasons[copy], self._has_reasons = reason, True
 

@@ -3,15 +3,15 @@
 import inspect
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar, Never
+from typing import Any, ClassVar, Never, Self
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
 from desalloc_gym.envs.actions import CONTINUOUS, RelativeBox
-from desalloc_gym.envs.allocation import AllocationEnv
-from desalloc_gym.envs.episodes import check_reset_options, unseeded
+from desalloc_gym.envs.allocation import AllocationEnv, detached
+from desalloc_gym.envs.episodes import Episodes, check_reset_options, unseeded
 from desalloc_gym.envs.generators.families import FAMILIES, GROWTH, MOST_STATIONS, MOST_UNITS, check_family, sample_task
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.envs.observations import observation_space, queue_columns
@@ -99,6 +99,14 @@ class FamilyEnv(gym.Env[dict[str, Any], Any]):
     def layout(self) -> EnvLayout:
         return self._env.layout
 
+    @property
+    def task(self) -> str:
+        return self._env.task
+
+    def fork(self, seed: int) -> Self:
+        """A copy in the same state, whose future is drawn from `seed`, as in `AllocationEnv`."""
+        return detached(self, _env=self._env.fork(seed))
+
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         options = options or {}
         check_reset_options(options)
@@ -145,6 +153,9 @@ class FamilyEnv(gym.Env[dict[str, Any], Any]):
             raise ValueError(f"{scenario.name} does not fit this environment, since it has class queues or a calendar")
         return scenario
 
+    def _places(self) -> list[tuple[Episodes, int]]:
+        return self._env._places()
+
     def _use(self, env: AllocationEnv) -> None:
         self._env, width = env, (env.observation_space.shape or (0,))[0]
         self._graph = graph_of(env.scenario.layout, env.layout.observe, width, self.size)
@@ -154,4 +165,5 @@ class FamilyEnv(gym.Env[dict[str, Any], Any]):
         for row, key in zip(table, PADDED, strict=True):
             row[layout.entry_queue if key == "allocation" else slice(len(layout.stations))] = info.get(key, 0)
             info[key] = row if key == "wait" else row.astype(np.int64)
+        info["station_rewards"] = np.bincount(layout.entry_queue, info["station_rewards"], self.size)
         return info

@@ -129,6 +129,8 @@ class PaddedEpisodes:
         info = dict(zip(PADDED, counts, strict=True)) | {"wait": waits}
         stations = self._graphs["mask"] == 1
         counts[0].put(self._entry_rows[self._entries], self._joined("allocations"))
+        info["station_rewards"] = np.zeros(self._maxima.shape)
+        info["station_rewards"].put(self._entry_rows[self._entries], self._joined("station_rewards"))
         counts[1:4, stations], waits[stations] = self._joined("counts"), self._joined("waits")
         for copy, own in enumerate(self._own):
             for name, values in own.missed(0).items() if own.scenario.layout.timed else ():

@@ -22,8 +22,9 @@ class History:
 
     def __init__(self, recorder: Callable[[], Any], seed: int) -> None:
         self._recorder, self._seed = recorder, seed
-        self._actions: list[bytes] = []
-        self._promised: list[weakref.ref[Record] | None] = []
+        self._actions: list[bytes | int] = []  # a number is the seed of a fork
+        self._promised: dict[int, weakref.ref[Record]] = {}  # by position in those
+        self._original: History | None = None  # of a fork
         self._first: weakref.ref[Record] | None = None
         self._rerun: Any = None
         self._steps_rerun = 0
@@ -31,7 +32,13 @@ class History:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy owes nothing for the records that the original promised."""
-        return vars(self) | {"_promised": [None] * len(self._promised), "_first": None}
+        return vars(self) | {"_promised": {}, "_first": None, "_original": None}
+
+    def fork(self, seed: int) -> "History":
+        """That of a fork that was just made with this seed."""
+        fork = History(self._recorder, self._seed)
+        fork._actions, fork._original = [*self._actions, seed], self._original or self
+        return fork
 
     def promise_first(self) -> Record:
         """The record that the reset gave, where that ran a lead-in."""
@@ -42,24 +49,27 @@ class History:
     def promise(self, action: bytes) -> Record:
         """The record of the step that was just taken, with this content of the action buffer."""
         record = Record.promised(self.catch_up)
+        self._promised[len(self._actions)] = weakref.ref(record)
         self._actions.append(action)
-        self._promised.append(weakref.ref(record))
         self.wanted |= len(self._actions) >= LONGEST
         return record
 
     def catch_up(self) -> Any:
         """Complete every promised record that is still held. Returns the copy that did so, at the present step."""
         with _LOCK:
-            self.wanted = True
+            self.wanted = (self._original or self).wanted = True  # or each later fork would run it all again
             rerun, self._rerun = self._rerun, None  # if it is interrupted, the next call begins again
             if rerun is None:
                 rerun, self._steps_rerun = self._recorder(), 0
                 rerun.reset({0: self._seed})
                 _complete(self._first, rerun.records[0])
             for step in range(self._steps_rerun, len(self._actions)):
-                rerun.actions.buffer[0] = np.frombuffer(self._actions[step])
-                rerun.step()
-                _complete(self._promised[step], rerun.records[0])
+                if isinstance(action := self._actions[step], int):
+                    rerun = rerun.fork(action)
+                else:
+                    rerun.actions.buffer[0] = np.frombuffer(action)
+                    rerun.step()
+                    _complete(self._promised.get(step), rerun.records[0])
                 self._steps_rerun = step + 1
             self._rerun = rerun
             return rerun

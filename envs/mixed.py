@@ -8,9 +8,17 @@ from desalloc_gym.envs.actions import ActionReader
 from desalloc_gym.envs.episodes import Episodes
 from desalloc_gym.envs.stepping import Episode
 from desalloc_gym.model import Scenario
-from desalloc_gym.util.tables import Booleans, Floats, Rows, Singles, rows
+from desalloc_gym.util.tables import Booleans, Floats, Integers, Rows, Singles, rows
 
 Place = tuple[Episodes, int]  # a group of copies of one scenario, and a row of it
+
+
+def grouped(places: list[Place]) -> list[tuple[Episodes, Integers, Integers]]:
+    """Each group, with the copies that are in it and their rows."""
+    members: dict[Episodes, list[tuple[int, int]]] = {}
+    for copy, (group, row) in enumerate(places):
+        members.setdefault(group, []).append((copy, row))
+    return [(group, np.array(pairs)[:, 0], np.array(pairs)[:, 1]) for group, pairs in members.items()]
 
 
 class Gathered(NamedTuple):
@@ -25,10 +33,7 @@ class MixedEpisodes:
         self._places, first = places, places[0][0]
         self.copies, self.form, self.observe = len(places), first.form, first.observe
         self.actions = ActionReader(first.scenario.layout.space, self.form, self.copies)
-        members: dict[Episodes, list[tuple[int, int]]] = {}
-        for copy, (group, row) in enumerate(places):
-            members.setdefault(group, []).append((copy, row))
-        self._groups = [(group, np.array(pairs)[:, 0], np.array(pairs)[:, 1]) for group, pairs in members.items()]
+        self._groups = grouped(places)
         observations = np.zeros((self.copies, first.buffers.observations.shape[1]), np.float32)
         self.buffers = Gathered(rows(Episode, self.copies), observations)
         self._gather()

@@ -8,6 +8,7 @@ import numpy as np
 from desalloc_gym.envs.actions import decode
 from desalloc_gym.envs.observations import observe, observe_present
 from desalloc_gym.envs.rewards import Account, Payment, pay
+from desalloc_gym.envs.station_rewards import Claim, Share, share_out
 from desalloc_gym.jit.by_reference import by_reference
 from desalloc_gym.jit.decorators import entry, inlined
 from desalloc_gym.jit.intrinsics import peek, rewind, take_ticket
@@ -62,6 +63,7 @@ class StepBuffers(NamedTuple):
 
     rules: Rows[Rules]  # one row
     payment: Rows[Payment]  # one row
+    claims: Rows[Claim]  # per stop
     bounds: Integers  # (2, entries): the least and the most
     actions: Floats
     episodes: Rows[Episode]
@@ -69,6 +71,8 @@ class StepBuffers(NamedTuple):
     allocations: Integers  # (copies, entries)
     counts: Integers  # (3, copies, stations): arrivals, losses and departures
     waits: Floats  # (copies, stations)
+    station_rewards: Floats  # these two are (copies, entries)
+    shares: Rows[Rows[Share]]
 
 
 @entry
@@ -141,7 +145,10 @@ def _step(s: State, journal: Journal, times: DepartureTimes, buffers: StepBuffer
     episode.begun, episode.time, episode.truncated = False, run.now, clock >= episode.scored_from + rules.horizon
     if episode.steps > episode.lead_in:
         progress = min((clock - episode.scored_from) / rules.horizon, 1.0)
-        pay(buffers.payment[0], episode, amount, base, run.now - run.opened, progress)
+        rates, elapsed, out = buffers.payment[0], run.now - run.opened, buffers.station_rewards[copy]
+        pay(rates, episode, amount, base, elapsed, progress)
+        shares, allocation = buffers.shares[copy], buffers.allocations[copy]
+        share_out(rates, episode, buffers.claims, shares, s.tallies, s.weights, allocation, elapsed, progress, out)
     else:
         episode.objective = ratio(amount, base)
     observe(s, buffers.bounds[1], rules.rate, buffers.observations[copy])

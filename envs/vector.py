@@ -1,7 +1,7 @@
 """The native vector environment, which `gymnasium.make_vec` gives."""
 
 import inspect
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Never
@@ -15,9 +15,10 @@ from gymnasium.vector.utils import batch_space
 
 from desalloc_gym.envs.episodes import TASK_OPTIONS, Episodes, as_json, check_reset_options, configured, unseeded
 from desalloc_gym.envs.interface import EnvLayout
-from desalloc_gym.envs.mixed import MixedEpisodes
+from desalloc_gym.envs.mixed import MixedEpisodes, Place
 from desalloc_gym.envs.rendering.renderer import METADATA, NO_MODE, Renderer
 from desalloc_gym.model import Scenario, Task
+from desalloc_gym.model.reader.loading import task_name
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import refuse_unknown, suggest, whole_number
 from desalloc_gym.util.tables import Booleans, Floats
@@ -51,6 +52,7 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
     _running: bool
     _ended: Booleans
     _spec: EnvSpec | None = None
+    _measure: Callable[[list[Place], dict[str, Any]], dict[str, Floats]] | None = None  # more `info`, for a wrapper
 
     def __init__(
         self,
@@ -194,6 +196,8 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
             return (getattr(self, f"single_{name}"),) * self.num_envs
         if name == "scenario":
             return self.scenarios
+        if name == "task":
+            return tuple(map(task_name, self.scenarios))
         if name == "layout":
             return tuple(EnvLayout(each, self._episodes.form, self._episodes.observe) for each in self.scenarios)
         if name == "allocation":
@@ -257,6 +261,9 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
             raise ValueError(f"a list of scenarios needs one for each of the {self.num_envs} copies, not {len(tasks)}")
         return tasks
 
+    def _places(self) -> list[Place]:
+        return self._episodes.places()
+
     def _action_masks(self) -> Booleans:
         return self._episodes.action_masks()
 
@@ -291,6 +298,8 @@ class AllocationVectorEnv(VectorEnv[Any, Any, Any]):
         episodes = self._episodes.buffers.episodes
         objective, so_far, time = episodes["objective"], episodes["episode_objective"], episodes["time"]
         info = self._episodes.info(slice(None), objective.copy(), so_far.copy(), time.copy())
+        if self._measure:
+            info |= self._measure(self._places(), info)
         masks = np.empty((len(info), self.num_envs), bool)
         masks.fill(True)
         if mask is not None:

@@ -7,8 +7,8 @@ import gymnasium as gym
 
 from desalloc_gym.model import Scenario
 
-# What a real controller knows too.
-KNOWN = ("task", "layout", "allocation", "action_masks", "episode_objective", "reached_horizon")
+# What a real controller knows too. Of the last, `Constrained` reads only what sensors would count.
+KNOWN = ("task", "layout", "allocation", "action_masks", "episode_objective", "reached_horizon", "_places")
 
 
 class Interfered(RuntimeError):

@@ -34,6 +34,7 @@ VARIANTS = {
     "Allocation-v0.windows-test": {"scenario": "windows.toml", "split": "test", "observe": "state"},
     "AllocationFamily-v0": {},
     "AllocationFamily-v0.large": {"family": "service", "split": "large", "actions": "shares", "record": False},
+    "BufferAllocReactive-v0.station-rewards": {"actions": "relative", "record": False},
     "LossNetwork-v0.move": {"actions": "move", "record": False},
     "OverflowNetwork-v0.shares": {"actions": "shares", "observe": "what-if", "horizon": 100},
 }

@@ -12,10 +12,12 @@ from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.envs.observations import observation_of, observation_space
 from desalloc_gym.envs.rewards import Account, pay_for, payment
 from desalloc_gym.envs.scales import Scales
+from desalloc_gym.envs.station_rewards import claims, first_shares, share_out_for
 from desalloc_gym.live.recording import Interval, Recorder
 from desalloc_gym.model import Allocation, Scenario, Span
+from desalloc_gym.model.reader.loading import task_name
 from desalloc_gym.sim import Record
-from desalloc_gym.util.tables import rows
+from desalloc_gym.util.tables import Floats, rows
 
 
 class Mirror(gym.Env[Any, Any]):
@@ -26,18 +28,19 @@ class Mirror(gym.Env[Any, Any]):
 
     def __init__(self, scenario: Scenario, actions: str = "allocation", observe: str = "traffic") -> None:
         layout = scenario.layout
-        self.scenario, self.allocation = scenario, layout.start
+        self.scenario, self.task, self.allocation = scenario, task_name(scenario), layout.start
         self._actions, self._scales = ActionReader(layout.space, actions), Scales.of(scenario)
         self.action_space, self.observation_space = self._actions.space, observation_space(layout, observe)
         self.layout = EnvLayout(scenario, actions, observe, lambda: self.allocation)
         self._payment, self._blank = payment(scenario, self._scales), Record.blank(layout, layout.start)
         self.account, self.clock = rows(Account, 1), 0.0  # the clock of the task's horizon
+        self._claims, self._shares = claims(scenario), first_shares(scenario)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
         self.allocation, self.account[0], self.clock = self.layout.start, 0, 0.0
-        self._recorder = Recorder(self.scenario.layout)
-        return self._observation(self._blank), self._info(self._blank)
+        self._recorder, self._shares = Recorder(self.scenario.layout), first_shares(self.scenario)
+        return self._observation(self._blank), self._info(self._blank, np.zeros(len(self._shares)))
 
     def action_masks(self) -> Any:
         return move_masks(self.layout.space, self.allocation[None])[0]
@@ -53,21 +56,17 @@ class Mirror(gym.Env[Any, Any]):
         clocks = {"time": record.end, "events": before + record.events, "departures": before + counts.departed}
         self.clock = clocks[horizon.unit]
         progress = self.clock / horizon.amount  # it goes on past 1, since a live system does not stop there
-        pay_for(
-            counts,
-            counts.amounts.sum() if self.coming.amount is None else self.coming.amount,
-            units,
-            moves,
-            min(progress, 1.0) if before < horizon.amount else progress,
-            self._payment,
-            self.account,
-        )
+        progress = min(progress, 1.0) if before < horizon.amount else progress
+        amount = counts.amounts.sum() if self.coming.amount is None else self.coming.amount
+        pay_for(counts, amount, units, moves, progress, self._payment, self.account)
+        books, rewards = (self._payment, self.account, self._claims, self._shares), np.zeros(len(units))
+        share_out_for(*books, counts.tallies, self.layout.weights, units, counts.time, progress, rewards)
         reward, objective, *_ = self.account.item()
         record = replace(record, counts=replace(counts, objective=objective))
         self.allocation, self.time = units, self.coming.time
         if self.scenario.interval.unit == "time":  # a trained policy goes by the length that it really had
             vars(self.layout)["_interval"] = Span("time", counts.time)
-        return self._observation(record), reward, False, False, self._info(record)
+        return self._observation(record), reward, False, False, self._info(record, rewards)
 
     def state(self) -> dict[str, Any]:
         """All that it carries from one interval to the next, as plain values."""
@@ -75,6 +74,7 @@ class Mirror(gym.Env[Any, Any]):
         return {
             "allocation": self.allocation.tolist(),
             "account": self.account.item(),
+            "shares": self._shares[["amount", "credit"]].tolist(),
             "clock": self.clock,
             "usable": recorder.usable.tolist(),
             "orders": recorder.orders,
@@ -86,13 +86,15 @@ class Mirror(gym.Env[Any, Any]):
         recorder = self._recorder
         self.allocation, recorder.usable = np.array(state["allocation"]), np.array(state["usable"])
         self.account[0], self.clock = tuple(state["account"]), state["clock"]
+        self._shares["units"] = self.allocation
+        self._shares["amount"], self._shares["credit"] = np.transpose(state.get("shares", [(0.0, 0.0)]))
         recorder.origins = dict(state.get("origins", ()))
         recorder.orders, recorder.fed = state["orders"], {source: (time, stop) for source, time, stop in state["fed"]}
 
     def _observation(self, record: Record) -> Any:
         return observation_of(record, self.layout.observe, self._scales, self.time)
 
-    def _info(self, record: Record) -> dict[str, Any]:
+    def _info(self, record: Record, rewards: Floats) -> dict[str, Any]:
         tallies, stations = record.counts.tallies, self.layout.stop_station
         waited, started = (np.bincount(stations, tallies[name]) for name in ("wait", "started"))
         info = {
@@ -102,6 +104,7 @@ class Mirror(gym.Env[Any, Any]):
             "time": self.time,
             **{name: getattr(record.counts, name) for name in ("arrivals", "losses", "departures")},
             "wait": waited / np.maximum(started, 1),
+            "station_rewards": rewards,
             "reason": "",
             **{name: getattr(record.counts, name) for name in ("abandoned", "late") if self.layout.timed},
             "record": record,

@@ -1,6 +1,7 @@
 """When the regime changes, and to what: a listed one, or one whose numbers are drawn afresh."""
 
 import bisect
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -84,6 +85,8 @@ class Phase(NamedTuple):
     regime: Regime
     end: float  # on the schedule's clock; infinite for the last
     position: int = 0  # of a regime that was chosen at random
+    offset: float = 0.0  # in a cycle: the place of time 0, and the number of the next phase
+    successor: int = 0
 
 
 def stream(*purpose: object) -> Random:
@@ -109,6 +112,10 @@ class Schedule:
         number = 0 if previous is None else previous.number + 1
         return Phase(number, self.regimes[number], self.moments[number] if number < len(self.moments) else math.inf)
 
+    def resumed(self, seed: int, phase: Phase, moment: float) -> Phase:
+        """The same phase with its end drawn from another seed, given that it has lasted until this moment."""
+        return phase
+
 
 @dataclass(frozen=True)
 class Cycle(Schedule):
@@ -127,19 +134,29 @@ class Cycle(Schedule):
         return (0.0, *self.moments)
 
     def phase(self, seed: int, previous: Phase | None = None) -> Phase:
-        offset = self.period * stream("offset", seed).random() if self.start is None else self.start % self.period
-        starts = self._starts
+        if previous:
+            number, offset = previous.successor, previous.offset
+        else:
+            offset = self.period * stream("offset", seed).random() if self.start is None else self.start % self.period
+            number = self._first_to_happen(seed, bisect.bisect(self._starts, offset) - 1, -1)
+        return self._phase(number, self._first_to_happen(seed, number + 1), offset)
 
-        def happens(number: int) -> bool:
-            chance = self.chances[number % len(starts)]
-            return chance == 1 or stream("chance", seed, number).random() < chance
+    def resumed(self, seed: int, phase: Phase, moment: float) -> Phase:
+        coming = next(n for n in itertools.count(phase.number + 1) if self._moment(n, phase.offset) > moment)
+        return self._phase(phase.number, self._first_to_happen(seed, coming), phase.offset)
 
-        def following(number: int, step: int = 1) -> int:
-            return number if happens(number) else following(number + step, step)
+    def _phase(self, number: int, successor: int, offset: float) -> Phase:
+        regime = self.regimes[number % len(self._starts)]
+        return Phase(number, regime, self._moment(successor, offset), offset=offset, successor=successor)
 
-        number = following(previous.number + 1) if previous else following(bisect.bisect(starts, offset) - 1, -1)
-        rounds, position = divmod(following(number + 1), len(starts))
-        return Phase(number, self.regimes[number % len(starts)], rounds * self.period + starts[position] - offset)
+    def _moment(self, number: int, offset: float) -> float:
+        rounds, position = divmod(number, len(self._starts))
+        return rounds * self.period + self._starts[position] - offset
+
+    def _first_to_happen(self, seed: int, number: int, step: int = 1) -> int:
+        chance = self.chances[number % len(self._starts)]
+        happens = chance == 1 or stream("chance", seed, number).random() < chance
+        return number if happens else self._first_to_happen(seed, number + step, step)
 
 
 @dataclass(frozen=True)
@@ -162,3 +179,6 @@ class Shifts(Schedule):
         position = int(rng.random() * (len(self.regimes) - (previous is not None)))
         position += previous is not None and position >= previous.position  # any but the last one
         return Phase(number, self.regimes[position], end, position)
+
+    def resumed(self, seed: int, phase: Phase, moment: float) -> Phase:
+        return phase._replace(end=moment - self.every * math.log(1 - stream("rest", seed).random()))

@@ -16,8 +16,11 @@ from desalloc_gym.sim.fast.selection import MOST_UNITS, new_departure_times, sha
 from desalloc_gym.sim.inputs import Inputs, bringing_durations, bringing_routes
 from desalloc_gym.sim.kernel import state as k
 from desalloc_gym.sim.kernel.tallies import PAUSE_EVENTS
+from desalloc_gym.sim.redraw import Origins
 from desalloc_gym.sim.rollouts import Phases
 from desalloc_gym.util import limits
+from desalloc_gym.util.copies import copied, twin
+from desalloc_gym.util.seeds import hashed_seed
 from desalloc_gym.util.tables import Floats, Integers, Rows, rows, uint64
 
 GRACE = 100  # intervals, in which an agent may yet undo a standstill
@@ -35,10 +38,20 @@ class TrueState(NamedTuple):
 
 
 class Batch:
-    """`tuned=False` keeps to the general event loop, to which the tests hold the faster paths."""
+    """`tuned=False` keeps to the general event loop, to which the tests hold the faster paths.
+
+    One copy that replays no log can be `forkable`.
+    """
 
     def __init__(
-        self, scenario: Scenario, copies: int, *, recording: bool = False, tuned: bool = True, threads: int = 1
+        self,
+        scenario: Scenario,
+        copies: int,
+        *,
+        recording: bool = False,
+        tuned: bool = True,
+        threads: int = 1,
+        forkable: bool = False,
     ) -> None:
         self.scenario, layout = scenario, scenario.layout
         state = new_state(layout, copies, logged=bringing_durations(scenario), routed=bringing_routes(scenario))
@@ -57,6 +70,7 @@ class Batch:
         self._seeds, self._from_the_first = [0] * copies, np.zeros(state.streams.shape[1], np.int64)
         self._phases = [scenario.schedule.phase(0)] * copies
         self._idle = [(-1.0, 0)] * copies  # the horizon's clock, and for how many intervals it has stood there
+        self._forkable, self._generation = forkable, 0  # how many forks lie between it and the episode's start
         for copy in range(copies):
             self.restart(copy, 0, layout.start.astype(np.float64))
 
@@ -66,10 +80,26 @@ class Batch:
         phase = self.scenario.schedule.phase(seed)
         now = self.scenario.window(seed).begins
         positions = self._inputs.positions(now) if now else self._from_the_first
-        restart(self.state, copy, uint64(seed % 2**64), *self._inputs.tables(phase.regime), units, now, positions)
+        tables = self._inputs.tables(phase.regime)
+        restart(self.state, copy, uint64(seed % 2**64), *tables, units, now, positions)
+        if self._forkable:
+            self._origins, self._generation = Origins(self.state, phase.number, tables), 0
         if self._shape != k.GENERAL:
             self.state.run["shape"][copy] = k.GENERAL if (units % 1).any() else self._shape
         self._enter(copy, phase)
+
+    def fork(self, seed: int) -> "Batch":
+        """The same state, with a future that is independent of all that led to it, also if a seed is used again."""
+        seed, schedule = hashed_seed(f"fork {seed} {self._generation}"), self.scenario.schedule
+        fork = twin(self, _seeds=[seed], _generation=self._generation + 1, _idle=self._idle.copy(), staffing=[[]])
+        fork.state = k.State._make([*map(copied, self.state[:-1]), self.state.data])
+        if self._recording:  # each interval begins it anew
+            fork.journal = k.Journal._make([np.zeros(table.shape, table.dtype) for table in self.journal])
+        fork.departure_times = [self.departure_times[0].another()]
+        fork._origins = self._origins.redraw(self.state, fork.state, seed)
+        fork._phases = self._phases.copy()
+        fork._await_end(0, schedule.resumed(seed, self._phases[0], self.clock(0, schedule.unit)))
+        return fork
 
     def run(self, copy: int, goals: dict[str, float]) -> tuple[float, float, str]:
         """Go on until a clock reaches its goal. Gives both sides of the objective, and why it stopped early."""
@@ -164,7 +194,10 @@ class Batch:
         run = self.state.run[copy]
         if status == k.CHANGE_DUE:
             self._enter(copy, phase := self.scenario.schedule.phase(self._seeds[copy], self._phases[copy]))
-            change_regime(self.state, copy, *self._inputs.tables(phase.regime))
+            tables = self._inputs.tables(phase.regime)
+            if self._forkable:
+                self._origins.change(self.state, phase.number, tables)
+            change_regime(self.state, copy, *tables)
         elif status == k.PAUSED:
             run["pause_events"] = run["events"] + PAUSE_EVENTS
             for queue in self._unlimited:
@@ -177,11 +210,14 @@ class Batch:
         return standstill(self.scenario.layout, self.state, copy)
 
     def _enter(self, copy: int, phase: Phase) -> None:
-        self._phases[copy], unit = phase, self.scenario.schedule.unit
         for station in self.scenario.layout.restaffed:
             set_servers(self.state, copy, station, servers := phase.regime.servers[station])
             if self.state.run["recording"][copy]:
                 self.staffing[copy].append((self.clock(copy, "time"), station, servers))
+        self._await_end(copy, phase)
+
+    def _await_end(self, copy: int, phase: Phase) -> None:
+        self._phases[copy], unit = phase, self.scenario.schedule.unit
         self.state.run[f"change_{unit}"][copy] = phase.end if unit == "time" else math.ceil(min(phase.end, k.NEVER))
 
     def _hopeless(self, copy: int) -> bool:

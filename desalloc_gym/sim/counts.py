@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from desalloc_gym.model import Layout
 from desalloc_gym.model.fingerprint import ReadOnlyArrays
 from desalloc_gym.model.layout import UNLIMITED
-from desalloc_gym.model.tallies import Tallies, Totals, ratio
+from desalloc_gym.model.tallies import Table, Tallies, Totals, ratio
 from desalloc_gym.sim.kernel.state import Tally
 from desalloc_gym.util.tables import Floats, Rows, rows
 
@@ -30,9 +30,7 @@ class Counts(ReadOnlyArrays):
     @cached_property
     def totals(self) -> Tallies:
         """As the figures are worked out from."""
-        counted = {name: self.tallies[name] for name in self.tallies.dtype.names if name in Totals.__annotations__}
-        table = rows(Totals, len(self.tallies), **counted)
-        return Tallies(self.layout, table, np.array(self.time), np.zeros(len(self.layout.space)))
+        return Tallies(self.layout, totals_of(self.tallies), np.array(self.time), np.zeros(len(self.layout.space)))
 
     @property
     def offered(self) -> int:
@@ -133,6 +131,12 @@ class Counts(ReadOnlyArrays):
 
     def _by_station(self, name: str) -> NDArray[np.float64]:
         return np.bincount(self.layout.stop_station, self.tallies[name]).astype(np.float64)
+
+
+def totals_of(tallies: Rows[Tally]) -> Table:
+    """Those of the `Totals` that the kernel counts, in a table of the same shape."""
+    counted = {name: tallies[name] for name in tallies.dtype.names if name in Totals.__annotations__}
+    return rows(Totals, tallies.shape, **counted)
 
 
 def keeps_growing(layout: Layout, growth: Floats, arrivals: Floats) -> NDArray[np.bool_]:

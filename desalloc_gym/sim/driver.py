@@ -33,6 +33,7 @@ from desalloc_gym.sim.kernel.state import (
     DistributionRow,
     Journal,
     State,
+    Stream,
 )
 from desalloc_gym.sim.kernel.streams import random_bits, skip
 from desalloc_gym.sim.kernel.tallies import close_interval, open_interval
@@ -110,6 +111,11 @@ def start_source(s: State, number: int) -> None:
         schedule_arrival(s, number)
 
 
+@inlined
+def stream_key(seed: uint64, stream: Stream) -> uint64:
+    return random_bits(random_bits(seed, 0) ^ stream.name, 0)
+
+
 @entry
 def restart(
     batch: State,
@@ -125,7 +131,7 @@ def restart(
     s = copy_at(batch, i)
     empty(s, now)
     for number in range(len(s.streams)):
-        s.streams[number].key = random_bits(random_bits(seed, 0) ^ s.streams[number].name, 0)
+        s.streams[number].key = stream_key(seed, s.streams[number])
         s.distributions[number] = distributions[number]
         skip(s.streams[number], positions[number])
     for number in range(len(odds)):

@@ -25,9 +25,18 @@ from desalloc_gym.sim.kernel.state import (
     WAITING,
     Journal,
     State,
+    Tally,
 )
 from desalloc_gym.sim.kernel.streams import exponential, random_bits, uniform
-from desalloc_gym.sim.kernel.tallies import amount_at, close_interval, count_present, offered_at, open_interval, ratio
+from desalloc_gym.sim.kernel.tallies import (
+    amount_at,
+    amount_of,
+    close_interval,
+    count_present,
+    offered_at,
+    open_interval,
+    ratio,
+)
 from desalloc_gym.sim.playback import (
     fitted,
     follow_staffing,

@@ -17,6 +17,7 @@ from desalloc_gym.sim.kernel.event_queue import clear_timer, free_job, new_job, 
 from desalloc_gym.sim.kernel.state import BLOCKED, NONE, SERVING, State
 from desalloc_gym.sim.kernel.streams import skip
 from desalloc_gym.sim.kernel.waiting import line_up
+from desalloc_gym.util.copies import copied
 from desalloc_gym.util.tables import Floats, Row, Rows, int32, int64, rows, uint32, uint64
 
 CELLS_PER_JOB = 3
@@ -100,6 +101,11 @@ class DepartureTimes(NamedTuple):
         lists = rows(Passage, (len(order) + 1, passing + 1)), np.zeros(CELLS_PER_JOB * passing + 1, uint32)
         places = rows(Place, len(order), station=order)
         return cls(places, none, np.zeros(batch), leaves, np.zeros((2, batch)), none, (0, 0), *lists)
+
+    def another(self) -> "DepartureTimes":
+        """Working space for the same network. Only `places` outlasts a call."""
+        arrays = (np.zeros(each.shape, each.dtype) if isinstance(each, np.ndarray) else each for each in self[1:])
+        return DepartureTimes._make([copied(self.places), *arrays]) if len(self.places) else self
 
 
 @inlined

@@ -46,7 +46,7 @@ def _chain(distributions: Sequence[type[ScaledDistribution]]) -> Callable[[int, 
     return inlined(lambda position, u, v, form: rest(position - 1, u, v, form) if position else first(u, v, form))
 
 
-_unit = _chain(SCALED_DISTRIBUTIONS)
+scaled_unit = _chain(SCALED_DISTRIBUTIONS)
 
 
 @inlined
@@ -174,8 +174,8 @@ def _sample(stream: Stream, distribution: DistributionRow, key: uint64, data: Fl
     if distribution.kind == NORMAL:
         return _truncated_normal(key, data[distribution.first :])
     if distribution.kind == MODULATED:
-        return _modulated_gap(stream, key, distribution.count, data[distribution.first :])
-    return float(distribution.mean * _unit(distribution.kind - SCALED, u, uniform(key, 1), distribution.form))
+        return modulated_gap(stream, key, distribution.count, data[distribution.first :], math.inf)
+    return float(distribution.mean * scaled_unit(distribution.kind - SCALED, u, uniform(key, 1), distribution.form))
 
 
 @inlined
@@ -197,8 +197,11 @@ def _truncated_normal(key: uint64, numbers: Floats) -> float:
 
 
 @inlined
-def _modulated_gap(stream: Stream, key: uint64, phases: int, rates: Floats) -> float:
-    """`rates` has a cumulative row per phase, with arrivals on the diagonal, and then the stationary distribution."""
+def modulated_gap(stream: Stream, key: uint64, phases: int, rates: Floats, until: float) -> float:
+    """Take the stream to its phase at the next arrival, or `until` into the gap if that is sooner.
+
+    `rates` has a cumulative row per phase, with arrivals on the diagonal, and then the stationary distribution.
+    """
     gap, k = 0.0, 0
     while True:
         row = (phases if stream.phase == NONE else stream.phase) * phases
@@ -208,7 +211,7 @@ def _modulated_gap(stream: Stream, key: uint64, phases: int, rates: Floats) -> f
             outcome += 1
         if stream.phase != NONE:
             gap += exponential(key, k + 1) / total
-        if outcome == stream.phase:
+        if outcome == stream.phase or gap > until:
             return gap
         stream.phase = outcome
         k += 2

@@ -1,7 +1,8 @@
 """Counting what happens in an interval, and valuing it."""
 
 from desalloc_gym.jit.decorators import inlined
-from desalloc_gym.sim.kernel.state import BLOCKED, SERVERS, SERVING, Job, State, StationRow
+from desalloc_gym.model.layout import Weights
+from desalloc_gym.sim.kernel.state import BLOCKED, SERVERS, SERVING, Job, State, StationRow, Tally
 
 PAUSE_EVENTS = 2**19  # a few hundredths of a second, after which Python can notice Ctrl-C or a deadlock
 
@@ -92,22 +93,27 @@ def amount_at(s: State, station: StationRow, elapsed: float) -> float:
     """One station's part of the objective's numerator."""
     amount, arrivals, queue = 0.0, 0, -1
     for number in range(station.first_stop, station.end_stop):
-        weights, tally = s.weights[number], s.tallies[number]
-        arrivals += tally.arrivals
-        amount += (
-            weights.entered * (tally.arrivals - tally.losses)
-            + weights.exits * tally.exits
-            + weights.losses * tally.losses
-            + weights.waiting_time * tally.waiting_time
-            + weights.serving_time * tally.serving_time
-            + weights.blocked_time * tally.blocked_time
-            + (weights.offered * tally.offered + weights.abandoned * tally.abandoned + weights.late * tally.late)
-            + (weights.repeats * tally.repeats + weights.extra_servers * tally.extra_servers)
-        )
+        arrivals += s.tallies[number].arrivals
+        amount += amount_of(s.tallies[number], s.weights[number])
         if s.stops[number].queue > queue:  # queues are numbered in the order of their first stops
             queue = s.stops[number].queue
             amount += s.run.spend_weight * s.queues[queue].spend * elapsed
     return station.weight * ratio(amount, arrivals) * elapsed if s.run.per_station else amount
+
+
+@inlined
+def amount_of(tally: Tally, weights: Weights) -> float:
+    """What the objective makes of one stop's tallies."""
+    return (
+        weights.entered * (tally.arrivals - tally.losses)
+        + weights.exits * tally.exits
+        + weights.losses * tally.losses
+        + weights.waiting_time * tally.waiting_time
+        + weights.serving_time * tally.serving_time
+        + weights.blocked_time * tally.blocked_time
+        + (weights.offered * tally.offered + weights.abandoned * tally.abandoned + weights.late * tally.late)
+        + (weights.repeats * tally.repeats + weights.extra_servers * tally.extra_servers)
+    )
 
 
 @inlined
