@@ -28,6 +28,7 @@ def command(
     observe: Annotated[str | None, typer.Option(help=f"One of {', '.join(KINDS)}; by default the agent's.")] = None,
     name: Annotated[str | None, typer.Option(help="The data set's id; by default desalloc/TASK/AGENT-v0.")] = None,
     folder: Annotated[Path | None, typer.Option("--out", help="The folder of data sets; by default Minari's.")] = None,
+    reference: Annotated[bool, typer.Option(help="Run the baselines too, for Minari's normalised score.")] = True,
     as_json: AsJson = False,
 ) -> None:
     """Write an agent's episodes as a Minari data set, for offline learning.
@@ -44,10 +45,17 @@ def command(
         os.environ["MINARI_DATASETS_PATH"] = str(folder.absolute())
     options = {option: value for option, value in (("actions", actions), ("observe", observe)) if value is not None}
     with spec.opened({}) as given, progress() as bar:
-        line = bar.add_task("Collecting episodes", total=episodes)
+        line = bar.add_task("Collecting episodes", total=episodes * (1 + reference))
         factory, seeds = factories(given, scenario)[0], range(seed, seed + episodes)
         dataset = collect(
-            factory, scenario, name, seeds, label=agent, env_options=options, done=lambda: bar.advance(line)
+            factory,
+            scenario,
+            name,
+            seeds,
+            label=agent,
+            env_options=options,
+            scored=reference,
+            done=lambda: bar.advance(line),
         )
     path, steps = Path(dataset.spec.data_path).parent, int(dataset.total_steps)
     if as_json:

@@ -87,16 +87,21 @@ def evaluate(
     if reference is None:
         return Evaluation(None, None, float(own.mean()), "", "no reference was asked for", tuple(episodes), informed)
     name = reference_of(scenario) if reference == "auto" else reference
-    if not all(map(known, searched_by(name, scenario))):
-        logging.getLogger(__name__).warning(
-            f"Searching for the allocations of {name} on {scenario.name}. That can take minutes, and is done once. "
-            "To skip it, and get the objective without a score, pass reference=None."
-        )
+    announce_search(name, scenario, "pass reference=None")
     zero, one = (np.array([_baseline(each, scenario, seed).objective for seed in chosen]) for each in ("static", name))
     headroom = name == reference_of(scenario) and is_shipped(scenario)
     sign = scenario.layout.objective.sign
     result = score(own.reshape(-1, len(zero)), zero, one, sign, name, headroom, in_a_row(scenario))
     return Evaluation(result.value, result.interval, float(own.mean()), name, result.reason, tuple(episodes), informed)
+
+
+def announce_search(reference: str, scenario: Scenario, skipping: str) -> None:
+    """Say so if the reference's allocations have yet to be found, and how to do without."""
+    if not all(map(known, searched_by(reference, scenario))):
+        logging.getLogger(__name__).warning(
+            f"Searching for the allocations of {reference} on {scenario.name}. That can take minutes, and is done "
+            f"once. To skip it, and go without a score, {skipping}."
+        )
 
 
 def on_split(scenario: Scenario, split: str | None, default: str = "test") -> Scenario:
