@@ -30,7 +30,7 @@ _PUBLIC = {  # by module
     "envs.generators.families": ["sample_task"],
     "envs.generators.topologies": ["large_scenario", "random_scenario"],
     "envs.interface": ["layout"],
-    "envs.make": ["make_env", "make_sb3_env"],
+    "envs.make": ["make_env", "make_sb3_env", "parallel_env"],
     "live.session": ["Live"],
     "logs": ["LogError", "LogOptions", "read_log"],
     "model": ["Scenario", "ScenarioError", "load_scenario", "parse_scenario"],
@@ -67,7 +67,7 @@ if TYPE_CHECKING:  # the same names, for type checkers and editors
         random_scenario as random_scenario,
     )
     from desalloc_gym.envs.interface import layout as layout
-    from desalloc_gym.envs.make import make_env as make_env, make_sb3_env as make_sb3_env
+    from desalloc_gym.envs.make import make_env as make_env, make_sb3_env as make_sb3_env, parallel_env as parallel_env
     from desalloc_gym.live.session import Live as Live
     from desalloc_gym.logs import LogError as LogError, LogOptions as LogOptions, read_log as read_log
     from desalloc_gym.model import (

@@ -10,6 +10,7 @@ from desalloc_gym.registry import ANY_NETWORK, ANY_TASK, OPTIONS, task_file
 from desalloc_gym.util.errors import require
 
 if TYPE_CHECKING:
+    from desalloc_gym.envs.multi_agent import AllocationParallelEnv
     from desalloc_gym.envs.sb3 import Sb3VectorEnv
 
 
@@ -52,6 +53,19 @@ def make_sb3_env(
     if seed is not None:
         env.seed(seed)
     return env
+
+
+def parallel_env(task: Task, **options: Any) -> "AllocationParallelEnv":
+    """A parallel environment of PettingZoo, with an agent for each entry. It needs the extra `pettingzoo`.
+
+    Args:
+        task: An id, the path of a scenario file or a loaded scenario.
+        **options: Those of the environment, with `record=False` by default. `actions` may be any form but `"move"`.
+    """
+    require("pettingzoo", ["pettingzoo"], "a parallel environment needs PettingZoo")
+    from desalloc_gym.envs.multi_agent import AllocationParallelEnv
+
+    return AllocationParallelEnv(make_env(task, **{"record": False} | options))
 
 
 def require_rl() -> None:

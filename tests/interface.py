@@ -22,6 +22,7 @@ NOT_BUILT_BY_USERS = ("Answer", "Record", "Scenario")
 
 def facts():
     found = [*_parameters("gym.make", AllocationEnv, 0), *_parameters("gym.make_vec", AllocationVectorEnv, 0)]
+    found += [*_parameters("env.fork", AllocationEnv.fork), f"env.{AllocationEnv.task.fget.__name__}"]
     for name in dg.__all__:
         found += _public(name, getattr(dg, name))
     for name, kind in typing.get_type_hints(Options).items():  # the question, which both take as `**options`

@@ -97,6 +97,8 @@ def test_no_seed_that_an_agent_is_given_shows_the_future(shop):
     [
         (lambda env: env.unwrapped.scenario, True),
         (lambda env: env.get_wrapper_attr("coming_regime")(), True),
+        (lambda env: env.unwrapped.fork, True),
+        (lambda env: dg.wrappers.Constrained(env, "loss<=1%"), False),
         (lambda env: copy.deepcopy(env).reset(), True),
         (lambda env: (dg.layout(env), env.unwrapped.allocation, env.spec, env.has_wrapper_attr("nothing")), False),
         (lambda env: dg.make_agent("twa-descent", env), False),
