@@ -141,7 +141,10 @@ def _feasible_step(region: Region, point: Floats, gradient: Floats, length: floa
 
     A longer one could leap over a maximum to zero capacity, where the gradient vanishes.
     """
-    step = np.empty(len(point))
+    step, lowest, highest = np.empty(len(point)), np.empty(len(point)), np.empty(len(point))
+    for entry in range(len(point)):
+        below, above = point[entry] - region.low[entry], region.high[entry] - point[entry]
+        lowest[entry], highest[entry] = -min(below, 0.3 * below + slack), min(above, 0.3 * above + slack)
     least = most = 0.0  # brackets the price of the budget
     if region.budget >= 0:
         for slope in gradient:
@@ -149,9 +152,7 @@ def _feasible_step(region: Region, point: Floats, gradient: Floats, length: floa
     for _ in range(60 if region.budget >= 0 else 1):
         price, total = (least + most) / 2.0, 0.0
         for entry in range(len(point)):
-            below, above = point[entry] - region.low[entry], region.high[entry] - point[entry]
-            down, up = min(below, 0.3 * below + slack), min(above, 0.3 * above + slack)
-            step[entry] = min(max(length * (gradient[entry] - price), -down), up)
+            step[entry] = min(max(length * (gradient[entry] - price), lowest[entry]), highest[entry])
             total += step[entry]
         if abs(total) < 1e-10:
             break
