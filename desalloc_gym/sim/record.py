@@ -220,7 +220,7 @@ def _cut(
 def open_record(layout: Layout, state: State, journal: Journal, copy: int) -> Opening:
     """Clear one copy's journal but for the services and the waits under way, and return its contents."""
     jobs = state.jobs[copy]
-    by_serial = (jobs["order"] & (2**k.SERIAL_BITS - 1)).argsort(kind="stable")
+    by_serial = (jobs["order"] & (2**k.SERIAL_BITS - 1)).argsort()  # only free places tie
     contents = _OPEN.call(
         state.run, state.stations, state.stops, jobs, journal.services, journal.waits, copy, by_serial
     )
