@@ -82,7 +82,7 @@ class Search:
                 self.proved, self.method = self.proved and curves.complete, "a curve for each station"
                 return starts[0]
         if not self.evaluator.noisy and (found := self._enumerated(space, starts[0], allowance)) is not None:
-            self.method = "every allocation" if self.proved else self.method
+            self.method = "every allocation" if self.proved or not self.evaluator.exact else self.method
             return found
         self.proved, self.method = False, "local search"
         return self._local_search(space, starts, allowance)
