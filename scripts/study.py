@@ -22,6 +22,7 @@ class Study(StrEnum):
     WHAT_IF = "what-if"
     COVERAGE = "coverage"
     POWER = "power"
+    RANKING = "ranking"
     ADVISE = "advise"
     OPTIMIZE = "optimize"
 
@@ -37,6 +38,8 @@ def command(
     folder: Annotated[Path | None, typer.Option(help="For those two: keep each case's files and truth here.")] = None,
     short: Annotated[bool, typer.Option("--short", help="For advise: logs of under 2,000 jobs.")] = False,
     further: Annotated[bool, typer.Option("--further", help="For advise: ask of growth, prices and shifts.")] = False,
+    validation: Annotated[Path, typer.Option(help="For ranking: the results on validation.")] = Path("validation"),
+    test: Annotated[Path, typer.Option(help="For ranking: the results on test.")] = Path("results"),
     as_json: AsJson = False,
 ) -> None:
     """Rerun a measurement behind the manual's findings.
@@ -47,13 +50,15 @@ def command(
     agent needs to pass each rival, and what-if trains PPO without the what-if estimates. On made-up windows, coverage
     counts how often the intervals hold the truth, and power how often two agents are told apart. advise and optimize
     judge those commands' answers to random questions against an independent truth, and list the seeds that fail.
+    ranking compares two leaderboards on logs: how well validation foretells test, and how wide the interval on the lead
+    is over all their tasks and over those of --task, by default the first four of the real suite.
 
     Example: desalloc study ablation --task BufferAllocCostly-v0
     """
     if study in (Study.ADVISE, Study.OPTIMIZE):
         return _judge(study, range(first_seed, first_seed + cases), folder, short, further, as_json)
 
-    from desalloc_gym.research.studies import ablation, coverage, generalisation, learning, tuning
+    from desalloc_gym.research.studies import ablation, coverage, generalisation, learning, ranking, tuning
 
     both = task or [*suite("headline"), *suite("challenge")]
     pending = {  # generators, so only one runs
@@ -66,6 +71,7 @@ def command(
         Study.WHAT_IF: learning.what_if(both, seeds),
         Study.COVERAGE: coverage.coverage(),
         Study.POWER: coverage.power(),
+        Study.RANKING: ranking.ranking(validation, test, task or ranking.FIRST_FOUR),
     }[study]
     with progress() as bar:
         rows = list(bar.track(pending, description="Rows"))

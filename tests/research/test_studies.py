@@ -1,11 +1,14 @@
 import json
 from types import SimpleNamespace
 
+import dated_logs
+import numpy as np
+import pandas as pd
 import pytest
 
 import desalloc_gym as dg
 from desalloc_gym.agents.learned.loading import PpoWhatIf
-from desalloc_gym.research.studies import ablation, learning, tuning
+from desalloc_gym.research.studies import ablation, learning, ranking, tuning
 from desalloc_gym.training.run import Run
 from desalloc_gym.training.settings import load_settings
 
@@ -55,3 +58,35 @@ def test_an_ablation_leaves_out_an_ingredient_that_the_task_cannot_use():
     (row,) = ablation.ablation([SHORT], 3)
     assert row["no anticipation"] is None
     assert row["no pooling"] != row["whole"] == pytest.approx(dg.evaluate("adaptive", SHORT, seeds=range(3)).score)
+
+
+def results(folder, split, tasks, scores):
+    """A folder in which each agent has about this score in each of 40 windows, with independent noise."""
+    rng, rows = np.random.default_rng(len(split)), []
+    for task in tasks:
+        for agent, score in (scores | {"static": 0, "hindsight": 1}).items():
+            objectives = 2 - score + rng.normal(0, 0.01, 40) * (agent in scores)
+            rows += [(task, agent, 0, *each, agent == "hindsight", split) for each in enumerate(objectives)]
+    (folder := folder / split).mkdir()
+    columns = ["task", "agent", "run", "seed", "objective", "informed", "split"]
+    pd.DataFrame(rows, columns=columns).to_csv(folder / "episodes.csv", index=False)
+    return folder
+
+
+def test_more_tasks_narrow_the_lead_and_a_swapped_pair_lowers_the_rank_correlation(tmp_path, desalloc):
+    ends = [dated_logs.WINDOWS.replace("03-19", f"03-{day}") for day in range(12, 20)]  # so none share their windows
+    tasks = [str(dated_logs.write(tmp_path / str(i), windows=windows)) for i, windows in enumerate(ends)]
+    early = results(tmp_path, "validation", tasks, {"a": 0.7, "b": 0.8, "c": 0.5, "d": 0.1})
+    late = results(tmp_path, "test", tasks, {"a": 0.8, "b": 0.7, "c": 0.5, "d": 0.1})
+    words = ["--validation", early, "--test", late, "--task", tasks[0], "--json"]
+    status, printed, error = desalloc("study", "ranking", *words)
+    assert not status, error
+    whole, *single = json.loads(printed)["rows"]
+    assert (whole["agents"], whole["best on validation"], whole["best on test"]) == (4, "b", "a")
+    assert whole["Kendall's tau"] == pytest.approx((5 - 1) / 6)
+    assert whole["a less b"] == pytest.approx(0.1, abs=0.003)  # four standard errors
+    assert 0.2 < whole["width"] / np.mean([row["width"] for row in single]) < 0.5  # about one over the root of 8
+    with pytest.raises(ValueError, match="not of a log's validation stretch"):
+        list(ranking.ranking(late, early, tasks))
+    with pytest.raises(ValueError, match="lacks RealWeb-v0"):
+        list(ranking.ranking(early, late))
