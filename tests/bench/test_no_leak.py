@@ -3,6 +3,8 @@
 import ast
 import json
 import shlex
+import tomllib
+from dataclasses import replace
 from unittest import mock
 
 import dated_logs
@@ -16,8 +18,13 @@ import manual
 from desalloc_gym.bench import tuning
 from desalloc_gym.bench.lockstep import Lockstep
 from desalloc_gym.envs.scales import Scales
+from desalloc_gym.logs.public.fetching import public_log
+from desalloc_gym.model.reader import traces
+from desalloc_gym.model.windows import SPLITS
+from desalloc_gym.references import log_timetable
 from desalloc_gym.references.log_timetable import search_timetables
-from support import ROOT
+from desalloc_gym.registry import PUBLIC_LOGS, TASKS, suite
+from support import ROOT, needs_real_logs
 
 
 def changed(begins, ends):
@@ -47,20 +54,48 @@ def observations(task):
     return [env.step(task.layout.start)[0].tolist() for _ in range(3)]
 
 
+LEARNED = {
+    "start": lambda task: dg.best_static(task).allocation.tolist(),
+    "timetable": lambda task: [table.tolist() for table in search_timetables(task).values()],
+    "tuning": seen_in_tuning,
+    "scales": lambda task: (repr(Scales.of(task.with_options(split="test"))), observations(task)),
+}
+
+
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize(
-    "learn",
-    [
-        lambda task: dg.best_static(task).allocation.tolist(),
-        lambda task: [table.tolist() for table in search_timetables(task).values()],
-        seen_in_tuning,
-        lambda task: (repr(Scales.of(task.with_options(split="test"))), observations(task)),
-    ],
-    ids=["start", "timetable", "tuning", "scales"],
-)
+@pytest.mark.parametrize("learn", LEARNED.values(), ids=LEARNED)
 def test_what_is_learned_depends_on_the_training_stretch_and_not_on_the_test_stretch(tmp_path, shape, learn):
     plain, other_test, other_training = map(learn, tasks(tmp_path, shape))
     assert plain == other_test != other_training
+
+
+def around_the_test(task, log, busier):
+    """A real task, cut down to three stretches of 12 intervals that meet where its test stretch begins.
+
+    In the stretch numbered `busier`, each job of the log comes four times.
+    """
+    whole, tables = dg.load_scenario(task), tomllib.loads(TASKS[task].read_text())
+    length = 12 * whole.interval.amount
+    ends = whole.windows.test[0] + length * np.arange(-2, 2)
+    stretch = np.searchsorted(ends, log.arrival) - 1
+    rows = np.repeat(np.arange(len(log)), np.isin(stretch, range(3)) * np.where(stretch == busier, 4, 1))
+    cut = replace(log, **{name: getattr(log, name)[rows] for name in ("arrival", "station", "duration", "rejected")})
+    tables["windows"] = {"length": length} | {split: ends[i : i + 2].tolist() for i, split in enumerate(SPLITS)}
+    with mock.patch.object(traces, "public_log", lambda name: cut):
+        return dg.parse_scenario(tables)
+
+
+@needs_real_logs
+@pytest.mark.parametrize("task", suite("real")[4:])  # the first four have the shapes above
+def test_what_is_learned_on_a_real_task_does_not_depend_on_its_test_stretch(task, monkeypatch):
+    monkeypatch.setattr(log_timetable, "CYCLES", {"day": 86_400.0})  # these two only save time
+    monkeypatch.setattr(log_timetable, "SWEEPS", 1)
+    log = public_log(PUBLIC_LOGS[task])
+    plain, other_test, other_training = (around_the_test(task, log, busier) for busier in (None, 2, 0))
+    assert plain.fingerprint != other_test.fingerprint
+    for name, learn in LEARNED.items():
+        assert learn(plain) == learn(other_test), name
+    assert LEARNED["scales"](plain) != LEARNED["scales"](other_training)
 
 
 def test_the_change_of_the_test_stretch_shows_in_a_score(tmp_path):

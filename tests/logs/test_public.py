@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from hypothesis import given, settings, strategies as st
+from hypothesis.extra.numpy import arrays
+from scipy import io, stats
 
 import desalloc_gym as dg
 from desalloc_gym.logs.public import preparation
 from desalloc_gym.logs.public.catalogue import DATA_SETS
-from desalloc_gym.registry import suite
+from desalloc_gym.registry import PUBLIC_LOGS
 from support import REAL_LOGS, needs_real_logs
 
 DAY = 86_400
@@ -60,8 +62,50 @@ def test_the_ten_teams_are_the_busiest_of_the_training_stretch(tmp_path):
     assert (sorted(set(jobs.station)), len(jobs.arrival)) == ([f"vc-{team:02}" for team in range(1, 11)], 65)
 
 
+@settings(max_examples=25)
+@given(arrays(int, (6, 3), elements=st.integers(0, 30)), st.integers(1, 7))
+def test_every_kth_job_of_a_station_is_kept_in_its_own_bin_whatever_comes_later(counts, one_in):
+    table = pd.DataFrame(counts, pd.date_range("2020-01-01", periods=6, freq="1h"), ["a", "b", "c"])
+    jobs, first = (preparation.of_counts(rows, "1h", "2020-01-01", one_in) for rows in (table, table[:4]))
+    for station in table:
+        hours = [hour for hour, count in enumerate(table[station]) for _ in range(count)]
+        assert (jobs.arrival[jobs.station == station] // 3600).tolist() == hours[one_in - 1 :: one_in]
+    assert jobs.arrival[jobs.arrival < 4 * 3600].tolist() == first.arrival.tolist()
+
+
+def test_a_blank_is_a_closed_checkpoint(tmp_path):
+    head = "Date,Hour,LAX Suites,LAX TBIT Main Checkpoint,LAX Terminal 1.5 \N{EN DASH} Passenger,LAX Terminal 4 - FIS\n"
+    jobs = prepared("airport", tmp_path, head + "2019-07-01,00:00:00,99,60,99,\n2019-07-01,03:00:00,,20,,25.0")
+    assert (jobs.arrival // 3600).tolist() == [0, 0, 3, 3]
+    assert list(jobs.station) == ["TBIT", "TBIT", "TBIT", "T4-FIS"]
+
+
+def test_an_hour_of_the_api_counts_once_where_the_clocks_change(tmp_path):
+    rows = [f'"2017-11-01T0{hour}:00:00Z",{rate},0' for hour, rate in [(0, 5), (0, 15), (2, 5)]]
+    jobs = prepared("api", tmp_path, "\n".join(["TimeStamp,Value,Label", *rows]))
+    assert np.bincount((jobs.arrival // 3600).astype(int)).tolist() == [36, 36, 18]
+
+
+def test_an_order_takes_time_for_each_product_that_was_sold(monkeypatch):
+    noon = pd.Timestamp("2010-12-01 12:00").timestamp()
+    lines = [("2", "x", 1, noon, 1), ("2", "x", 1, noon, 1), ("2", "y", 9, noon + 60, 1), ("1", "x", 1, noon + 600, 1)]
+    lines += [("C3", "x", -1, noon, 1), ("4", "x", 5, noon, 0)]
+    names = ["InvoiceNo", "StockCode", "Quantity", "InvoiceDate", "UnitPrice"]
+    monkeypatch.setattr(preparation, "read_r", lambda _: pd.DataFrame(lines, columns=names))
+    jobs = preparation.orders("lines")
+    assert ((jobs.arrival // 60).tolist(), list(jobs.duration)) == ([720, 730], [160, 140])
+
+
+def test_a_taxi_is_wanted_in_the_zone_of_the_first_axis_from_a_tuesday(tmp_path):
+    trips = np.zeros((3, 3, 4), np.uint16)
+    trips[2, 0, 1] = trips[2, 1, 1] = 10
+    io.savemat(tmp_path / "tensor.mat", {"tensor": trips})
+    jobs = preparation.taxis(tmp_path / "tensor.mat")
+    assert (list(jobs.station), (jobs.arrival // 3600).tolist(), jobs.origin.day_name()) == (["z2"], [1], "Tuesday")
+
+
 @needs_real_logs
-@pytest.mark.parametrize("task", suite("real"))
+@pytest.mark.parametrize("task", PUBLIC_LOGS)
 def test_a_real_task_starts_from_the_best_fixed_allocation_of_its_training_stretch(task):
     scenario = dg.load_scenario(task)
     best = dg.best_static(task)
@@ -69,7 +113,7 @@ def test_a_real_task_starts_from_the_best_fixed_allocation_of_its_training_stret
         assert dg.simulate(task).objective == pytest.approx(best.objective, rel=1e-3)
     else:
         assert best.allocation.tolist() == scenario.layout.start.tolist()
-    assert 8 <= scenario.for_evaluation().windows.count(scenario.horizon.amount) <= 20
+    assert 8 <= scenario.for_evaluation().windows.count(scenario.horizon.amount) <= 50
 
 
 @needs_real_logs

@@ -12,6 +12,7 @@ import desalloc_gym as dg
 from desalloc_gym.bench.episode import run_episode
 from desalloc_gym.bench.evaluation import seeds_for
 from desalloc_gym.model import Span
+from desalloc_gym.model.windows import SPLITS
 from desalloc_gym.references import store
 from desalloc_gym.references.dynamic_programme import optimal_policy
 from desalloc_gym.references.hindsight import key, search_plan
@@ -120,9 +121,10 @@ def test_a_plan_does_in_the_environment_what_its_search_expected(seed):
 
 @pytest.mark.parametrize("task", [marked(task) for task, name in REFERENCES.items() if name == "hindsight"])
 def test_hindsight_is_shipped_for_every_evaluation_seed_and_beats_ppo(task):
-    scenario = dg.load_scenario(task).for_evaluation()
-    seeds = seeds_for(scenario, [], 20) if scenario.windows else SEEDS
-    assert {key(scenario, seed) for seed in seeds} <= store._shipped_plans().keys()
-    result = dg.evaluate("ppo", task, seeds=2, agent_options={"run": 0})
+    scenario = dg.load_scenario(task)
+    for each in [scenario.with_options(split=split) for split in SPLITS[1:]] if scenario.windows else [scenario]:
+        seeds = seeds_for(each, [], 100) if scenario.windows else SEEDS
+        assert {key(each, seed) for seed in seeds} <= store._shipped_plans().keys()
+    result = dg.evaluate("ppo", task, seeds=2, split=scenario.windows and "validation", agent_options={"run": 0})
     assert result.reference == "hindsight"
     assert (-1 if scenario.windows else 0) < result.score < 1

@@ -10,7 +10,7 @@ from desalloc_gym.agents.learned import storage
 from desalloc_gym.agents.learned.features import EntryRows
 from desalloc_gym.agents.learned.loading import WEIGHTS, Ppo, PpoWhatIf
 from desalloc_gym.bench.episode import run_episode
-from desalloc_gym.registry import suite
+from desalloc_gym.registry import PUBLIC_LOGS, suite
 from desalloc_gym.training.settings import load_settings
 from support import marked
 
@@ -129,4 +129,4 @@ def test_the_two_ppo_agents_have_the_same_settings_except_in_the_city():
 
 def test_ppo_is_shipped_for_every_task_whose_traffic_shifts():
     assert PpoWhatIf.tasks() == [*suite("headline"), *suite("challenge")]
-    assert Ppo.tasks() == [*PpoWhatIf.tasks(), *suite("sequential"), *suite("real")]
+    assert Ppo.tasks() == [*PpoWhatIf.tasks(), *suite("sequential"), *PUBLIC_LOGS]
