@@ -73,7 +73,7 @@ def command(
             progress=lambda what, done, total: bar.update(line, description=what, completed=done, total=total),
         )
     if as_json:
-        sys.stdout.write(reports["leaderboard.json"])
+        sys.stdout.write(str(reports["leaderboard.json"]))
     else:
         show(documents.summary(leaderboard, full=full))
     counts = f"Ran {leaderboard.ran:,} episodes and reused {leaderboard.reused:,}."

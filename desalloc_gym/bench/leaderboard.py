@@ -12,7 +12,7 @@ from typing import Any
 
 from desalloc_gym.agents.tuned import best_settings
 from desalloc_gym.bench.evaluation import is_shipped, on_split, reference_of, searched_by, seeds_for, usual_seeds
-from desalloc_gym.bench.kinds import Contest, contests
+from desalloc_gym.bench.leaders import Contest, contests
 from desalloc_gym.bench.ranking import Finished, TaskRanking, rank_task
 from desalloc_gym.bench.runner.agent_specs import AgentSpec, BadAgent, parse_agent
 from desalloc_gym.bench.runner.cluster import connected, on_cluster

@@ -106,8 +106,9 @@ def rank_task(task: str, scenario: Scenario, agents: dict[str, Finished | Failur
         value, interval, reason = _score(done, agent, scenario)
         rows.append(Row(task, agent, reference, "ok", reason, rank, tied, value, interval, **_figures(done[agent])))
     for agent in unranked:
+        tied = [other for other in order if not told_apart(done[agent].objectives, done[other].objectives, *kind)]
         value, interval, reason = _score(done, agent, scenario)
-        rows.append(Row(task, agent, reference, "ok", reason, None, [], value, interval, **_figures(done[agent])))
+        rows.append(Row(task, agent, reference, "ok", reason, None, tied, value, interval, **_figures(done[agent])))
     ceilings = [agent for agent in done if agent in (*CEILINGS.values(), reference) and agent != "best-static"]
     for place, row in enumerate(rows):
         if row.origin == "submitted":

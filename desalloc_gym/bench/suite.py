@@ -27,7 +27,7 @@ BEST_OF = {"best rule": RULES, "best published": PUBLISHED}  # stand in each fam
 @dataclass(frozen=True)
 class Overall:
     agent: str
-    rank: int
+    rank: int | None  # an informed agent has none
     iqm: float
     iqm_interval: Interval | None
     beats_next: float | None  # the probability, on these tasks
@@ -47,6 +47,7 @@ class Standing:
     suite: str | None  # None if the tasks are not divided into suites, or if it spans them
     tasks: list[str]
     rows: list[Overall]  # of the agents that have a score on each of those
+    informed: list[Overall] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -164,16 +165,25 @@ def _task_sets(rankings: list[TaskRanking], agents: list[str]) -> list[list[Task
 
 def standing_on(suite: str | None, rankings: list[TaskRanking], agents: list[str]) -> Standing:
     everywhere = [agent for agent in agents if all(agent in ranking.finished for ranking in rankings)]
-    means = {agent: resampled_iqm([_gains(ranking, agent) for ranking in rankings], agent) for agent in everywhere}
+    means = {agent: iqm_of(rankings, [agent] * len(rankings)) for agent in everywhere}
     order = sorted(means, key=lambda agent: -means[agent].values[0])
     certain = all(ranking.scenario.deterministic for ranking in rankings)
-    apart = [[_apart(means[a].minus(means[b]), certain) for b in order] for a in order]
+    told = [[apart(means[a].minus(means[b]), certain) for b in order] for a in order]
     beats = [comparison.probability for pair in itertools.pairwise(order) if (comparison := _compare(rankings, *pair))]
     rows = [
         Overall(agent, rank, float(means[agent].values[0]), means[agent].interval, chance)
-        for agent, rank, chance in zip(order, ranks(apart), [*beats, None], strict=True)
+        for agent, rank, chance in zip(order, ranks(told), [*beats, None], strict=True)
     ]
-    return Standing(suite, [ranking.task for ranking in rankings], rows)
+    unranked = [agent for agent in rankings[0].informed if all(agent in ranking.informed for ranking in rankings)]
+    means = {agent: iqm_of(rankings, [agent] * len(rankings)) for agent in unranked}
+    informed = [Overall(agent, None, float(iqm.values[0]), iqm.interval, None) for agent, iqm in means.items()]
+    return Standing(suite, [ranking.task for ranking in rankings], rows, informed)
+
+
+def iqm_of(rankings: Sequence[TaskRanking], agents: Sequence[str]) -> Resampled:
+    """The interquartile mean of the scores of one agent on each task."""
+    gains = [_gains(ranking, agent) for ranking, agent in zip(rankings, agents, strict=True)]
+    return resampled_iqm(gains, " ".join(dict.fromkeys(agents)))
 
 
 def interquartile_mean(values: Floats, weights: Floats) -> Floats:
@@ -191,7 +201,8 @@ def _seeds(ranking: TaskRanking, count: int) -> Seeds:
 
 
 def _gains(ranking: TaskRanking, agent: str) -> Gains:
-    own, static, reference = (ranking.finished[name].objectives for name in (agent, "static", ranking.reference))
+    found = ranking.finished | ranking.informed
+    own, static, reference = (found[name].objectives for name in (agent, "static", ranking.reference))
     gains = own - static
     room = np.broadcast_to((reference - static)[0], gains.shape[1])
     return Gains(ranking.task, _seeds(ranking, len(room)), gains, room)
@@ -249,7 +260,8 @@ def _compare(rankings: list[TaskRanking], agent: str, other: str) -> Comparison 
     return Comparison(agent, other, float(chance.values[0]), interval, len(common))
 
 
-def _apart(difference: Resampled, deterministic: bool) -> bool:
+def apart(difference: Resampled, deterministic: bool) -> bool:
+    """Whether the interval of a paired difference leaves out 0."""
     if (interval := difference.interval) is None:
         return deterministic and bool(difference.values[0])
     return not interval[0] <= 0 <= interval[1]

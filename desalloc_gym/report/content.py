@@ -106,7 +106,7 @@ class Section:
         parts: Sentences, tables and plots in their order. None and "" are skipped.
         tone: "lead" makes the first sentence stand out, and "quiet" is for small print.
         printed: Whether the terminal shows it too.
-        anchor: With one, the page links to it from below its first section.
+        anchor: With one, the page links to it from a menu above the first such section.
     """
 
     title: str

@@ -29,11 +29,13 @@ if TYPE_CHECKING:
 FORMAT = 1  # of the JSON, unless its data has a number of its own
 WIDTH = 160  # columns of text, where there is no terminal to ask
 NARROW, LONGEST_WORD = 16, 26  # characters: no text is wrapped to fewer, and a word with more may be broken
+BLOCKS = str.maketrans("█░", "#:")  # of bars, for an encoding that lacks them
 LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "`": r"\textasciigrave{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
     **{"±": r"$\pm$", "≤": r"$\leq$", "≥": r"$\geq$", "×": r"$\times$", "−": "$-$"},
+    **{"†": r"\dag{}", "‡": r"\ddag{}"},
 }
 
 
@@ -113,7 +115,7 @@ def show(report: Report, console: "rich.console.Console") -> None:
         if isinstance(part, Table):
             say(part.title, "bold")
             say(part.caption)
-            for index, grid in enumerate(_grids(part, console.width)):
+            for index, grid in enumerate(_grids(part, console.width, console.options.ascii_only)):
                 console.print(*[""] * bool(index), grid, sep="\n")
             for note in part.notes:
                 say(note)
@@ -123,13 +125,13 @@ def show(report: Report, console: "rich.console.Console") -> None:
             say(str(part))
 
 
-def _grids(table: Table, room: int) -> Iterator["rich.table.Table"]:
+def _grids(table: Table, room: int, ascii_only: bool) -> Iterator["rich.table.Table"]:
     """Where room is short, headings are wrapped, and then the widest text. What still does not fit goes below."""
     import rich.table
     from rich.text import Text
 
     headings = [printable(heading) for heading in table.headings]
-    rows = [[printable(cell.text) for cell in row] for row in table.cells]
+    rows = [[printable(cell.text).translate(BLOCKS if ascii_only else {}) for cell in row] for row in table.cells]
     if not rows:
         return
     columns = list(zip(*rows, strict=True))

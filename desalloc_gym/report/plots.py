@@ -29,6 +29,7 @@ STYLE = {
     "axes.titlesize": 10,
     "font.size": 9,
     "legend.frameon": False,
+    "pdf.fonttype": 42,  # embedded as TrueType, since publishers refuse Type 3
     "svg.fonttype": "none",  # the browser sets the text, and has fonts for every script
     "svg.hashsalt": "desalloc",  # the same plot gives the same bytes
     "text.parse_math": False,  # a name with two dollar signs is no formula

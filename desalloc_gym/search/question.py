@@ -97,7 +97,7 @@ class Question:
         `current` may be a file. Without it, today's units are those that the scenario's goal states, or unknown.
         """
         options, space = _merged(scenario.goal, given), scenario.layout.space
-        seconds, closed = _in_seconds(scenario, options), [name for name, _ in redirections(options)]
+        seconds, closed = in_seconds(scenario, options), [name for name, _ in redirections(options)]
         roster = read_roster(Path(current), space.names, closed) if isinstance(current, str | PathLike) else None
         stated = (scenario.goal.get("current") or None) if current is None else None
         scored = (roster is not None or stated is not None) and not _has_goal(scenario.layout, options)
@@ -415,7 +415,7 @@ def _periods(scenario: Scenario, options: Options) -> Periods | None:
     return Periods(every, round(period / every), (start or 0.0) % period)
 
 
-def _in_seconds(scenario: Scenario, options: Options) -> bool:
-    """They are where any time or rate carries a unit."""
+def in_seconds(scenario: Scenario, options: Options | None = None) -> bool:
+    """Whether the times are known to be seconds. They are where any time or rate carries a unit."""
     with_unit = re.search(r'[\d/] ?(ns|us|ms|s|min|h|d)["\',]', f"{scenario.source} {options}")
     return scenario.layout.calendar is not None or with_unit is not None

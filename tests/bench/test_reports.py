@@ -7,20 +7,25 @@ import re
 import shutil
 import subprocess
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 from bench.samples import SHOP, rank, write_hold
 from markdown_it import MarkdownIt
 
 import desalloc_gym as dg
-from desalloc_gym.bench.reports.documents import data, episodes, page, paper
+from desalloc_gym.bench.reports.column import score_pdf
+from desalloc_gym.bench.reports.documents import data, episodes, page, paper, scores
+from desalloc_gym.bench.reports.naming import unit_of
 from desalloc_gym.bench.reports.overview import family_tables, head_to_head, overview
 from desalloc_gym.bench.reports.pictures import allocation_charts, learning_chart
 from desalloc_gym.bench.scores import Score
 from desalloc_gym.bench.timeline import POINTS, Timeline
+from desalloc_gym.model.figures import Objective
 from desalloc_gym.references.oracle import best_allocation
 from desalloc_gym.registry import FAMILIES, suite
 from desalloc_gym.report import as_csv, as_html, as_latex, as_markdown
+from support import needs_real_logs
 
 ODD = '=1+1|<img src=x onerror="document.title=1">*a*_b_ $5% {#}&' + "long" * 15
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
@@ -60,6 +65,10 @@ def leaderboard(tmp_path_factory):
     return rank(tasks, [learner, worse, failing, "random"], folder / "out", seeds=4)
 
 
+def names(rows):
+    return [row.agent + " (informed)" * (row.agent == "oracle") for row in rows]
+
+
 def test_the_csv_holds_the_episodes_behind_each_row_and_no_formula(leaderboard):
     rows = list(csv.DictReader(io.StringIO(as_csv(episodes(leaderboard)))))
     assert {row["task"] for row in rows} == {f"'{ODD}", "short"}
@@ -82,7 +91,7 @@ def test_the_markdown_renders_as_tables_with_names_as_text(leaderboard):
     assert not re.search("<img|<em|<a ", rendered)
     cells = [html.unescape(cell) for cell in re.findall(r"<td[^>]*>(.*?)</td>", rendered.split("Task by task")[1])]
     ranked = leaderboard.tasks[0].rows[:-1]
-    assert cells[1:40:8] == [row.agent for row in ranked]
+    assert cells[1:40:8] == names(ranked)
     assert [float(cell) for cell in cells[2:40:8]] == pytest.approx([row.score for row in ranked], abs=5e-4)
 
 
@@ -114,22 +123,64 @@ def test_the_latex_compiles_and_stays_within_the_margins(leaderboard, tmp_path):
     assert "Overfull" not in (tmp_path / "paper.log").read_text("latin-1")
 
 
-def test_the_overview_has_each_score_with_its_interval_and_rank(leaderboard):
-    scores, means = overview(leaderboard)
-    assert (scores.headings, means.headings) == (["agent", ODD, "short"], ["agent", "all 2 tasks"])
-    cells = {row[0].text: row[2].text for row in scores.rows}
+def test_the_overview_has_each_score_with_its_interval_rank_and_objective(leaderboard):
+    table, means = overview(leaderboard)
+    assert table.headings == ["agent", ODD, "loss (% of jobs)", "short", "loss (% of jobs)"]
+    assert means.headings == ["agent", "all 2 tasks"]
+    cells = {row[0].text.removesuffix(" (informed)"): [cell.text for cell in row[3:]] for row in table.rows}
     *ranked, failed = leaderboard.tasks[1].rows
-    assert cells[failed.agent] == "failed"
+    assert cells[failed.agent] == ["failed", ""]
     for row in ranked:
-        score, reach, rank = map(float, re.fullmatch(r"(\S+) ± (\S+) \((\d+)=?\)", cells[row.agent]).groups())
+        assert float(cells[row.agent][1]) == pytest.approx(100 * row.objective, rel=1e-3)
+        score, reach, rank = map(float, re.fullmatch(r"(\S+) ± (\S+) \((\d+)=?\)", cells[row.agent][0]).groups())
         widest = max(abs(end - row.score) for end in row.score_interval)
         assert (score, reach, rank) == pytest.approx((row.score, widest, row.rank), abs=5e-4)
 
 
+def test_the_sheet_of_scores_has_each_objective_in_its_unit_and_no_formula(leaderboard):
+    rows = list(csv.DictReader(io.StringIO(as_csv(scores(leaderboard)))))
+    ranked = [row for task in leaderboard.tasks for row in task.rows if row.rank]
+    assert [float(row["score"]) for row in rows] == [row.score for row in ranked]
+    assert [float(row["objective"]) for row in rows] == pytest.approx([100 * row.objective for row in ranked])
+    assert [rows[0][key] for key in ("task", "kind", "unit")] == [f"'{ODD}", "informed", "loss (% of jobs)"]
+
+
+@pytest.mark.parametrize(
+    ("objective", "interval", "value", "heading", "text"),
+    [
+        ("cost", '"100s"', 0.5, "cost (per day)", "43,200"),
+        ("cost", "100", 0.5, "cost (per time unit)", "0.5000"),
+        ("throughput", '"100s"', 0.01, "throughput (jobs an hour)", "36.00"),
+        ("wait", '"100s"', 90.0, "wait (min)", "1.500"),
+        ("wait", "100", 90.0, "wait (time units)", "90.00"),
+        ("service-level", "100", 0.875, "service-level (% of jobs)", "87.50"),
+    ],
+)
+def test_an_objective_is_given_in_a_unit_that_a_person_reads(leaderboard, objective, interval, value, heading, text):
+    task = leaderboard.tasks[1]
+    layout = SimpleNamespace(objective=Objective(objective), calendar=None)
+    scenario = SimpleNamespace(layout=layout, source=f'{{"time": {interval}}}', public_logs=())
+    unit = unit_of(replace(task, scenario=scenario, rows=[replace(task.rows[0], objective=value)]))
+    assert (unit.heading, unit.cell(value).text) == (heading, text)
+
+
+@needs_real_logs
+def test_the_money_of_a_real_task_is_in_dollars_a_day(leaderboard):
+    unit = unit_of(replace(leaderboard.tasks[1], scenario=dg.load_scenario("RealCalls-v0").for_evaluation()))
+    assert (unit.heading, unit.cell(0.01).value) == ("cost (dollars a day)", 864)
+
+
+def test_the_score_plot_is_as_wide_as_a_column_and_embeds_its_font(leaderboard):
+    pdf = score_pdf(leaderboard.contests)
+    assert [float(width) / 72 for width in re.findall(rb"/MediaBox \[ 0 0 (\S+)", pdf)] == pytest.approx([3.3])
+    assert b"/FontFile2" in pdf and b"/Type3" not in pdf
+    assert b"/MediaBox" in score_pdf([])
+
+
 def test_the_head_to_head_table_reads_from_row_to_column(leaderboard):
-    table = head_to_head(leaderboard.suite)
+    table = head_to_head(leaderboard)
     agents = [row[1].text for row in table.rows]
-    assert table.rows[agents.index("oracle")][2 + agents.index("static")].text == "1.00"
+    assert table.rows[agents.index("oracle (informed)")][2 + agents.index("static")].text == "1.00"
     assert [row[2 + place].text for place, row in enumerate(table.rows)] == [""] * 5
 
 
@@ -146,7 +197,7 @@ def test_a_learning_curve_is_scored_against_the_baselines_on_its_own_seeds(shop,
     drawn = [float(point.split(",")[0]) for point in chart.lines[0].points.split()]
     assert list(zip(drawn, ["10", "100", "1k"], strict=True)) == chart.x.ticks
     assert drawn[1] == pytest.approx((drawn[0] + drawn[2]) / 2, abs=0.01)
-    assert [line.label for line in chart.lines if line.dashed] == ["oracle", "static"]
+    assert [line.label for line in chart.lines if line.dashed] == ["oracle (informed)", "static"]
     assert learning_chart(other) is None
 
 
@@ -158,7 +209,7 @@ def test_an_agent_whose_curve_cannot_be_read_is_still_ranked(shop, out, tmp_path
 
 def test_many_tasks_are_dealt_over_tables_that_fit_a_page(leaderboard):
     many = replace(leaderboard, tasks=[replace(leaderboard.tasks[1], task=str(number)) for number in range(9)])
-    assert ["".join(table.headings[1:]) for table in overview(many)[:3]] == ["012", "345", "678"]
+    assert ["".join(table.headings[1::2]) for table in overview(many)[:3]] == ["012", "345", "678"]
 
 
 def test_the_oracles_timeline_changes_with_the_regime(leaderboard):
@@ -205,9 +256,9 @@ def test_the_page_works_in_a_browser_at_desktop_and_phone_widths(leaderboard, tm
         assert found["overflow"] <= 0
         assert found["narrowest"] > 150
         assert (found["images"], found["loaded"], found["curves"]) == (0, 0, 1)
-        assert found["titles"] == ["These 2 tasks", "Every agent", ODD, "short", "Across tasks", "Made by"]
+        assert found["titles"] == ["Every agent", ODD, "short", "Across tasks", "Made by"]
         assert found["rising"] == sorted(found["rising"], key=float) == found["falling"][::-1]
-        assert found["agents"] == [row.agent for row in ranked]
+        assert found["agents"] == names(ranked)
         assert found["shown"] == ["The allocation of static"]
 
 

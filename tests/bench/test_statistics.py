@@ -17,6 +17,7 @@ def made_up(task, sign=1, **objectives):
     return SimpleNamespace(
         task=task,
         reference="oracle",
+        informed={},
         rows=[SimpleNamespace(score=1.0)],
         scenario=SimpleNamespace(
             deterministic=False, windows=None, layout=SimpleNamespace(objective=SimpleNamespace(sign=sign))

@@ -163,6 +163,14 @@ def test_a_full_disk_leaves_all_the_earlier_reports(out, monkeypatch):
     assert {path.name: path.read_text() for path in out.iterdir() if path.is_file()} == {"a": "old", "b": "old"}
 
 
+def test_a_users_file_under_the_name_of_a_newer_report_is_not_replaced(out):
+    Store(out).publish({"leaderboard.json": json.dumps({"format": 1, "rows": []}), "scores.csv": "mine"})
+    with pytest.raises(ValueError, match=r"scores\.csv is not from a leaderboard"):
+        Store(out)
+    (out / "leaderboard.json").write_text(json.dumps({"format": 1, "rows": [], "files": ["scores.csv"]}))
+    Store(out)
+
+
 def test_reports_published_at_once_all_come_from_one_run(out):
     with ThreadPoolExecutor(4) as pool:
         for _ in range(5):

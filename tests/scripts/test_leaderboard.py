@@ -11,6 +11,7 @@ from desalloc_gym.util.seeds import agent_seed
 from support import ROOT, shared
 
 REPORTS = {"index.html", "episodes.csv", "leaderboard.json", "leaderboard.md", "leaderboard.tex"}
+REPORTS |= {"scores.csv", "scores.pdf"}
 WAIT = """
 import os, time
 
@@ -39,7 +40,7 @@ def start(*words):
 def test_it_prints_a_table_and_writes_the_reports(leaderboard, tmp_path):
     status, out, _ = leaderboard("--task", "shop.toml", "--agent", "random", "--agent", "functional-form", "--seeds", 3)
     assert status == 0
-    assert ["oracle", "1.000"] in [line.split()[1:3] for line in out.splitlines()]
+    assert ["oracle", "(informed)", "1.000"] in [line.split()[1:4] for line in out.splitlines()]
     assert "functional-form: not applicable: " in out
     assert {path.name for path in (tmp_path / "results").iterdir()} == {*REPORTS, "episodes"}
 

@@ -14,9 +14,11 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from desalloc_gym.bench.curves import Points
-from desalloc_gym.bench.kinds import KINDS, Contest
+from desalloc_gym.bench.leaders import Contest, role
 from desalloc_gym.bench.ranking import TaskRanking
-from desalloc_gym.bench.reports.overview import contest_title
+from desalloc_gym.bench.reports import verdict
+from desalloc_gym.bench.reports.naming import labels
+from desalloc_gym.bench.reports.tables import finished_rows, overall_rows
 from desalloc_gym.bench.scores import Interval
 from desalloc_gym.bench.suite import Standing, SuiteRanking
 from desalloc_gym.report import Html
@@ -69,6 +71,7 @@ class Dot(NamedTuple):
     label: str
     value: float
     interval: Interval | None
+    informed: bool
 
 
 class Dots(NamedTuple):
@@ -108,29 +111,43 @@ def styles() -> Html:
     return _drawn("styles")
 
 
-def contest_bars(contests: list[Contest]) -> Html:
-    """Each kind of agent's score, on one axis that is cut off a quarter beyond 0 and 1."""
-    values = [end for contest in contests for score in contest.kinds for end in score.interval or [score.iqm]]
-    groups = [(contest_title(c), sorted(c.kinds, key=lambda score: KINDS.index(score.kind))) for c in contests]
-    return _drawn("contests", Axis(max(min(0.0, *values), -0.25), min(max(1.0, *values), 1.25)), groups)
+def contest_bars(contest: Contest) -> Html | None:
+    """The contenders' scores, on an axis that is cut off a quarter beyond 0 and 1."""
+    if not (bars := [(verdict.short_name(contest, each), each) for each in verdict.pictured(contest)]):
+        return None
+    values = [end for _, each in bars for end in each.interval or [each.score]]
+    axis = Axis(max(min(0.0, *values), -0.25), min(max(1.0, *values), 1.25))
+    return _drawn("contest", axis, bars, contest.leaders, verdict.scale(contest))
 
 
 def task_pictures(task: TaskRanking) -> Html:
     """The scores, the learning curves, and each agent's allocations beside the reference's."""
-    dots = [Dot(row.agent, row.score, row.score_interval) for row in task.rows if row.rank and row.score is not None]
+    names = labels([task])
+    dots = [
+        Dot(names[row.agent], row.score, row.score_interval, role(row) == "informed")
+        for _, row in finished_rows(task)
+        if row.score is not None
+    ]
     charts = allocation_charts(task)
     reference = charts.pop(task.reference, None)
-    return _drawn("task", task, score_plot(dots), learning_chart(task), charts, reference)
+    return _drawn("task", task, names, score_plot(dots), learning_chart(task), charts, reference)
 
 
-def standing_plot(standing: Standing) -> Html | None:
-    plot = score_plot([Dot(row.agent, row.iqm, row.iqm_interval) for row in standing.rows])
-    return plot and _drawn("show_scores", plot, "IQM, with its 95% interval")
+def standing_plot(standing: Standing, tasks: list[TaskRanking]) -> Html | None:
+    names = labels(tasks)
+    informed = {
+        row.agent for task in tasks if task.task in standing.tasks for row in task.rows if role(row) == "informed"
+    }
+    dots = [
+        Dot(names.get(row.agent, row.agent), row.iqm, row.iqm_interval, row.agent in informed)
+        for _, row in overall_rows(standing)
+    ]
+    return (plot := score_plot(dots)) and _drawn("show_scores", plot, "IQM, with its 95% interval")
 
 
-def comparison_grid(suite: SuiteRanking) -> Html:
+def comparison_grid(suite: SuiteRanking, tasks: list[TaskRanking]) -> Html:
     beats = {(comparison.agent, comparison.other): comparison for comparison in suite.beats}
-    return _drawn("comparisons", suite.agents_by_wins(), beats)
+    return _drawn("comparisons", suite.agents_by_wins(), labels(tasks), beats)
 
 
 def _drawn(macro: str, *arguments: object) -> Html:
@@ -158,18 +175,21 @@ def learning_chart(ranking: TaskRanking) -> Chart | None:
     x = LogAxis(steps.min() / 1.25, steps.max() * 1.25)
     y = Axis.over([*levels.values(), *scores.clip(LOWEST_SCORE)])
     colour = {agent: number % COLOURS for number, agent in enumerate([*curves, *levels])}
-    lines = [Line(agent, colour[agent], _points(x, y, curve)) for agent, runs in curves.items() for curve in runs]
-    lines += [Line(a, colour[a], _points(x, y, [(x.low, v), (x.high, v)]), True) for a, v in levels.items()]
+    names = labels([ranking])
+    lines = [Line(names[a], colour[a], _points(x, y, curve)) for a, runs in curves.items() for curve in runs]
+    lines += [Line(names[a], colour[a], _points(x, y, [(x.low, v), (x.high, v)]), True) for a, v in levels.items()]
     return Chart(x, y, "training steps (log scale)", lines)
 
 
 def allocation_charts(ranking: TaskRanking) -> dict[str, Strips]:
     """For each agent, the units at each entry through its first episode. Only a poor one may need its own scale."""
-    timelines = {agent: np.array(found.results[0].timeline) for agent, found in ranking.finished.items()}
+    first = {agent: found.results[0] for agent, found in (ranking.finished | ranking.informed).items()}
+    timelines = {agent: np.array(result.timeline) for agent, result in first.items() if result.timeline}
     if not timelines:
         return {}
     x = Axis.over([0, max(rows[-1, 0] for rows in timelines.values())], margin=0)
-    shown = [timelines[row.agent] for row in ranking.rows if row.rank and (row.score is None or row.score > 0.5)]
+    good = {row.agent for row in ranking.rows if row.score is None or row.score > 0.5}
+    shown = [rows for agent, rows in timelines.items() if agent in good]
     label = "time" if ranking.scenario.horizon.unit == "time" else "interval"
     charts = {}
     for agent, rows in timelines.items():

@@ -6,16 +6,21 @@ from dataclasses import replace
 
 from desalloc_gym.bench.evaluation import usual_seeds
 from desalloc_gym.bench.leaderboard import Leaderboard
-from desalloc_gym.bench.ranking import Row, TaskRanking
+from desalloc_gym.bench.ranking import Row, TaskRanking, submission_notes
+from desalloc_gym.bench.reports.naming import Unit, labels, mark_notes, marks, unit_of
 from desalloc_gym.bench.scores import Interval
-from desalloc_gym.bench.suite import BEST_OF, Standing
-from desalloc_gym.registry import TRANSFER
+from desalloc_gym.bench.suite import BEST_OF, Overall, Standing
+from desalloc_gym.registry import CEILINGS, TRANSFER
 from desalloc_gym.report import Cell, Table
 
 NAMED_TASKS = 4  # in a title
 UNREACHABLE = {
     "optimal": " It is told the regime, so no real controller need be able to reach it.",
     "hindsight": " It knows the episode's future, so no real controller can reach it.",
+}
+CEILINGS_KNOW = {
+    CEILINGS["model"]: "it has the true model, but sees only the past",
+    CEILINGS["log"]: "it is told the next interval's counts",
 }
 
 
@@ -28,26 +33,31 @@ def tabled_tasks(leaderboard: Leaderboard) -> list[TaskRanking]:
 def standing_tables(leaderboard: Leaderboard) -> list[tuple[Standing, Table]]:
     if not (suite := leaderboard.suite):
         return []
-    found = [(each, standing_table(each)) for each in suite.standings if each.suite != "transfer"]
+    names = labels(leaderboard.tasks)
+    found = [(each, standing_table(each, names)) for each in suite.standings if each.suite != "transfer"]
     for standing in suite.families:
         if (split := str(standing.suite).removeprefix("all, ")) != standing.suite:
             title = f"Across the {len(standing.tasks)} {split} networks of the transfer suite"
+            table = standing_table(standing, names)
             picked = [row.agent for row in standing.rows if row.agent in BEST_OF]
             notes = [f"{', '.join(picked)}: in each family, the best of that kind, picked after the fact."]
-            found.append((standing, replace(standing_table(standing), title=title, notes=notes if picked else [])))
+            found.append((standing, replace(table, title=title, notes=notes if picked else [])))
     return found
 
 
+def finished_rows(ranking: TaskRanking) -> list[tuple[Cell, Row]]:
+    """Best first, each with its rank. An informed agent with no rank stands where its objective puts it."""
+    ranked, sign = [row for row in ranking.rows if row.rank is not None], ranking.scenario.layout.objective.sign
+    rows = [*zip(places([row.rank for row in ranked]), ranked, strict=True)]
+    rows += [(Cell(""), row) for row in ranking.rows if row.agent in ranking.informed]
+    return sorted(rows, key=lambda pair: -sign * (pair[1].objective or 0.0))
+
+
 def task_table(ranking: TaskRanking) -> Table:
-    objective = ranking.scenario.layout.objective
-    ranked = [row for row in ranking.rows if row.rank is not None]
-    headings = ["rank", "agent", "score", "95% interval", str(objective), "moves", "ms/decision", "training steps"]
-    decimals = _decimals([row.objective or 0.0 for row in ranked])
-    rows = [
-        [place, *_cells(row, decimals)]
-        for place, row in zip(places([row.rank or 0 for row in ranked]), ranked, strict=True)
-    ]
-    if not any(row.training_steps for row in ranked):
+    objective, unit = ranking.scenario.layout.objective, unit_of(ranking)
+    headings = ["rank", "agent", "score", "95% interval", unit.heading, "moves", "ms/decision", "training steps"]
+    rows = [[place, *_cells(row, unit)] for place, row in finished_rows(ranking)]
+    if not any(row.training_steps for row in ranking.rows):
         headings, rows = headings[:-1], [row[:-1] for row in rows]
     better = "Higher" if objective.sign > 0 else "Lower"
     known = {True: " (exact)", False: " (the best that a search found)", None: ""}[ranking.reference_exact]
@@ -57,10 +67,22 @@ def task_table(ranking: TaskRanking) -> Table:
     return Table(headings, rows, title=ranking.task, caption=caption, notes=_notes(ranking), text_columns=[1])
 
 
-def standing_table(standing: Standing) -> Table:
+def overall_rows(standing: Standing) -> list[tuple[Cell, Overall]]:
+    """Best first, each with its rank, and the informed agents among them."""
+    rows = [*standing.rows, *standing.informed]
+    return sorted(zip(places([row.rank for row in rows]), rows, strict=True), key=lambda pair: -pair[1].iqm)
+
+
+def standing_table(standing: Standing, names: dict[str, str]) -> Table:
     rows = [
-        [place, Cell(row.agent), Cell.of(row.iqm, ".3f"), _interval(row.iqm_interval), Cell.of(row.beats_next, ".2f")]
-        for place, row in zip(places([row.rank for row in standing.rows]), standing.rows, strict=True)
+        [
+            place,
+            Cell(names.get(row.agent, row.agent)),
+            Cell.of(row.iqm, ".3f"),
+            _interval(row.iqm_interval),
+            Cell.of(row.beats_next, ".2f"),
+        ]
+        for place, row in overall_rows(standing)
     ]
     caption = "The interquartile mean (IQM) of the episodes' scores, for the agents that ran on each of these tasks."
     headings = ["rank", "agent", "IQM", "95% interval", "P(beats next)"]
@@ -81,38 +103,36 @@ def footnotes(leaderboard: Leaderboard) -> list[str]:
         notes.insert(0, f"Evaluation seeds: {count}{fewer}.")
     elif several := dict.fromkeys(row.agent for task in leaderboard.tasks for row in task.rows if row.seeds > 1):
         notes.insert(0, f"Evaluation seeds: {count}, for {', '.join(several)} only.")
-    if leaderboard.left_out:
-        notes.append(f"Left out for their cost: {', '.join(leaderboard.left_out)}. Add --agent all to run them too.")
-    return notes
+    notes.append("An informed agent knows what a real controller does not; only the references among them have ranks.")
+    return [*notes, *left_out(leaderboard), *submission_notes(leaderboard.tasks)]
 
 
-def _cells(row: Row, decimals: int) -> list[Cell]:
+def left_out(leaderboard: Leaderboard) -> list[str]:
+    names = ", ".join(leaderboard.left_out)
+    return [f"Left out for their cost: {names}. Add --agent all to run them too."] * bool(names)
+
+
+def _cells(row: Row, unit: Unit) -> list[Cell]:
     milliseconds = 1000 * (row.seconds_per_decision or 0.0)
     return [
-        Cell(row.agent),
+        Cell(row.agent + marks([row])),
         Cell.of(row.score, ".3f"),
         _interval(row.score_interval),
-        Cell.of(row.objective, f",.{decimals}f"),
+        unit.cell(row.objective),
         Cell.of(row.moves, ",.1f"),
         Cell.of(milliseconds, ",.3f"),
         Cell.of(row.training_steps, ",.0f"),
     ]
 
 
-def _decimals(values: Sequence[float]) -> int:
-    """Enough for four figures of the smallest value, and the same down a column."""
-    smallest = min((abs(value) for value in values if value), default=1.0)
-    return min(max(3 - int(f"{smallest:e}".split("e")[1]), 0), 9)
-
-
 def _interval(interval: Interval | None) -> Cell:
     return Cell("") if interval is None else Cell(f"[{interval[0]:z.3f}, {interval[1]:z.3f}]", interval[0])
 
 
-def places(ranks: list[int]) -> list[Cell]:
+def places(ranks: Sequence[int | None]) -> list[Cell]:
     """A rank that is shared has a "=" after it."""
     sharing = Counter(ranks)
-    return [Cell(f"{rank}=" if sharing[rank] > 1 else str(rank), place) for place, rank in enumerate(ranks)]
+    return [Cell(f"{rank}{'=' * (sharing[rank] > 1)}", at) if rank else Cell("") for at, rank in enumerate(ranks)]
 
 
 def _notes(ranking: TaskRanking) -> list[str]:
@@ -126,11 +146,10 @@ def _notes(ranking: TaskRanking) -> list[str]:
         held = windows.count(ranking.scenario.horizon.amount)
         which = f"the first {count} of the {held}" if windows.tiled and count < held else count
         notes.append(f"An episode is one of {which} windows in the log's {windows.split} stretch.")
-    for row in ranking.rows:
-        if row.agent in ranking.informed:
-            figures = f"{ranking.scenario.layout.objective} {row.objective:.4g}"
-            figures += "" if row.score is None else f", score {row.score:.3f}"
-            notes.append(f"{row.agent}: informed, and so not ranked: it read the scenario or the regime ({figures}).")
+    for agent in ranking.informed:
+        why = CEILINGS_KNOW.get(agent.partition(":")[0], "it read the scenario or the regime")
+        notes.append(f"{agent}: informed, and so not ranked: {why}.")
+    notes += mark_notes([ranking])
     unranked: dict[tuple[str, str], list[str]] = {}
     for row in ranking.rows:
         if row.status != "ok":

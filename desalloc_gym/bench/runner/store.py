@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,8 @@ from desalloc_gym.model.reader.loading import task_name
 from desalloc_gym.util.files import check_format
 
 FORMAT = 1  # of every file in the folder
-REPORTS = ("index.html", "leaderboard.json", "episodes.csv", "leaderboard.md", "leaderboard.tex")
+FIRST_REPORTS = ("index.html", "leaderboard.json", "episodes.csv", "leaderboard.md", "leaderboard.tex")
+REPORTS = (*FIRST_REPORTS, "scores.csv", "scores.pdf")
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class Store:
     def forget(self, request: EpisodeRequest) -> None:
         self._path(request).unlink(missing_ok=True)
 
-    def publish(self, reports: dict[str, str]) -> None:
+    def publish(self, reports: Mapping[str, str | bytes]) -> None:
         """Replace the reports together, once all are written, so that they come from one run."""
         with contextlib.ExitStack() as stack:
             drafts = {name: stack.enter_context(_draft(self.folder / name, text)) for name, text in reports.items()}
@@ -141,19 +142,22 @@ def _check_reports(folder: Path) -> None:
             f"{folder} holds results of format {number}, and this version writes format {FORMAT}; "
             "upgrade desalloc-gym, or choose another --out"
         )
-    if number is None and not (folder / "episodes").is_dir():
-        for name in filter(lambda name: (folder / name).exists(), REPORTS):
+    written: tuple[str, ...] = REPORTS if (folder / "episodes").is_dir() else ()
+    if number is not None:  # earlier releases wrote fewer reports, and did not list them
+        written = REPORTS if "files" in stored else FIRST_REPORTS
+    for name in REPORTS:
+        if name not in written and (folder / name).exists():
             raise ValueError(f"{folder / name} is not from a leaderboard, and would be replaced; choose another --out")
 
 
 @contextlib.contextmanager
-def _draft(path: Path, text: str) -> Iterator[Path]:
-    """A file beside `path` with this text safely on the disk."""
+def _draft(path: Path, content: str | bytes) -> Iterator[Path]:
+    """A file beside `path` with this content safely on the disk."""
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
-            file.write(text)
+        with draft.open("wb") as file:
+            file.write(content.encode(errors="replace") if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
         yield draft
