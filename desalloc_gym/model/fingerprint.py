@@ -13,7 +13,7 @@ Array = TypeVar("Array", bound=np.ndarray)
 
 
 def read_only(array: Array) -> Array:
-    array.setflags(False)  # write=False, which takes three times as long by name
+    array.setflags(write=False)
     return array
 
 
@@ -27,7 +27,7 @@ class ReadOnlyArrays:
     def _protect(self) -> None:
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
-                value.setflags(False)
+                value.setflags(write=False)
 
 
 def fingerprint(value: Any, digits: int | None = None) -> str:

@@ -98,7 +98,7 @@ class Observer:
             np.log(layout.jobs_per_unit),
         )
         self._context = np.vstack([*fixed, np.zeros((CONTEXT - len(fixed), size))])
-        self._sums = np.zeros((WINDOWS[-1] + 1, size, len(_Sums.dtype)))  # a ring of running totals
+        self._sums = np.zeros((WINDOWS[-1] + 1, size, len(_Sums.__annotations__)))  # a ring of running totals
         self._intervals, self._outside = 0, np.zeros(2)  # the last interval's arrivals from outside, and its length
         self._bursts = np.ones((2, 2))  # for each measure of them, a sum and its weight
 

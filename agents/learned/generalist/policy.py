@@ -91,7 +91,7 @@ class GeneralistAgent(Controller):
         gains = np.where(units < high[:, None], benefits - costs[:, None] + np.where(held, price, -price), -np.inf)
         if space.budget is None:
             return np.asarray(low + (gains > 0).sum(axis=1))
-        spare = np.count_nonzero(held)
+        spare = int(np.count_nonzero(held))
         best = (-gains).argpartition(max(spare - 1, 0), axis=None)[:spare]
         return np.asarray(low + np.bincount(best // gains.shape[1], minlength=len(low)))
 
