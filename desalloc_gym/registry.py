@@ -87,12 +87,13 @@ SHIPPED_AGENTS = {  # under desalloc_gym.agents
     "static": "baselines:Static",
     "stochastic-approximation": "sizing:StochasticApproximationAgent",
     "surrogate": "sizing:SurrogateAgent",
+    "task-rule": "rules.task_rules:TaskRule",
     "timetable": "rules.timetable:Timetable",
     "twa-descent": "ordinal:TwaDescent",
     "twa-exhaustive": "ordinal:TwaExhaustive",
     "two-phase": "sizing:TwoPhaseAgent",
 }
-RULES = ("hpa", "kpa", "proportional", "seasonal", "square-root", "timetable")
+RULES = ("hpa", "kpa", "proportional", "seasonal", "square-root", "task-rule", "timetable")
 CEILINGS = {"model": "qmdp", "log": "perfect-forecast"}  # the informed controllers, by where the traffic comes from
 PUBLISHED = tuple(name for name, place in SHIPPED_AGENTS.items() if place.startswith(("ordinal:", "sizing:")))
 

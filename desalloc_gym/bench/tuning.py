@@ -1,4 +1,4 @@
-"""Choosing an agent's options on training seeds, by coordinate search."""
+"""Choosing an agent's options on training seeds: by coordinate search, or for a task's own rule by evolution."""
 
 import functools
 import math
@@ -8,14 +8,18 @@ from numbers import Integral
 from statistics import fmean
 from typing import Any
 
+import numpy as np
+
 from desalloc_gym.agents.factories import Named
 from desalloc_gym.agents.rules.base import Rule
+from desalloc_gym.agents.rules.task_rules import TaskRule, formula_for, numbers_of
 from desalloc_gym.agents.tuned import best_settings
 from desalloc_gym.bench.episode import EpisodeFailed, run_episode
 from desalloc_gym.bench.lockstep import Lockstep
 from desalloc_gym.bench.runner.versions import versions
 from desalloc_gym.envs.generators.families import sample_task
 from desalloc_gym.envs.make import make_env
+from desalloc_gym.envs.vector import AllocationVectorEnv
 from desalloc_gym.evaluator.simulation import Simulation
 from desalloc_gym.model import Scenario, Task, load_scenario
 from desalloc_gym.model.fingerprint import fingerprint
@@ -26,6 +30,7 @@ from desalloc_gym.util import limits
 from desalloc_gym.util.errors import NotApplicable, suggest
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
 from desalloc_gym.util.storage import Cache
+from desalloc_gym.util.tables import Floats
 
 Options = dict[str, Any]
 Grid = Mapping[str, Sequence[Any]]  # each option's values. The first is its default, and wins a tie
@@ -33,6 +38,7 @@ Grid = Mapping[str, Sequence[Any]]  # each option's values. The first is its def
 SEEDS = 4
 DRAWS = 8  # of a family
 RANDOM_STARTS = 12
+GENERATIONS, POPULATION, SEEDS_EACH = 32, 32, 16  # of the evolution strategy
 PATIENCE = 2  # worse values in a row, after which a walk along a range turns back
 
 _MEMORY = (4, 1, 2, 8, 16, 32, 64)
@@ -78,10 +84,11 @@ GRIDS: dict[str, Grid] = {  # the option that matters most comes first
     "ordinal-descent": {"longest": (2_000_000, 1, 500, 3000), "step": (3000, 1, 50, 500)},
     "functional-form": {"step": (0.5, 0.05, 0.15, 0.3, 0.8)},
 }
+TUNABLE = (*GRIDS, "task-rule")
 
 
 def has_options(agent: str, scenario: Scenario) -> bool:
-    return agent in GRIDS and (agent != "timetable" or scenario.windows is not None)
+    return agent in TUNABLE and (agent != "timetable" or scenario.windows is not None)
 
 
 def tune(agent: str, task: Task, *, seeds: int | Iterable[int] = SEEDS, fixed: Options | None = None) -> Options:
@@ -96,8 +103,8 @@ def tune(agent: str, task: Task, *, seeds: int | Iterable[int] = SEEDS, fixed: O
             is added to those.
         fixed: Options that are not searched.
     """
-    if agent not in GRIDS:
-        raise ValueError(f"{agent!r} has no options to tune; {suggest(str(agent), GRIDS)}")
+    if agent not in TUNABLE:
+        raise ValueError(f"{agent!r} has no options to tune; {suggest(str(agent), TUNABLE)}")
     scenario, chosen, fixed = load_scenario(task), _training_seeds(seeds), dict(fixed or {})
     if scenario.traces and not scenario.windows:
         raise NotApplicable(
@@ -110,6 +117,8 @@ def tune(agent: str, task: Task, *, seeds: int | Iterable[int] = SEEDS, fixed: O
 def search_options(agent: str, scenario: Scenario, seeds: Sequence[int], fixed: Options) -> Options:
     if not has_options(agent, scenario):
         raise NotApplicable("it has options only on a log with windows")
+    if agent == "task-rule":
+        return _task_rule_numbers(scenario, seeds, fixed)
     idle = {"spare"} if scenario.layout.budget is None else {"scale"}
     grid = {name: values for name, values in GRIDS[agent].items() if name not in idle | fixed.keys()}
     episodes = [(scenario, seeds)]
@@ -121,11 +130,51 @@ def search_options(agent: str, scenario: Scenario, seeds: Sequence[int], fixed: 
     return coordinate_search(grid, lambda options: fmean(play(options | fixed)), best_settings(agent, scenario)) | fixed
 
 
+def _task_rule_numbers(scenario: Scenario, seeds: Sequence[int], fixed: Options) -> Options:
+    """A generation plays all its settings on the same few of the seeds, in one vector environment."""
+    formula, layout, rng = formula_for(scenario), scenario.layout, np.random.default_rng(0)
+    TaskRule.runs(scenario, **fixed)  # which checks them
+    start = {name: value for name, value in numbers_of(formula).items() if name not in fixed}
+    each = min(SEEDS_EACH, len(seeds))
+    env = AllocationVectorEnv(POPULATION * each, scenario, observe="state")
+
+    def gains(population: Floats) -> Floats:
+        columns = population.repeat(each, axis=0).T[..., None]
+        rule = formula(layout, **dict(zip(start, columns, strict=True)), **fixed)
+        _, info = env.reset(seed=rng.choice(seeds, each, replace=False).tolist() * POPULATION)
+        units, objectives, ended = info["allocation"], np.zeros(env.num_envs), np.zeros(env.num_envs, bool)
+        while not ended.all():
+            observations, _, _, truncated, info = env.step(units)
+            units = rule(info["allocation"], observations)
+            objectives, ended = np.where(ended, objectives, info["episode_objective"]), ended | truncated
+        return layout.objective.sign * objectives.reshape(POPULATION, each).mean(axis=1)
+
+    best = evolution_strategy(np.array(list(start.values())), gains)
+    return dict(zip(start, best.round(3).tolist(), strict=True)) | fixed
+
+
+def evolution_strategy(start: Floats, gains: Callable[[Floats], Floats]) -> Floats:
+    """The mean and the covariance of a normal population move toward its better half, weighted by rank, as in CMA-ES.
+
+    `gains` may be noisy, so the answer is the average of the last quarter of the means.
+    """
+    rng, means, covariance = np.random.default_rng(0), [start], np.diag(np.abs(start) / 4 + 0.02) ** 2
+    weights = np.log(POPULATION / 2 + 0.5) - np.log(np.arange(1, POPULATION // 2 + 1))
+    weights /= weights.sum()
+    for _ in range(GENERATIONS):
+        steps = rng.standard_normal((POPULATION // 2, len(start))) @ np.linalg.cholesky(covariance).T
+        steps = np.vstack([steps, -steps])
+        better = steps[np.argsort(-gains(means[-1] + steps), kind="stable")[: len(weights)]]
+        means.append(means[-1] + weights @ better)
+        covariance += 0.15 * (better.T * weights @ better - covariance)
+    return np.mean(means[-GENERATIONS // 4 :], axis=0)
+
+
 def family_options(agent: str, family: str, draws: int = DRAWS) -> Options:
     """One setting for a whole family: the best by its mean score in one episode of each of the first training tasks."""
     tasks = [sample_task(family, seed) for seed in range(draws)]
-    if not has_options(agent, tasks[0]):
-        raise NotApplicable("it has options only on a log with windows")
+    if agent not in GRIDS or not has_options(agent, tasks[0]):
+        raise NotApplicable("it has no options on a family")
 
     static = [_gain(Named("static"), task, seed) for seed, task in enumerate(tasks)]
 

@@ -1,14 +1,14 @@
-import runpy
-from pathlib import Path
-
 import dated_logs
+import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
 from networks import constant, exponential, one_station, scenario
 
 import desalloc_gym as dg
+from desalloc_gym.agents.rules.task_rules import FORMULAS
 from desalloc_gym.agents.tuned import best_settings
+from desalloc_gym.bench.lockstep import Lockstep
 from desalloc_gym.registry import suite
 
 RULES = ["proportional", "square-root", "hpa", "kpa"]
@@ -179,16 +179,33 @@ def test_a_wrong_option_is_named(name, options):
         dg.make_agent(name, dg.make_env("BufferAlloc-v0"), **options)
 
 
-@pytest.mark.parametrize("task", [*suite("headline"), *suite("challenge"), *suite("sequential")])
+@pytest.mark.parametrize(
+    "task", sorted({*suite("core"), *suite("headline"), *suite("challenge"), *suite("sequential")})
+)
 def test_every_rule_has_tuned_options_on_every_task_whose_traffic_shifts(task):
     for name in RULES:
         assert best_settings(name, dg.load_scenario(task))
         dg.make_agent(name, dg.make_env(task))
 
 
-@pytest.mark.parametrize(
-    ("task", "name"), [*zip(suite("sequential"), ["Weigh", "Lend", "Follow", "Forward"], strict=True)]
-)
-def test_each_example_rule_gains_on_its_task(task, name):
-    rule = runpy.run_path(str(Path(__file__).parents[2] / "examples/task_rules.py"))[name]
-    assert dg.evaluate(rule, task, seeds=range(4)).score_interval[0] > 0
+@pytest.mark.parametrize("task", suite("sequential"))
+def test_a_task_rule_beats_square_root_and_decides_from_records_as_it_did_in_tuning(task):
+    scenario, seeds = dg.load_scenario(task), range(2000, 2032)
+    env, held, truncated = gym.make_vec(task, len(seeds), threads=1), [], np.array(False)
+    rule = FORMULAS[task](scenario.layout, **best_settings("task-rule", scenario))
+    units = env.reset(seed=seeds[0])[1]["allocation"]
+    while not truncated.any():
+        observations, _, _, truncated, info = env.step(units)
+        held.append(info["allocation"][0].tolist())
+        units = rule(info["allocation"], observations)
+    assert held[:200] == allocations("task-rule", task, 200, seed=seeds[0])
+    general = Lockstep([(scenario, seeds)]).gains(dg.make_agent("square-root", dg.make_env(task)))
+    lead = -info["episode_objective"] - general
+    assert lead.mean() > 3 * lead.std() / np.sqrt(len(seeds))
+
+
+def test_task_rule_declines_other_tasks_and_names_a_number_that_its_rule_lacks():
+    with pytest.raises(dg.NotApplicable, match="sequential suite"):
+        dg.make_agent("task-rule", dg.make_env("BufferAlloc-v0"))
+    with pytest.raises(ValueError, match="two_up"):
+        dg.make_agent("task-rule", dg.make_env("ServerPool-v0"), two_up=1)

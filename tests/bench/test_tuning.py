@@ -3,6 +3,7 @@ import math
 from types import SimpleNamespace
 
 import dated_logs
+import numpy as np
 import pytest
 
 import desalloc_gym as dg
@@ -57,6 +58,27 @@ def test_a_range_widens_until_its_best_value_lies_inside_it_or_the_agent_takes_n
 
     grid = {name: tuning.GRIDS["hpa"][name] for name in ("target", "window")}
     assert tuning.coordinate_search(grid, gain, {}) == {"target": target, "window": window}
+
+
+def test_the_evolution_strategy_finds_the_bottom_of_a_slanted_valley_through_noise():
+    rng, best = np.random.default_rng(1), np.array([3.0, 1.0, -2.0])
+
+    def gains(population):
+        off = population - best
+        return -(off**2).sum(axis=1) - 10 * (off[:, 0] - off[:, 1]) ** 2 + rng.normal(0, 0.05, len(off))
+
+    assert tuning.evolution_strategy(np.array([2.0, 2.0, -1.0]), gains) == pytest.approx(best, abs=0.1)
+
+
+def test_tuning_a_task_rule_makes_up_for_a_number_that_is_fixed_badly(monkeypatch):
+    monkeypatch.setattr(tuning, "GENERATIONS", 8)
+    task, fixed = dg.load_scenario("ServerPool-v0").with_options(horizon=60), {"burst": -2.0}
+    tuned = dg.tune("task-rule", task, fixed=fixed)
+    after, before = (
+        dg.evaluate("task-rule", task, seeds=range(10, 16), reference=None, agent_options=options).objective
+        for options in (tuned, fixed)
+    )
+    assert tuned["burst"] == -2.0 and after < 0.9 * before
 
 
 def test_a_walk_crosses_values_that_change_nothing():

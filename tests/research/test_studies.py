@@ -8,6 +8,7 @@ import pytest
 
 import desalloc_gym as dg
 from desalloc_gym.agents.learned.loading import PpoWhatIf
+from desalloc_gym.bench.tuning import GRIDS
 from desalloc_gym.research.studies import ablation, learning, ranking, tuning
 from desalloc_gym.training.run import Run
 from desalloc_gym.training.settings import load_settings
@@ -48,9 +49,8 @@ def test_the_control_differs_from_ppo_whatif_only_in_what_it_observes(tmp_path, 
 
 def test_tuning_reports_the_best_of_its_grid_and_skips_what_does_not_apply(monkeypatch):
     grids = {"twa-descent": {"moves": (1, 16)}, "functional-form": {"step": (0.5, 0.1)}}
-    for module in ("desalloc_gym.bench.tuning", tuning.__name__):
-        monkeypatch.setattr(f"{module}.GRIDS", grids)
-    (row,) = tuning.tuning([SHORT], 3)
+    monkeypatch.setattr("desalloc_gym.bench.tuning.GRIDS", GRIDS | grids)
+    (row,) = tuning.tuning([SHORT], 3, [*grids, "seasonal", "task-rule"])
     assert row["best options"] in ("{ moves = 16 }", "{ moves = 32 }")  # one is too slow for so short an episode
 
 
