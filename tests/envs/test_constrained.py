@@ -1,4 +1,5 @@
 import functools
+import runpy
 
 import dated_logs
 import gymnasium as gym
@@ -9,6 +10,7 @@ from networks import exponential, line, scenario
 
 import desalloc_gym as dg
 from desalloc_gym.wrappers import Constrained
+from support import ROOT
 
 DESK = {"service": exponential(1), "servers": 3, "slots": 4, "within": 0.3, "cost": 2.0}
 DESKS = scenario(
@@ -95,3 +97,11 @@ def test_it_passes_gymnasium_s_checker_and_explains_a_wrong_use():
         Constrained(dg.make_env(DESKS), "service-level>=90")
     with pytest.raises(ValueError, match="wrappers="):
         Constrained(gym.make_vec("ServerPool-v0", 2, "sync"), "loss<=1%")
+
+
+def test_the_lagrangian_example_raises_its_multiplier_while_the_target_is_missed():
+    pytest.importorskip("stable_baselines3")
+    example = runpy.run_path(str(ROOT / "examples/lagrangian_ppo.py"))
+    assert example["train"](steps=2048, seed=0).get_env().get_attr("multiplier")[0] > 1
+    fixed = (example["held_out"](lambda obs, n=n: np.full((4, 1), n), 4, actions="allocation") for n in (8, 20))
+    assert [met for met, _ in fixed] == [False, True]

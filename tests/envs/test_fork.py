@@ -1,8 +1,10 @@
 """A fork has the state of its original, and a future that is drawn as the original's was."""
 
 import copy
+import functools
 import itertools
 import pickle
+import runpy
 
 import dated_logs
 import gymnasium as gym
@@ -14,6 +16,7 @@ from scipy import stats
 import desalloc_gym as dg
 from desalloc_gym.model.distributions import DISTRIBUTIONS
 from desalloc_gym.sim.kernel import state as k
+from support import ROOT
 
 STEADY = {"law": "erlang", "mean": 1.0, "shape": 12}
 WILD = {"law": "lognormal", "mean": 1.0, "cv": 2.0}
@@ -245,6 +248,13 @@ def test_a_fork_has_its_own_masks_and_random_actions():
     assert (
         env.action_space.sample() == plain.action_space.sample() and env.np_random.random() == plain.np_random.random()
     )
+
+
+def test_the_example_s_planner_beats_static_and_is_informed():
+    planner = functools.partial(runpy.run_path(str(ROOT / "examples/fork_planner.py"))["Planner"], futures=3)
+    short = {"seeds": [0, 1], "env_options": {"horizon": 100}, "reference": None}
+    planned, static = (dg.evaluate(agent, "ServerPool-v0", **short) for agent in (planner, "static"))
+    assert planned.informed and planned.objective < static.objective
 
 
 def test_a_family_s_episode_can_be_forked():
