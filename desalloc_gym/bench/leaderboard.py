@@ -71,7 +71,7 @@ class Leaderboard:
 def choose_agents(asked: Sequence[str], tasks: Iterable[str] = ()) -> tuple[list[AgentSpec], list[str]]:
     """The agents to run on these tasks, and those that the default leaves out."""
     load_plugins()
-    costly = (*COSTLY, *COSTLY_ON_CORE) if set(tasks) == set(SUITES["core"]) else COSTLY
+    costly: tuple[str, ...] = (*COSTLY, *COSTLY_ON_CORE) if set(tasks) == set(SUITES["core"]) else COSTLY
     if not SHIPPED_TASKS.keys() >= set(tasks):
         costly += ("qmdp",)  # whose programme can take minutes to solve
     left_out = [] if asked else [name for name in AGENTS if name in costly]

@@ -101,7 +101,8 @@ def _race(
     tasks: list[TaskRanking], contenders: list[Contender], everyone: list[Contender]
 ) -> tuple[list[Contender], Contender | None]:
     """The leaders and the runner-up. As with ranks, the lead is shared down to the first contender that is behind."""
-    leaders, behind = contenders[:1], []
+    leaders = contenders[:1]
+    behind: list[Contender] = []
     for each in everyone if contenders else []:
         if each.kind not in CONTROLLERS or any(set(each.agents) <= set(leader.agents) for leader in leaders):
             continue

@@ -36,8 +36,8 @@ def summary(leaderboard: Leaderboard, *, full: bool = False) -> Report:
     """For the terminal: who leads, and then two short tables, or with `full` or one task every table."""
     lead = _first_screen(leaderboard.contests, verdict.bars)
     if leaderboard.suite and lead and not full:
-        brief = [leaders_table(leaderboard), brief_table(leaderboard), *submission_notes(leaderboard.tasks)]
-        return Report(TITLE, [*lead, Section("", brief)])
+        brief = [leaders_table(leaderboard), brief_table(leaderboard)]
+        return Report(TITLE, [*lead, Section("", [*brief, *submission_notes(leaderboard.tasks)])])
     across = [table for _, table in standing_tables(leaderboard)]
     tables = [*map(task_table, tabled_tasks(leaderboard)), *family_tables(leaderboard), *across]
     return Report(TITLE, [*lead, Section("", [*tables, *footnotes(leaderboard)])])

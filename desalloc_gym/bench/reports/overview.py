@@ -195,7 +195,7 @@ def _family_notes(leaderboard: Leaderboard) -> list[str]:
 
 def leaders_table(leaderboard: Leaderboard) -> Table:
     """Each task's best controller, and what its score comes to."""
-    rows = []
+    rows: list[list[Cell | str]] = []
     for task in tabled_tasks(leaderboard):
         if not (found := controllers(task)):
             continue
