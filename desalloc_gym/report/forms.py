@@ -245,7 +245,10 @@ def _guarded(line: str) -> str:
 
 
 def _latex_heading(heading: str) -> str:
-    lines = _latex(heading).replace("/", "/ ").split()
+    """A word to a line, but for a unit in brackets."""
+    name, bracket, unit = _latex(heading).partition(" (")
+    lines = name.replace("/", "/ ").split()
+    lines += textwrap.wrap(bracket.lstrip() + unit, 12, break_long_words=False, break_on_hyphens=False)
     return "".join(lines) if len(lines) < 2 else r"\shortstack[r]{" + r"\\".join(map(_guarded, lines)) + "}"
 
 

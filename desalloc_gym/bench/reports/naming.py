@@ -59,9 +59,10 @@ class Unit(NamedTuple):
 
 
 def unit_of(task: TaskRanking) -> Unit:
-    """With four figures for the smallest of its objectives. Only a shipped task's money is known to be dollars."""
+    """With four figures for the best objective and for `static`'s. Only a shipped task's money is known to be dollars."""
     objective, clock = task.scenario.layout.objective, Clock(in_seconds(task.scenario))
-    smallest = min((abs(row.objective) for row in task.rows if row.objective), default=1.0)
+    typical = [task.rows[0], *(row for row in task.rows if row.agent == "static")]
+    smallest = min((abs(row.objective) for row in typical if row.objective), default=1.0)
     match FIGURES[objective].kind:
         case "share":
             scale, name = 100.0, "% of jobs"
