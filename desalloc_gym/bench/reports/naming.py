@@ -59,7 +59,7 @@ class Unit(NamedTuple):
 
 
 def unit_of(task: TaskRanking) -> Unit:
-    """With four figures for the best objective and for `static`'s. Only a shipped task's money is known to be dollars."""
+    """The best and `static` get four figures. Only a shipped task's money is known to be dollars."""
     objective, clock = task.scenario.layout.objective, Clock(in_seconds(task.scenario))
     typical = [task.rows[0], *(row for row in task.rows if row.agent == "static")]
     smallest = min((abs(row.objective) for row in typical if row.objective), default=1.0)
