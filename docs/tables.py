@@ -1,18 +1,28 @@
 """Writes the manual's tables of results from data: `python docs/tables.py [RESULTS ...]`.
 
-Each RESULTS is a folder of `desalloc leaderboard`, whose figures replace those in scores.csv. A page asks for a table
-with a line such as `<!-- table: scores real -->` above it.
+The figures of the suites core, sequential, real and transfer come from the shipped submissions. Those of the other
+suites are in scores.csv, where the figures of each RESULTS, a folder of `desalloc leaderboard`, replace them.
+
+A page asks for a table with a line such as `<!-- table: scores core -->` above it. The first word is a function in
+`TABLES`, and the others are its arguments.
 """
 
 import csv
+import functools
 import re
 import sys
 from collections import Counter
+from dataclasses import asdict
 from pathlib import Path
 
 import desalloc_gym as dg
 from desalloc_gym.agents.learned.loading import WEIGHTS
-from desalloc_gym.registry import PUBLISHED, suite
+from desalloc_gym.bench.kinds import contests, kind_of
+from desalloc_gym.bench.ranking import Row, rank_task
+from desalloc_gym.bench.submission import SHIPPED, SUBMITTED_SUITES
+from desalloc_gym.bench.submitted import from_submissions, on_test
+from desalloc_gym.bench.suite import BEST_OF, family_standings, standing_on
+from desalloc_gym.registry import FAMILIES, PUBLISHED, RULES, suite
 
 DOCS = Path(__file__).parent
 FIELDS = ("task", "agent", "version", "objective", "score", "reach", "rank")  # reach: the interval's wider side
@@ -22,121 +32,222 @@ ACROSS = {
     "Headline": suite("headline"),
     "Challenge": suite("challenge"),
 }
-REACTING = ("proportional", "seasonal", "square-root", "hpa", "kpa")
 LEARNED = ("ppo", "ppo-whatif", "sac", "maskable-ppo", "dqn")
-UNITS = {  # of each real task: the name, its size in the objective's own unit, and the decimals
-    "RealInference-v0": ("Cost, $ an hour", 3600, 2),
-    "RealWeb-v0": ("Cost, $ a day", 86_400, 2),
-    "RealCalls-v0": ("Cost, $ a day", 86_400, 0),
-    "RealBikes-v0": ("Profit, $ a day", 86_400, 0),
-    "RealCluster-v0": ("Mean wait, hours", 1 / 3600, 1),
+KINDS = {
+    "rule": "Best rule",
+    "learned": "Best learned",
+    "ours": "`adaptive`",
+    "published": "Best published",
+    "informed": "Informed ceiling",
+}
+UNITS = {  # of each objective in the real suite: the name, and its size in the objective's own unit
+    "cost": ("Cost, $ a day", 86_400),
+    "profit": ("Profit, $ a day", 86_400),
+    "wait": ("Mean wait, hours", 1 / 3600),
+    "loss": ("Jobs lost, %", 100),
 }
 
 
-def read():
+@functools.cache
+def rankings(name):
+    """Of each task of a suite for which the baselines' submissions are shipped."""
+    if not any((SHIPPED / name).glob("*.json.xz")):
+        return []
+    tasks = {task: on_test(task) for task in suite(name)}
+    agents = from_submissions(["shipped"], tasks, None)
+    found = [rank_task(task, scenario, agents[task]) for task, scenario in tasks.items() if agents[task]]
+    return [ranking for ranking in found if ranking.rows[0].score is not None]
+
+
+@functools.cache
+def stored():
     """The rows of scores.csv, by task and then by agent."""
-    figures = {}
+    found = {}
     with (DOCS / "scores.csv").open(encoding="utf-8", newline="") as file:
         for row in csv.DictReader(file):
-            figures.setdefault(row["task"], {})[row["agent"]] = row
-    return figures
+            found.setdefault(row["task"], {})[row["agent"]] = row
+    return found
 
 
-def write(figures):
+def figures(name):
+    """By task and then by agent. Where two suites share a task, a submission's figure replaces that in scores.csv."""
+    if name in SUBMITTED_SUITES:
+        return {each.task: _column(list(map(asdict, each.rows))) for each in rankings(name)}
+    known, newer = stored(), figures("core")
+    tasks = list(ACROSS) if name == "across" else suite(name)
+    return {task: _joined(known[task], newer.get(task, {})) for task in tasks}
+
+
+def _column(rows):
+    """The figures of rows of a leaderboard that were ranked together."""
+    sharing, found = Counter(row["rank"] for row in rows), {}
+    for row in rows:
+        score, interval = row.get("score", row.get("iqm")), row.get("score_interval", row.get("iqm_interval"))
+        if interval:
+            found[row["agent"]] = {
+                "agent": row["agent"],
+                "objective": f"{row['objective']:.7g}" if "objective" in row else "",
+                "score": f"{score:.5f}",
+                "reach": f"{max(score - interval[0], interval[1] - score):.5f}",
+                "rank": f"{row['rank']}{'=' * (sharing[row['rank']] > 1)}" if row["rank"] else "informed",
+            }
+    return found
+
+
+def _joined(old, new):
+    """A task keeps its ranks only if all its agents ran together, since a rank rests on paired episodes."""
+    if not new or old.keys() <= new.keys():
+        return new or old
+    return {agent: row | {"rank": ""} for agent, row in (old | new).items()}
+
+
+def take_in(report):
+    """Put a leaderboard's figures in scores.csv, if no submission has them."""
+    if any(task.get("split") not in (None, "test") for task in report["tasks"]):
+        raise SystemExit("the manual's figures are of the test stretch; run the leaderboard without --split")
+    known, columns = stored(), {}
+    for row in report["rows"]:
+        if row["task"] in known and row["rank"]:
+            columns.setdefault(row["task"], []).append(row)
+    for standing in (report["suite"] or {}).get("standings", []):
+        columns |= {name: standing["rows"] for name, tasks in ACROSS.items() if set(tasks) == set(standing["tasks"])}
+    for task, rows in columns.items():
+        origin = {"task": task, "version": report["versions"]["desalloc-gym"]}
+        known[task] = _joined(known[task], {agent: row | origin for agent, row in _column(rows).items()})
     with (DOCS / "scores.csv").open("w", encoding="utf-8", newline="") as file:
         writer = csv.DictWriter(file, FIELDS, lineterminator="\n")
         writer.writeheader()
-        writer.writerows(row for rows in figures.values() for row in rows.values())
+        writer.writerows(row for rows in known.values() for row in rows.values())
 
 
-def take_in(figures, report):
-    """A task keeps its ranks only if all its agents ran together, since a rank rests on paired episodes."""
-    if any(task.get("split") not in (None, "test") for task in report["tasks"]):
-        raise SystemExit("the manual's figures are of the test stretch; run the leaderboard without --split")
-    columns = {task["task"]: [] for task in report["tasks"]}
-    for row in report["rows"]:
-        columns[row["task"]] += [row] if row["rank"] and row["score_interval"] else []
-    for standing in (report["suite"] or {}).get("standings", []):
-        for name in (name for name, tasks in ACROSS.items() if set(tasks) == set(standing["tasks"])):
-            columns[name] = [
-                row | {"score": row["iqm"], "score_interval": row["iqm_interval"]} for row in standing["rows"]
-            ]
-    for task, rows in columns.items():
-        sharing, known = Counter(row["rank"] for row in rows), figures.setdefault(task, {})
-        together = known.keys() <= {row["agent"] for row in rows}
-        for row in rows:
-            score, (low, high) = row["score"], row["score_interval"]
-            objective = f"{row['objective']:.7g}" if "objective" in row else ""
-            rank = f"{row['rank']}{'=' * (sharing[row['rank']] > 1)}"
-            values = (
-                report["versions"]["desalloc-gym"],
-                objective,
-                f"{score:.5f}",
-                f"{max(score - low, high - score):.5f}",
-            )
-            known[row["agent"]] = dict(zip(FIELDS, (task, row["agent"], *values, rank), strict=True))
-        for row in [] if together else known.values():
-            row["rank"] = ""
+def _cell(row, decimals=2, ranked=True):
+    if row is None:
+        return ""
+    rank = f" ({row['rank']})" if ranked and row["rank"] else ""
+    return f"{float(row['score']):z.{decimals}f} ± {float(row['reach']):.{decimals}f}{rank}"
 
 
-def scores(figures, name, first=None, last=None):
-    """A row for each agent, and a column for each task of a suite, or for those from `first` to `last`."""
-    tasks = list(ACROSS) if name == "across" else suite(name)[first and int(first) - 1 : last and int(last)]
-    decimals, fixed = 2 if name == "real" else 3, {"static", "hindsight", "optimal"}
-    fixed |= set() if name in ("sequential", "across") else {"oracle"}
-    fixed |= {"best-static"} if name == "papers" else set()
+def _kind(agent):
+    return kind_of(Row("", agent, ""))
 
-    def cell(row):
-        rank = f" ({row['rank']})" if row["rank"] else ""
-        return f"{float(row['score']):z.{decimals}f} ± {float(row['reach']):.{decimals}f}{rank}"
 
+def _name(agent):
+    """A contributed agent has the mark that it has in a leaderboard."""
+    return f"`{agent}`" + " †" * (_kind(agent) == "yours")
+
+
+def _best(rows, wanted):
+    return max(
+        (row for row in rows.values() if wanted(row["agent"])), key=lambda row: float(row["score"]), default=None
+    )
+
+
+def _best_of_kinds(rows, text):
+    """A cell for each kind, which names its best agent."""
+    bests = {kind: _best(rows, lambda agent, kind=kind: _kind(agent) == kind) for kind in KINDS}
+    return [text(row) + f" `{row['agent']}`" * (kind != "ours") if row else "" for kind, row in bests.items()]
+
+
+def _by_mean(columns, agents):
     def mean(agent):
-        own = [float(figures[task][agent]["score"]) for task in tasks if agent in figures[task]]
+        own = [float(rows[agent]["score"]) for rows in columns.values() if agent in rows]
         return sum(own) / len(own)
 
-    yield ["Agent", *(task if name == "across" else f"`{task}`" for task in tasks)]
-    for agent in sorted(sorted({agent for task in tasks for agent in figures[task]} - fixed), key=mean, reverse=True):
-        yield [f"`{agent}`", *(cell(figures[task][agent]) if agent in figures[task] else "" for task in tasks)]
+    return sorted(
+        sorted({agent for rows in columns.values() for agent in rows if agents(agent)}), key=mean, reverse=True
+    )
 
 
-def _best(rows, agents):
-    return max((rows[agent] for agent in agents if agent in rows), key=lambda row: float(row["score"]))
+def scores(name, first=None, last=None):
+    """A row for each agent, and a column for each task of a suite, or for those from `first` to `last`."""
+    columns = dict(list(figures(name).items())[first and int(first) - 1 : last and int(last)])
+    fixed = {"static", "hindsight", "optimal"} | (set() if name in ("sequential", "across") else {"oracle"})
+    fixed |= {"best-static"} if name == "papers" else set()
+    yield ["Agent", *(task if name == "across" else f"`{task}`" for task in columns)]
+    for agent in _by_mean(columns, lambda agent: agent not in fixed):
+        yield [_name(agent), *(_cell(rows.get(agent), 3) for rows in columns.values())]
 
 
-def savings(figures):
-    """The real suite in the units of its objectives."""
-
-    def cell(task, agents):
-        (_, size, decimals), rows = UNITS[task], figures[task]
-        best, room = (
-            _best(rows, agents),
-            abs(float(rows["hindsight"]["objective"]) - float(rows["static"]["objective"])),
-        )
-        return f"{float(best['score']) * room * size:z,.{decimals}f}" + f" `{best['agent']}`" * (len(agents) > 1)
-
-    yield ["", *(f"`{task}`" for task in UNITS)]
-    yield ["Unit", *(name for name, _, _ in UNITS.values())]
-    fixed = ((float(figures[task]["static"]["objective"]) * size, places) for task, (_, size, places) in UNITS.items())
-    yield ["The fixed allocation has", *(f"{value:,.{places}f}" for value, places in fixed)]
-    for title, agents in (
-        ("Learning (`ppo`)", ["ppo"]),
-        ("Our controller (`adaptive`)", ["adaptive"]),
-        ("The best published controller", PUBLISHED),
-        ("The better autoscaler", ["hpa", "kpa"]),
-        ("The best other rule", ["proportional", "seasonal", "square-root", "timetable"]),
-        ("`hindsight`", ["hindsight"]),
-    ):
-        yield [f"{title} saves", *(cell(task, agents) for task in UNITS)]
+def by_task(name, *wanted):
+    """A row for each task of a suite, and a column for each of these agents, or for each agent of these kinds."""
+    columns = figures(name)
+    agents = _by_mean(columns, lambda agent: agent in wanted or _kind(agent) in wanted)
+    yield ["Task", *map(_name, agents)]
+    for task, rows in columns.items():
+        yield [f"`{task}`", *(_cell(rows.get(agent)) for agent in agents)]
 
 
-def rules(figures):
+def kinds(*names):
+    """For each task of these suites, the best agent of each kind, and the informed ceiling."""
+    yield ["Task", *KINDS.values()]
+    for task, rows in (pair for name in names for pair in figures(name).items()):
+        yield [f"`{task}`", *_best_of_kinds(rows, functools.partial(_cell, ranked=False))]
+
+
+def savings():
+    """What the best agent of each kind saves on each real task, in the unit of its objective."""
+    yield ["Task", "Unit", "Fixed allocation", *KINDS.values(), "`hindsight`"]
+    for ranking, rows in zip(rankings("real"), figures("real").values(), strict=True):
+        (unit, size), sign = UNITS[ranking.scenario.layout.objective], ranking.scenario.layout.objective.sign
+        fixed, best = (size * float(rows[agent]["objective"]) for agent in ("static", ranking.reference))
+        decimals = max(2 - int(f"{best - fixed:e}".partition("e")[2]), 0)  # three digits of the largest saving
+
+        def saving(row, size=size, sign=sign, fixed=fixed, decimals=decimals):
+            return f"{sign * (size * float(row['objective']) - fixed):z,.{decimals}f}"
+
+        saved = [*_best_of_kinds(rows, saving), saving(rows[ranking.reference])]
+        yield [f"`{ranking.task}`", unit, f"{fixed:,.{decimals}f}", *saved]
+
+
+def iqm(*names):
+    """The interquartile mean over each of these suites, for the agents that ran on all its tasks."""
+    columns = {}
+    for name in filter(rankings, names):
+        rows = standing_on(name, rankings(name), list(rankings(name)[0].finished)).rows
+        columns[name] = _column(list(map(asdict, rows)))
+    yield ["Agent", *(f"`{name}`" for name in columns)]
+    for agent in _by_mean(columns, lambda agent: agent not in ("static", "hindsight", "optimal")):
+        yield [_name(agent), *(_cell(rows.get(agent)) for rows in columns.values())]
+
+
+def iqm_of_kinds(*names):
+    """The same for each kind, which on every task is represented by its best agent there."""
+    columns = {
+        name: _column([each._asdict() | {"agent": each.kind, "iqm_interval": each.interval} for each in contest.kinds])
+        for name in names
+        for contest in contests(rankings(name))[:1]
+    }
+    yield ["Kind", *(f"`{name}`" for name in columns)]
+    for kind in _by_mean(columns, lambda kind: kind in KINDS):
+        yield [KINDS[kind], *(_cell(rows.get(kind)) for rows in columns.values())]
+
+
+def transfer():
+    """Interquartile means by size and by family, with the best rule and published controller of each family."""
+    agents = list(dict.fromkeys(agent for ranking in rankings("transfer") for agent in ranking.finished))
+    found = {
+        each.suite: _column(list(map(asdict, each.rows))) for each in family_standings(rankings("transfer"), agents)
+    }
+    yield ["Networks", "`adaptive`", "`generalist`", "Best rule", "Best published"]
+    for title in (f"{family}, {split}" for family in ("all", *FAMILIES) for split in ("test", "large")):
+        if rows := found.get(title):
+            bests = [rows.get(kind) or _best(rows, members.__contains__) for kind, members in BEST_OF.items()]
+            cells = [_cell(row, ranked=False) for row in (rows.get("adaptive"), rows.get("generalist"), *bests)]
+            names = ["", "", *(f" `{row['agent']}`" if row and row["agent"] not in BEST_OF else "" for row in bests)]
+            yield [title.capitalize(), *map(str.__add__, cells, names)]
+
+
+def rules(*names):
+    """`ppo` beside the rules, with `timetable` apart, since it has learned the episode by heart."""
+    groups = (["ppo"], set(RULES) - {"timetable"}, ["timetable"], PUBLISHED, ["adaptive"])
     yield ["Task", "`ppo`", "Best rule that reacts", "`timetable`", "Best published", "`adaptive`"]
-    for task in (*suite("sequential"), *suite("headline"), *suite("challenge")):
-        best = [_best(figures[task], agents) for agents in (["ppo"], REACTING, ["timetable"], PUBLISHED, ["adaptive"])]
-        yield [f"`{task}`", *(f"{float(row['score']):z.2f}" + f" `{row['agent']}`" * (row is best[1]) for row in best)]
+    for task, rows in (pair for name in names for pair in figures(name).items()):
+        best = [_best(rows, agents.__contains__) for agents in groups]
+        cells = (f"{float(row['score']):z.2f}" + f" `{row['agent']}`" * (row is best[1]) if row else "" for row in best)
+        yield [f"`{task}`", *cells]
 
 
-def steps(figures):
+def steps():
     """From the shipped policies' own files."""
 
     def cell(folder):
@@ -144,27 +255,24 @@ def steps(figures):
         return f"{count:,}"
 
     yield ["Task", *(f"`{agent}`" for agent in LEARNED)]
-    for task in (task for name in ("headline", "challenge", "sequential", "real") for task in suite(name)):
-        folders = (Path(str(WEIGHTS)) / task / agent for agent in LEARNED)
-        yield [f"`{task}`", *(cell(folder) if folder.is_dir() else "" for folder in folders)]
+    for task in suite("all"):
+        folders = [Path(str(WEIGHTS)) / task / agent for agent in LEARNED]
+        if any(map(Path.is_dir, folders)):
+            yield [f"`{task}`", *(cell(folder) if folder.is_dir() else "" for folder in folders)]
 
 
-def rewritten(text, figures):
-    """A page, with each table that it asks for made afresh."""
+TABLES = {make.__name__: make for make in (scores, by_task, kinds, savings, iqm, iqm_of_kinds, transfer, rules, steps)}
 
-    def table(found):
-        make = {"scores": scores, "savings": savings, "rules": rules, "steps": steps}[found[2]]
-        head, *rows = make(figures, *found[3].split())
-        lines = ["|" + "".join(f" {cell} |" if cell else " |" for cell in row) for row in (head, *rows)]
-        return "\n".join([found[1], lines[0], "|---|" + "---:|" * (len(head) - 1), *lines[1:], ""])
 
-    return TABLE.sub(table, text)
+def table(asked):
+    """Afresh, for a match of `TABLE`."""
+    head, *rows = TABLES[asked[2]](*asked[3].split())
+    lines = ["|" + "".join(f" {cell} |" if cell else " |" for cell in row) for row in (head, *rows)]
+    return "\n".join([asked[1], lines[0], "|---|" + "---:|" * (len(head) - 1), *lines[1:], ""])
 
 
 if __name__ == "__main__":
-    known = read()
     for folder in sys.argv[1:]:
-        take_in(known, dg.load_results(folder).report)
-    write(known)
+        take_in(dg.load_results(folder).report)
     for page in DOCS.glob("*.md"):
-        page.write_text(rewritten(page.read_text("utf-8"), known), "utf-8")
+        page.write_text(TABLE.sub(table, page.read_text("utf-8")), "utf-8")

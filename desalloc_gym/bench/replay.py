@@ -27,16 +27,16 @@ class Differs(ValueError):
 
 
 def replay(submitted: SubmittedTask, scenario: Scenario, episodes: Sequence[SubmittedEpisode]) -> list[float]:
-    """The objective of each of these episodes of it. Raises `Differs` for the first that is not as it says."""
-    objectives = []
-    for episode, found in zip(episodes, _outcomes(scenario, episodes), strict=True):
+    """The objective of each of these episodes of it. Raises `Differs` for the first, by seed, that is not as stated."""
+    objectives, by_seed = {}, sorted(episodes, key=lambda episode: episode.seed)
+    for episode, found in zip(by_seed, _outcomes(scenario, by_seed), strict=True):
         if isinstance(found, str):
             raise Differs(submitted.task, episode, found)
         if not math.isclose(found, episode.objective, rel_tol=TOLERANCE, abs_tol=1e-12):
             how = f"the file gives the objective as {episode.objective:.10g}, and its allocations give {found:.10g}"
             raise Differs(submitted.task, episode, how)
-        objectives.append(found)
-    return objectives
+        objectives[episode.run, episode.seed] = found
+    return [objectives[episode.run, episode.seed] for episode in episodes]
 
 
 def _outcomes(scenario: Scenario, episodes: Sequence[SubmittedEpisode]) -> Iterator[float | str]:
@@ -77,10 +77,8 @@ def _together(scenario: Scenario, seeds: list[int], plans: list[Integers]) -> It
         units[: len(plan), copy] = plan
     running = Episodes(scenario, len(plans), "allocation", "traffic", False, thread_count())
     running.reset(dict(enumerate(seeds)))
+    _run_lead_ins(running, seeds)
     state = running.buffers.episodes
-    if (leading := state["lead_in"] > 0).any():  # no action counts in a lead-in, so it is run as one interval
-        state["steps"][leading] = state["lead_in"][leading] - 1
-        running.step(~leading)
     for step, row in enumerate(units):
         if (resting := state["truncated"] | (lengths <= step)).all():
             break
@@ -97,3 +95,15 @@ def _together(scenario: Scenario, seeds: list[int], plans: list[Integers]) -> It
             yield f"it has {len(plan):,} steps, and the episode ends after {steps:,}"
         else:
             yield float(state["episode_objective"][copy])
+
+
+def _run_lead_ins(running: Episodes, seeds: list[int]) -> None:
+    """No action counts in a lead-in. So it is run as one interval, and once for all the training runs on a seed."""
+    state, firsts = running.buffers.episodes, np.array([seeds.index(seed) for seed in seeds])
+    leading, first = state["lead_in"] > 0, firsts == np.arange(len(seeds))
+    if leading.any():
+        state["steps"][leading] = state["lead_in"][leading] - 1
+        running.step(~(leading & first))
+        for copy in np.flatnonzero(leading & ~first).tolist():
+            running.batch.overwrite(copy, firsts[copy])
+            state[copy] = state[firsts[copy]]

@@ -112,6 +112,14 @@ class Batch:
                 return amount, base, reason
             reason, opening = self.attend({copy: status}).get(copy, reason), False
 
+    def overwrite(self, copy: int, source: int) -> None:
+        """Put a copy in the state of another, with the same future. Neither may be recording."""
+        for table in self.state:
+            if table is not self.state.data:
+                table[copy] = table[source]
+        for by_copy in (self._seeds, self._phases, self._idle):
+            by_copy[copy] = by_copy[source]  # type: ignore[assignment]
+
     def open_staffing(self, copy: int) -> None:
         """Begin a record's staffing, with that in force."""
         now, servers = self.clock(copy, "time"), self.state.stations[copy]["servers"]
