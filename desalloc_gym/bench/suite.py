@@ -125,7 +125,7 @@ def rank_suite(rankings: list[TaskRanking]) -> SuiteRanking | None:
         return None
     agents = list(dict.fromkeys(agent for ranking in rankings for agent in ranking.finished))
     suites = by_suite(rankings)
-    families = _families(suites["transfer"], agents) if "transfer" in suites else []
+    families = family_standings(suites["transfer"], agents) if "transfer" in suites else []
     sets: list[tuple[str | None, list[TaskRanking]]] = []
     if len(suites) > 1:
         sets += [(None, tasks) for tasks in _task_sets(rankings, ["static"])]
@@ -138,7 +138,7 @@ def rank_suite(rankings: list[TaskRanking]) -> SuiteRanking | None:
     return SuiteRanking([standing_on(suite, tasks, agents) for suite, tasks in sets], beats, families)
 
 
-def _families(rankings: list[TaskRanking], agents: list[str]) -> list[Standing]:
+def family_standings(rankings: list[TaskRanking], agents: list[str]) -> list[Standing]:
     """A standing's `suite` is its family and split, such as "line, test", or "all, test"."""
     groups: dict[tuple[str, str], list[TaskRanking]] = {}
     for ranking in rankings:
