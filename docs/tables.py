@@ -98,7 +98,7 @@ def _joined(old, new):
     """A task keeps its ranks only if all its agents ran together, since a rank rests on paired episodes."""
     if not new or old.keys() <= new.keys():
         return new or old
-    return {agent: row | {"rank": ""} for agent, row in (old | new).items()}
+    return {agent: row if row["rank"] == "informed" else row | {"rank": ""} for agent, row in (old | new).items()}
 
 
 def take_in(report):

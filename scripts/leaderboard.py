@@ -29,7 +29,7 @@ def command(
     ] = None,
     seeds: Annotated[
         int | None,
-        typer.Option(help="How many evaluation seeds; by default 20, 4 on transfer, and every window of a real task."),
+        typer.Option(help="How many evaluation seeds; by default 20, 4 on transfer, and one for each window of a log."),
     ] = None,
     split: Annotated[
         str | None, typer.Option(help="The stretch of a log to score: test, or while you develop validation or train.")

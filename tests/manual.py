@@ -113,7 +113,7 @@ def _python(example, names, page):
 def _shell(words, where):
     assert words[0] == "desalloc", f"{where}: only desalloc is run; say why this block is not"
     ranks = words[1] == "leaderboard"
-    if LONG & set(words) or (ranks and not {"--task", "--agent"} <= set(words)):
+    if LONG & set(words) or (ranks and not ({"--task", "--agent"} <= set(words) or "--submission" in words)):
         return ""
     with (
         mock.patch.object(sys, "argv", words + SMALL.get(words[1], [])),

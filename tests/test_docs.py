@@ -9,10 +9,11 @@ import pytest
 
 import desalloc_gym as dg
 import manual
+from desalloc_gym.bench.submission import SUBMITTED_SUITES
 from desalloc_gym.model.distributions import DISTRIBUTIONS
 from desalloc_gym.registry import AGENTS, ANY_NETWORK, ANY_TASK, TASKS, TRANSFER
 from desalloc_gym.scripts.cli import COMMANDS
-from support import ROOT
+from support import ROOT, needs_real_logs
 
 PAGES = {page.name: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 
@@ -67,8 +68,22 @@ def test_the_manual_names_every_pinned_member():
     assert not [member for member in members if not interface.documented(member)]
 
 
-def test_the_tables_of_results_are_those_that_their_data_give():
-    tables = runpy.run_path(str(ROOT / "docs" / "tables.py"))
-    pages, figures = {name: text for name, text in PAGES.items() if tables["TABLE"].search(text)}, tables["read"]()
-    assert pages.keys() == {"learning.md", "results.md"}
-    assert {name: tables["rewritten"](text, figures) for name, text in pages.items()} == pages, "run docs/tables.py"
+TABLES = runpy.run_path(str(ROOT / "docs" / "tables.py"))
+ASKED = [found for text in PAGES.values() for found in TABLES["TABLE"].finditer(text)]
+
+
+@pytest.mark.parametrize(
+    "asked",
+    [
+        pytest.param(found, id=words, marks=[needs_real_logs] * bool({"real", "savings"} & set(words.split())))
+        for found in ASKED
+        if (words := found[2] + found[3])
+    ],
+)
+def test_a_table_of_results_is_the_one_that_its_data_give(asked):
+    assert TABLES["table"](asked) == asked[0], "run docs/tables.py"
+    assert asked[0].count("\n|") > 2, "it has no rows; ship its submissions"
+
+
+def test_the_manual_has_a_generated_table_for_each_suite_with_submissions():
+    assert {word for found in ASKED for word in (found[2], *found[3].split())} >= set(SUBMITTED_SUITES)

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import desalloc_gym as dg
-from support import ROOT
+from support import REAL_LOGS, ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 
@@ -93,7 +93,8 @@ def test_the_tutorials_run_from_the_installed_wheel(wheel, tmp_path):
         cache.mkdir()
         for compiled in (ROOT / cache.relative_to(site)).glob("*.nb[ic]"):
             shutil.copy(compiled, cache)
-    tutorials = sorted((ROOT / "docs").glob("tutorial-*.md"))
+    pages = sorted((ROOT / "docs").glob("tutorial-*.md"))
+    tutorials = [page for page in pages if REAL_LOGS.is_dir() or page.stem != "tutorial-agent"]  # which needs a log
     command = [sys.executable, ROOT / "tests" / "manual.py", *tutorials]
     environment = os.environ | {"PYTHONPATH": str(site)}
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)

@@ -86,6 +86,17 @@ def test_a_damaged_result_folder_gives_what_is_whole_and_a_newer_one_is_refused(
         dg.load_results(copy)
 
 
+def test_a_stored_submission_verifies_with_all_that_it_declares():
+    found = dg.verify(STORED / "submission.json.xz")
+    assert (bool(found), found.agent, found.told, found.link) == (True, "Dice", "The bounds", "https://example.org")
+    assert [task[:3] for task in found.tasks] == [("ServerPool-v0", 1, 2), ("KanbanLineHidden-v0", 1, 2)]
+
+
+def test_a_folder_from_before_submissions_says_why_it_gives_none(tmp_path):
+    with pytest.raises(ValueError, match="a release that kept no allocations"):
+        dg.submit(STORED / "results", "static", tmp_path / "static.json")
+
+
 def test_a_stored_live_agent_still_knows_the_job_that_was_in_service():
     live = dg.Live("twa-descent", "BufferAlloc-v0")
     live.restore(STORED / "live.npz")

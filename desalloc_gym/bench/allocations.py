@@ -18,9 +18,9 @@ _RUNS = re.compile(rf"{_RUN}(?: {_RUN})*+")
 
 
 class Recorder(gym.Wrapper[Any, Any, Any, Any]):
-    """Adds the allocation of each scored step to `steps`. It goes inside the agent's own wrappers."""
+    """Adds the allocation and the end of each scored step to `steps`. It goes inside the agent's own wrappers."""
 
-    def __init__(self, env: gym.Env[Any, Any], steps: list[Integers]) -> None:
+    def __init__(self, env: gym.Env[Any, Any], steps: list[tuple[Integers, float]]) -> None:
         super().__init__(env)
         self._steps, self._lead_in = steps, 0
 
@@ -32,15 +32,15 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
     def step(self, action: Any) -> Any:
         *_, info = outcome = self.env.step(action)
         if not self._lead_in:
-            self._steps.append(info["allocation"].copy())
+            self._steps.append((info["allocation"].copy(), info["time"]))
         self._lead_in = info.get("lead_in", 0)
         return outcome
 
 
-def as_text(steps: Sequence[Integers]) -> list[str]:
-    """The run-length encoding of each entry."""
+def as_text(allocations: Integers) -> list[str]:
+    """The run-length encoding of each entry, of allocations by (step, entry)."""
     texts = []
-    for units in np.array(steps).T:
+    for units in allocations.T:
         starts = np.flatnonzero(np.diff(units, prepend=-1))
         runs = zip(units[starts].tolist(), np.diff(starts, append=len(units)).tolist(), strict=True)
         texts.append(" ".join(f"{value}*{count}" if count > 1 else str(value) for value, count in runs))

@@ -48,7 +48,7 @@ def evaluate(
     agent: Any,
     task: Task,
     *,
-    seeds: int | Iterable[int] = 20,
+    seeds: int | Iterable[int] | None = None,
     split: str | None = None,
     agent_options: dict[str, Any] | None = None,
     env_options: dict[str, Any] | None = None,
@@ -60,6 +60,7 @@ def evaluate(
         agent: A name, an SB3 model, a factory, or a list of these that stands for several training runs.
         task: An id, a scenario file or a scenario.
         seeds: A number of evaluation seeds, or a list of your own. On a log with windows, seed i is the i-th window.
+            By default 20, but 4 in the transfer suite, and one for each window of a log.
         split: The stretch of such a log that is scored: "train", "validation" or "test". By default it is "test" for
             evaluation seeds, and "validation" for seeds of your own.
         agent_options: Options of a named agent.
@@ -72,12 +73,12 @@ def evaluate(
     of_task = {name: options.pop(name) for name in TASK_OPTIONS if name in options}
     if split is not None and of_task.get("split") not in (None, split):
         raise ValueError(f"split is {split!r:.60}, but env_options has {of_task['split']!r:.60}; give it once")
-    asked, named = _checked_seeds(seeds), of_task.pop("split", None)
+    asked, named = [] if seeds is None else _checked_seeds(seeds), of_task.pop("split", None)
     own_seeds = any(not 0 <= seed - FIRST_EVALUATION_SEED < limits.SEEDS for seed in asked)
     scenario = load_scenario(task)
     scenario = on_split(scenario, split or named, "validation" if own_seeds else "test").with_options(**of_task)
     runs = factories(agent, scenario, named_options("agent_options", agent_options))
-    chosen = seeds_for(scenario, runs, asked)
+    chosen = seeds_for(scenario, runs, asked or usual_seeds(scenario))
     episodes = [
         run_episode(factory, scenario, seed, run=run, env_options=options)
         for run, factory in enumerate(runs)
@@ -160,11 +161,10 @@ def _checked_seeds(seeds: int | Iterable[int]) -> list[int]:
 
 
 def usual_seeds(scenario: Scenario) -> int:
-    """How many evaluation seeds a leaderboard takes by default, and the shipped submissions have."""
-    task, windows = task_name(scenario), scenario.windows
-    if task in SHIPPED_TASKS and windows and windows.tiled:
+    """How many evaluation seeds are scored by default, and are in the shipped submissions."""
+    if (windows := scenario.windows) and windows.tiled:
         return windows.count(scenario.horizon.amount)
-    return 4 if task in TRANSFER else 20
+    return 4 if task_name(scenario) in TRANSFER else 20
 
 
 def seeds_for(scenario: Scenario, runs: Sequence[Factory], seeds: int | Iterable[int]) -> list[int]:

@@ -1,5 +1,6 @@
 """A task's episodes as ranked rows."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -99,7 +100,9 @@ def rank_task(task: str, scenario: Scenario, agents: dict[str, Finished | Failur
     by_score = in_a_row(scenario) and _score(done, reference, scenario).value is not None
     room = done[reference].objectives[0] - done["static"].objectives[0] if by_score else None
     kind = scenario.deterministic, in_a_row(scenario), room
-    apart = [[told_apart(done[a].objectives, done[b].objectives, *kind) for b in order] for a in order]
+    apart = np.zeros((len(order), len(order)), bool)
+    for (i, first), (j, second) in itertools.combinations(enumerate(order), 2):
+        apart[i, j] = apart[j, i] = told_apart(done[first].objectives, done[second].objectives, *kind)
     rows = []
     for agent, rank, told in zip(order, ranks(apart), apart, strict=True):
         tied = [other for other, differs in zip(order, told, strict=True) if not differs and other != agent]

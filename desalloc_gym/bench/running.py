@@ -39,7 +39,7 @@ def leaderboard(
         suites: Names of suites.
         agents: To run, each as `--agent` takes it. With no agents and no submissions, the registered ones.
         submissions: Files that `submit` wrote, or `"shipped"` for those of the package's agents.
-        seeds: How many evaluation seeds. By default 20, but 4 in the transfer suite, and every window of a real task.
+        seeds: How many evaluation seeds. By default 20, but 4 in the transfer suite, and one for each window of a log.
         split: The stretch of a log to score, if not `"test"`.
         jobs: Processes. With more than one, a script needs `if __name__ == "__main__":`.
         out: The folder of results.

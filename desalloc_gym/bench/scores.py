@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, linalg, special
 
+from desalloc_gym.model.fingerprint import read_only
+
 RESAMPLES = 9_999
 # An interval on windows also covers this often if neighbours have this correlation, from this many windows up.
 CORRELATED_LEVEL, CORRELATION, ENOUGH_WINDOWS = 0.915, 0.6, 14
@@ -106,9 +108,10 @@ def margin(variances: Iterable[Variance]) -> float:
     return max(welch(0.95, values), welch(CORRELATED_LEVEL, values * biases))
 
 
+@functools.lru_cache(maxsize=4)  # every agent on a task needs the same
 def shares(count: int, resamples: int, *stream: int) -> Floats:
     """By (resample, item), each item's share of `count` draws with replacement. One stream gives the same draws."""
-    return np.random.default_rng(stream).multinomial(count, np.full(count, 1 / count), resamples) / count
+    return read_only(np.random.default_rng(stream).multinomial(count, np.full(count, 1 / count), resamples) / count)
 
 
 def percentiles(resampled: Floats, value: float, samples: Sequence[Floats], rows: Sequence[Floats] = ()) -> Interval:

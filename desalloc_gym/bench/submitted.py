@@ -28,13 +28,13 @@ from desalloc_gym.bench.submission import (
     shipped_folder,
 )
 from desalloc_gym.bench.suite import BEST_OF
-from desalloc_gym.bench.timeline import Timeline
+from desalloc_gym.bench.timeline import timeline
 from desalloc_gym.model import Scenario, Task, load_scenario
 from desalloc_gym.model.reader.loading import task_name
 from desalloc_gym.references.oracle import best_static
 from desalloc_gym.registry import AGENTS, TASKS, load_plugins
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
-from desalloc_gym.util.tables import Floats, Integers
+from desalloc_gym.util.tables import Floats
 
 logger = logging.getLogger(__name__)
 
@@ -230,20 +230,9 @@ def _finished(
         decisions = len(plan) + scenario.window(each.seed).lead_in
         seconds = own.seconds_per_decision * decisions
         episode = Episode(each.seed, each.run, each.objective, moves, decisions, seconds, own.informed, split)
-        results.append(Result(episode, [] if results else _timeline(scenario, plan)))
+        results.append(Result(episode, [] if results else timeline(scenario, plan)))
     by_seed = {each.seed: each.objective for each in episodes if each.run == 0}
     runs = [{"training_steps": own.training_steps} if own.training_steps else {}] * own.runs
     best = [(case, best_static(case)) for case in searched_by(name, scenario) if name == reference_of(scenario)]
     pairing = Pairing(scenario, AgentSpec(name, "name", name), list(by_seed), runs, [], own.versions, best)
     return Finished(pairing, results, by_seed, "shipped" if declared is None else "submitted", declared or {})
-
-
-def _timeline(scenario: Scenario, plan: Integers) -> list[list[float]]:
-    """Empty where only a simulation could tell when each interval began."""
-    by_time = scenario.horizon.unit == "time"
-    if by_time and scenario.interval.unit != "time":
-        return []
-    timeline = Timeline(by_time)
-    for step, allocation in enumerate(plan, 1):
-        timeline({"allocation": allocation, "time": min(step * scenario.interval.amount, scenario.horizon.amount)})
-    return timeline.rows()

@@ -9,6 +9,7 @@ import subprocess
 from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from bench.samples import SHOP, rank, write_hold
 from markdown_it import MarkdownIt
@@ -20,7 +21,7 @@ from desalloc_gym.bench.reports.naming import unit_of
 from desalloc_gym.bench.reports.overview import family_tables, head_to_head, overview
 from desalloc_gym.bench.reports.pictures import allocation_charts, learning_chart
 from desalloc_gym.bench.scores import Score
-from desalloc_gym.bench.timeline import POINTS, Timeline
+from desalloc_gym.bench.timeline import POINTS, timeline
 from desalloc_gym.model.figures import Objective
 from desalloc_gym.references.oracle import best_allocation
 from desalloc_gym.registry import FAMILIES, suite
@@ -228,12 +229,11 @@ def test_each_entry_is_drawn_in_a_row_of_its_own(leaderboard):
 
 
 def test_a_long_timeline_is_thinned_evenly(leaderboard):
-    timeline, units = Timeline(by_time=False), leaderboard.tasks[0].scenario.layout.start
-    for step in range(10_000):
-        timeline({"allocation": units + step})
-    *rows, end = timeline.rows()
+    scenario = leaderboard.tasks[0].scenario
+    units, steps = scenario.layout.start, np.arange(10_000)
+    *rows, end = timeline(scenario, units + steps[:, None], steps + 1.0)
     assert POINTS / 2 <= len(rows) <= POINTS
-    assert (rows, end[0]) == ([[step, *(units + step)] for step in range(0, 10_000, 16)], 10_000)
+    assert (rows, end[0]) == ([[step, *(units + step)] for step in range(0, 10_000, 10)], 10_000)
 
 
 def test_the_page_refers_to_no_other_file(leaderboard):

@@ -9,6 +9,8 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 from desalloc_gym.agents.factories import Factory, factories
 from desalloc_gym.bench.allocations import Recorder, as_text
 from desalloc_gym.bench.curves import Curve, curve_of
@@ -17,7 +19,7 @@ from desalloc_gym.bench.evaluation import searched_by, seeds_for
 from desalloc_gym.bench.runner.agent_specs import AgentSpec, BadAgent
 from desalloc_gym.bench.runner.isolation import isolated, seed_globals
 from desalloc_gym.bench.runner.versions import surroundings, versions
-from desalloc_gym.bench.timeline import Timeline
+from desalloc_gym.bench.timeline import timeline
 from desalloc_gym.model import Scenario
 from desalloc_gym.model.fingerprint import fingerprint
 from desalloc_gym.references import store
@@ -134,9 +136,7 @@ def perform(request: EpisodeRequest) -> Result | Failure:
     pairing, run, seed = request
     _check_versions(pairing)
     read: dict[str, str | None] = {}
-    drawn = (run, seed) == (0, FIRST_EVALUATION_SEED)
-    timeline = Timeline(pairing.scenario.horizon.unit == "time", pairing.scenario.window(seed)) if drawn else None
-    steps: list[Integers] = []
+    steps: list[tuple[Integers, float]] = []
     try:
         with isolated():
             _warm_up(pairing)
@@ -145,10 +145,13 @@ def perform(request: EpisodeRequest) -> Result | Failure:
                 factory = factories(agent, pairing.scenario)[run]
                 seed_globals(agent_seed(seed))
                 recorder = partial(Recorder, steps=steps)
-                episode = run_episode(factory, pairing.scenario, seed, run=run, wrappers=[recorder], watch=timeline)
+                episode = run_episode(factory, pairing.scenario, seed, run=run, wrappers=[recorder])
     except (Exception, SystemExit) as error:
         return failure(error, pairing.spec, seed)
-    return Result(episode, timeline.rows() if timeline else [], read, as_text(steps))
+    allocations, ends = map(np.array, zip(*steps, strict=True))
+    drawn = (run, seed) == (0, FIRST_EVALUATION_SEED)
+    rows = timeline(pairing.scenario, allocations, ends - pairing.scenario.window(seed).scored_from) if drawn else []
+    return Result(episode, rows, read, as_text(allocations))
 
 
 _warmed_up: set[str] = set()
