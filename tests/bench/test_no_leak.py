@@ -150,9 +150,11 @@ def test_an_unclear_split_is_refused(tmp_path, options, message):
         dg.evaluate("static", dated_logs.write(tmp_path), **options)
 
 
-def test_nothing_that_the_tutorial_scores_before_its_last_step_depends_on_the_test_stretch(tmp_path):
+def test_nothing_that_the_tutorial_scores_before_its_test_depends_on_the_test_stretch(tmp_path):
     """Each of its evaluations is repeated on a log, with the seeds and the split that it has there."""
-    earlier = (ROOT / "docs" / "tutorial-agent.md").read_text("utf-8").rpartition("\n## ")[0]
+    earlier = (
+        (ROOT / "docs" / "tutorial-agent.md").read_text("utf-8").partition("## 6. Test once")[0].replace("\\\n", "")
+    )
     code = [ast.parse(example.text) for example in manual.examples(earlier) if example.language == "python"]
     calls = [node for tree in code for node in ast.walk(tree) if isinstance(node, ast.Call)]
     options = {", ".join(map(ast.unparse, call.keywords)) for call in calls if ast.unparse(call.func) == "dg.evaluate"}
