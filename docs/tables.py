@@ -17,8 +17,10 @@ from pathlib import Path
 
 import desalloc_gym as dg
 from desalloc_gym.agents.learned.loading import WEIGHTS
-from desalloc_gym.bench.kinds import contests, kind_of
+from desalloc_gym.bench.kinds import kind_of
+from desalloc_gym.bench.leaders import contests
 from desalloc_gym.bench.ranking import Row, rank_task
+from desalloc_gym.bench.reports.naming import unit_of
 from desalloc_gym.bench.submission import SHIPPED, SUBMITTED_SUITES
 from desalloc_gym.bench.submitted import from_submissions, on_test
 from desalloc_gym.bench.suite import BEST_OF, family_standings, standing_on
@@ -39,12 +41,6 @@ KINDS = {
     "ours": "`adaptive`",
     "published": "Best published",
     "informed": "Informed ceiling",
-}
-UNITS = {  # of each objective in the real suite: the name, and its size in the objective's own unit
-    "cost": ("Cost, $ a day", 86_400),
-    "profit": ("Profit, $ a day", 86_400),
-    "wait": ("Mean wait, hours", 1 / 3600),
-    "loss": ("Jobs lost, %", 100),
 }
 
 
@@ -188,23 +184,21 @@ def savings():
     """What the best agent of each kind saves on each real task, in the unit of its objective."""
     yield ["Task", "Unit", "Fixed allocation", *KINDS.values(), "`hindsight`"]
     for ranking, rows in zip(rankings("real"), figures("real").values(), strict=True):
-        (unit, size), sign = UNITS[ranking.scenario.layout.objective], ranking.scenario.layout.objective.sign
-        fixed, best = (size * float(rows[agent]["objective"]) for agent in ("static", ranking.reference))
-        decimals = max(2 - int(f"{best - fixed:e}".partition("e")[2]), 0)  # three digits of the largest saving
+        unit, fixed = unit_of(ranking), float(rows["static"]["objective"])
 
-        def saving(row, size=size, sign=sign, fixed=fixed, decimals=decimals):
-            return f"{sign * (size * float(row['objective']) - fixed):z,.{decimals}f}"
+        def saving(row, unit=unit, fixed=fixed, sign=ranking.scenario.layout.objective.sign):
+            return unit.cell(sign * (float(row["objective"]) - fixed)).text
 
         saved = [*_best_of_kinds(rows, saving), saving(rows[ranking.reference])]
-        yield [f"`{ranking.task}`", unit, f"{fixed:,.{decimals}f}", *saved]
+        yield [f"`{ranking.task}`", unit.heading, unit.cell(fixed).text, *saved]
 
 
 def iqm(*names):
     """The interquartile mean over each of these suites, for the agents that ran on all its tasks."""
     columns = {}
     for name in filter(rankings, names):
-        rows = standing_on(name, rankings(name), list(rankings(name)[0].finished)).rows
-        columns[name] = _column(list(map(asdict, rows)))
+        standing = standing_on(name, rankings(name), list(rankings(name)[0].finished))
+        columns[name] = _column(list(map(asdict, standing.rows + standing.informed)))
     yield ["Agent", *(f"`{name}`" for name in columns)]
     for agent in _by_mean(columns, lambda agent: agent not in ("static", "hindsight", "optimal")):
         yield [_name(agent), *(_cell(rows.get(agent)) for rows in columns.values())]
@@ -212,11 +206,12 @@ def iqm(*names):
 
 def iqm_of_kinds(*names):
     """The same for each kind, which on every task is represented by its best agent there."""
-    columns = {
-        name: _column([each._asdict() | {"agent": each.kind, "iqm_interval": each.interval} for each in contest.kinds])
-        for name in names
-        for contest in contests(rankings(name))[:1]
-    }
+    columns = {}
+    for name, contest in [(each, contest) for each in names for contest in contests(rankings(each))]:
+        kinds = [each for each in contest.contenders if each.kind in KINDS]
+        found = _column([{"agent": e.kind, "score": e.score, "score_interval": e.interval, "rank": 1} for e in kinds])
+        leading = {each.kind for each in kinds if each in contest.leaders}
+        columns[name] = {kind: row | {"rank": "leads" * (kind in leading)} for kind, row in found.items()}
     yield ["Kind", *(f"`{name}`" for name in columns)]
     for kind in _by_mean(columns, lambda kind: kind in KINDS):
         yield [KINDS[kind], *(_cell(rows.get(kind)) for rows in columns.values())]
@@ -237,11 +232,11 @@ def transfer():
             yield [title.capitalize(), *map(str.__add__, cells, names)]
 
 
-def rules(*names):
+def rules():
     """`ppo` beside the rules, with `timetable` apart, since it has learned the episode by heart."""
     groups = (["ppo"], set(RULES) - {"timetable"}, ["timetable"], PUBLISHED, ["adaptive"])
     yield ["Task", "`ppo`", "Best rule that reacts", "`timetable`", "Best published", "`adaptive`"]
-    for task, rows in (pair for name in names for pair in figures(name).items()):
+    for task, rows in (figures("headline") | figures("challenge")).items():
         best = [_best(rows, agents.__contains__) for agents in groups]
         cells = (f"{float(row['score']):z.2f}" + f" `{row['agent']}`" * (row is best[1]) if row else "" for row in best)
         yield [f"`{task}`", *cells]

@@ -104,7 +104,7 @@ def rank_task(task: str, scenario: Scenario, agents: dict[str, Finished | Failur
     for (i, first), (j, second) in itertools.combinations(enumerate(order), 2):
         apart[i, j] = apart[j, i] = told_apart(done[first].objectives, done[second].objectives, *kind)
     rows = []
-    for agent, rank, told in zip(order, ranks(apart), apart, strict=True):
+    for agent, rank, told in zip(order, ranks(len(order), apart.item), apart, strict=True):
         tied = [other for other, differs in zip(order, told, strict=True) if not differs and other != agent]
         value, interval, reason = _score(done, agent, scenario)
         rows.append(Row(task, agent, reference, "ok", reason, rank, tied, value, interval, **_figures(done[agent])))

@@ -4,7 +4,7 @@ An agent's objectives are an array by (training run, seed). One that was run onc
 """
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -145,10 +145,10 @@ def told_apart(
     return bool(abs(differences.mean()) > rounding + margin([variance_of_mean(residuals, in_a_row), *of_runs]))
 
 
-def ranks(apart: Any) -> list[int]:
-    """For agents sorted best first, and a matrix of who is told apart: each shares the rank of the best of the group
+def ranks(count: int, apart: Callable[[int, int], bool]) -> list[int]:
+    """For agents sorted best first, and a test of two by their places: each shares the rank of the best of the group
     above it, unless it is told apart from that one and so begins a new group."""
     found: list[int] = []
-    for place in range(len(apart)):
-        found.append(found[-1] if found and not apart[found[-1] - 1][place] else place + 1)
+    for place in range(count):
+        found.append(found[-1] if found and not apart(found[-1] - 1, place) else place + 1)
     return found

@@ -14,6 +14,7 @@ import numpy as np
 from desalloc_gym.bench.allocations import from_text
 from desalloc_gym.bench.episode import Episode
 from desalloc_gym.bench.evaluation import in_a_row, on_split, reference_of, searched_by, seeds_for, usual_seeds
+from desalloc_gym.bench.kinds import ceiling_agent
 from desalloc_gym.bench.ranking import Finished
 from desalloc_gym.bench.replay import Differs, replay
 from desalloc_gym.bench.runner.agent_specs import AgentSpec
@@ -159,6 +160,8 @@ def from_submissions(
         ]
         declared = {"told": submission.told, "link": submission.link}
         agents[task][name] = _finished(name, tasks[task], found, episodes, declared)
+        if ceiling_agent(tasks[task]) not in agents[task]:
+            agents[task] |= shipped.ceiling(tasks[task], seeds)
     return agents
 
 
@@ -178,11 +181,16 @@ class _Shipped:
                     found[agent] = own, file
         return found
 
-    def agents(self, scenario: Scenario, seeds: int | None) -> dict[str, Finished]:
+    def agents(self, scenario: Scenario, seeds: int | None, only: Sequence[str] = ()) -> dict[str, Finished]:
         return {
             agent: _finished(agent, scenario, own, _on_seeds(own, scenario, seeds, file))
-            for agent, (own, file) in self.tasks(scenario).items()
+            for agent, (own, file) in self.tasks(scenario, only).items()
         }
+
+    def ceiling(self, scenario: Scenario, seeds: int | None) -> dict[str, Finished]:
+        """It comes with any submission, which is flagged if it beats it. It has only the usual seeds."""
+        enough = len(seeds_for(scenario, [], seeds or 1)) <= usual_seeds(scenario)
+        return self.agents(scenario, seeds, [ceiling_agent(scenario)]) if enough else {}
 
     def score(self, scenario: Scenario, objectives: Floats) -> tuple[float | None, Interval | None]:
         """Of objectives by (run, seed), if the baselines are shipped for those seeds."""

@@ -168,11 +168,11 @@ def standing_on(suite: str | None, rankings: list[TaskRanking], agents: list[str
     means = {agent: iqm_of(rankings, [agent] * len(rankings)) for agent in everywhere}
     order = sorted(means, key=lambda agent: -means[agent].values[0])
     certain = all(ranking.scenario.deterministic for ranking in rankings)
-    told = [[apart(means[a].minus(means[b]), certain) for b in order] for a in order]
+    places = ranks(len(order), lambda a, b: apart(means[order[a]].minus(means[order[b]]), certain))
     beats = [comparison.probability for pair in itertools.pairwise(order) if (comparison := _compare(rankings, *pair))]
     rows = [
         Overall(agent, rank, float(means[agent].values[0]), means[agent].interval, chance)
-        for agent, rank, chance in zip(order, ranks(told), [*beats, None], strict=True)
+        for agent, rank, chance in zip(order, places, [*beats, None], strict=True)
     ]
     unranked = [agent for agent in rankings[0].informed if all(agent in ranking.informed for ranking in rankings)]
     means = {agent: iqm_of(rankings, [agent] * len(rankings)) for agent in unranked}

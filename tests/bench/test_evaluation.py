@@ -58,7 +58,7 @@ def test_a_count_of_seeds_starts_at_a_billion(shop):
     assert [episode.seed for episode in dg.evaluate("static", shop, seeds=2).episodes] == [10**9, 10**9 + 1]
 
 
-@pytest.mark.parametrize("seeds", [0, -1, [], [1, 1], [-1], [0.5], "20", None])
+@pytest.mark.parametrize("seeds", [0, -1, [], [1, 1], [-1], [0.5], "20"])
 def test_bad_seeds_are_refused(shop, seeds):
     with pytest.raises(ValueError, match="seeds must be"):
         dg.evaluate("static", shop, seeds=seeds)

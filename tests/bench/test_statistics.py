@@ -149,7 +149,7 @@ def test_one_seed_sets_agents_apart_only_without_randomness():
 
 def test_a_tie_does_not_chain_down_the_table():
     values = np.array([9.0, 8.4, 7.8, 7.7, 2.0])
-    assert ranks(abs(values[:, None] - values) > 1) == [1, 1, 3, 3, 5]
+    assert ranks(5, lambda a, b: abs(values[a] - values[b]) > 1) == [1, 1, 3, 3, 5]
 
 
 @given(st.lists(st.tuples(st.floats(-9, 9), st.integers(1, 5)), min_size=1, max_size=12))

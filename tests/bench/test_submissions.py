@@ -123,7 +123,7 @@ def test_training_runs_that_share_a_logs_lead_in_are_each_replayed_to_the_last_b
     space, rng = dg.load_scenario(task).layout.space, np.random.default_rng(0)
     plans = [[space.sample(rng).tolist() for _ in range(2)] for _ in range(3)]
     saved(RUNS.replace("PLANS", str(plans)).encode(), "ours.py")
-    dg.leaderboard(tasks=task, agents="Ours=ours.py:runs", split="validation")
+    dg.leaderboard(tasks=task, agents="Ours=ours.py:runs", split="validation", seeds=1)
     with pytest.raises(ValueError, match="validation"):
         dg.submit("results", "Ours", "ours.json")
     dg.leaderboard(tasks=task, agents="Ours=ours.py:runs")
@@ -216,6 +216,13 @@ def test_the_table_chooses_the_seeds_and_not_the_file(stored):
     assert ranked(saved(stored), seeds=2)["Ours"]["seeds"] == 2
     with pytest.raises(ValueError, match="has 3 of the 20 seeds"):
         ranked("theirs.json", seeds=None)
+
+
+def test_the_usual_seeds_are_every_window_of_a_log(shop):
+    task = dated_logs.write(shop.parent)
+    task.write_text(task.read_text().replace('length = "1d"', 'length = "8h"'))
+    assert len(dg.evaluate("static", task, seeds=None, reference=None).episodes) == 24
+    assert [usual_seeds(on_test(task)) for task in ("ServerPool-v0", "TransferLoss0-v0")] == [20, 4]
 
 
 def test_a_path_in_a_file_is_never_opened_and_an_id_needs_its_own_fingerprint(stored, shop):

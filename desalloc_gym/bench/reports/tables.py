@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from desalloc_gym.bench.evaluation import usual_seeds
+from desalloc_gym.bench.evaluation import in_a_row, usual_seeds
 from desalloc_gym.bench.leaderboard import Leaderboard
 from desalloc_gym.bench.ranking import Row, TaskRanking, submission_notes
 from desalloc_gym.bench.reports.naming import Unit, labels, mark_notes, marks, unit_of
@@ -95,10 +95,12 @@ def standing_table(standing: Standing, names: dict[str, str]) -> Table:
 
 def footnotes(leaderboard: Leaderboard) -> list[str]:
     notes = ["Agents that share a rank (=) cannot be told apart from the first of them."]
-    counts = sorted({leaderboard.seeds or usual_seeds(task.scenario) for task in leaderboard.tasks})
-    count = f"{counts[0]} to {counts[-1]} by task" if len(counts) > 1 else counts[0]
-    if not all(task.scenario.deterministic for task in leaderboard.tasks):
-        splits = " or ".join(leaderboard.splits)
+    usual = sorted({usual_seeds(task.scenario) for task in leaderboard.tasks if not in_a_row(task.scenario)})
+    count, splits = leaderboard.seeds or " or ".join(map(str, usual)), " or ".join(leaderboard.splits)
+    if leaderboard.seeds is None and any(in_a_row(task.scenario) for task in leaderboard.tasks):
+        elsewhere = f", and elsewhere {count} evaluation seeds" if usual else ""
+        notes.insert(0, f"Scored on every {splits} window of a log{elsewhere}.")
+    elif not all(task.scenario.deterministic for task in leaderboard.tasks):
         fewer = f", or a log's {splits} windows if it has fewer" if splits else ""
         notes.insert(0, f"Evaluation seeds: {count}{fewer}.")
     elif several := dict.fromkeys(row.agent for task in leaderboard.tasks for row in task.rows if row.seeds > 1):
