@@ -63,7 +63,9 @@ def command(
     both = task or [*suite("headline"), *suite("challenge")]
     pending = {  # generators, so only one runs
         Study.TUNING: tuning.tuning(
-            task or [*both, *suite("sequential"), *suite("real"), *FAMILIES], seeds, agent or ()
+            task or [*dict.fromkeys([*suite("core"), *both]), *suite("sequential"), *suite("real"), *FAMILIES],
+            seeds,
+            agent or (),
         ),
         Study.ABLATION: ablation.ablation(task or [*suite("challenge"), *suite("real")], seeds),
         Study.UNSEEN: generalisation.unseen(scenarios, seeds),

@@ -3,6 +3,7 @@
 Entries are the last axis of every array, so one rule can also steer many episodes at once, as it does in tuning.
 """
 
+import functools
 import math
 from numbers import Real
 from typing import Any, NamedTuple
@@ -31,7 +32,7 @@ def one_of(option: str, value: Any, *choices: str) -> str:
     return str(value)
 
 
-def total(values: Floats) -> Floats:
+def total(values: Floats | Integers) -> Floats:
     """The sum over the entries, in a shape that broadcasts against them."""
     return np.add.reduce(values, axis=-1, keepdims=True)
 
@@ -82,13 +83,13 @@ class Rule(Controller):
 
     def mean_jobs(self, record: Record, *activities: str) -> Floats:
         """Each entry's mean number of jobs that were "waiting", "serving" or "blocked", in units' worth."""
-        time = sum(record.counts.tallies[f"{activity}_time"] for activity in activities)
+        time = functools.reduce(np.add, [record.counts.tallies[f"{activity}_time"] for activity in activities])
         return per(self.by_entry(time), (record.end - record.start) * self.layout.jobs_per_unit)
 
     def share(self, weights: Floats, current: Allocation) -> Allocation:
         """Each entry's minimum, and the rest of the budget in proportion to the weights. With none, nothing moves."""
-        units, shape = np.array(current, np.int64), (-1, len(self._entries))
-        _share(np.array(weights, np.float64).reshape(shape), self._bounds, self.layout.budget, units.reshape(shape))
+        units, shape, budget = np.array(current, np.int64), (-1, len(self._entries)), self.layout.budget or 0
+        _share(np.array(weights, np.float64).reshape(shape), self._bounds, budget, units.reshape(shape))
         return units
 
     def rounded(self, wanted: Floats) -> Allocation:

@@ -12,7 +12,7 @@ import numpy as np
 
 from desalloc_gym.agents.base import Controller
 from desalloc_gym.agents.factories import Factory
-from desalloc_gym.agents.rules.base import checked
+from desalloc_gym.agents.rules.base import checked, total
 from desalloc_gym.envs.interface import EnvLayout
 from desalloc_gym.envs.observations import FEATURES, PRESENT, observation_of, queue_columns
 from desalloc_gym.model import Allocation, Layout, Scenario, shipped_id
@@ -83,7 +83,7 @@ class Pool(Formula):
         push = self.burst * burst + self.quick_queue * np.sqrt(seen.queued[quick])
         pull = self.slow_queue * np.sqrt(seen.queued[slow]) + self.slow_busy * seen.busy[slow]
         servers = self.within(units[quick], self.base + push - pull, self.short, self.spare)[quick]
-        return np.concatenate([servers, self.layout.budget - servers], axis=-1)
+        return np.concatenate([servers, total(units) - servers], axis=-1)
 
 
 @dataclass
@@ -193,8 +193,8 @@ class TaskRule(Controller):
     def runs(cls, scenario: Scenario | None, **numbers: float) -> list[Factory]:
         formula = formula_for(scenario)
         refuse_unknown(cls.name, numbers, list(numbers_of(formula)))
-        numbers = {name: checked(name, value, -1000) for name, value in numbers.items()}
-        return [Factory(functools.partial(cls.for_env, formula=formula, **numbers))]
+        options: dict[str, Any] = {name: checked(name, value, -1000) for name, value in numbers.items()}
+        return [Factory(functools.partial(cls.for_env, formula=formula, **options))]
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)

@@ -14,6 +14,8 @@ from desalloc_gym.util.tables import Floats, Integers
 
 Table = NDArray[np.void]
 
+KEPT_BYTES = 2**28  # of a lead-in's tallies. The rest of a longer one is simulated for each rule
+
 
 class Tallied(NamedTuple):
     tallies: Table
@@ -41,11 +43,12 @@ class Lockstep:
     def __init__(self, episodes: Sequence[tuple[Scenario, Sequence[int]]]) -> None:
         self._groups = [_begin(scenario, seeds) for scenario, seeds in episodes]
         rows = _joined([group.buffers.episodes for group in self._groups])
-        self._start = np.tile(episodes[0][0].layout.start, (len(rows), 1))
+        start = np.tile(episodes[0][0].layout.start, (len(rows), 1))
         now = rows["time"][:, None].copy()
-        self._lead_in = [Records(self._start, now, now, None, np.array(0), np.array(0), empty=True)]
-        for _ in range(rows["lead_in"].min()):
-            self._lead_in.append(_step(self._groups, self._start, self._lead_in[-1]))
+        self._lead_in = [Records(start, now, now, None, np.array(0), np.array(0), empty=True)]
+        interval_bytes = sum(group.batch.state.tallies.nbytes for group in self._groups)
+        for _ in range(min(rows["lead_in"].min(), KEPT_BYTES // interval_bytes)):
+            self._lead_in.append(_step(self._groups, start, self._lead_in[-1]))
 
     def gains(self, rule: Rule) -> Floats:
         """Each episode's objective, signed so that more is better; minus infinity if it ended early."""
@@ -82,6 +85,7 @@ def _begin(scenario: Scenario, seeds: Sequence[int]) -> Episodes:
     return episodes
 
 
-def _joined(tables: list[Table]) -> Table:
+def _joined(tables: Sequence[object]) -> Table:
     """A copy, made as bytes, since NumPy is slow to join arrays that have fields."""
-    return np.concatenate([table.view(np.uint8) for table in tables]).view(tables[0].dtype)
+    arrays = list(map(np.asarray, tables))
+    return np.concatenate([array.view(np.uint8) for array in arrays]).view(arrays[0].dtype)

@@ -6,11 +6,11 @@ import random
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral
 from statistics import fmean
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from desalloc_gym.agents.factories import Named
+from desalloc_gym.agents.factories import Named, make_agent
 from desalloc_gym.agents.rules.base import Rule
 from desalloc_gym.agents.rules.task_rules import TaskRule, formula_for, numbers_of
 from desalloc_gym.agents.tuned import best_settings
@@ -38,6 +38,7 @@ Grid = Mapping[str, Sequence[Any]]  # each option's values. The first is its def
 SEEDS = 4
 DRAWS = 8  # of a family
 RANDOM_STARTS = 12
+AT_ONCE = 64  # seeds that a rule plays in lockstep
 GENERATIONS, POPULATION, SEEDS_EACH = 32, 32, 16  # of the evolution strategy
 PATIENCE = 2  # worse values in a row, after which a walk along a range turns back
 
@@ -187,12 +188,20 @@ def family_options(agent: str, family: str, draws: int = DRAWS) -> Options:
 
 
 def _player(agent: str, episodes: Sequence[tuple[Scenario, Sequence[int]]]) -> Callable[[Options], list[float]]:
-    """From options to the gain in each episode. A rule plays all the episodes at once, which is faster."""
-    if not issubclass(kind := find_agent(agent), Rule):
+    """From options to the gain in each episode. A rule plays many episodes at once, which is faster."""
+    if not issubclass(find_agent(agent), Rule):
         return lambda options: [_gain(Named(agent, options), task, seed) for task, seeds in episodes for seed in seeds]
-    layout = kind.for_env(make_env(episodes[0][0])).layout  # it may decline
-    lockstep = Lockstep(episodes)
-    return lambda options: lockstep.gains(kind(layout, **options)).tolist()
+    env, firsts = make_env(episodes[0][0]), range(0, max(len(seeds) for _, seeds in episodes), AT_ONCE)
+
+    @functools.lru_cache(maxsize=1)
+    def batch(first: int) -> Lockstep:
+        return Lockstep([(task, seeds[first : first + AT_ONCE]) for task, seeds in episodes if len(seeds) > first])
+
+    def play(options: Options) -> list[float]:
+        rule = cast(Rule, make_agent(agent, env, **options))
+        return [gain for first in firsts for gain in batch(first).gains(rule).tolist()]
+
+    return play
 
 
 def _gain(agent: Named, scenario: Scenario, seed: int) -> float:

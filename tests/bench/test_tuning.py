@@ -39,6 +39,20 @@ def test_what_cannot_be_tuned_is_refused(shop, agent, seeds, message):
         dg.tune(agent, shop, seeds=seeds)
 
 
+def test_more_seeds_than_are_played_at_once_give_the_same_answer(shop, monkeypatch):
+    task, fixed = dg.load_scenario(shop), {"panic": 3.0, "window": 2}
+    whole = tuning.search_options("kpa", task, range(5), fixed)
+    monkeypatch.setattr(tuning, "AT_ONCE", 2)
+    assert (
+        tuning.search_options("kpa", task, range(5), fixed) == whole != tuning.search_options("kpa", task, [0], fixed)
+    )
+
+
+def test_a_misspelt_fixed_option_is_named(shop):
+    with pytest.raises(ValueError, match="panik"):
+        dg.tune("kpa", shop, fixed={"panik": 3.0})
+
+
 def test_the_leaderboard_tunes_on_request(shop, desalloc, tmp_path):
     def score(*flags):
         words = ["--task", shop, "--agent", "hpa", "--seeds", 3, "--jobs", 1, "--out", tmp_path / "out", "--json"]
