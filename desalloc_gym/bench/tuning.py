@@ -85,6 +85,7 @@ GRIDS: dict[str, Grid] = {  # the option that matters most comes first
     "ordinal-descent": {"longest": (2_000_000, 1, 500, 3000), "step": (3000, 1, 50, 500)},
     "functional-form": {"step": (0.5, 0.05, 0.15, 0.3, 0.8)},
 }
+HASTY = {"window": 1, "metric": "concurrency"}  # an autoscaler often has a second optimum near this
 TUNABLE = (*GRIDS, "task-rule")
 
 
@@ -227,7 +228,7 @@ def coordinate_search(grid: Grid, gain: Callable[[Options], float], known: Optio
     """Improve one option at a time until none improves.
 
     It starts from the better of the defaults and a `known` good setting or, with none, of a few random ones and
-    the defaults with the first option at its best.
+    the defaults with the first option at its best. An autoscaler is also searched from its hastiest setting.
     """
     cached = functools.cache(lambda values: gain(dict(zip(grid, values, strict=True))))
 
@@ -239,17 +240,22 @@ def coordinate_search(grid: Grid, gain: Callable[[Options], float], known: Optio
             return max(start, *(start | {name: value} for value in values), key=worth)
         return max((_walk(start, name, values, way, worth) for way in (1, -1)), key=worth)
 
+    def descent(best: Options) -> Options:
+        before = None
+        while best != before:
+            before = best
+            for name in grid:
+                best = improved(best, name)
+        return best
+
     rng = random.Random(0)
-    starts = [{name: chosen.get(name, values[0]) for name, values in grid.items()} for chosen in ({}, known)]
+    defaults, shipped, hasty = ({name: own.get(name, grid[name][0]) for name in grid} for own in ({}, known, HASTY))
+    starts = [defaults, shipped]
     if grid and not known:
-        starts[0] = improved(starts[0], next(iter(grid)))  # or a rule that hardly moves would beat a badly scaled one
+        starts[0] = improved(defaults, next(iter(grid)))  # or a rule that hardly moves would beat a badly scaled one
         starts += [{name: rng.choice(values) for name, values in grid.items()} for _ in range(RANDOM_STARTS)]
-    best, before = max(starts, key=worth), None
-    while best != before:
-        before = best
-        for name in grid:
-            best = improved(best, name)
-    return best
+    best = descent(max(starts, key=worth))
+    return best if hasty == defaults else max(best, descent(hasty), key=worth)
 
 
 def _walk(start: Options, name: str, values: Sequence[float], way: int, worth: Callable[[Options], float]) -> Options:

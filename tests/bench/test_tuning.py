@@ -95,6 +95,15 @@ def test_tuning_a_task_rule_makes_up_for_a_number_that_is_fixed_badly(monkeypatc
     assert tuned["burst"] == -2.0 and after < 0.9 * before
 
 
+def test_an_autoscaler_is_not_left_at_a_long_window_where_a_short_one_with_another_target_is_better():
+    def gain(options):
+        target, window = options["target"], options["window"]
+        return 2 - 20 * abs(target - 1.0) if window <= 1 else -abs(target - 0.5) - abs(window - 40) / 100
+
+    grid = {name: tuning.GRIDS["hpa"][name] for name in ("target", "window")}
+    assert tuning.coordinate_search(grid, gain, {"target": 0.5, "window": 40}) == {"target": 1.0, "window": 1}
+
+
 def test_a_walk_crosses_values_that_change_nothing():
     assert tuning.coordinate_search({"n": (1, 2, 3, 4, 5, 6)}, lambda options: options["n"] == 5, {"n": 1}) == {"n": 5}
 
