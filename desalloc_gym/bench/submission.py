@@ -21,6 +21,7 @@ from desalloc_gym.util.package import PACKAGE
 from desalloc_gym.util.seeds import FIRST_EVALUATION_SEED
 
 FORMAT = 1
+KEYS = 50  # of one JSON object
 XZ = b"\xfd7zXZ\x00"  # how a compressed file begins
 
 SHIPPED = PACKAGE / "bench" / "submissions"  # SUITE/AGENT.json.xz, and others' files in contributed/
@@ -46,7 +47,7 @@ class SubmittedTask(_Strict):
 
     task: Name
     fingerprint: Name
-    versions: Annotated[dict[Name, Name], Field(max_length=50)]
+    versions: dict[Name, Name]
     informed: bool
     training_steps: Annotated[int, Field(ge=0, le=10**18)] | None
     seconds_per_decision: Annotated[float, Field(ge=0, le=10**6)]
@@ -85,19 +86,20 @@ class Submission(_Strict):
         return own
 
 
-class _Format(BaseModel):
-    format: Annotated[int, Field(strict=True)]
-    agent: object  # which tells it from our other files
-
-
 def read_submission(path: Path) -> Submission:
     """Raises `ValueError` for a file that is damaged, too large, or leaves out episodes."""
-    content = _content(path)
+    content, damaged = _content(path), f"{path} is damaged, or is not from desalloc submit"
     try:
-        check_format(path, _Format.model_validate_json(content).format, FORMAT)
-        submission = Submission.model_validate_json(content)
+        stored = json.loads(content, object_pairs_hook=_object)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{damaged}: {printable(str(error))}") from None
+    if not (isinstance(stored, dict) and "agent" in stored and stored.get("format") in range(1, 1000)):
+        raise ValueError(f"{damaged}: it names no agent, or no format")
+    check_format(path, stored["format"], FORMAT)
+    try:
+        submission = Submission.model_validate(stored)
     except ValidationError as error:
-        raise ValueError(f"{path} is damaged, or is not from desalloc submit: {explained(error)}") from None
+        raise ValueError(f"{damaged}: {explained(error)}") from None
     _check_episodes(submission, path)
     return submission
 
@@ -144,7 +146,14 @@ def _content(path: Path) -> bytes:
         if len(content) <= limits.SUBMISSION_BYTES and (unpacker.unused_data or not unpacker.eof):
             raise ValueError(f"{path} is damaged: it is cut short, or goes on past its end")
     _check_size(content, path)
-    return content.removeprefix(b"\xef\xbb\xbf")  # which some editors add
+    return content
+
+
+def _object(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    """A key that came twice would show a reader one value, and a replay another."""
+    if len(pairs) > KEYS or len(found := dict(pairs)) < len(pairs):
+        raise ValueError(f"an object has a key twice, or more than {KEYS} keys")
+    return found
 
 
 def _check_size(content: bytes, path: Path) -> None:

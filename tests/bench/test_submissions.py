@@ -192,6 +192,8 @@ def _keeping(stored, *places):
         (lambda stored: lzma.compress(b" " * 2**21, preset=0), "limit of 1 MB"),
         (lambda stored: json.dumps(stored).encode() + b" " * 2**20, "limit of 1 MB"),
         (lambda stored: _with(stored, episodes=[0] * 20_000), "limit of 15,000 values"),
+        (lambda stored: json.dumps(stored).replace('"run": 1', '"objective": 0, "run": 1').encode(), "a key twice"),
+        (lambda stored: stored | dict.fromkeys(range(99)), "more than 50 keys"),
         (lambda stored: stored | {"format": 2, "new": 1}, "upgrade desalloc-gym"),
         (lambda stored: stored | {"code": "import os"}, "code: Extra inputs"),
         (lambda stored: stored | {"agent": "x" * 101}, "agent: String should have at most"),
