@@ -129,10 +129,7 @@ def submission_notes(rankings: Sequence[TaskRanking]) -> list[str]:
     rows = [row for ranking in rankings for row in ranking.rows if row.origin == "submitted"]
     if not (declared := {row.agent: row.declared for row in rows}):
         return []
-    notes = [
-        f"Submitted: {', '.join(declared)}. A replay shows that each score belongs to the submitted allocations. It "
-        "cannot show that they were chosen without knowing the future. Times and training steps are as declared."
-    ]
+    notes = [f"Submitted, and scored by replay, with times and training steps as declared: {', '.join(declared)}."]
     for agent, given in declared.items():
         if beaten := [f"{other} on {row.task}" for row in rows if row.agent == agent for other in row.beats_informed]:
             notes.append(f"{agent} beats agents that are told what no real controller knows: {', '.join(beaten)}.")

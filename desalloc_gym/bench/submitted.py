@@ -231,7 +231,8 @@ def _finished(
     episodes: list[SubmittedEpisode],
     declared: dict[str, str] | None = None,
 ) -> Finished:
-    results, split = [], scenario.windows.split if scenario.windows else None
+    results: list[Result] = []
+    split = scenario.windows.split if scenario.windows else None
     for each in episodes:
         plan = from_text(each.allocations)
         moves = int(scenario.layout.space.moved(np.vstack([scenario.layout.start, plan[:-1]]), plan).sum())

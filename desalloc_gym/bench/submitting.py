@@ -21,6 +21,7 @@ from desalloc_gym.bench.submission import (
 )
 from desalloc_gym.bench.submitted import on_test
 from desalloc_gym.registry import SUITES
+from desalloc_gym.report import printable
 from desalloc_gym.util.errors import suggest, whole_number
 
 Folders = str | PathLike[str] | Iterable[str | PathLike[str]]
@@ -55,7 +56,8 @@ def submit(
     steps = None if training_steps is None else whole_number("training_steps", training_steps, 0)
     try:
         own = [_episodes(entry, steps) for entry in entries if entry.task in tasks or not tasks]
-        submission = Submission(format=FORMAT, agent=name or agent, told=told, link=link, tasks=own)
+        name, told, link = map(printable, (name or agent, told, link))  # first, since an escape counts in the length
+        submission = Submission(format=FORMAT, agent=name, told=told, link=link, tasks=own)
     except ValidationError as error:
         raise ValueError(f"the submission's {explained(error)}") from None
     write_submission(Path(out), submission)

@@ -114,9 +114,8 @@ class Batch:
 
     def overwrite(self, copy: int, source: int) -> None:
         """Put a copy in the state of another, with the same future. Neither may be recording."""
-        for table in self.state:
-            if table is not self.state.data:
-                table[copy] = table[source]
+        for table in map(np.asarray, self.state[:-1]):  # the last, the data, is shared
+            table[copy] = table[source]
         for by_copy in (self._seeds, self._phases, self._idle):
             by_copy[copy] = by_copy[source]  # type: ignore[assignment]
 
