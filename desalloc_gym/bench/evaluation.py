@@ -48,7 +48,7 @@ def evaluate(
     agent: Any,
     task: Task,
     *,
-    seeds: int | Iterable[int] | None = 20,
+    seeds: int | Iterable[int] | None = None,
     split: str | None = None,
     agent_options: dict[str, Any] | None = None,
     env_options: dict[str, Any] | None = None,
@@ -60,7 +60,7 @@ def evaluate(
         agent: A name, an SB3 model, a factory, or a list of these that stands for several training runs.
         task: An id, a scenario file or a scenario.
         seeds: A number of evaluation seeds, or a list of your own. On a log with windows, seed i is the i-th window.
-            None takes a leaderboard's: 20, but 4 in the transfer suite, and one for each window of a log.
+            By default 20, but 4 in the transfer suite, and one for each window of a log.
         split: The stretch of such a log that is scored: "train", "validation" or "test". By default it is "test" for
             evaluation seeds, and "validation" for seeds of your own.
         agent_options: Options of a named agent.

@@ -223,7 +223,7 @@ def test_the_table_chooses_the_seeds_and_not_the_file(stored):
 def test_the_usual_seeds_are_every_window_of_a_log(shop):
     task = dated_logs.write(shop.parent)
     task.write_text(task.read_text().replace('length = "1d"', 'length = "8h"'))
-    assert len(dg.evaluate("static", task, seeds=None, reference=None).episodes) == 24
+    assert len(dg.evaluate("static", task, reference=None).episodes) == 24
     assert [usual_seeds(on_test(task)) for task in ("ServerPool-v0", "TransferLoss0-v0")] == [20, 4]
 
 
