@@ -69,11 +69,18 @@ class ReducedLoad:
 
     def gains(self, allocations: Allocation) -> Any:
         """The objective of each row, signed so that more is better."""
-        layout = self.layout
-        servers = np.tile(self._servers, (len(allocations), 1))
-        servers[:, layout.entry_station] = allocations
+        layout, servers = self.layout, self._with(allocations)
         rent = layout.objective.sign * layout.objective.spend / self._base
         return _solve(self._network, servers)[0] + rent * (allocations @ layout.costs) + rent * layout.fixed_cost
+
+    def loads(self, allocation: Allocation) -> Floats:
+        """What each entry's station is offered under this allocation, in erlangs."""
+        return np.asarray(_solve(self._network, self._with(allocation[None]))[1][self.layout.entry_station])
+
+    def _with(self, allocations: Allocation) -> Integers:
+        servers = np.tile(self._servers, (len(allocations), 1))
+        servers[:, self.layout.entry_station] = allocations
+        return servers
 
     def ample(self) -> Allocation:
         """Servers for the load that each station would have if none were full, or as near as the space allows."""

@@ -157,29 +157,33 @@ class CriticalPath:
         self._position = np.argsort(order)[layout.entry_station]
 
     @classmethod
-    def of(cls, scenario: Scenario, seed: int) -> "CriticalPath | None":
+    def of(cls, scenario: Scenario, seed: int, jobs: int = JOBS) -> "CriticalPath | None":
+        """None unless it is a serial line. Each run has so many `jobs`."""
         layout = scenario.layout
         if shape_of(scenario) != FLOW_LINE or not Mixture(scenario).constant:
             return None
         line = flow_line(layout)
         if line is None or line.bank[0] < len(line.order):
             return None
-        durations = Runner(scenario).draws(seed, 8 * JOBS)
+        durations = Runner(scenario).draws(seed, 8 * jobs)
         durations *= (scenario.regimes[0].holding_means(layout) / durations.mean(axis=1))[:, None]
         return cls(scenario, durations, np.array(line.order))
 
-    def best(self, space: AllocationSpace, start: Allocation, rng: np.random.Generator) -> Allocation:
+    def best(
+        self, space: AllocationSpace, start: Allocation, rng: np.random.Generator, runs: int = ITERATIONS
+    ) -> Allocation:
         """Slots are real numbers that each run rounds at random. The answer is the mean of the later iterates."""
         point, iterates = start.astype(np.float64), []
+        jobs = self._durations.shape[1] // 8
         slots = self._layout.capacities(start)[1][self._order]
-        for iteration in range(ITERATIONS):
+        for iteration in range(runs):
             slots[self._position] = np.floor(point + rng.random(len(point)))
-            firsts = rng.integers(self._durations.shape[1] - JOBS, size=len(slots))
-            crossings = _crossings(self._durations, firsts, slots, JOBS)[self._position]
+            firsts = rng.integers(self._durations.shape[1] - jobs, size=len(slots))
+            crossings = _crossings(self._durations, firsts, slots, jobs)[self._position]
             usual = np.average(crossings, weights=point - space.low + 1e-3) or 1.0
             step = 0.25 / (1 + iteration / 20) * (point + point.mean() + 1) / 2
             iterates.append(point := space.project(point + step * np.minimum(crossings / usual - 1, 2)))
-        return space.nearest(np.mean(iterates[ITERATIONS // 2 :], axis=0))
+        return space.nearest(np.mean(iterates[runs // 2 :], axis=0))
 
     def best_addition(self, space: AllocationSpace, allocation: Allocation) -> Allocation:
         """One slot, where it is worth most."""

@@ -1,7 +1,8 @@
-"""What each station's shortage of servers would cost from its present state, for many capacities and futures.
+"""What each station's shortage of units would cost from its present state, for many capacities and futures.
 
-Each station serves in order of arrival, so a job's wait follows from the times at which the servers come free (the
-recursion of Kiefer and Wolfowitz). Time is counted in intervals from now.
+Jobs go through the network as if none had to wait, which gives each station the jobs that it would be offered. It
+serves those in order of arrival, so a job's wait follows from the times at which the servers come free (the recursion
+of Kiefer and Wolfowitz). Time is counted in intervals from now.
 """
 
 import math
@@ -10,185 +11,250 @@ from typing import NamedTuple
 import numpy as np
 
 from desalloc_gym.jit.decorators import allocating, inlined
-from desalloc_gym.sim.interface import exponential, random_bits, uniform
+from desalloc_gym.model import Layout
+from desalloc_gym.model.features import MOVES, UNITS, WAITING, Supports, objectives
+from desalloc_gym.sim.futures import CHOICES, Futures, outlasting
+from desalloc_gym.sim.interface import random_bits, uniform
 from desalloc_gym.util.tables import Floats, Integers, Row, Rows, int64, uint64
 
-TRIES = 24  # to draw a duration that outlasts a job's age, after which its rest is taken to be as long again
-BORROWED = 3.0  # durations of other stations, that are mixed in with a station's own
+SUPPORTS = Supports(
+    *(UNITS, MOVES, WAITING),
+    "outside arrivals, several sources, onward routing, random routing, scrap, overflow",
+    "classes that share a station, decimal times",
+    objectives("offered entered losses lost late repeats exits spend", "offered time"),
+    objectives("waiting_time serving_time blocked_time", "time"),
+)
+TAIL = 4  # intervals past the horizon, for which waiting still counts
+MOST_VISITS = 200  # of one job
+UNDER_WAY = -1e12  # a service under way counts as an arrival this long ago, times 1 + the time that it has left
+
+
+class Network(NamedTuple):
+    entries: Integers  # per stop; negative at a station that is not controlled
+    overflow: Integers  # per stop
+    servers: Integers  # these two are per entry, besides those that are allocated
+    slots: Integers
+    servers_per_unit: int
+    slots_per_unit: int
 
 
 class Terms(Row):
-    """One station's rules and prices. A job that is served at once costs nothing."""
+    """One stop's rules and prices. A job that is served at once costs nothing."""
 
-    slots: int64
+    refused: float  # the share of its jobs that do not go on from it, but overflow if they can
     within: float
     lost: float
     abandoned: float  # in all
     late: float
     late_abandoned: float  # besides those two
     waiting: float  # for an interval
+    holding: float  # of a slot, for an interval past the horizon, up to the price of a loss
+    rent: float  # of a further server, for an interval; infinite if none can be had
 
 
-class Present(NamedTuple):
-    """The state of the stations."""
-
-    ages: Floats  # of the services under way
-    waited: Floats  # by the jobs in the queue, longest first
-    due: Floats  # when each unit that is held can be used, soonest first
-    bounds: Integers  # (3, stations + 1): where each station's part of those three begins and ends
-    startup: float  # the same for a unit that is added now
+class Visit(Row):
+    arrival: float
+    duration: float
+    patience: float
+    stop: int64
 
 
-class Past(NamedTuple):
-    """What futures are drawn from."""
-
-    moments: Floats  # of arrivals within their interval, by interval and then by station
-    moment_ends: Integers  # from 0, and then for each interval and station
-    durations: Floats  # (stations, kept), a ring of the latest
-    served: Integers  # how many have been put in each ring
-    patience: Floats  # (stations, quantiles), ascending
+VISIT = Visit.dtype
 
 
-class Futures(NamedTuple):
-    """A future repeats the arrivals of past intervals, or has Poisson arrivals."""
-
-    forecast: Integers  # per future, the one that it belongs to
-    repeats: Integers  # by (future, interval); negative for Poisson arrivals
-    rates: Floats  # by (future, interval, station)
-    weights: Floats  # per interval, of the costs of the jobs that come in it
-    until: float  # waiting is counted up to here
-    seed: int
+def network_of(layout: Layout) -> Network:
+    entries = np.full(len(layout.stations), -1)
+    entries[layout.entry_station] = np.arange(len(layout.space))
+    servers, slots = layout.capacities(0 * layout.start)
+    per_unit = (layout.jobs_per_unit * (layout.resource == each) for each in ("servers", "slots"))
+    overflow = np.array([stop.overflow for stop in layout.stops])
+    held = servers[layout.entry_station], slots[layout.entry_queue]
+    return Network(entries[layout.stop_station], overflow, *held, *per_unit)
 
 
 @allocating
 def capacity_curves(
-    terms: Rows[Terms], jobs_per_unit: int, levels: Integers, present: Present, past: Past, futures: Futures
+    network: Network, terms: Rows[Terms], levels: Integers, futures: Futures, sizes: Integers
 ) -> tuple[Floats, Floats, int]:
-    """By (forecast, station, level), the mean cost with `levels[station, level]` units, which ascend.
+    """The mean cost of the jobs that come in each interval, with `levels[entry, level]` units, which ascend.
 
-    Also gives each station's mean number of services that go on past half an interval, and the work done, in jobs.
+    Successive futures form forecasts of these `sizes`, and the costs are by (forecast, interval, entry, level). It also
+    gives each station's mean number of services that go on past half an interval, and the work done, in jobs.
     """
-    shares = np.zeros(futures.forecast[-1] + 1)
-    for forecast in futures.forecast:
-        shares[forecast] += 1.0
-    costs, lasting, work = np.zeros((len(shares), *levels.shape)), np.zeros(len(terms)), 0
-    jobs, ends = np.empty((64, 3)), np.empty(len(present.ages))  # a job's arrival, duration and patience
-    free, left = np.empty(levels.max() * jobs_per_unit + 1), np.empty(64)
-    for station in range(len(terms)):
-        ages = present.ages[present.bounds[0, station] : present.bounds[0, station + 1]]
-        due = present.due[present.bounds[2, station] : present.bounds[2, station + 1]]
-        for future in range(len(futures.forecast)):
-            key = random_bits(random_bits(uint64(futures.seed), station), future)
-            count = _draw_jobs(jobs, key, station, present, past, futures, future)
-            if count > len(jobs):
-                jobs, left = np.empty((2 * count, 3)), np.empty(2 * count)
-                _draw_jobs(jobs, key, station, present, past, futures, future)
-            lasting[station] += _draw_ends(ends, random_bits(key, 1), station, ages, past) / len(futures.forecast)
-            curve, cost = costs[futures.forecast[future], station], math.inf
+    horizon, count = futures.arrivals.counts.shape[:2]
+    costs, lasting, work = np.zeros((len(sizes), horizon, *levels.shape)), np.zeros(len(levels)), 0
+    ends, forecasts = np.zeros(futures.arrivals.counts.size + 1, np.int64), np.repeat(np.arange(len(sizes)), sizes)
+    ends[1:] = futures.arrivals.counts.cumsum()
+    drawn, visits, left, cost = np.empty(64, VISIT), np.empty(64, VISIT), np.empty(64), np.empty(horizon)
+    free = np.empty(network.servers.max() + levels.max() * network.servers_per_unit + 1)
+    for future in range(count):
+        offered = _offer(drawn, network, terms, futures, ends, future)
+        if offered > len(drawn):
+            drawn, visits, left = np.empty(2 * offered, VISIT), np.empty(2 * offered, VISIT), np.empty(2 * offered)
+            _offer(drawn, network, terms, futures, ends, future)
+        bins = offered // len(levels) + 1
+        lasts = np.zeros(len(levels) * bins + 1, np.int64)
+        _sort(drawn[:offered], visits, network.entries, lasts, bins / horizon, bins)
+        work += 4 * offered + 8 * len(levels)
+        for entry in range(len(levels)):
+            own, serving = visits[lasts[entry * bins - 1] if entry else 0 : lasts[(entry + 1) * bins - 1]], 0
+            while serving < len(own) and own[serving].arrival <= UNDER_WAY:
+                lasting[entry] += (own[serving].duration > 0.5) / count
+                serving += 1
             for level in range(levels.shape[1]):
-                if level == 0 or levels[station, level] > levels[station, level - 1]:
-                    servers = levels[station, level] * jobs_per_unit
-                    for server in range(servers):
-                        unit = server // jobs_per_unit
-                        ready = due[unit] if unit < len(due) else present.startup
-                        _push(free, server, max(ready, ends[server]) if server < len(ages) else ready)
-                    cost = _serve(terms[station], jobs[:count], free[:servers], left, futures)
-                    work += count + servers + 4
-                if cost == 0.0:
-                    break
-                curve[level] += cost / shares[futures.forecast[future]]
-            work += 2 * (count + len(ages)) + 8
+                if level == 0 or levels[entry, level] > levels[entry, level - 1]:
+                    work += len(own) + levels[entry, level] * network.servers_per_unit + 4
+                    if not _serve(network, terms, futures, entry, levels[entry, level], own, serving, free, left, cost):
+                        break
+                for interval in range(horizon):
+                    costs[forecasts[future], interval, entry, level] += cost[interval] / sizes[forecasts[future]]
     return costs, lasting, work
 
 
 @inlined
-def _draw_jobs(
-    jobs: Floats, key: uint64, station: int, present: Present, past: Past, futures: Futures, future: int
+def _offer(
+    visits: Rows[Visit], network: Network, terms: Rows[Terms], futures: Futures, ends: Integers, future: int
 ) -> int:
-    """Those waiting, and then those to come. Returns their number, and writes them only if there is room."""
-    stations, count = len(past.served), 0
-    for wait in present.waited[present.bounds[1, station] : present.bounds[1, station + 1]]:
-        jobs[min(count, len(jobs) - 1), 0], count = -wait, count + 1
-    for interval in range(len(futures.weights)):
-        row = futures.repeats[future, interval] * stations + station
-        if row >= 0:
-            for moment in past.moments[past.moment_ends[row] : past.moment_ends[row + 1]]:
-                jobs[min(count, len(jobs) - 1), 0], count = interval + moment, count + 1
-        else:
-            rate, gaps, drawn = futures.rates[future, interval, station], random_bits(key, 4 + interval), 1
-            mass = exponential(gaps, 0)
-            while mass < rate:
-                jobs[min(count, len(jobs) - 1), 0], count = interval + mass / rate, count + 1
-                mass, drawn = mass + exponential(gaps, drawn), drawn + 1
-    patience, durations, waits = past.patience[station], random_bits(key, 2), random_bits(key, 3)
-    for job in range(count if count <= len(jobs) else 0):
-        first = 0
-        while first < len(patience) - 1 and patience[first] <= -jobs[job, 0]:
-            first += 1
-        jobs[job, 1] = _duration(past, station, uniform(durations, job))
-        jobs[job, 2] = max(patience[first + int(uniform(waits, job) * (len(patience) - first))], -jobs[job, 0])
+    """The visits of the jobs in service, in queues and to come. Returns their number, and writes those that fit."""
+    key, (horizon, futures_count, ways) = random_bits(uint64(futures.seed), future), futures.arrivals.counts.shape
+    count, serving = 0, len(futures.serving)
+    for job in range(serving):
+        stop, age, own = futures.serving[job], futures.ages[job], random_bits(key, job)
+        rest = outlasting(futures.durations[futures.pool[stop]], age, ~own, 0) - age
+        count = _note(visits, count, network, stop, UNDER_WAY * (1 + rest), rest, 0.0)
+        count = _walk(visits, count, network, terms, futures, _next(futures, stop, uniform(~own, 2)), rest, own)
+    for job in range(len(futures.waiting)):
+        stop, waited, own = futures.waiting[job], futures.waited[job], random_bits(key, serving + job)
+        duration = _duration(futures, stop, uniform(~own, 3))
+        count = _note(
+            visits, count, network, stop, -waited, duration, outlasting(futures.patience[stop], waited, ~own, 0)
+        )
+        count = _walk(visits, count, network, terms, futures, _next(futures, stop, uniform(~own, 2)), duration, own)
+    for interval in range(horizon):
+        for way in range(ways):
+            cell = (interval * futures_count + future) * ways + way
+            for job in range(ends[cell], ends[cell + 1]):
+                time, own = interval + futures.arrivals.moments[job], random_bits(~key, job)
+                count = _walk(visits, count, network, terms, futures, futures.stops[way], time, own)
     return count
 
 
 @inlined
-def _duration(past: Past, station: int, u: float) -> float:
-    """One of the station's own, more likely a recent one, or sometimes another station's."""
-    kept = past.durations.shape[1]
-    own = min(past.served[station], kept)
-    u *= own + BORROWED * (past.served[station] < kept)
-    if u < own:
-        u /= own
-    else:
-        u = (u - own) / BORROWED * len(past.served)
-        station, u = int(u), u % 1.0
-        while past.served[station] == 0:
-            station = (station + 1) % len(past.served)
-        own = min(past.served[station], kept)
-    return float(past.durations[station, (past.served[station] - 1 - int(u * (1.0 + u) / 2.0 * own)) % kept])
+def _walk(
+    visits: Rows[Visit], count: int, network: Network, terms: Rows[Terms], futures: Futures, stop: int, time: float,
+    key: uint64,
+) -> int:  # fmt: skip
+    for draw in range(0, 4 * MOST_VISITS, 4):
+        if stop < 0 or time >= len(futures.arrivals.counts):
+            break
+        duration = _duration(futures, stop, uniform(key, draw))
+        patience = futures.patience[stop, int(uniform(key, draw + 1) * futures.patience.shape[1])]
+        count = _note(visits, count, network, stop, time, duration, patience)
+        if uniform(key, draw + 2) < terms[stop].refused:
+            stop = network.overflow[stop]
+        else:
+            stop, time = _next(futures, stop, uniform(key, draw + 3)), time + duration
+    return count
 
 
 @inlined
-def _draw_ends(ends: Floats, key: uint64, station: int, ages: Floats, past: Past) -> int:
-    """When the services under way end, latest first, since those that end soonest retire if servers are cut."""
-    lasting = 0
-    for job in range(len(ages)):
-        rest = 0.0
-        for attempt in range(TRIES):
-            rest = _duration(past, station, uniform(key, job * (TRIES + 1) + attempt)) - ages[job]
-            if rest > 0.0:
-                break
-        if rest <= 0.0:
-            rest = ages[job] * exponential(key, job * (TRIES + 1) + TRIES)
-        lasting, place = lasting + (rest > 0.5), job
-        while place > 0 and ends[place - 1] < rest:
-            ends[place], place = ends[place - 1], place - 1
-        ends[place] = rest
-    return lasting
+def _duration(futures: Futures, stop: int, u: float) -> float:
+    return float(futures.durations[futures.pool[stop], int(u * futures.durations.shape[1])])
 
 
 @inlined
-def _serve(terms: Terms, jobs: Floats, free: Floats, left: Floats, futures: Futures) -> float:
-    """`free` is a heap of the times at which the servers are. `left` is for the times at which jobs leave the queue."""
-    cost, queued = 0.0, 0
-    for job in range(len(jobs)):
-        arrival, start = jobs[job, 0], free[0] if len(free) else math.inf
+def _next(futures: Futures, stop: int, u: float) -> int:
+    return int(futures.choices[len(futures.choices) - len(futures.pool) + stop, int(u * CHOICES)])
+
+
+@inlined
+def _note(
+    visits: Rows[Visit], count: int, network: Network, stop: int, arrival: float, duration: float, patience: float
+) -> int:
+    if count < len(visits):
+        visit = visits[count]
+        visit.arrival, visit.duration, visit.patience, visit.stop = arrival, duration, patience, stop
+    return int(count + (network.entries[stop] >= 0))
+
+
+@inlined
+def _sort(drawn: Rows[Visit], visits: Rows[Visit], entries: Integers, lasts: Integers, pace: float, bins: int) -> None:
+    """By entry and then by arrival, in so many bins of time for each entry. Leaves in `lasts` where each bin ends."""
+    for visit in drawn:
+        lasts[_bin(visit, entries, pace, bins) + 1] += 1
+    for place in range(1, len(lasts)):
+        lasts[place] += lasts[place - 1]
+    for visit in drawn:
+        own = _bin(visit, entries, pace, bins)
+        visits[lasts[own]] = visit
+        lasts[own] += 1
+    for number in range(1, len(drawn)):
+        entry, place, drawn[0] = entries[visits[number].stop], number, visits[number]
+        while place and visits[place - 1].arrival > drawn[0].arrival and entries[visits[place - 1].stop] == entry:
+            visits[place], place = visits[place - 1], place - 1
+        visits[place] = drawn[0]
+
+
+@inlined
+def _bin(visit: Visit, entries: Integers, pace: float, bins: int) -> int:
+    return int(entries[visit.stop] * bins + min(int(max(visit.arrival, 0.0) * pace), bins - 1))
+
+
+@inlined
+def _serve(
+    network: Network, terms: Rows[Terms], futures: Futures, entry: int, units: int, visits: Rows[Visit], serving: int,
+    free: Floats, left: Floats, cost: Floats,
+) -> bool:  # fmt: skip
+    """Writes the cost by interval, and says whether there was any. The first visits are the services under way.
+
+    `free` is for a heap of the times at which the servers are, and `left` for those at which jobs leave the queue.
+    """
+    servers, until = network.servers[entry] + units * network.servers_per_unit, len(cost) + TAIL
+    for server in range(servers):  # if servers are cut, those whose services end soonest retire
+        ready = _due(futures, entry, server // network.servers_per_unit) if network.servers_per_unit else 0.0
+        _push(free, server, max(ready, visits[server].duration) if server < serving else ready)
+    cost[:], free, queued, opened, costly = 0.0, free[:servers], 0, 0 if network.slots_per_unit else units, False
+    for number in range(serving, len(visits)):
+        visit = visits[number]
+        arrival, start = visit.arrival, free[0] if servers else math.inf
         if start <= arrival:
-            _replace_first(free, arrival + jobs[job, 1])
+            _replace_first(free, arrival + visit.duration)
             continue
-        weight = futures.weights[min(int(max(arrival, 0.0)), len(futures.weights) - 1)]
-        if arrival > 0.0 and (terms.slots == 0 or (queued >= terms.slots and left[queued - terms.slots] > arrival)):
-            cost += weight * terms.lost
-            continue
-        leaves = left[queued] = min(start, arrival + jobs[job, 2])
-        late, queued = leaves - arrival > terms.within, queued + 1
-        price = terms.waiting * (min(leaves, futures.until) - max(arrival, 0.0))
-        price += terms.late * (late and -arrival <= terms.within)
-        if leaves < start:
-            price += terms.abandoned + terms.late_abandoned * late
-        elif start < futures.until:
-            _replace_first(free, start + jobs[job, 1])
-        cost += weight * price
-    return cost
+        while opened < units and _due(futures, entry, opened) <= arrival:
+            opened += 1
+        own, slots = terms[visit.stop], network.slots[entry] + opened * network.slots_per_unit
+        if arrival > 0.0 and (slots == 0 or (queued >= slots and left[queued - slots] > arrival)):
+            price = own.lost
+        else:
+            # The next decision can order a server for this job, which then pays rent until it has done.
+            price, ordered = _price(own, visit, start, until), int(max(arrival, 0.0)) + 1 + futures.startup
+            rescue = own.rent * (futures.startup + visit.duration)
+            if ordered < start and (rescue := rescue + _price(own, visit, ordered, until)) < price:
+                price, start = rescue, ordered
+            elif start <= min(arrival + visit.patience, until):
+                _replace_first(free, start + visit.duration)
+            left[queued] = min(start, arrival + visit.patience)
+            if own.holding and arrival > 0.0:
+                price += min(own.holding * max(left[queued] - len(cost), 0.0), own.lost)
+            queued += 1
+        cost[min(int(max(arrival, 0.0)), len(cost) - 1)] += price
+        costly |= price != 0.0
+    return costly
+
+
+@inlined
+def _price(terms: Terms, visit: Visit, start: float, until: float) -> float:
+    """Of a job that waits, if a server is free at `start`."""
+    leaves = min(start, visit.arrival + visit.patience)
+    late = leaves - visit.arrival > terms.within
+    price = terms.waiting * (min(leaves, until) - max(visit.arrival, 0.0))
+    price += terms.late * (late and -visit.arrival <= terms.within)
+    return price + (leaves < start) * (terms.abandoned + terms.late_abandoned * late)
+
+
+@inlined
+def _due(futures: Futures, entry: int, unit: int) -> float:
+    return float(futures.due[entry, unit] if unit < futures.due.shape[1] else futures.startup)
 
 
 @inlined

@@ -56,8 +56,8 @@ def test_tuning_reports_the_best_of_its_grid_and_skips_what_does_not_apply(monke
 
 def test_an_ablation_leaves_out_an_ingredient_that_the_task_cannot_use():
     (row,) = ablation.ablation([SHORT], 3)
-    assert row["no anticipation"] is None
-    assert row["no pooling"] != row["whole"] == pytest.approx(dg.evaluate("adaptive", SHORT, seeds=range(3)).score)
+    assert row["no feedback"] is None
+    assert row["no detection"] != row["whole"] == pytest.approx(dg.evaluate("adaptive", SHORT, seeds=range(3)).score)
 
 
 def results(folder, split, tasks, scores):
