@@ -75,10 +75,20 @@ class SingleConstrained(Constrained, gym.Wrapper[Any, Any, Any, Any], gym.utils.
         return obs, info | {"cost": 0.0}
 
     def step(self, action: Any) -> Any:
+        before = self._steps()
         obs, _, terminated, truncated, info = self.env.step(action)
+        if self._steps() > before + 1:
+            raise ValueError(
+                "a wrapper inside Constrained took several steps as one, and only the last would count; put "
+                "Constrained inside it, or give a longer interval"
+            )
         [cost], [rewards] = self._measure(self.env.unwrapped._places(), info).values()
         info = info | {"cost": float(cost), "station_rewards": rewards}
         return obs, float(rewards.sum()), terminated, truncated, info
+
+    def _steps(self) -> int:
+        [(episodes, row)] = self.env.unwrapped._places()
+        return int(episodes.buffers.episodes["steps"][row])
 
 
 class VectorConstrained(Constrained, VectorWrapper):

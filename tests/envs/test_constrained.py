@@ -99,6 +99,11 @@ def test_it_passes_gymnasium_s_checker_and_explains_a_wrong_use():
         Constrained(gym.make_vec("ServerPool-v0", 2, "sync"), "loss<=1%")
 
 
+def test_a_wrapper_that_repeats_actions_inside_it_is_refused_and_loses_no_cost():
+    with pytest.raises(ValueError, match="several steps as one"):
+        episode(Constrained(gym.wrappers.MaxAndSkipObservation(dg.make_env(DESKS), 2), "loss<=1%"), [3])
+
+
 def test_the_lagrangian_example_raises_its_multiplier_while_the_target_is_missed():
     pytest.importorskip("stable_baselines3")
     example = runpy.run_path(str(ROOT / "examples/lagrangian_ppo.py"))
