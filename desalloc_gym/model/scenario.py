@@ -52,12 +52,17 @@ class Scenario(Fingerprinted):
         return fingerprint([self.layout.fingerprint, self.schedule, self.interval, self.horizon, *windows])
 
     @cached_property
-    def portable_fingerprint(self) -> str:
-        """The same on every machine. It rounds a pool's regimes, whose last digits are SciPy's to choose."""
+    def portable_digits(self) -> int | None:
+        """How many digits of its regimes are the same on every machine, if not all. A pool's last are SciPy's."""
         shifts = lower_keys(json.loads(self.source).get("tables", {})).get("shifts")
-        if not (isinstance(shifts, dict) and "pool" in lower_keys(shifts)):
+        return 7 if isinstance(shifts, dict) and "pool" in lower_keys(shifts) else None
+
+    @cached_property
+    def portable_fingerprint(self) -> str:
+        """The same on every machine."""
+        if not self.portable_digits:
             return self.fingerprint
-        return fingerprint([self.layout.fingerprint, self.schedule, self.interval, self.horizon], digits=7)
+        return fingerprint([self.layout.fingerprint, self.schedule, self.interval, self.horizon], self.portable_digits)
 
     @property
     def regimes(self) -> tuple[Regime, ...]:

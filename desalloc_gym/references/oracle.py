@@ -87,9 +87,9 @@ def key(scenario: Scenario) -> str:
     if scenario.traces:
         traffic = scenario.fingerprint
     elif (mixture := Mixture(scenario)).constant:
-        traffic = mixture.regimes[0].fingerprint
+        traffic = fingerprint(mixture.regimes[0], scenario.portable_digits)
     else:
-        traffic = fingerprint([scenario.schedule, scenario.horizon])
+        traffic = fingerprint([scenario.schedule, scenario.horizon], scenario.portable_digits)
     return f"{scenario.layout.fingerprint}-{traffic}"
 
 
