@@ -89,10 +89,13 @@ def test_the_manual_has_a_generated_table_for_each_suite_with_submissions():
     assert {word for found in ASKED for word in (found[2], *found[3].split())} >= set(SUBMITTED_SUITES)
 
 
-def test_a_leaderboard_of_the_shipped_submissions_gives_the_manuals_table(tmp_path):
-    rows = dg.leaderboard(suites="sequential", submissions="shipped", agents="static", out=tmp_path)["rows"]
+def test_a_leaderboard_of_the_shipped_submissions_gives_the_manuals_table(tmp_path, desalloc):
+    words = "leaderboard --suite sequential --submission shipped --agent static --jobs 1 --out"
+    printed = desalloc(*words.split(), tmp_path)[1]
+    rows = dg.load_results(tmp_path).report["rows"]
     scores = {(f"`{row['agent']}`", f"`{row['task']}`"): row["score"] for row in rows}
     text = next(found[0] for found in ASKED if found[2] + found[3] == "scores sequential")
     (_, *tasks), _, *lines = ([cell.split()[:1] for cell in line.split("|")[1:-1]] for line in text.splitlines()[2:])
     shown = {(*agent, *task): float(*c) for agent, *cells in lines for task, c in zip(tasks, cells, strict=True) if c}
     assert shown and shown == pytest.approx({key: scores[key] for key in shown}, abs=5.1e-4)
+    assert all(f"{scores[key]:z.3f} " in printed for key in shown)

@@ -57,6 +57,7 @@ class Leaderboard:
     reused: int
     command: str = ""
     left_out: list[str] = field(default_factory=list)
+    with_shipped: bool = False  # whether the shipped submissions were asked for
 
     @property
     def splits(self) -> list[str]:

@@ -106,6 +106,14 @@ def test_every_table_marks_informed_and_submitted_agents(leaderboard):
     assert r"Ours \dag{}\ddag{}" in report.as_latex(forms[-1])
 
 
+def test_with_the_shipped_submissions_the_terminal_has_every_score(leaderboard):
+    board = made_up(leaderboard, {"hpa": 0.512, "random": -0.25}, {"hpa": 0.634})
+    assert "0.512" not in report.as_text(documents.summary(board))
+    text = report.as_text(documents.summary(replace(board, with_shipped=True)))
+    lines = [" ".join(line.split()) for line in text.splitlines()]
+    assert {"agent A B", "hpa 0.512 (2) 0.634 (2)", "random -0.250 (4) n/a"} <= set(lines)
+
+
 def test_the_bars_are_as_long_as_the_scores_in_any_encoding(leaderboard):
     board = made_up(leaderboard, {"ppo": 0.8 + STEADY, "hpa": 0.2, "kpa": -3, "twa-descent": -1})
     assert [len(row[2]) / verdict.BAR for row in verdict.bars(board.contests[0]).rows] == [0.8, 0.2, 0]

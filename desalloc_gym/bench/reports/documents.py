@@ -9,7 +9,15 @@ from desalloc_gym.bench.ranking import TaskRanking, submission_notes
 from desalloc_gym.bench.reports import pictures, verdict
 from desalloc_gym.bench.reports.column import score_pdf
 from desalloc_gym.bench.reports.naming import mark_notes, unit_of
-from desalloc_gym.bench.reports.overview import KEY, brief_table, family_tables, head_to_head, leaders_table, overview
+from desalloc_gym.bench.reports.overview import (
+    KEY,
+    brief_table,
+    family_tables,
+    head_to_head,
+    leaders_table,
+    overview,
+    score_tables,
+)
 from desalloc_gym.bench.reports.tables import finished_rows, footnotes, standing_tables, tabled_tasks, task_table
 from desalloc_gym.bench.runner.store import FORMAT, REPORTS
 from desalloc_gym.report import Code, Part, Report, Section, Table, as_csv, as_html, as_json, as_latex, as_markdown
@@ -33,10 +41,14 @@ def files(leaderboard: Leaderboard) -> dict[str, str | bytes]:
 
 
 def summary(leaderboard: Leaderboard, *, full: bool = False) -> Report:
-    """For the terminal: who leads, and then two short tables, or with `full` or one task every table."""
+    """For the terminal: who leads, and then two short tables, or with `full` or one task every table.
+
+    Whoever brings in the shipped submissions has come for their scores, and gets those too.
+    """
     lead = _first_screen(leaderboard.contests, verdict.bars)
     if leaderboard.suite and lead and not full:
         brief = [leaders_table(leaderboard), brief_table(leaderboard)]
+        brief += score_tables(leaderboard) if leaderboard.with_shipped else []
         return Report(TITLE, [*lead, Section("", [*brief, *submission_notes(leaderboard.tasks)])])
     across = [table for _, table in standing_tables(leaderboard)]
     tables = [*map(task_table, tabled_tasks(leaderboard)), *family_tables(leaderboard), *across]

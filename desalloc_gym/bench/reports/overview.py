@@ -56,6 +56,21 @@ def overview(leaderboard: Leaderboard) -> list[Table]:
     return found
 
 
+def score_tables(leaderboard: Leaderboard) -> list[Table]:
+    """For each suite, every agent's score on every task, as the manual has them. A terminal splits what is too wide."""
+    found = []
+    for suite, tasks in by_suite(leaderboard.tasks).items():
+        if suite == "transfer":
+            found += family_tables(leaderboard)
+            continue
+        columns = [_task_column(task)._replace(objectives=None) for task in tasks]
+        headings, notes = ["agent", *(task.task for task in tasks)], [column.note for column in columns if column.note]
+        caption = "A cell has the score, the wider side of its 95% interval, and the rank."
+        rows = _rows(columns, labels(tasks))
+        found.append(Table(headings, rows, title=_title(suite, "scores"), caption=caption, notes=notes))
+    return found
+
+
 def head_to_head(leaderboard: Leaderboard) -> Table | None:
     """Its columns are numbered, since twenty names would not fit."""
     if not (suite := leaderboard.suite):
