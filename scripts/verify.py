@@ -24,6 +24,8 @@ def command(
 
     Example: desalloc verify ours.json
     """
+    if "shipped" in files and not shipped_files():
+        raise ValueError("this installation has no shipped submissions; install desalloc-gym again")
     reports = []
     for file in (path for name in files for path in (shipped_files() if name == "shipped" else [Path(name)])):
         found = verify(file, task or [])

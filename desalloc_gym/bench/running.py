@@ -2,9 +2,8 @@
 
 import json
 import shlex
-from collections.abc import Sequence
 from dataclasses import replace
-from os import PathLike, fspath
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +16,15 @@ from desalloc_gym.bench.submitted import scenarios_of
 from desalloc_gym.model import Scenario, load_scenario
 from desalloc_gym.model.reader.loading import task_name
 from desalloc_gym.util.errors import whole_number
-
-Names = str | PathLike[str] | Sequence[str | PathLike[str]]
+from desalloc_gym.util.files import Paths, each_of
 
 
 def leaderboard(
     *,
-    tasks: Names = (),
-    suites: Names = (),
-    agents: Names = (),
-    submissions: Names = (),
+    tasks: Paths = (),
+    suites: Paths = (),
+    agents: Paths = (),
+    submissions: Paths = (),
     seeds: int | None = None,
     split: str | None = None,
     jobs: int = 1,
@@ -44,9 +42,7 @@ def leaderboard(
         jobs: Processes. With more than one, a script needs `if __name__ == "__main__":`.
         out: The folder of results.
     """
-    names = (
-        [fspath(x) for x in ([v] if isinstance(v, str | PathLike) else v)] for v in (suites, tasks, agents, submissions)
-    )
+    names = map(each_of, (suites, tasks, agents, submissions))
     seeds = None if seeds is None else whole_number("seeds", seeds)
     _, reports = run_and_publish(
         *names, folder=Path(out), seeds=seeds, split=split, processes=whole_number("jobs", jobs)
@@ -76,9 +72,8 @@ def run_and_publish(
     given = {"--suite": suites, "--task": tasks, "--agent": agents, "--submission": submissions}
     given |= {"--seeds": [str(seeds)] if seeds else [], "--split": [split] if split else []}
     words = [word for option, values in given.items() for value in values for word in (option, value)]
-    found = replace(
-        found, command=shlex.join(["desalloc", "leaderboard", *words, *["--tune"] * tuned]), left_out=left_out
-    )
+    command = shlex.join(["desalloc", "leaderboard", *words, *["--tune"] * tuned])
+    found = replace(found, command=command, left_out=left_out, with_shipped="shipped" in submissions)
     store.publish(reports := documents.files(found))
     return found, reports
 

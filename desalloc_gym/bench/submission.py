@@ -79,8 +79,9 @@ class Submission(_Strict):
     tasks: Annotated[list[SubmittedTask], Field(min_length=1, fail_fast=True)]
 
     def on(self, scenario: Scenario, file: Path) -> SubmittedTask | None:
-        """Its episodes on this scenario, whatever it calls it. Those on another version of the task are refused."""
-        own, name = next((each for each in self.tasks if each.is_on(scenario)), None), task_name(scenario)
+        """Its episodes on this scenario, under this name or else any. Those on another version of it are refused."""
+        same, name = [each for each in self.tasks if each.is_on(scenario)], task_name(scenario)
+        own = min(same, key=lambda each: each.task != name, default=None)
         if own is None and (other := next((each for each in self.tasks if each.task == name), None)):
             raise other.mismatch(scenario, file)
         return own
@@ -171,9 +172,9 @@ def _check_episodes(submission: Submission, path: Path) -> None:
     """Every training run has the first evaluation seeds, in order, so that no episode can be picked or left out."""
     if sum(len(task.episodes) for task in submission.tasks) > limits.SUBMITTED_EPISODES:
         raise ValueError(f"{path} is over a submission's limit of {limits.SUBMITTED_EPISODES:,} episodes")
-    fingerprints = Counter(task.fingerprint for task in submission.tasks)
+    counts = Counter((task.task, task.fingerprint) for task in submission.tasks)
     for task in submission.tasks:
-        if fingerprints[task.fingerprint] > 1:
+        if counts[task.task, task.fingerprint] > 1:
             raise ValueError(f"{path} has {task.task} twice")
         if task.runs > limits.SUBMITTED_RUNS:
             raise ValueError(f"{path} is over the limit of {limits.SUBMITTED_RUNS} training runs on {task.task}")

@@ -110,7 +110,7 @@ def scenarios_of(submission: Submission, file: Path, given: Sequence[Scenario] =
                 f"{file} has episodes on {own.task}, which is no id here; give its scenario file with --task, or "
                 "upgrade desalloc-gym"
             )
-        scenarios.append(same[0])
+        scenarios.append(min(same, key=lambda each: task_name(each) != own.task))
     return scenarios
 
 

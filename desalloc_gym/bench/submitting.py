@@ -1,6 +1,6 @@
 """Making submissions of the episodes in folders of results."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -23,17 +23,16 @@ from desalloc_gym.bench.submitted import on_test
 from desalloc_gym.registry import SUITES
 from desalloc_gym.report import printable
 from desalloc_gym.util.errors import suggest, whole_number
-
-Folders = str | PathLike[str] | Iterable[str | PathLike[str]]
+from desalloc_gym.util.files import Paths, each_of
 
 
 def submit(
-    results: Folders,
+    results: Paths,
     agent: str,
     out: str | PathLike[str],
     *,
     name: str | None = None,
-    tasks: Sequence[str] = (),
+    tasks: Paths = (),
     training_steps: int | None = None,
     told: str = "",
     link: str = "",
@@ -45,17 +44,17 @@ def submit(
         agent: Its name in the leaderboard's tables.
         out: The file, which is JSON. It is compressed if its name ends in `.xz`.
         name: What others will see it called, if not `agent`.
-        tasks: Only these, of the tasks that it finished.
+        tasks: Only these ids or scenario files, of the tasks that it finished.
         training_steps: Of one training run, in place of the number that the agent states.
         told: What the agent knows beyond its observations, such as the model of the traffic.
         link: To its paper or its code.
     """
-    entries = _entries(results, [agent])
-    if unknown := [task for task in tasks if task not in {entry.task for entry in entries}]:
+    entries, wanted = _entries(results, [agent]), [Path(task).name for task in each_of(tasks)]
+    if unknown := [task for task in wanted if task not in {entry.task for entry in entries}]:
         raise ValueError(f"{agent} has no results on {unknown[0]}; {suggest(unknown[0], (e.task for e in entries))}")
     steps = None if training_steps is None else whole_number("training_steps", training_steps, 0)
     try:
-        own = [_episodes(entry, steps) for entry in entries if entry.task in tasks or not tasks]
+        own = [_episodes(entry, steps) for entry in entries if entry.task in wanted or not wanted]
         name, told, link = map(printable, (name or agent, told, link))  # first, since an escape counts in the length
         submission = Submission(format=FORMAT, agent=name, told=told, link=link, tasks=own)
     except ValidationError as error:
@@ -64,7 +63,7 @@ def submit(
     return submission
 
 
-def ship(results: Folders, agents: Sequence[str] = (), tasks: Sequence[str] = ()) -> dict[Path, list[str]]:
+def ship(results: Paths, agents: Sequence[str] = (), tasks: Sequence[str] = ()) -> dict[Path, list[str]]:
     """Add to the package's own submissions, or replace them task by task. Gives the ids that went into each file."""
     order = [task for suite in SUBMITTED_SUITES for task in SUITES[suite]]
     new: dict[Path, dict[str, SubmittedTask]] = {}
@@ -83,10 +82,10 @@ def ship(results: Folders, agents: Sequence[str] = (), tasks: Sequence[str] = ()
     return {file: list(added) for file, added in new.items()}
 
 
-def _entries(results: Folders, agents: Sequence[str]) -> list[Entry]:
+def _entries(results: Paths, agents: Sequence[str]) -> list[Entry]:
     """Those of these agents, or of all. A later folder's replace an earlier one's."""
-    found: dict[tuple[str, str], Entry] = {}
-    for folder in map(Path, [results] if isinstance(results, str | PathLike) else results):
+    found: dict[tuple[str, str, str], Entry] = {}
+    for folder in map(Path, each_of(results)):
         if not (folder / "episodes").is_dir():
             raise ValueError(f"{folder} holds no results; give the folder that was the --out of desalloc leaderboard")
         if not (entries := read_entries(folder)):
@@ -94,8 +93,8 @@ def _entries(results: Folders, agents: Sequence[str]) -> list[Entry]:
                 f"{folder} has nothing to submit: its run did not end, or was on a log's training or validation "
                 "stretch, or is from a release that kept no allocations. Run the leaderboard again, with no --split"
             )
-        found |= {(entry.agent, entry.scenario): entry for entry in entries}
-    names = dict.fromkeys(agent for agent, _ in found)
+        found |= {(entry.agent, entry.task, entry.scenario): entry for entry in entries}
+    names = dict.fromkeys(entry.agent for entry in found.values())
     for agent in agents:
         if agent not in names:
             raise ValueError(f"no agent {agent!r} finished a task there, or a log's test; {suggest(agent, names)}")

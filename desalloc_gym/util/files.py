@@ -8,12 +8,19 @@ import re
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 from typing import IO
 
 _ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
+
+Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+
+
+def each_of(paths: Paths) -> list[str]:
+    """One path or name, or several, as a list of texts."""
+    return [os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
 
 
 @contextlib.contextmanager

@@ -23,6 +23,7 @@ from desalloc_gym.bench.replay import replay
 from desalloc_gym.bench.submission import SUBMITTED_SUITES, read_submission, shipped_files
 from desalloc_gym.bench.submitted import on_test
 from desalloc_gym.bench.submitting import ship
+from desalloc_gym.references.oracle import known
 from desalloc_gym.util import limits
 from support import marked
 
@@ -278,11 +279,12 @@ def test_a_submission_that_beats_an_informed_agent_is_flagged(shop):
     assert "Even beats agents that are told" in shop.with_name("results").joinpath("index.html").read_text("utf-8")
 
 
-def test_a_pools_fingerprint_in_a_submission_survives_other_last_digits(monkeypatch):
+def test_a_pools_submissions_and_shipped_oracle_survive_other_last_digits(monkeypatch):
     here, exact = dg.load_scenario("KanbanLineHidden-v0"), special.gammaincinv
     monkeypatch.setattr(special, "gammaincinv", lambda *given: exact(*given) * (1 + 1e-14 * np.array(given[1])))
     there = dg.load_scenario(registry.TASKS["KanbanLineHidden-v0"])
     assert there.fingerprint != here.fingerprint and there.portable_fingerprint == here.portable_fingerprint
+    assert all(map(known, [there, *map(there.held, there.regimes)]))
     monkeypatch.setattr(special, "gammaincinv", lambda *given: exact(*given) * (1 + 1e-4 * np.array(given[1])))
     assert dg.load_scenario(registry.TASKS["KanbanLineHidden-v0"]).portable_fingerprint != here.portable_fingerprint
 
@@ -291,11 +293,12 @@ def test_a_pattern_gives_each_task_its_own_training_runs(shop):
     for name, policy in {"a.npz": "ppo", "b.npz": "dqn", "a.checkpoint.npz": "ppo"}.items():
         (folder := shop.parent / "runs" / "KanbanLine-v0").mkdir(parents=True, exist_ok=True)
         shutil.copy(pins.PINNED / "format-1" / "policies" / policy / "seed-0.npz", folder / name)
-    report = dg.leaderboard(tasks=["KanbanLine-v0", "shop.toml"], agents="Ours=runs/{task}/*.npz", seeds=1)
+    shutil.copy(pins.PINNED / "format-1" / "policies" / "ppo" / "seed-0.csv", folder / "a.csv")
+    report = dg.leaderboard(tasks=["KanbanLine-v0", "shop.toml"], agents="Ours=runs/{task}/*", seeds=1)
     line, other = (row for row in report["rows"] if row["agent"] == "Ours")
     each = [dg.load_policy(folder / name) for name in ("a.npz", "b.npz")]
     assert (line["runs"], line["objective"]) == (2, dg.evaluate(each, "KanbanLine-v0", seeds=1).objective)
-    assert (other["status"], other["reason"]) == ("not applicable", "no file matches runs/shop.toml/*.npz")
+    assert (other["status"], other["reason"]) == ("not applicable", "no file matches runs/shop.toml/*")
 
 
 @pytest.mark.parametrize(
@@ -362,3 +365,29 @@ def test_the_shipped_submissions_are_of_the_task_as_it_is_now(shipped, task):
     assert found.keys() >= {"static", reference_of(scenario)}
     assert {own.seeds for own in found.values()} == {usual_seeds(scenario)}
     replay(own := found[reference_of(scenario)], scenario, own.episodes[-1:])  # `desalloc verify shipped` does them all
+
+
+def test_files_of_equal_content_keep_their_own_episodes_where_the_agent_goes_by_their_names(shop):
+    shutil.copy(shop, "twin.toml")
+    agent = write_hold(shop.with_name("hold.py"), "PLANS[0]", before="PLANS = []\n").replace(":Hold", ":make")
+    with shop.with_name("hold.py").open("a") as file:
+        file.write(
+            "\ndef make(env):\n    PLANS[:] = [[6, 2] if env.task == 'shop.toml' else [1, 7]]\n    return Hold(env)"
+        )
+
+    def objectives(**asked):
+        report = dg.leaderboard(tasks=["shop.toml", "twin.toml"], seeds=1, **asked)
+        return [row["objective"] for row in report["rows"] if row["agent"] == "Ours"]
+
+    first = objectives(agents=f"Ours={agent}")
+    assert first[0] != first[1] and objectives(agents=f"Ours={agent}") == first
+    dg.submit("results", "Ours", "both.json")
+    assert objectives(submissions="both.json") == first
+    verified = dg.verify("both.json", ["shop.toml", "twin.toml"]).tasks
+    assert {each.task: each.objective for each in verified} == {"shop.toml": first[0], "twin.toml": first[1]}
+    assert [each.task for each in dg.submit("results", "Ours", "one.json", tasks=str(shop)).tasks] == ["shop.toml"]
+
+
+def test_verifying_no_file_is_no_success(shop, desalloc, monkeypatch):
+    monkeypatch.setattr("desalloc_gym.bench.submission.SHIPPED", shop.parent)
+    assert desalloc("verify", "shipped")[0] == 2

@@ -63,7 +63,7 @@ class AgentSpec:
             return replace(_unnamed(text), label=self.label)
         pattern = os.path.expanduser(self.target.replace("{task}", glob.escape(task)))  # noqa: PTH111 (it never raises)
         found = [text] if _absolute(text).exists() else sorted(glob.glob(pattern, recursive=True))  # noqa: PTH207
-        paths = [_absolute(path) for path in found if not path.endswith(".checkpoint.npz")]
+        paths = [_absolute(path) for path in found if not _beside_a_policy(Path(path))]
         if not paths:
             raise NotApplicable(f"no file matches {text}")
         for path in filter(lambda path: not _is_model(path), paths):
@@ -147,6 +147,11 @@ def parse_agent(text: str) -> AgentSpec:
 
 def _is_model(path: Path) -> bool:
     return path.is_dir() or path.suffix.lower() in (".npz", ".zip")
+
+
+def _beside_a_policy(path: Path) -> bool:
+    """Whether it is the checkpoint or the learning curve that `desalloc train` writes with a policy."""
+    return path.name.endswith(".checkpoint.npz") or (path.suffix == ".csv" and path.with_suffix(".npz").exists())
 
 
 def _unnamed(text: str) -> AgentSpec:

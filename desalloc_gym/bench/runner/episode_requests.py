@@ -22,6 +22,7 @@ from desalloc_gym.bench.runner.versions import surroundings, versions
 from desalloc_gym.bench.timeline import timeline
 from desalloc_gym.model import Scenario
 from desalloc_gym.model.fingerprint import fingerprint
+from desalloc_gym.model.reader.loading import task_name
 from desalloc_gym.references import store
 from desalloc_gym.references.oracle import best_static, key, known
 from desalloc_gym.references.store import Best
@@ -59,6 +60,7 @@ class Pairing:
         }
         agent |= {"pickle": hashlib.sha256(spec.pickled).hexdigest()} if spec.pickled else {}
         agent |= {"surroundings": self.surroundings} if self.surroundings else {}
+        agent |= {"task": task_name(self.scenario)} if spec.form != "name" else {}  # by which it may choose a model
         agent_settings = {"runs": self.runs, "told": [best.allocation.tolist() for _, best in self.best]}
         return {"versions": self.versions, "scenario": self.scenario.fingerprint, "agent": agent | agent_settings}
 
