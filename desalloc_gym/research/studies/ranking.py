@@ -59,7 +59,7 @@ def read_gains(folder: Path, split: str) -> ByTask:
         scenario = load_scenario(task).with_options(split=split)
         table = rows.pivot_table("objective", ["agent", "run"], "seed")
         static, best = (table.loc[agent].to_numpy()[0] for agent in ("static", reference_of(scenario)))
-        seeds = Seeds(len(static), scenario.windows and scenario.windows.stretch)
+        seeds = Seeds(len(static), scenario.windows.stretch if scenario.windows else None)
         causal = set(rows["agent"]) - {*rows["agent"][rows["informed"]], "static"}
         gains[task] = {a: Gains(task, seeds, table.loc[a].to_numpy() - static, best - static) for a in causal}
     return gains
