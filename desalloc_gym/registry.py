@@ -76,6 +76,7 @@ SHIPPED_AGENTS = {  # under desalloc_gym.agents
     "optimal": "baselines:Optimal",
     "oracle": "baselines:Oracle",
     "ordinal-descent": "ordinal:OrdinalDescent",
+    "perfect-forecast": "perfect_forecast:PerfectForecast",
     "ppo": "learned.loading:Ppo",
     "ppo-whatif": "learned.loading:PpoWhatIf",
     "proportional": "rules.proportional:Proportional",

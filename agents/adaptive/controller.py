@@ -1,5 +1,6 @@
 """The controller: one model of the traffic, and the way of costing plans that suits the network."""
 
+from collections.abc import Callable
 from typing import Any
 
 from desalloc_gym.agents.adaptive.curves import SampledCurves
@@ -29,7 +30,7 @@ class Adaptive(Controller):
     """
 
     name = "adaptive"
-    traffic_model = Traffic
+    traffic_model: Callable[[EnvLayout, float, str | None], Traffic] = Traffic
 
     def __init__(self, layout: EnvLayout, without: str | None = None) -> None:
         if without not in (None, *INGREDIENTS):

@@ -211,9 +211,9 @@ class ServerProgramme(Programme):
         self, table: Table, pipelines: Pipelines, jobs: Integers, busy: Integers
     ) -> tuple[Allocation, Floats]:
         usable = _usable(pipelines)
-        place = (int(self._position(i, *own)) for i, own in enumerate(zip(usable, jobs, busy, strict=True)))
+        place = tuple(int(self._position(i, *own)) for i, own in enumerate(zip(usable, jobs, busy, strict=True)))
         regrets = table[:, self._columns[pipelines]].reshape(-1, *self._shape(usable))
-        return self.actions, regrets[(..., *place)].T.astype(float)
+        return self.actions, regrets.T[place[::-1]].astype(float)
 
     def _shape(self, usable: Units) -> tuple[int, ...]:
         return len(self.rates), *(len(self._states(i, units)[0]) for i, units in enumerate(usable))
