@@ -315,7 +315,7 @@ def test_a_mistaken_name_or_pattern_is_refused(shop, agents, message):
         dg.leaderboard(tasks="shop.toml", agents=agents, seeds=1)
 
 
-def test_shipping_replaces_only_what_was_run_and_ranks_as_a_run_does(shop, monkeypatch):
+def test_shipping_replaces_only_what_was_run_and_ranks_as_a_run_does(shop, desalloc, monkeypatch):
     monkeypatch.setattr("desalloc_gym.bench.submission.SHIPPED", package := shop.parent / "package")
     monkeypatch.setattr("desalloc_gym.bench.submitting.usual_seeds", lambda scenario: 3)
     shop.with_name("busy.toml").write_text(SHOP.replace("rate = 1.1", "rate = 1.3"))
@@ -327,8 +327,9 @@ def test_shipping_replaces_only_what_was_run_and_ranks_as_a_run_does(shop, monke
         ship("both", tasks=[task])
     assert [file.name for file in shipped_files()] == ["oracle.json.xz", "random.json.xz", "static.json.xz"]
     dg.submit("both", "Mine", package / "contributed" / "mine.json.xz")
-    again = dg.leaderboard(submissions="shipped", seeds=3)
-    assert not dg.load_results("results").episodes
+    printed = desalloc("leaderboard", "--submission", "shipped", "--seeds", 3, "--jobs", 1)[1]
+    again = (results := dg.load_results("results")).report
+    assert not results.episodes and all(f"{row['score']:z.3f} " in printed for row in again["rows"])
     figures = [
         {
             (row["task"], row["agent"]): [row[key] for key in ("score", "score_interval", "moves")]
