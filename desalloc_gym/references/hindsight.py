@@ -13,10 +13,13 @@ from desalloc_gym.references import store
 from desalloc_gym.references.beam_search import by_beam
 from desalloc_gym.references.log_timetable import held_costs
 from desalloc_gym.references.rolling_search import ample_plan, by_window
+from desalloc_gym.sim.plans import Runner, Stretches
 from desalloc_gym.util.errors import NotApplicable
 from desalloc_gym.util.storage import Arrays
+from desalloc_gym.util.tables import Floats
 
-TRIAL = 0.1  # of the effort, for a brief search that tells which of two starts is the better
+TRIAL = 0.1  # of the effort, for a brief search that tells which start is the best
+ROUNDS = 16  # of `by_shares`
 MOST_JOBS = 10**6  # of an episode, times the entries of an allocation: a search of about an hour
 
 
@@ -62,8 +65,9 @@ def search_plan(scenario: Scenario, seed: int, effort: float = 1.0) -> tuple[All
     ends = np.append(np.arange(1, math.ceil(horizon * (1 - 1e-14) / interval)) * interval, horizon)
     problem = scenario, seed, scenario.window(seed).scored_from + ends, effort
     ample = ample_plan(scenario, seed, len(ends)) if layout.budget is None else None
-    if scenario.windows:  # the flow is the better start where few jobs outlast their interval
-        trials = [by_window(*problem[:-1], effort * TRIAL, start) for start in (by_flow(scenario, seed), ample)]
+    if scenario.windows:  # the flow is the best start where few jobs outlast their interval, and shares for backlogs
+        starts = [by_flow(scenario, seed), ample, *([by_shares(*problem[:-1])] if layout.budget else [])]
+        trials = [by_window(*problem[:-1], effort * TRIAL, start) for start in starts]
         found = [*trials, by_window(*problem, min(trials, key=lambda each: each[1])[0])]
     elif layout.budget is None:
         found = [by_window(*problem, ample)]
@@ -106,3 +110,25 @@ def by_flow(scenario: Scenario, seed: int) -> Allocation:
         bounds=[(0, most) for most in [*np.concatenate(widths).tolist(), *[None] * (2 * cells)]],
     )
     return np.array([space.nearest(space.low + row) for row in (held @ found.x[: len(owner)]).reshape(steps, -1)])
+
+
+def by_shares(scenario: Scenario, seed: int, ends: Floats) -> Allocation:
+    """A first plan for a window of a log under a budget, by a damped fixed-point iteration.
+
+    Each round replays the plan, and shares each interval's units by the jobs that each entry then held or lost. So many
+    units move at once, from many entries, as random changes seldom do.
+    """
+    layout, runner, steps = scenario.layout, Runner(scenario), len(ends)
+    counted = np.append(-1, np.zeros(steps, np.int64))  # all but the lead-in
+    stretches = Stretches(np.append(scenario.window(seed).scored_from, ends), counted, np.arange(steps + 1))
+    phases, by_entry = runner.phases(scenario.regimes, [math.inf]), layout.stop_station[:, None] == layout.entry_station
+    plan = np.tile(layout.start, (steps, 1))
+    wanted = plan.astype(float)
+    for _ in range(ROUNDS):
+        table = runner.run(np.vstack([layout.start, plan]), seed, stretches, phases).table[0, 1:]
+        held = (table["waiting_time"] + table["serving_time"]) @ by_entry / scenario.interval.amount
+        lost = np.minimum(table["losses"] @ by_entry, layout.start.mean())  # so that no one burst takes all
+        lost_next = np.pad(lost[1:], ((0, 1), (0, 0)))
+        wanted = (wanted + held + 2 * np.sqrt(held) + 2 * lost + lost_next + 0.5) / 2
+        plan = np.array([layout.space.nearest(row * layout.start.sum() / row.sum()) for row in wanted])
+    return plan

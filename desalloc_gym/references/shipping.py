@@ -15,7 +15,7 @@ EFFORTS = {  # of the search for a plan, where it is not 1. Its work grows with 
     "RealAirport-v0": 0.06,
     "RealApi-v0": 0.5,
     "RealBikes-v0": 0.5,
-    "RealMentions-v0": 0.25,
+    "RealMentions-v0": 0.1,
     "RealModels-v0": 0.3,
     "RealTaxis-v0": 0.025,
 }
