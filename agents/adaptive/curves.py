@@ -16,11 +16,11 @@ from desalloc_gym.util.tables import Floats, Rows, rows
 from desalloc_gym.whatif.capacity_curves import SUPPORTS, Terms, capacity_curves, network_of
 
 MOST_CELLS = 200_000  # stations × the most units that one may have
-WORK, FUTURES = 150_000, (8, 160)  # as many futures as serve that many jobs, between those bounds
+WORK, FUTURES = 110_000, (8, 160)  # as many futures as serve that many jobs, between those bounds
 SPANS = np.array([6, 40, 1000])[:, None, None]  # of three more forecasts, which are averages of the true curves
-STRENGTH = 200  # of the prior weights
+STRENGTH = 30  # of the prior weights
 HOLDING = 0.06  # the share of a lost job's price for each interval past the horizon in which a job holds a slot
-EXTRA = 0.05
+EXTRA, SMOOTH = 0.05, 0.5
 
 
 class SampledCurves:
@@ -33,6 +33,7 @@ class SampledCurves:
         self._averages = np.zeros((len(SPANS), len(self.layout.space), len(self._units)))
         self._steady = self._averages[0].copy()  # the mean of the blend since the regime began
         self._pending: dict[int, tuple[Rows[Terms], Allocation, Futures, Floats]] = {}  # by when they can be judged
+        self._last = -1, self._units, self._steady  # when the last blend was drawn, its levels, and itself
         self._judged, self._work, self._price = 0, 15.0, 0.0  # the last two as a rule: for each job, and of a unit
 
     @staticmethod
@@ -58,12 +59,14 @@ class SampledCurves:
     def draw(self, record: Record, current: Allocation) -> tuple[Allocation, Floats, Floats]:
         """The levels, the blended curves by (interval, entry, level), and each entry's services that will last."""
         traffic, horizon, levels = self.traffic, len(self.traffic.weights), levels_around(self.layout.space, current)
-        weights = self._combiner.weights(traffic.prior(), STRENGTH / traffic.overdispersion)
+        weights = self._combiner.weights(traffic.prior(), STRENGTH / traffic.overdispersion**2)
         jobs = max(traffic.rates.sum(), horizon * traffic.usual.offered) + traffic.usual.present + 4 * len(levels)
         shares, terms = weights[:FORECASTS] + 0.02, _terms(traffic)
-        sizes = np.ceil(np.clip(WORK / self._work / jobs, *FUTURES) * shares / shares.sum()).astype(np.int64)
+        sizes = np.clip(WORK / self._work / jobs, *FUTURES) * shares / shares.sum()
+        sizes = (sizes + (1 + traffic.overdispersion) / 2).astype(np.int64)  # tame traffic needs not every forecast
         futures = traffic.futures(record, traffic.forecast(sizes, horizon))
         curves, lasting, work = capacity_curves(self._network, terms, levels, futures, sizes)
+        curves[sizes == 0] = curves[sizes.argmax()]
         self._work += (work / sizes.sum() / jobs - self._work) / 4
         averages = np.take_along_axis(self._averages, levels[None], 2) if self._judged else curves[:3].mean(axis=1)
         curves = np.concatenate([curves, averages[:, None].repeat(horizon, axis=1)])
@@ -71,7 +74,12 @@ class SampledCurves:
         weights = weights + EXTRA / len(weights) * (
             self.layout.budget is not None
         )  # even unlikely needs place spare units
-        return levels, np.einsum("f,fiel->iel", weights, curves), lasting
+        blend, (when, before, last) = np.einsum("f,fiel->iel", weights, curves), self._last
+        if when == traffic.regimes.intervals - 1:  # one horizon is much like the last, which was drawn with other noise
+            for own, earlier in zip(blend, last[1:], strict=False):
+                own += SMOOTH * min(traffic.lead / 2, 1) * traffic.overdispersion * (filled_in(before, earlier, levels) - own)
+        self._last = traffic.regimes.intervals, levels, blend
+        return levels, blend, lasting
 
     def observe(self, record: Record) -> None:
         """Judge the forecasts whose horizon has passed. Only slopes decide, and most of all those near the price."""

@@ -19,6 +19,8 @@ CYCLES = 30, 8  # days and weeks that a profile remembers
 LEVELS = np.geomspace(0.01, 1000, 72)  # jobs in an interval
 HAZARDS = np.array([0.001, 0.006, 0.02, 0.06, 0.15])
 
+LATTICE = 1.2207440846 ** -np.arange(1.0, 4)[:, None, None]  # steps that fill a cube evenly
+
 LONGEST_PERIOD = 400  # intervals
 
 
@@ -196,16 +198,15 @@ class Bursts:
         )
 
     def draw(self, futures: int, intervals: int, rng: np.random.Generator) -> Floats:
-        """Mean counts by (interval, future, way). The first levels are stratified, so a few futures cover them."""
+        """Mean counts by (interval, future, way). The draws lie on a lattice, so that a few futures cover them."""
         shape = futures, len(self._usual)
-        spread = (rng.permuted(np.indices(shape)[0], axis=0) + rng.random(shape)) / futures
-        first = _quantiles(np.tensordot(self._models, self._beliefs, 1), spread)
-        lasts = rng.exponential(size=shape) / _quantiles(self._models[None], rng.random((futures, 1)), HAZARDS)
-        later = _quantiles(self._usual, rng.random(shape))
+        spread = (rng.permuted(np.indices(shape)[0], axis=0) * LATTICE + rng.random((3, 1, shape[1]))) % 1
+        first = _quantiles(np.tensordot(self._models, self._beliefs, 1), spread[0])
+        lasts, later = -np.log1p(-spread[1]) / (self._models @ HAZARDS), _quantiles(self._usual, spread[2])
         return self._scale * np.where(np.arange(intervals)[:, None, None] < lasts, first, later)
 
 
-def _quantiles(chances: Floats, shares: Floats, values: Floats = LEVELS) -> Floats:
-    """Of each row's distribution over the values, at the shares in its column."""
+def _quantiles(chances: Floats, shares: Floats) -> Floats:
+    """Of each row's distribution over the levels, at the shares in its column."""
     row = np.arange(len(chances))
-    return values[(np.searchsorted(chances.cumsum(), shares + row) - row * len(values)).clip(0, len(values) - 1)]
+    return LEVELS[(np.searchsorted(chances.cumsum(), shares + row) - row * len(LEVELS)).clip(0, len(LEVELS) - 1)]

@@ -49,7 +49,7 @@ class FormulaCurves:
         self._lost += counts.losses[stations] @ plain
         self._predicted += (counts.arrivals[stations] * plain) @ losses
         self._peakedness = float(np.interp(self._lost, self._predicted, self._trials))
-        self.hold = 0.45 < self._peakedness < 2 and regimes.dispersion < 1.4  # whether the formulas are about right
+        self.hold = 0.45 < self._peakedness < 2 and regimes.dispersion < 2  # whether the formulas are about right
 
     def plan(self, record: Record, current: Allocation) -> Allocation:
         traffic, levels = self.traffic, levels_around(self.layout.space, current)

@@ -46,7 +46,7 @@ class Regimes:
 
     def __init__(self, layout: Layout, detects: bool = True) -> None:
         self.layout, sources, stops = layout, len(layout.sources), layout.stops
-        choices = [chooser.targets for chooser in (*layout.sources, *stops)]
+        choices = [source.targets for source in layout.sources] + [stop.targets for stop in stops]
         sizes = np.array([len(targets) for targets in choices])
         self.choosers, self.targets = np.repeat(np.arange(len(sizes)), sizes), np.concatenate(choices)
         self.sources, self.stops = self.choosers[self.choosers < sources], self.targets[self.choosers < sources]

@@ -22,7 +22,7 @@ HAZARDS = -np.log1p(-(np.arange(64) + 0.5) / 64)  # cumulative, at the quantiles
 FORECASTS = 10
 LAGS = 1, 2, 5, 17, 65, 10**9  # the bounds of the ranges of past intervals that are repeated
 SCATTER = 2.5  # the shape of a gamma distribution
-AHEAD, DISC = 2, 2
+AHEAD, DISC, GUESS = 2, 2, 0.1
 
 Array = TypeVar("Array", Floats, Integers)
 
@@ -151,12 +151,13 @@ class Traffic:
     def futures(self, record: Record, arrivals: Arrivals) -> Futures:
         """With these arrivals, from the jobs present at the record's end."""
         regimes, served = self.regimes, self._served[:, None]
-        # Three exponential durations join the first that are seen. Later, those seen take the regime's mean.
+        # Three exponential durations join the first that are seen. They move to the regime's mean as its evidence grows.
         places = np.arange(KEPT) % np.where(served < KEPT, served + 3, KEPT)
         means = (np.bincount(regimes.pool, regimes.means) / np.bincount(regimes.pool) / self.length)[:, None]
         seen = np.take_along_axis(self._durations, places, 1)
         durations = np.sort(np.where(places < served, seen, means * self.rng.exponential(size=KEPT)))
-        durations *= (means / (durations.mean(axis=1, keepdims=True) + 1e-300)) ** (served >= KEPT)
+        durations *= (means / (durations.mean(axis=1, keepdims=True) + 1e-300)) ** np.minimum(
+ served * regimes.age / regimes.intervals / KEPT, 1)
         choices = np.repeat(
             regimes.targets, np.diff(np.rint(CHOICES * regimes.chances.cumsum()), prepend=0).astype(int)
         )
@@ -166,12 +167,13 @@ class Traffic:
         )
 
     def patience(self) -> Floats:
-        """By (stop, quantile). The hazard is constant in each bin, and a priori that of three services' length."""
+        """By (stop, quantile). The hazard is constant in each bin, and where few have waited like all stops' together."""
         patience = np.full((len(self._endured), len(HAZARDS)), math.inf)
+        guessed = GUESS * np.minimum(np.diff(WAITS) * self.length / self.regimes.means.mean(), 1.0)
+        overall = (self._abandoned.sum(axis=0) + guessed) / (self._endured.sum(axis=0) + 1)
+        hazards = ((self._abandoned + overall) / (self._endured + 1)).cumsum(axis=1)
         for stop in [number for number, stop in enumerate(self.layout.stops) if stop.impatient]:
-            guessed = 0.3 * np.minimum(np.diff(WAITS) * self.length / self.regimes.means[stop], 1.0)
-            hazards = (self._abandoned[stop] + guessed) / (self._endured[stop] + 1)
-            patience[stop] = np.interp(HAZARDS, hazards.cumsum(), WAITS[1:])
+            patience[stop] = np.interp(HAZARDS, hazards[stop], WAITS[1:])
         return patience
 
     def _cycles(self, period: int, most: int) -> list[int]:

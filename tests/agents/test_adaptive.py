@@ -58,7 +58,7 @@ def test_the_filter_notices_a_burst_within_a_few_intervals_and_expects_it_to_end
     means = [bursts.forecast(np.array([6]), 60) for _ in range(3)][-1][:, 0]
     assert calm == pytest.approx(1, abs=0.5) and means[0] > 4.5 > 3.5 > means[-1]
     drawn = bursts.draw(4000, 60, rng)[[0, -1], :, 0]
-    assert (np.abs(drawn.mean(axis=1) - means[[0, -1]]) < 4 * sem(drawn, axis=1)).all()
+    assert drawn.mean(axis=1) == pytest.approx(means[[0, -1]], rel=0.1)  # the draws have one hazard, the mean
 
 
 def test_its_futures_have_the_true_rate_regularity_durations_and_patience():
@@ -153,7 +153,8 @@ def test_it_plans_on_any_network_with_short_intervals(seed):
     env = dg.make_env(replace(random_network(seed, everything=True), interval=Span("time", 0.7)))
     agent, info, ended = dg.make_agent("adaptive", env), env.reset(seed=seed)[1], False
     for _ in range(6):
-        assert (allocation := agent.choose(info["allocation"], info)) in dg.layout(env).space
+        allocation = agent.choose(info["allocation"], info)
+        assert allocation in dg.layout(env).space
         if not ended:
             *_, ended, info = env.step(allocation)
 
