@@ -79,7 +79,7 @@ class Adaptive(Controller):
             return sampled if layout.separable or usual.offered <= THIN * len(layout.space) else formulas or sampled
         if self._short and even and usual.events <= MOST_EVENTS and usual.present >= usual.offered > 0:
             return self._short
-        return formulas if formulas and (formulas.hold or not sampled) else sampled or self._long
+        return formulas if formulas and (formulas.fit or not sampled) else sampled or self._long
 
     def _begin(self, length: float) -> Traffic:
         layout, without = self.layout, self.without

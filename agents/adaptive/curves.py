@@ -20,16 +20,13 @@ WORK, FUTURES = 110_000, (8, 160)  # as many futures as serve that many jobs, be
 SPANS = np.array([6, 40, 1000])[:, None, None]  # of three more forecasts, which are averages of the true curves
 STRENGTH = 30  # of the prior weights
 HOLDING = 0.06  # the share of a lost job's price for each interval past the horizon in which a job holds a slot
-EXTRA, SMOOTH = 0.05, 0.5
 
 
 class SampledCurves:
     def __init__(self, traffic: Traffic) -> None:
         self.traffic, self.layout, self._network = traffic, traffic.layout, network_of(traffic.layout)
-        self._combiner, self._units = (
-            ForecastWeights(FORECASTS + len(SPANS)),
-            np.arange(self.layout.space.high.max() + 1),
-        )
+        self._combiner = ForecastWeights(FORECASTS + len(SPANS))
+        self._units = np.arange(self.layout.space.high.max() + 1)
         self._averages = np.zeros((len(SPANS), len(self.layout.space), len(self._units)))
         self._steady = self._averages[0].copy()  # the mean of the blend since the regime began
         self._pending: dict[int, tuple[Rows[Terms], Allocation, Futures, Floats]] = {}  # by when they can be judged
@@ -48,9 +45,8 @@ class SampledCurves:
         layout, regimes, weights = self.layout, self.traffic.regimes, self.traffic.weights
         levels, curves, lasting = self.draw(record, current)
         if layout.move_cost:  # a move also pays for the rest of the regime
-            self._steady += (filled_in(levels, curves[-1], self._units) - self._steady) / min(
-                regimes.age, self._judged + 1
-            )
+            latest = filled_in(levels, curves[-1], self._units)
+            self._steady += (latest - self._steady) / min(regimes.age, self._judged + 1)
             curves = np.concatenate([curves, [np.take_along_axis(self._steady, levels, 1)]])
             weights = np.append(weights, max(regimes.persistence - len(weights), 1e-9))
         stuck = layout.shrink == "wait" and layout.resource == "servers"  # a busy server is of no use elsewhere
@@ -71,13 +67,11 @@ class SampledCurves:
         averages = np.take_along_axis(self._averages, levels[None], 2) if self._judged else curves[:3].mean(axis=1)
         curves = np.concatenate([curves, averages[:, None].repeat(horizon, axis=1)])
         self._pending[traffic.regimes.intervals + horizon] = terms, levels, futures, curves
-        weights = weights + EXTRA / len(weights) * (
-            self.layout.budget is not None
-        )  # even unlikely needs place spare units
+        weights = weights + 0.004 * (self.layout.budget is not None)  # so that even unlikely needs place spare units
         blend, (when, before, last) = np.einsum("f,fiel->iel", weights, curves), self._last
-        if when == traffic.regimes.intervals - 1:  # one horizon is much like the last, which was drawn with other noise
-            for own, earlier in zip(blend, last[1:], strict=False):
-                own += SMOOTH * min(traffic.lead / 2, 1) * traffic.overdispersion * (filled_in(before, earlier, levels) - own)
+        if when == traffic.regimes.intervals - 1 and (share := min(traffic.lead / 4, 0.5) * traffic.overdispersion):
+            for own, earlier in zip(blend, last[1:], strict=False):  # it was for much the same time, with other noise
+                own += share * (filled_in(before, earlier, levels) - own)
         self._last = traffic.regimes.intervals, levels, blend
         return levels, blend, lasting
 
@@ -109,9 +103,8 @@ def _terms(traffic: Traffic) -> Rows[Terms]:
     for _ in range(min(1 + len(layout.links), 12)):  # stations along its path
         after = np.where(targets >= 0, served[targets.clip(0)], gain["exits"][origins] * (targets == DEPART))
         served = own + np.bincount(origins, regimes.chances[ways:] * after)
-        turned_away = gain["losses"] + (refused * turned_away + (1 - refused) * served)[overflow.clip(0)] * (
-            overflow >= 0
-        )
+        elsewhere = np.append(refused * turned_away + (1 - refused) * served, 0.0)
+        turned_away = gain["losses"] + elsewhere[overflow.clip(-1)]
     rents = np.full(len(layout.stations), np.inf)
     if layout.budget is None and layout.resource == "servers" and traffic.without != "feedback":
         rents[layout.entry_station] = np.where(traffic.rents > 0, traffic.rents / layout.jobs_per_unit, np.inf)

@@ -5,6 +5,7 @@ from collections import deque
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import nnls
+from scipy.special import softmax
 
 from desalloc_gym.jit.decorators import allocating
 from desalloc_gym.util.tables import Floats
@@ -186,16 +187,11 @@ class Bursts:
         evidence = joint.sum(axis=2, keepdims=True)
         self._beliefs, self._scores = joint / evidence, 0.998 * self._scores + np.log(evidence).sum(axis=(1, 2))
         self._visits += self._beliefs[-2]  # which has forgotten enough to show a short burst
-        visits = self._visits + 20 * self._visits.sum(axis=0) / (self._visits.sum() or 1)  # borrowed from other ways
-        self._usual, self._models = (
-            visits / visits.sum(axis=1, keepdims=True),
-            np.exp(self._scores - self._scores.max()),
-        )
-        self._models /= self._models.sum()
+        visits = self._visits + 20 * self._visits.sum(axis=0) / self._visits.sum()  # borrowed from other ways
+        self._usual, self._models = visits / visits.sum(axis=1, keepdims=True), softmax(self._scores)
         stays = self._models * np.exp(-HAZARDS * np.arange(intervals)[:, None])
-        return self._scale * (
-            stays @ (self._beliefs @ LEVELS) + (1 - stays.sum(axis=1))[:, None] * (self._usual @ LEVELS)
-        )
+        later = np.outer(1 - stays.sum(axis=1), self._usual @ LEVELS)
+        return np.asarray(self._scale * (stays @ (self._beliefs @ LEVELS) + later))
 
     def draw(self, futures: int, intervals: int, rng: np.random.Generator) -> Floats:
         """Mean counts by (interval, future, way). The draws lie on a lattice, so that a few futures cover them."""

@@ -17,8 +17,6 @@ QUEUES = Supports(
     "classes that share a station, priorities, random scheduling",
     *(MOVES, objectives("losses lost exits", "offered time arrivals")),
 )
-NODES, WEIGHTS = np.array([-(3**0.5), 0, 3**0.5])[:, None, None, None], np.array([1, 4, 1]) / 6  # Gauss–Hermite
-SPREAD = 1.0
 
 
 class FormulaCurves:
@@ -30,9 +28,7 @@ class FormulaCurves:
 
     def __init__(self, traffic: Traffic) -> None:
         self.traffic, self.layout, self._slots = traffic, traffic.layout, traffic.layout.resource == "slots"
-        self._trials, self._lost = (
-            (2 ** np.arange(-2, 5.5, 0.5), 100.0) if self._slots else (2 ** np.arange(0, 5.5, 0.5), 10.0)
-        )
+        self._trials, self._lost = 2 ** np.arange(-2 * self._slots, 5.5, 0.5), 100.0 if self._slots else 10.0
         self._predicted, self._best = self._lost * self._trials, self.layout.start  # as if the formula had held so far
         self._servers = self.layout.capacities(self.layout.start)[0][self.layout.entry_station, None]
 
@@ -49,7 +45,7 @@ class FormulaCurves:
         self._lost += counts.losses[stations] @ plain
         self._predicted += (counts.arrivals[stations] * plain) @ losses
         self._peakedness = float(np.interp(self._lost, self._predicted, self._trials))
-        self.hold = 0.45 < self._peakedness < 2 and regimes.dispersion < 2  # whether the formulas are about right
+        self.fit = 0.45 < self._peakedness < 2 and regimes.dispersion < 2  # whether the formulas are about right
 
     def plan(self, record: Record, current: Allocation) -> Allocation:
         traffic, levels = self.traffic, levels_around(self.layout.space, current)
@@ -69,23 +65,21 @@ class FormulaCurves:
         return first_step(traffic, levels, curves, np.append(np.ones(len(curves) - 1), traffic.regimes.persistence))
 
     def _queues(self, inflows: Floats, slots: Floats) -> Floats:
-        """Averaged over the uncertainty of each load. After a change, a station may be like any of the others."""
+        """Should the regime change, a station may become like any of the others."""
         layout, regimes, own = self.layout, self.traffic.regimes, self.layout.objective.per_station
         loads = self._by_entry(inflows * regimes.means / self.traffic.length)[..., None]
         stakes = self._by_entry(inflows * layout.objective.sign * (layout.weights["exits"] - layout.weights["losses"]))
         stakes = self.traffic.length * layout.station_weights[layout.entry_station] + 0 * stakes if own else stakes
-        variance = SPREAD / (2 + regimes.age * self._by_entry(inflows))[..., None]
-        factors = np.exp(NODES * np.sqrt(variance) - variance / 2)
-        steady = np.tensordot(WEIGHTS, self._loss(loads * factors, slots, self._peakedness) * factors ** (not own), 1)
         like = np.argsort(loads[0, :, 0])[(np.array([0.3, 0.72, 0.92]) * len(self._servers)).astype(np.int64)]
         changed = self._loss(loads[0, like, None, None], slots, self._peakedness)
         changed = np.tensordot(stakes[0, like] * [0.6, 0.24, 0.16], changed, 1)
-        return np.asarray((1 - regimes.hazard) * stakes[..., None] * steady + regimes.hazard * changed)
+        steady = stakes[..., None] * self._loss(loads, slots, self._peakedness)
+        return np.asarray((1 - regimes.hazard) * steady + regimes.hazard * changed)
 
     def _model(self, inflow: Floats) -> reduced_load.ReducedLoad:
         regimes, rates = self.traffic.regimes, inflow / self.traffic.length
         chances = regimes.chances[len(regimes.stops) :]
-        return reduced_load.ReducedLoad(self.layout, rates, regimes.means, chances, self._peakedness)
+        return reduced_load.ReducedLoad(self.layout, rates, regimes.means, chances, self._peakedness, neglected=1e-7)
 
     def _climbed(self, inflow: Floats, current: Allocation) -> reduced_load.ReducedLoad:
         """Find the best allocation for this traffic, by hill climbing on the whole network."""

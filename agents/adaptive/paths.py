@@ -14,9 +14,8 @@ REACH = np.array([1, 2, 3, 4, 6, 8, 11, 15, 20, 28, 40, 56, 80, 128, 256, 1024])
 def levels_around(space: AllocationSpace, current: Allocation) -> Allocation:
     """By (entry, level), ascending, with `current` in the middle."""
     reach = REACH[: np.searchsorted(REACH, (space.high - space.low).max()) + 1]
-    return np.clip(
-        current[:, None] + np.concatenate([-reach[::-1], [0], reach]), *np.c_[space.low, space.high].T[..., None]
-    )
+    steps = np.concatenate([-reach[::-1], [0], reach])
+    return np.clip(current[:, None] + steps, space.low[:, None], space.high[:, None])
 
 
 def filled_in(levels: Allocation, curves: Floats, units: Allocation) -> Floats:
@@ -53,7 +52,7 @@ def first_step(
     if traffic.without == "paths":
         curves, weights = np.average(curves, 0, weights)[None], weights.sum(keepdims=True)
     values = _cheapest(levels, curves, unit_prices(traffic, levels, curves), weights, traffic.lead, move)
-    (low, current, high) = levels[:, [0, levels.shape[1] // 2, -1]].T
+    low, current, high = levels[:, [0, levels.shape[1] // 2, -1]].T
     costs = filled_in(levels, values, units := low[:, None] + np.arange((high - low).max() + 1))
     if least is not None:
         costs += np.ptp(costs) * np.maximum(least[:, None] - units, 0)

@@ -22,7 +22,6 @@ HAZARDS = -np.log1p(-(np.arange(64) + 0.5) / 64)  # cumulative, at the quantiles
 FORECASTS = 10
 LAGS = 1, 2, 5, 17, 65, 10**9  # the bounds of the ranges of past intervals that are repeated
 SCATTER = 2.5  # the shape of a gamma distribution
-AHEAD, DISC, GUESS = 2, 2, 0.1
 
 Array = TypeVar("Array", Floats, Integers)
 
@@ -43,10 +42,9 @@ class Traffic:
         self.layout, self.length, self.without, self.lead = layout, length, without, layout.startup / length
         self.rents = -layout.objective.sign * layout.objective.spend * layout.costs * length  # of each entry's units
         # A unit is held for longer than the next interval where it takes time to start, or costs something to move.
-        ahead = np.arange(1 + min(math.ceil(AHEAD * self.lead), 60) + 2 * bool(layout.move_cost))
-        self.weights = (1 - 1 / (len(ahead) + 1)) ** (
-            (DISC if self.lead else 1) * (ahead - math.ceil(self.lead)).clip(0)
-        )
+        ahead = np.arange(1 + min(math.ceil(2 * self.lead), 60) + 2 * bool(layout.move_cost))
+        discount = (1 - 1 / (len(ahead) + 1)) ** (2 if self.lead else 1)
+        self.weights = discount ** (ahead - math.ceil(self.lead)).clip(0)  # how much each interval counts
         self.regimes = Regimes(layout, detects=without != "detection")
         self.sources, self.stops, ways = self.regimes.sources, self.regimes.stops, len(self.regimes.stops)
         self.rng, self.usual = np.random.default_rng(0), Usual(0, 0, 0, 0)  # the same evidence, the same plan
@@ -116,8 +114,8 @@ class Traffic:
 
     def prior(self) -> Floats:
         """The weight of each forecast before it has been judged, and then those of three averages of past outcomes."""
-        thin = min(max(1.3 - self.usual.offered / len(self.stops) / 10, 0.3), 1.0)
-        bursty, wild = thin * (1 - 0.7 * self.forecasts.seasonal), self.overdispersion
+        wild, thin = self.overdispersion, 1 / (1 + (self.usual.offered / len(self.stops) / 10) ** 3)
+        bursty = max(thin, 0.3 * wild) * (1 - 0.7 * self.forecasts.seasonal)
         return np.array([4 * (1 - bursty), 2 * wild, 4 * bursty, 0.3 * wild, *[0.5 * wild] * 6, wild, wild, 2 * wild])
 
     def forecast(self, sizes: Integers, horizon: int) -> Arrivals:
@@ -151,25 +149,22 @@ class Traffic:
     def futures(self, record: Record, arrivals: Arrivals) -> Futures:
         """With these arrivals, from the jobs present at the record's end."""
         regimes, served = self.regimes, self._served[:, None]
-        # Three exponential durations join the first that are seen. They move to the regime's mean as its evidence grows.
+        # Three exponential durations join the first that are seen. All move to the regime's mean as evidence grows.
         places = np.arange(KEPT) % np.where(served < KEPT, served + 3, KEPT)
         means = (np.bincount(regimes.pool, regimes.means) / np.bincount(regimes.pool) / self.length)[:, None]
         seen = np.take_along_axis(self._durations, places, 1)
         durations = np.sort(np.where(places < served, seen, means * self.rng.exponential(size=KEPT)))
-        durations *= (means / (durations.mean(axis=1, keepdims=True) + 1e-300)) ** np.minimum(
- served * regimes.age / regimes.intervals / KEPT, 1)
-        choices = np.repeat(
-            regimes.targets, np.diff(np.rint(CHOICES * regimes.chances.cumsum()), prepend=0).astype(int)
-        )
-        tables = self.sources, self.stops, regimes.pool, durations, self.patience(), choices.reshape(-1, CHOICES)
-        return Futures(
-            arrivals, *tables, *jobs_present(record, self.length), self.due, self.lead, int(self.rng.integers(2**62))
-        )
+        evidence = np.minimum(served * regimes.age / regimes.intervals / KEPT, 1)
+        durations *= (means / (durations.mean(axis=1, keepdims=True) + 1e-300)) ** evidence
+        shares = np.diff(np.rint(CHOICES * regimes.chances.cumsum()).astype(np.int64), prepend=0)
+        choices, seed = np.repeat(regimes.targets, shares).reshape(-1, CHOICES), int(self.rng.integers(2**62))
+        tables = self.sources, self.stops, regimes.pool, durations, self.patience(), choices
+        return Futures(arrivals, *tables, *jobs_present(record, self.length), self.due, self.lead, seed)
 
     def patience(self) -> Floats:
-        """By (stop, quantile). The hazard is constant in each bin, and where few have waited like all stops' together."""
+        """By (stop, quantile). The hazard is constant in each bin, and where few have waited like that of all stops."""
         patience = np.full((len(self._endured), len(HAZARDS)), math.inf)
-        guessed = GUESS * np.minimum(np.diff(WAITS) * self.length / self.regimes.means.mean(), 1.0)
+        guessed = 0.1 * np.minimum(np.diff(WAITS) * self.length / self.regimes.means.mean(), 1.0)
         overall = (self._abandoned.sum(axis=0) + guessed) / (self._endured.sum(axis=0) + 1)
         hazards = ((self._abandoned + overall) / (self._endured + 1)).cumsum(axis=1)
         for stop in [number for number, stop in enumerate(self.layout.stops) if stop.impatient]:

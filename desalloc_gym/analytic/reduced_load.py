@@ -31,15 +31,22 @@ class _Network(NamedTuple):
     rates: Floats  # per stop, from outside
     means: Floats  # per stop, of service
     peakedness: float  # of the jobs from outside; 1 for Poisson arrivals
+    neglected: float
     worth: Floats  # per stop, the gain from each job that enters
     penalty: Floats  # per stop, for each job turned away
     weights: Floats  # per station, for an objective that adds up their own fractions; otherwise empty
 
 
 class ReducedLoad:
-    """`rates` from outside and `means` of service are per stop. `chances` lists every stop's routing, end to end."""
+    """`rates` from outside and `means` of service are per stop. `chances` lists every stop's routing, end to end.
 
-    def __init__(self, layout: Layout, rates: Any, means: Any, chances: Any, peakedness: float = 1.0) -> None:
+    A station is not solved again while its jobs have changed by no more than the share `neglected` of all. A change of
+    one entry then costs about the same in a network of any size.
+    """
+
+    def __init__(
+        self, layout: Layout, rates: Any, means: Any, chances: Any, peakedness: float = 1.0, neglected: float = 0.0
+    ) -> None:
         stops, objective = layout.stops, layout.objective
         self.layout = layout
         counts = [len(stop.targets) for stop in stops]
@@ -57,6 +64,7 @@ class ReducedLoad:
             np.array(rates, np.float64),
             np.array(means, np.float64),
             peakedness=float(peakedness),
+            neglected=neglected,
             worth=objective.sign * (weights["entered"] + weights["exits"] * departing) / self._base,
             penalty=-objective.sign * weights["losses"] / self._base,
             weights=layout.station_weights.copy() if objective.per_station else np.zeros(0),
@@ -97,14 +105,17 @@ def _solve(net: _Network, servers: Integers) -> tuple[Any, Any]:
     gains, loads = np.zeros(len(servers)), np.zeros(len(net.order))
     offered, excess = net.rates.copy(), net.rates * (net.peakedness - 1.0)  # the rate, times the peakedness less 1
     carried, spilt, spilt_excess = np.zeros(stops), np.zeros(stops), np.zeros(stops)  # as last passed on
-    scale = net.rates.sum()
+    scale, owner = net.rates.sum(), np.repeat(np.arange(len(loads)), np.diff(net.first_stops))
+    own_gains, stale, solved_with = np.zeros(len(loads)), np.zeros(len(loads)), np.full(len(loads), -1)
     for row in range(len(servers)):
         for _ in range(200):
-            change = gain = 0.0
+            change = 0.0
             for station in net.order:
+                if stale[station] <= net.neglected * scale and solved_with[station] == servers[row, station]:
+                    continue
+                stale[station], solved_with[station] = 0.0, servers[row, station]
                 first, end = net.first_stops[station], net.first_stops[station + 1]
-                load = variance = arrivals = 0.0
-                before = gain
+                load = variance = arrivals = gain = 0.0
                 for stop in range(first, end):
                     load += offered[stop] * net.means[stop]
                     variance += (offered[stop] + excess[stop]) * net.means[stop]
@@ -120,17 +131,20 @@ def _solve(net: _Network, servers: Integers) -> tuple[Any, Any]:
                     for link in range(net.first_links[stop], net.first_links[stop + 1]):
                         if net.targets[link] >= 0:
                             offered[net.targets[link]] += more * net.chances[link]
+                            stale[owner[net.targets[link]]] += abs(more)
                     share = min(lost * net.means[stop] / (load * blocking), 1.0) if load * blocking > 1e-12 else 0.0
                     bursts = lost * share * (peakedness * burstiness - 1.0)
                     if net.overflow[stop] >= 0:
                         offered[net.overflow[stop]] += lost - spilt[stop]
                         excess[net.overflow[stop]] += bursts - spilt_excess[stop]
+                        stale[owner[net.overflow[stop]]] += abs(lost - spilt[stop]) + abs(bursts - spilt_excess[stop])
                     carried[stop], spilt[stop], spilt_excess[stop] = rate - lost, lost, bursts
                 if len(net.weights):
-                    gain = before + (net.weights[station] * (gain - before) / arrivals if arrivals > 0.0 else 0.0)
-            gains[row] = gain
+                    gain = net.weights[station] * gain / arrivals if arrivals > 0.0 else 0.0
+                own_gains[station] = gain
             if change <= 1e-5 * scale:
                 break
+        gains[row] = own_gains.sum()
     return gains, loads
 
 

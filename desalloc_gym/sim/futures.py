@@ -92,7 +92,7 @@ def drawn_arrivals(rates: Floats, repeats: Integers, past: Past, seed: int) -> A
                     if count == len(moments):
                         moments = np.concatenate((moments, moments))
                     moments[count], count, drawn = mass / rate, count + 1, drawn + 1
-                    mass += _gap(uint64(seed), drawn, past.shapes[way])
+                    mass += _gap(uint64(seed), drawn, float(past.shapes[way]))
                 due[future, way] = mass - rate
             else:
                 row = repeats[interval, future - modelled] * ways + way

@@ -6,7 +6,7 @@ of Kiefer and Wolfowitz). Time is counted in intervals from now.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -85,6 +85,8 @@ def capacity_curves(
     costs, lasting, work = np.zeros((len(sizes), horizon, *levels.shape)), np.zeros(len(levels)), 0
     ends, forecasts = np.zeros(futures.arrivals.counts.size + 1, np.int64), np.repeat(np.arange(len(sizes)), sizes)
     ends[1:] = futures.arrivals.counts.cumsum()
+    drawn: Any
+    visits: Any
     drawn, visits, left, cost = np.empty(64, VISIT), np.empty(64, VISIT), np.empty(64), np.empty(horizon)
     free = np.empty(network.servers.max() + levels.max() * network.servers_per_unit + 1)
     for future in range(count):
