@@ -57,7 +57,11 @@ def test_tuning_reports_the_best_of_its_grid_and_skips_what_does_not_apply(monke
 def test_an_ablation_leaves_out_an_ingredient_that_the_task_cannot_use():
     (row,) = ablation.ablation([SHORT], 3)
     assert row["no feedback"] is None
-    assert row["no detection"] != row["whole"] == pytest.approx(dg.evaluate("adaptive", SHORT, seeds=range(3)).score)
+    whole, blind = (
+        dg.evaluate("adaptive", SHORT, seeds=range(3), agent_options={"without": name}).score
+        for name in (None, "detection")
+    )
+    assert row["no detection"] == pytest.approx(blind / whole) != 1
 
 
 def results(folder, split, tasks, scores):

@@ -7,7 +7,7 @@ import numpy as np
 from desalloc_gym.agents.adaptive.controller import INGREDIENTS
 from desalloc_gym.agents.factories import Named
 from desalloc_gym.bench.episode import run_episode
-from desalloc_gym.bench.evaluation import in_a_row, reference_of
+from desalloc_gym.bench.evaluation import in_a_row
 from desalloc_gym.bench.scores import told_apart
 from desalloc_gym.model import Scenario, load_scenario
 from desalloc_gym.research.studies import Row
@@ -15,20 +15,17 @@ from desalloc_gym.util.tables import Floats
 
 
 def ablation(tasks: Sequence[str], seeds: int) -> Iterator[Row]:
-    """Scores on training seeds. A log uses its validation windows, and there the whole controller scores 1.
+    """Scores on training seeds, or on as many validation windows. `static` scores 0, and the whole controller 1.
 
     An ingredient that changes nothing in the first episode has no score.
     """
     for task in tasks:
         scenario = load_scenario(task)
         scenario = scenario.with_options(split="validation") if scenario.windows else scenario
-        count = scenario.windows.count(scenario.horizon.amount) if scenario.windows else seeds
+        count = min(scenario.windows.count(scenario.horizon.amount), seeds) if scenario.windows else seeds
         static, whole = (_objectives(agent, scenario, range(count)) for agent in ("static", "adaptive"))
-        room = (
-            (whole if scenario.windows else _objectives(reference_of(scenario), scenario, range(count))) - static
-        ).mean()
-        row: Row = {"task": task, "whole": float((whole - static).mean() / room)}
-        row |= {f"no {name}": None for name in INGREDIENTS}
+        room = (whole - static).mean()
+        row: Row = {"task": task, **{f"no {name}": None for name in INGREDIENTS}}
         apart = []
         for name in INGREDIENTS:
             agent = Named("adaptive", {"without": name})
