@@ -69,7 +69,8 @@ class SampledCurves:
         self._pending[traffic.regimes.intervals + horizon] = terms, levels, futures, curves
         weights = weights + 0.004 * (self.layout.budget is not None)  # so that even unlikely needs place spare units
         blend, (when, before, last) = np.einsum("f,fiel->iel", weights, curves), self._last
-        if when == traffic.regimes.intervals - 1 and (share := min(traffic.lead / 4, 0.5) * traffic.overdispersion):
+        share = min(traffic.lead / 4 + bool(self.layout.move_cost), 10 / sizes.sum(), 0.5) * traffic.overdispersion
+        if when == traffic.regimes.intervals - 1 and share:
             for own, earlier in zip(blend, last[1:], strict=False):  # it was for much the same time, with other noise
                 own += share * (filled_in(before, earlier, levels) - own)
         self._last = traffic.regimes.intervals, levels, blend

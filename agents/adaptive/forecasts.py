@@ -12,10 +12,11 @@ from desalloc_gym.util.tables import Floats
 
 FADING = 0.999  # of the evidence, with each interval
 
-SPANS = np.array([1.3, 3, 10, 40, np.inf])[:, None]  # of the moving averages, in intervals
-LEVEL_SPANS = np.array([1.5, 6, 48])[:, None]  # over which the traffic is compared with its profile
-PRIOR = np.array([10, 1, 1, 1, 1, 1, 1, *[0.3] * 10])  # the regime, the bursts, the averages, and the profiles
+SPANS = np.array([1, 3, 10, 40, np.inf])[:, None]  # of the moving averages, in intervals
+LEVEL_SPANS = np.array([1.0, 4, 48])[:, None]  # over which the traffic is compared with its profile
 CYCLES = 30, 8  # days and weeks that a profile remembers
+# Of the regime, the bursts, the averages, the profiles, and those at the level of each way and of all.
+PRIOR = np.array([1, 0.3, 1, *[0.3] * 8, *[2, 0.5, 0.3] * 2])
 
 LEVELS = np.geomspace(0.01, 1000, 72)  # jobs in an interval
 HAZARDS = np.array([0.001, 0.006, 0.02, 0.06, 0.15])
@@ -103,8 +104,9 @@ class Rates:
         self._counts = np.vstack([self._counts[1 - (LONGEST_PERIOD if self._finds_day else 100) :], counts])
         if len(self._pending) == len(self._weights):
             (earlier, mixed), came = self._pending[0], self._counts[-len(self._weights) :]
-            self._combiner.learn(earlier, came, scale := np.sqrt((earlier.mean(axis=0) + 0.5) / self._weights))
+            scale = np.sqrt((earlier.mean(axis=0) + 0.5) / self._weights)
             errors = np.square((np.array([earlier[0], mixed]) - came) / scale).sum(axis=(1, 2)).tolist()
+            self._combiner.learn(earlier, came, scale * (1 + errors[1] / came.size) ** 0.25)  # a spike counts for less
             lead = (errors[0] - errors[1]) / 2 / max(min(errors) / came.size, 1)
             self._lead = max(self._lead + min(max(lead, -10), 10), -2)  # so that no one interval decides for long
         for profile in self._profiles:

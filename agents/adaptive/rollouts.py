@@ -31,6 +31,7 @@ class ShortRollouts:
 
     def __init__(self, traffic: Traffic) -> None:
         self.traffic, self.layout, self._rollouts = traffic, traffic.layout, futures.Rollouts(traffic.layout)
+        self._errors = 2.5 if self.layout.budget and self.layout.move_cost else 1  # a wrong move is then paid for twice
         self._regrets = np.zeros((len(self.layout.space), len(GAPS)))  # what each gap has lately cost each entry
 
     @staticmethod
@@ -76,13 +77,16 @@ class ShortRollouts:
         return GAPS[self._regrets.argmin(axis=1)]
 
     def _race(self, rows: Allocation, order: Integers) -> Allocation:
-        """By successive halving. The first row wins unless another beats it by a standard error."""
+        """By successive halving. The first row wins unless another beats it by so many standard errors."""
         costs = np.zeros((len(rows), 0))
         while len(rows) > 1 and len(more := order[costs.shape[1] : max(2 * costs.shape[1], FIRST)]):
             costs = np.hstack([costs, self._rollouts.costs(rows, np.tile(self._gaps(), (len(rows), 1)), more)])
             saved = costs[0] - costs
             mean, error = saved.mean(axis=1), saved.std(axis=1) / math.sqrt(costs.shape[1])
-            hope, sure = (mean + error)[1:], mean - error - 1e-9 * np.abs(costs).mean() * (rows != rows[0]).any(axis=1)
+            hope, sure = (
+                (mean + error)[1:],
+                mean - self._errors * error - 1e-9 * np.abs(costs).mean() * (rows != rows[0]).any(axis=1),
+            )
             kept = np.append(0, 1 + np.argsort(-hope)[: min(max(len(rows) // 2, 2), (hope > 0).sum())])
             rows, costs, sure = rows[kept], costs[kept], sure[kept]
         return np.asarray(rows[sure.argmax() if len(rows) > 1 else 0])
