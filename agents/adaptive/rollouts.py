@@ -83,10 +83,8 @@ class ShortRollouts:
             costs = np.hstack([costs, self._rollouts.costs(rows, np.tile(self._gaps(), (len(rows), 1)), more)])
             saved = costs[0] - costs
             mean, error = saved.mean(axis=1), saved.std(axis=1) / math.sqrt(costs.shape[1])
-            hope, sure = (
-                (mean + error)[1:],
-                mean - self._errors * error - 1e-9 * np.abs(costs).mean() * (rows != rows[0]).any(axis=1),
-            )
+            hope, sure = (mean + error)[1:], mean - self._errors * error
+            sure[1:] -= 1e-9 * np.abs(costs).mean()  # so that rounding decides nothing
             kept = np.append(0, 1 + np.argsort(-hope)[: min(max(len(rows) // 2, 2), (hope > 0).sum())])
             rows, costs, sure = rows[kept], costs[kept], sure[kept]
         return np.asarray(rows[sure.argmax() if len(rows) > 1 else 0])
