@@ -81,7 +81,7 @@ def drawn_arrivals(rates: Floats, repeats: Integers, past: Past, seed: int) -> A
     moments, count, drawn = np.empty(int(1.2 * rates.sum()) + 64), 0, 0
     due = np.empty((modelled, ways))  # the mean count that is to pass before the next arrival
     for cell in np.ndindex(due.shape):  # a gap that is under way is longer than most
-        shape, drawn = past.shapes[cell[1]], drawn + 2
+        shape, drawn = float(past.shapes[cell[1]]), drawn + 2
         due[cell] = uniform(uint64(seed), drawn - 1) * (1 + 1 / shape) * _gap(uint64(seed), drawn, shape + 1)
     for interval, future in np.ndindex(counts.shape[:2]):
         for way in range(ways):

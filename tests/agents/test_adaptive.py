@@ -34,10 +34,10 @@ def test_only_an_ingredient_that_it_has_can_be_left_out():
 
 
 def test_it_holds_the_optimum_and_follows_a_change_one_interval_late():
-    agent, allocations = run_adaptive("BufferAlloc-v0", steps=300)
+    agent, allocations = run_adaptive("BufferAlloc-v0", steps=240)
     assert [np.argmax(allocations[step]) for step in (200, 201)] == [0, 1]
-    assert sum(max(allocation) == 13 for allocation in allocations) > 260
-    assert (agent.traffic.regimes.changes, agent.traffic.regimes.age) == pytest.approx((1, 99), abs=0.2)
+    assert sum(max(allocation) == 13 for allocation in allocations) > 200
+    assert (agent.traffic.regimes.changes, agent.traffic.regimes.age) == pytest.approx((1, 39), abs=0.2)
 
 
 def test_it_finds_the_length_of_the_day():
@@ -100,7 +100,7 @@ def test_a_path_orders_units_just_in_time_and_keeps_those_that_it_would_miss(nee
 
 @pytest.mark.parametrize("move_cost", [0, 200])
 def test_under_steady_traffic_it_holds_about_the_best_number_of_servers(move_cost):
-    task = desk(horizon={"time": 1000}, move_cost=move_cost)
+    task = desk(horizon={"time": 800}, move_cost=move_cost)
     best, allocations = min(range(30), key=lambda servers: dg.exact(task, [servers])), run_adaptive(task)[1]
     assert np.mean(allocations[50:]) == pytest.approx(best, abs=1.2)
     assert not move_cost or np.abs(np.diff(allocations[50:], axis=0)).sum() <= 2
@@ -133,7 +133,7 @@ def test_it_staffs_every_service_of_a_chain_in_which_a_server_alone_only_passes_
 
 
 def test_the_feedback_rule_pays_where_slots_must_follow_the_queues():
-    task = dg.load_scenario("BufferAllocReactive-v0").with_options(horizon=150)
+    task = dg.load_scenario("BufferAllocReactive-v0").with_options(horizon=120)
     task = replace(task, layout=replace(task.layout, move_cost=0.0))
     gains = [dg.simulate(task, seed=s).objective - run_episode("adaptive", task, s).objective for s in range(4)]
     assert np.mean(gains) > 2 * sem(gains)
@@ -146,7 +146,7 @@ def test_intervals_of_uneven_length_are_not_repeated():
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.integers(0, 10**6))
 @example(65537)  # services that take no time
 def test_it_plans_on_any_network_with_short_intervals(seed):

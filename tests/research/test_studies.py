@@ -55,13 +55,15 @@ def test_tuning_reports_the_best_of_its_grid_and_skips_what_does_not_apply(monke
 
 
 def test_an_ablation_leaves_out_an_ingredient_that_the_task_cannot_use():
-    (row,) = ablation.ablation([SHORT], 3)
-    assert row["no feedback"] is None
-    whole, blind = (
-        dg.evaluate("adaptive", SHORT, seeds=range(3), agent_options={"without": name}).score
-        for name in (None, "detection")
+    task = dg.load_scenario("KanbanLineHidden-v0")
+    task = task.with_options(horizon=40 * task.interval.amount)
+    (row,) = ablation.ablation([task], 2)
+    static, whole, blind = (
+        dg.evaluate(name, task, seeds=range(2), agent_options=options, reference=None).objective
+        for name, options in (("static", {}), ("adaptive", {}), ("adaptive", {"without": "detection"}))
     )
-    assert row["no detection"] == pytest.approx(blind / whole) != 1
+    assert row["no seasons"] is None
+    assert row["no detection"] == pytest.approx((blind - static) / (whole - static)) != 1
 
 
 def results(folder, split, tasks, scores):
