@@ -128,5 +128,5 @@ def test_the_two_ppo_agents_have_the_same_settings_except_in_the_city():
 
 
 def test_ppo_is_shipped_for_every_task_whose_traffic_shifts():
-    assert PpoWhatIf.tasks() == [*suite("headline"), *suite("challenge")]
-    assert Ppo.tasks() == [*PpoWhatIf.tasks(), *suite("sequential"), *PUBLIC_LOGS]
+    assert set(PpoWhatIf.tasks()) == {*suite("headline"), *suite("challenge")}
+    assert set(Ppo.tasks()) == {*PpoWhatIf.tasks(), *suite("core"), *suite("sequential"), *PUBLIC_LOGS}
