@@ -1,7 +1,7 @@
 site_name: desalloc-gym
 site_description: Gymnasium environments for allocating slots, kanbans and servers in queueing networks
 use_directory_urls: false  # so that site/index.html opens without a server
-hooks: [docs/hooks.py]  # the home page and the menu
+hooks: [docs/hooks.py]  # the home page, the menu and the commands' options
 exclude_docs: |
   hooks.py
   tables.py

@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from collections.abc import Iterable
 
 import typer
 
@@ -29,7 +30,8 @@ def main() -> None:
     run_app(_import_and_run)
 
 
-def _import_and_run() -> None:
+def app_with(names: Iterable[str]) -> typer.Typer:
+    """The program with these commands, each of which is imported."""
     app = typer.Typer(
         help="Allocate slots, kanbans or servers in queueing networks, and rank the ways of doing it.",
         no_args_is_help=True,
@@ -37,10 +39,14 @@ def _import_and_run() -> None:
         pretty_exceptions_enable=False,
     )
     app.callback()(lambda: None)
-    asked = [name for name in COMMANDS if sys.argv[1:2] == [name]]
-    for name in asked or COMMANDS:  # importing only the one that is asked for keeps the start quick
+    for name in names:
         app.command(name)(importlib.import_module(f"desalloc_gym.scripts.{name}").command)
-    app()
+    return app
+
+
+def _import_and_run() -> None:
+    asked = [name for name in COMMANDS if sys.argv[1:2] == [name]]
+    app_with(asked or COMMANDS)()  # importing only the one that is asked for keeps the start quick
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ class Study(StrEnum):
 
 
 def command(
-    study: Annotated[Study, typer.Argument(show_default=False)],
+    study: Annotated[Study, typer.Argument(help="One of those above.")],
     task: Annotated[list[str] | None, typer.Option(help="Repeat for several; by default as the study says.")] = None,
     agent: Annotated[list[str] | None, typer.Option(help="For tuning: repeat for several; by default all.")] = None,
     seeds: Annotated[int, typer.Option(min=2, max=limits.SEEDS, help="The number of training seeds.")] = 3,
@@ -44,14 +44,22 @@ def command(
 ) -> None:
     """Rerun a measurement behind the manual's findings.
 
-    tuning finds the best options of the rules and the published controllers on every suite but the papers', and for
-    each family. On the challenge and real suites, ablation measures each ingredient of adaptive. unseen tries adaptive
-    on the families' training tasks. On the headline and challenge suites, price finds the training steps that a learned
-    agent needs to pass each rival, and what-if trains PPO without the what-if estimates. On made-up windows, coverage
-    counts how often the intervals hold the truth, and power how often two agents are told apart. advise and optimize
-    judge those commands' answers to random questions against an independent truth, and list the seeds that fail.
-    ranking compares two leaderboards on logs: how well validation foretells test, and how wide the interval on the lead
-    is over all their tasks and over those of --task, by default the first four of the real suite.
+    tuning: the best options of the rules and the published controllers, on each family and every suite but papers.
+
+    ablation: what each ingredient of adaptive adds, on the challenge and real suites.
+
+    unseen: adaptive on the families' training tasks.
+
+    price: the training steps that a learned agent needs to pass each rival, on the headline and challenge suites.
+
+    what-if: PPO trained without the what-if estimates, on the same suites.
+
+    coverage, power: on made-up windows, how often the intervals hold the truth, and two agents are told apart.
+
+    ranking: from two leaderboards on logs, how well validation foretells test (Kendall's tau), and how wide the
+    interval on the lead is, over all their tasks and over those of --task, by default the real suite's first four.
+
+    advise, optimize: those commands' answers to random questions, judged against an independent truth.
 
     Example: desalloc study ablation --task BufferAllocCostly-v0
     """

@@ -1,6 +1,5 @@
 """The public interface, as facts of one line each. A program may rely on any of them."""
 
-import importlib
 import inspect
 import re
 import typing
@@ -12,7 +11,7 @@ from desalloc_gym import wrappers
 from desalloc_gym.envs.allocation import AllocationEnv
 from desalloc_gym.envs.vector import AllocationVectorEnv
 from desalloc_gym.registry import SHIPPED_AGENTS, find_agent
-from desalloc_gym.scripts.cli import COMMANDS
+from desalloc_gym.scripts.cli import COMMANDS, app_with
 from desalloc_gym.search.question import Options
 from support import ROOT
 
@@ -96,10 +95,8 @@ def _parameters(title, function, positions=100):
 
 
 def _command(name):
-    app = typer.Typer(add_completion=False)
-    app.command()(importlib.import_module(f"desalloc_gym.scripts.{name}").command)
     yield (title := f"desalloc {name}")
-    parameters = typer.main.get_command(app).params
+    parameters = typer.main.get_command(app_with([name])).commands[name].params
     arguments = [p for p in parameters if p.param_type_name == "argument"]
     for p in parameters:
         spellings = [f"argument {arguments.index(p) + 1}"] if p in arguments else [*p.opts, *p.secondary_opts]

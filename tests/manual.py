@@ -5,7 +5,6 @@ docs/contributing.md says how examples are written.
 
 import contextlib
 import functools
-import importlib
 import io
 import json
 import re
@@ -77,9 +76,7 @@ def _lines(text):
 @functools.cache
 def _command(name):
     assert name in cli.COMMANDS, f"there is no command {name!r}"
-    app = typer.Typer(add_completion=False)
-    app.command(name)(importlib.import_module(f"desalloc_gym.scripts.{name}").command)
-    return typer.main.get_command(app)
+    return typer.main.get_command(cli.app_with([name])).commands[name]
 
 
 def _check_mention(mention, page):

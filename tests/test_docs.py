@@ -55,12 +55,19 @@ def test_the_manual_names_every_id_and_no_other():
     [
         ("agents.md", "**`{}`**", AGENTS),
         ("api.md", "::: desalloc_gym.{}\n", dg.__all__),
-        ("commands.md", "| `{}", COMMANDS),
+        ("commands.md", "`{}`", COMMANDS),
         ("scenarios.md", "`{}`", DISTRIBUTIONS),
     ],
 )
 def test_a_reference_page_is_complete(page, form, names):
     assert not [name for name in names if form.format(name) not in PAGES[page]]
+
+
+def test_the_built_page_of_commands_has_every_pinned_flag_under_its_command():
+    page = runpy.run_path(str(ROOT / "docs" / "hooks.py"))["on_page_markdown"](PAGES["commands.md"])
+    sections = dict(section.split("\n", 1) for section in page.split("\n## "))
+    flags = re.findall(r"(?m)^desalloc (\w+): (--[\w-]+)$", pins.INTERFACE.read_text("utf-8"))
+    assert flags and not [(command, flag) for command, flag in flags if f"`{flag}`" not in sections[command]]
 
 
 def test_the_manual_names_every_pinned_member():
