@@ -67,7 +67,10 @@ class TwaExhaustive(Controller):
 
 
 class MarkingBasic(Controller):
-    """Take the allocation that would have done best since the start (Algorithm 3). It is for steady traffic."""
+    """Take the allocation that would have done best since the start (Algorithm 3). It is for steady traffic.
+
+    A path that falls more than `backlog` values behind in a stream skips the oldest.
+    """
 
     def __init__(self, layout: EnvLayout, backlog: int = BACKLOG) -> None:
         if path_count(layout) > limits.RESUMED_PATHS:
@@ -132,7 +135,10 @@ class MarkingLocal(Controller):
 
 
 class OrdinalDescent(Controller):
-    """Make one comparison per window. The k-th window has k × `step` events, up to `longest`, in whole intervals."""
+    """Make one comparison per window. The k-th window has k × `step` events, up to `longest`, in whole intervals.
+
+    `longest` bounds the memory. A small one lets the agent follow changes, at the price of never settling.
+    """
 
     lead_in_needed = 0
 

@@ -46,7 +46,10 @@ class SizingController(Controller):
 
 
 class FunctionalFormAgent(SizingController):
-    """Refit the loss fractions and step toward the best capacities under that fit (Patch et al., Algorithm 1)."""
+    """Refit the loss fractions and step toward the best capacities under that fit (Patch et al., Algorithm 1).
+
+    It goes the share `step` of the way. `safeguards=False` gives the algorithm as printed.
+    """
 
     name = "functional-form"
     lead_in_needed = 24
@@ -75,7 +78,10 @@ class BayesianAgent(SizingController):
 
 
 class TwoPhaseAgent(SizingController):
-    """Follow the functional form, then refine its answer until the traffic changes."""
+    """Follow the functional form, then refine its answer until the traffic changes.
+
+    `refine` is "surrogate", "bayesian" or "stochastic-approximation".
+    """
 
     name = "two-phase"
 

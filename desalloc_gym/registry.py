@@ -107,7 +107,9 @@ _plugins_loaded = _importing_again = False
 def register_agent(name: str, factory: Any) -> None:
     """Give an agent a name, for `make_agent`, `evaluate`, `Live` and `--agent`.
 
-    `factory` is what `evaluate` takes other than a name, or the text `"module:name"`, to be imported on first use.
+    Args:
+        name: One that is not taken. The same registration may be repeated, as when a notebook's cell is run again.
+        factory: What `evaluate` takes other than a name, or the text `"module:name"`, to be imported on first use.
     """
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w-]*", name) or name == "all":
         raise ValueError(f"an agent's name is letters, digits, - and _, and is not 'all'; got {name!r:.60}")
@@ -122,7 +124,14 @@ def register_agent(name: str, factory: Any) -> None:
 
 
 def register_task(id: str, path: str | os.PathLike[str], suite: str | None = None) -> None:
-    """Give a scenario file an environment id, such as `"Shop-v0"`, and perhaps a place in a suite of your own."""
+    """Give a scenario file an id, for `gymnasium.make` and whatever else takes a task.
+
+    Args:
+        id: One that is not taken, such as `"Shop-v0"`.
+        path: Of the scenario file.
+        suite: A suite of your own for it to join. The shipped ones are closed, so that their scores stay comparable,
+            and `--suite all` keeps to them.
+    """
     if not isinstance(id, str) or not re.fullmatch(r"(\w[\w-]*/)?\w[\w-]*", id):
         raise ValueError(f"a task's id is letters, digits, - and _, such as Shop-v0; got {id!r:.60}")
     if _importing_again and id in TASKS:
