@@ -61,7 +61,7 @@ def optimize(
         clock: The longest that each of those lasts.
         progress: A function that it tells how many estimates are made, and how many are allowed.
         targets: Such as `"throughput>=50/h"`. Without `budget`, the answer is the cheapest allocation that meets them.
-        minimise: What cheapest means: `"units"`, which is the default, `"wip"` or `"cost"`.
+        minimise: What cheapest means: `"units"`, which is the default, `"wip"`, `"lead-time"` or `"cost"`.
         floor: The least service level of each class, or else of each station.
         frontier: Whether to find the best allocation at each budget too.
         details: Whether to find the best place for one unit more, as any of the last four also does.

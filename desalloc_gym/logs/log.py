@@ -18,7 +18,31 @@ class LogError(ValueError):
 
 @dataclass(frozen=True)
 class LogOptions:
-    """What the reader cannot work out alone. A column is a name, a position from "1", or "" for none."""
+    """What the reader cannot work out alone. A column is a name, a position from "1", or "" for none.
+
+    Attributes:
+        arrival: The column of when each job came, or of when each bin of time began.
+        station: The column of stations.
+        duration: The column of how long each job was served.
+        start: The column of when its service began.
+        end: The column of when its service ended.
+        rejected: The column of whether it was turned away.
+        date: The column of dates, where the other columns hold times of day.
+        rejected_values: What marks a rejected job, separated by commas.
+        day_first: Whether 01/02/2024 is the first of February.
+        decimal: The decimal mark, "." or ",".
+        time_zone: Of times that carry none, such as "Europe/Zurich".
+        time_unit: Of times that are plain numbers.
+        duration_unit: Of durations that are plain numbers.
+        duration_scale: Multiplies every duration, such as the seconds for each token.
+        sheet: The sheet of a workbook.
+        skip_bad_rows: Whether to leave out bad rows and list them in the notes, rather than stop.
+        job: The column of job ids. Rows with one id are that job's visits.
+        count: Where a row is a bin of time, its column of counts, or one for each station, with commas.
+        bin: The width of such a bin. By default the shortest usual gap between rows.
+        wait: The column of how long each job waited, to be served or until it gave up.
+        rate_unit: The time per which the counts are given; or "bin", or "total" for a running total.
+    """
 
     arrival: str | None = None
     station: str | None = None
@@ -26,21 +50,21 @@ class LogOptions:
     start: str | None = None
     end: str | None = None
     rejected: str | None = None
-    date: str | None = None  # the column of dates, where the other columns hold times of day
-    rejected_values: str | None = None  # what marks a rejected job, separated by commas
+    date: str | None = None
+    rejected_values: str | None = None
     day_first: bool | None = None
-    decimal: str | None = None  # "." or ","
-    time_zone: str | None = None  # of times that carry none, such as "Europe/Zurich"
-    time_unit: str | None = None  # of times that are plain numbers
+    decimal: str | None = None
+    time_zone: str | None = None
+    time_unit: str | None = None
     duration_unit: str | None = None
-    duration_scale: float | None = None  # multiplies every duration
+    duration_scale: float | None = None
     sheet: str | None = None
     skip_bad_rows: bool = False
-    job: str | None = None  # the column of job ids. Rows with one id are that job's visits
-    count: str | None = None  # where a row is a bin of time: its column of counts, or one for each station, with commas
-    bin: float | str | None = None  # the width of such a bin
-    wait: str | None = None  # the column of how long each job waited, to be served or until it gave up
-    rate_unit: str | None = None  # the time per which the counts are given; or "bin", or "total" for a running total
+    job: str | None = None
+    count: str | None = None
+    bin: float | str | None = None
+    wait: str | None = None
+    rate_unit: str | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -145,7 +145,11 @@ class Path:
 class TimeWarping:
     """Paths under other parameters, each of which goes on as soon as the value that it waits for is observed.
 
-    A path keeps at most `backlog` unread values of a stream. Past that the oldest is dropped and counted in `dropped`.
+    Args:
+        automata: The alternatives, under keys of your choice. `paths` and `dropped` have the same keys.
+        backlog: The most unread values that a path keeps of a stream. Older ones are counted in `dropped`. If values
+            are independent, such a path is still a run of its automaton.
+        keep_steps: Whether each path keeps its `steps`.
     """
 
     def __init__(self, automata: Mapping[Any, Automaton], *, backlog: int = 100_000, keep_steps: bool = False) -> None:
@@ -176,7 +180,18 @@ def marking(
     until: float = math.inf,
     keep_steps: bool = False,
 ) -> Path:
-    """The longest path that recorded inputs determine: a list of values for each name, or (name, value) pairs."""
+    """The longest path that recorded inputs determine.
+
+    Args:
+        automaton: The system, under the parameters to try.
+        inputs: A list of values for each name, or (name, value) pairs.
+        until: The time at which to stop, if the inputs last that long.
+        keep_steps: Whether the path keeps its `steps`.
+
+    Returns:
+        A path, with its `state` and `time`, the `total` earned and its `mean` per unit of time, the count of each event
+        in `scores`, and in `waiting_for` the stream that ran out.
+    """
     path = Path(automaton, keep_steps=keep_steps)
     if isinstance(inputs, Mapping):
         inputs = ((name, value) for name, values in inputs.items() for value in values)

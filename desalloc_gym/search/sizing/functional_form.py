@@ -23,7 +23,9 @@ SETTLED = 0.2  # ε, in servers
 class FunctionalForm(SizingMethod):
     """Fit exp(−(cτ)²) to each stop's loss fraction, go to the best capacities under that fit, and repeat.
 
-    It goes `step` of the way. `safeguards=False` gives the algorithm as printed, with an interior-point solver.
+    It goes `step` of the way, since a τ fitted far from the optimum overshoots, and answers with the best point that it
+    measured, since the iteration need not converge. `safeguards=False` gives the algorithm as printed, with an
+    interior-point solver in place of the paper's MATLAB one.
     """
 
     evaluations = 20
@@ -129,7 +131,7 @@ class FunctionalForm(SizingMethod):
         return Form(self.paths, rates, tau, self.entry, self.servers[self.station], self.costs)
 
     def maximise(self, form: Form) -> Point:
-        """The best of a bounded number of local maxima."""
+        """The best of a bounded number of local maxima. Each set of open stations has its own."""
         if (self.paths.overflow == OUTSIDE).all():
             starts = [self.point, *(self._ample(form, np.full(len(self.point), opened)) for opened in (True, False))]
             return _highest([ascend(form, self.region, start, 0.0) for start in starts])
