@@ -42,7 +42,9 @@ plugins:
         python:
           paths: [.]
           options:
-            docstring_style: null
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            docstring_section_style: list
+            docstring_style: google
             heading_level: 3
             members: false
             merge_init_into_class: true
