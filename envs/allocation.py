@@ -138,7 +138,10 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        """Gymnasium sets it once the options are known, so the number of steps adds no `TimeLimit`."""
+        """Gymnasium sets it once the options are known, so the number of steps adds no `TimeLimit`.
+
+        `gym.make(env.spec)` does add one. Give that `max_episode_steps=-1` if you also change the episode's length.
+        """
         self._spec = spec and replace(spec, kwargs=as_json(spec.kwargs), max_episode_steps=self._episodes.most_steps())
 
     @property
@@ -174,8 +177,8 @@ class AllocationEnv(gym.Env[NDArray[np.float32], Any]):
         """A copy in the same state, whose future is drawn from `seed`. This environment goes on as if never forked.
 
         Services, patience and gaps between arrivals that are under way are drawn again, given how long they have
-        lasted. The copy has the true regime, so an agent that forks is informed. It has no wrappers, and does not
-        render. A task that replays a log raises `ValueError`.
+        lasted. The copy has the true regime and phase of arrivals, so an agent that forks is informed. It has no
+        wrappers, and does not render. A task that replays a log raises `ValueError`.
 
         Args:
             seed: Any whole number from 0. None of them reveals the future of this environment.

@@ -42,7 +42,10 @@ def payment(scenario: Scenario, scales: Scales) -> Rows[Payment]:
 
 
 def _losses_fix_the_jobs(scenario: Scenario) -> bool:
-    """Parallel stations are offered (events + lost + still present) / 2 jobs, and in a long run few are present."""
+    """Parallel stations are offered (events + lost + still present) / 2 jobs, and in a long run few are present.
+
+    Counting lost jobs can then misrank only losses that are within 0.001% of each other.
+    """
     layout, horizon = scenario.layout, scenario.horizon
     if layout.objective is not Objective.LOSS or horizon.unit != "events":
         return False

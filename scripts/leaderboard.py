@@ -46,6 +46,9 @@ def command(
 ) -> None:
     """Rank agents on the same seeds. Each episode is stored at once, so repeating a command resumes it.
 
+    static and the reference always run. With no --agent and no --submission, so does every agent but the costliest.
+    The exit status is 0 even if an agent fails.
+
     Example: desalloc leaderboard --task BufferAlloc-v0 --agent twa-descent --agent my_agent.py:make_agent
     """
     for option, value in (("--seeds", seeds), ("--jobs", jobs)):

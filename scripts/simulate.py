@@ -41,7 +41,7 @@ def command(
         Path | None, typer.Option(help=f"Plot the episode in this .png, .svg or .pdf; with --agent, {PLOT}.")
     ] = None,
     animation: Annotated[Path | None, typer.Option(help="Save the episode as this .gif or .mp4.")] = None,
-    frames: Annotated[int, typer.Option(help="The most frames in the animation.")] = 200,
+    frames: Annotated[int, typer.Option(help="The most frames in the animation, up to 1,000.")] = 200,
     as_json: AsJson = False,
 ) -> None:
     """Run one episode under an agent or a fixed allocation, show what happened at each station, and plot it.

@@ -25,10 +25,12 @@ class Constrained(EitherWrapper):
 
     The excess is in what the figure counts, such as the jobs by which a service level falls short. It is negative in
     a step that does better, so an episode meets the target if its costs add up to 0 or less. Where units have no
-    price, each costs 1 per unit of time.
+    price, each costs 1 per unit of time. For `utilisation` the excess is the worst station's.
+
+    A wrapper that repeats actions goes outside this one, and has to add up the costs.
 
     Args:
-        env: A single environment, or a native vector one.
+        env: A single environment, or a native vector one. In any other vector environment, wrap each copy.
         target: A figure, `>=` or `<=`, and a number, such as `"service-level>=90%"` or `"wait<=20s"`.
     """
 

@@ -34,7 +34,8 @@ def agents(shop, tmp_path):
 
 def documented(program):
     """The words of each line of the manual's recipes that starts this program."""
-    text = (ROOT / "docs" / "scoring.md").read_text("utf-8").replace("\\\n", "")
+    recipes = (ROOT / "docs" / "scoring.md", ROOT / "examples" / "leaderboard.sbatch")
+    text = "".join(path.read_text("utf-8") for path in recipes).replace("\\\n", "")
     return [shlex.split(line.rstrip("&")) for line in re.findall(rf"(?m)^(?:srun )?({program} .*)", text)]
 
 

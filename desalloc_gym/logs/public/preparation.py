@@ -1,4 +1,4 @@
-"""From each set's published files to its jobs. The manual's page on the real tasks gives the reasons."""
+"""From each set's published files to its jobs. The manual's page on the real tasks states the assumptions."""
 
 import io
 import warnings
@@ -82,6 +82,7 @@ def airport(hours: Path) -> Jobs:
 
 def api(hours: Path) -> Jobs:
     rows = pd.read_csv(hours)
+    # Times are local, though they end in Z. The hour that the clocks repeat has the mean of its two rates.
     rates = rows["Value"].groupby(pd.to_datetime(rows["TimeStamp"].str.removesuffix("Z"))).mean()
     rates = rates.asfreq("1h").ffill()  # the hour that summer time skips
     return of_counts(3600 * rates.to_frame("api"), "1h", "2017-11-01", one_in=1000)
