@@ -19,7 +19,7 @@ class Reference(types.Type):
 
     @property
     def key(self) -> Any:
-        return self.target
+        return self.target._code  # its number, which is quicker to hash than all its fields
 
 
 @register_model(Reference)

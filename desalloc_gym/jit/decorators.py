@@ -14,9 +14,9 @@ from numba.core.compiler import Compiler
 from desalloc_gym.jit.linking import linked_late
 
 try:
-    from desalloc_gym.jit.pipeline import INNER, OUTER
+    from desalloc_gym.jit.pipeline import Allocating, Inner, Outer
 except (ImportError, AttributeError):  # Numba's own pipeline gives the same results, and takes longer to compile
-    INNER = OUTER = Compiler
+    Allocating = Inner = Outer = Compiler  # type: ignore[misc]
 
 if numba.config.DISABLE_JIT:
     raise ValueError(
@@ -31,7 +31,7 @@ _INTERNAL = {
     "error_model": "numpy",
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
-    "pipeline_class": INNER,
+    "pipeline_class": Inner,
 }
 
 
@@ -52,17 +52,17 @@ def routine(function: F) -> F:
 
 def separate(function: F) -> F:
     """A `routine` that is compiled when it is first reached, and cached by itself. It returns a number or None."""
-    return cast(F, linked_late(_cached(function, OUTER, _nrt=False, no_cpython_wrapper=True)))
+    return cast(F, linked_late(_cached(function, Outer, _nrt=False, no_cpython_wrapper=True)))
 
 
 def entry(function: F) -> F:
     """A function that Python calls. It releases the GIL, and is cached on disk."""
-    return _cached(function, OUTER, _nrt=False)
+    return _cached(function, Outer, _nrt=False)
 
 
 def allocating(function: F) -> F:
     """An `entry` that may create arrays."""
-    return _cached(function, Compiler)
+    return _cached(function, Allocating)
 
 
 def _cached(function: F, pipeline: type, **options: Any) -> F:

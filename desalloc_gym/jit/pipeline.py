@@ -1,38 +1,58 @@
-"""A quicker way to compile the functions that only other compiled functions call.
+"""A quicker way to compile.
 
 Numba optimises every function together with all that it calls, and makes machine code of it. For a step that ends up
-inside its callers that work is thrown away, and at the kernel's depth of calls it is most of the time. This pipeline
-leaves it to the outermost function. It leans on Numba's internals, so importing it fails on a release that is newer
+inside its callers that work is thrown away, and at the kernel's depth of calls it is most of the time. These pipelines
+leave it to the outermost function. They lean on Numba's internals, so importing them fails on a release that is newer
 than those tried, or that lacks them.
 """
 
+import functools
 import gc
 from types import SimpleNamespace
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+from numba.core import typed_passes, untyped_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.runtime import rtsys
+
+from desalloc_gym.jit.inference import RememberingContext
+from desalloc_gym.jit.lowering import LeanLowering
 
 NEWEST_TRIED = (0, 68)
 
 if numba.version_info.short > NEWEST_TRIED:
     raise ImportError(f"this pipeline was not tried with Numba {numba.__version__}")
 # Each lookup raises if the name is gone, which would otherwise show only during a compilation.
-_OVERRIDDEN = JITCodeLibrary._optimize_final_module, JITCodeLibrary._finalize_final_module
+_OVERRIDDEN = (
+    JITCodeLibrary._optimize_functions,
+    JITCodeLibrary._optimize_final_module,
+    JITCodeLibrary._finalize_final_module,
+)
 _CALLED = llvm.create_pipeline_tuning_options, llvm.create_pass_builder, JITCodeLibrary.enable_object_caching
 
+# Code that creates no arrays has no use for these, which serve array expressions, comprehensions and reference counts.
+_PASSES_FOR_ALLOCATING = (
+    untyped_passes.IRProcessing,
+    untyped_passes.InlineClosureLikes,
+    typed_passes.NopythonRewrites,
+    typed_passes.IRLegalization,
+)
 
-class _LinkOnly(JITCodeLibrary):
+
+class _Unsimplified(JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        """The passes over the final module do all that these would."""
+
+
+class _LinkOnly(_Unsimplified):
     codegen = SimpleNamespace(set_env=lambda name, environment: None)
 
-    def add_ir_module(self, module: Any) -> None:
-        """A routine stays apart from its callers, since optimising one huge function takes longer than several."""
-        for function in module.functions:
-            if function.blocks and "alwaysinline" not in function.attributes:
-                function.attributes.add("noinline")
-        super().add_ir_module(module)
+    def add_linking_library(self, library: Any) -> None:
+        if library is not rtsys.library:  # the outermost function brings Numba's runtime
+            super().add_linking_library(library)
 
     def _optimize_final_module(self) -> None:
         pass
@@ -44,13 +64,16 @@ class _LinkOnly(JITCodeLibrary):
         return 0
 
 
-class _LinkOnlyCompiler(Compiler):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.state.library = _LinkOnly(self.state.targetctx.codegen(), "internal")
+class _KeptApart(_LinkOnly):
+    def add_ir_module(self, module: Any) -> None:
+        """A routine stays apart from its callers, since optimising one huge function takes longer than several."""
+        for function in module.functions:
+            if function.blocks and "alwaysinline" not in function.attributes:
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
 
 
-class _OnePass(JITCodeLibrary):
+class _OnePass(_Unsimplified):
     def _optimize_final_module(self) -> None:
         """Without Numba's first pass, which prunes reference counts, and without unrolling, which only adds code."""
         options = llvm.create_pipeline_tuning_options(speed_level=2)
@@ -59,11 +82,27 @@ class _OnePass(JITCodeLibrary):
         builder.getModulePassManager().run(self._final_module, builder)
 
 
-class _OnePassCompiler(Compiler):
+class _Compiler(Compiler):
+    """Numba's pipeline, with this package's inference and lowering."""
+
+    library: type
+    skipped: tuple[type, ...] = ()
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.state.library = _OnePass(self.state.targetctx.codegen(), "entry")
-        self.state.library.enable_object_caching()
+        state, flags = self.state, self.state.flags
+        state.typingctx = state.targetctx.typing_context = _typing(state.typingctx, flags.nrt, flags.error_model)
+        state.library = self.library(state.targetctx.codegen(), "desalloc")
+        state.library.enable_object_caching()
+
+    def define_pipelines(self) -> list[Any]:
+        (manager,) = super().define_pipelines()
+        manager.passes = [
+            (LeanLowering if each is typed_passes.NativeLowering else each, description)
+            for each, description in manager.passes
+            if each not in self.skipped
+        ]
+        return [manager]
 
     def compile_extra(self, function: Any) -> Any:
         """The garbage collector rests meanwhile: its passes over Numba's many objects take a fifth of the time."""
@@ -76,5 +115,31 @@ class _OnePassCompiler(Compiler):
                 gc.enable()
 
 
-INNER: type = _LinkOnlyCompiler  # for functions that only compiled code calls
-OUTER: type = _OnePassCompiler  # for those that Python calls
+class Inner(_Compiler):
+    """For functions that only compiled code calls."""
+
+    library, skipped = _KeptApart, _PASSES_FOR_ALLOCATING
+
+
+class Outer(_Compiler):
+    """For functions that Python calls."""
+
+    library, skipped = _OnePass, _PASSES_FOR_ALLOCATING
+
+
+class Allocating(_Compiler):
+    """For those that also create arrays."""
+
+    library = JITCodeLibrary
+
+
+class _Overload(_Compiler):
+    """For what Numba itself implements in Python."""
+
+    library = _LinkOnly
+
+
+@functools.cache
+def _typing(shared: Any, nrt: bool, error_model: str) -> RememberingContext:
+    flags = {"_nrt": nrt, "error_model": error_model, "forceinline": False, "no_cfunc_wrapper": True}
+    return RememberingContext(shared, flags | {"pipeline_class": _Overload})

@@ -81,7 +81,7 @@ def test_with_compilation_turned_off_the_command_says_why_it_cannot_run():
     ids=["tried", "newer", "no library class", "no pass builder", "no cache class"],
 )
 def test_compiled_code_runs_whatever_numba_lacks(load, monkeypatch, change, plain, cached):
-    if decorators.OUTER is Compiler and not plain:
+    if decorators.Outer is Compiler and not plain:
         pytest.skip("the installed Numba is newer than those tried")
     for name in ("decorators", "pipeline", "cache"):
         monkeypatch.setattr(jit, name, None, raising=False)
@@ -91,7 +91,7 @@ def test_compiled_code_runs_whatever_numba_lacks(load, monkeypatch, change, plai
         change(patch)
         fresh = importlib.import_module("desalloc_gym.jit.decorators")
         first, second = load(main=LINDLEY), load()
-    assert (fresh.INNER is Compiler, fresh.OUTER is Compiler) == (plain, plain)
+    assert (fresh.Inner is Compiler, fresh.Outer is Compiler) == (plain, plain)
     for module in (second, first):
         monkeypatch.setitem(sys.modules, "sample.main", module)
         assert module.run(module.Jobs(np.array([1.0, 1, 9]), np.array([3.0, 2, 1]))).tolist() == [0, 2, 3, 0]
