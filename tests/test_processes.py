@@ -36,6 +36,15 @@ def test_an_episode_that_is_not_drawn_loads_no_plotting_library():
     assert not {"matplotlib", "pygame", "tkinter"} & set(loaded.split())
 
 
+def test_scoring_a_published_controller_loads_none_of_the_slow_parts_of_scipy():
+    loaded = python("""
+        import sys, desalloc_gym as dg
+        dg.evaluate("twa-descent", "BufferAlloc-v0", seeds=[0, 1])
+        print(*sys.modules)
+    """)
+    assert not {"scipy.optimize", "scipy.signal", "scipy.stats"} & set(loaded.split())
+
+
 def test_an_id_with_the_packages_name_needs_no_import():
     assert "MultiDiscrete" in python(
         "import gymnasium; print(gymnasium.make('desalloc_gym:BufferAlloc-v0').action_space)"

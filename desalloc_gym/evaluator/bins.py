@@ -7,7 +7,6 @@ into the next as a fluid.
 import math
 
 import numpy as np
-from scipy.signal import lfilter
 
 from desalloc_gym.analytic.waiting import ABANDONED, LATE, LATE_ABANDONED, LOST, SHARES, WAIT, Queues, queue_shares
 from desalloc_gym.evaluator.estimate import Estimate, Evaluator, Periods
@@ -133,6 +132,8 @@ class Bins(Evaluator):
 
 def _lagged(offered: Floats, stays_per_bin: float) -> Floats:
     """The mean in each bin of the jobs in service, with no limit on the servers."""
+    from scipy.signal import lfilter  # slow to import
+
     kept = math.exp(-stays_per_bin)
     first = offered[: math.ceil(1 / stays_per_bin)].mean()
     at_ends = lfilter([1 - kept], [1, -kept], offered, zi=[kept * first])[0]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse, stats
+from scipy import sparse
 
 from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.model.features import Supports, objectives
@@ -66,9 +66,11 @@ class Interval(NamedTuple):
 
     @classmethod
     def of(cls, generator: sparse.sparray, cost_rates: Floats, length: float) -> "Interval":
+        from scipy.stats import poisson  # slow to import
+
         pace = max(-generator.diagonal().min(), 1e-12)
         step = sparse.csr_array(sparse.eye_array(generator.shape[0]) + generator / pace)
-        jumps = stats.poisson(pace * length)
+        jumps = poisson(pace * length)
         counts = np.arange(jumps.isf(1e-9) + 1)
         chances = jumps.pmf(counts)
         return cls(step, chances / chances.sum(), _series(step, jumps.sf(counts) / pace, cost_rates))

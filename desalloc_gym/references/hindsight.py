@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import isotonic_regression, linprog
 
 from desalloc_gym.model import Allocation, Scenario
 from desalloc_gym.references import store
@@ -85,6 +84,8 @@ def by_flow(scenario: Scenario, seed: int) -> Allocation:
     It takes the costs to be convex, and separate for each entry and interval. The problem is then a minimum-cost flow
     of units through time, so its solution is whole.
     """
+    from scipy.optimize import isotonic_regression, linprog  # slow to import
+
     layout, space = scenario.layout, scenario.layout.space
     costs = held_costs(scenario.with_options(lead_in=False), seed, scenario.interval.amount)
     steps, cells = len(costs), len(costs) * len(space)

@@ -6,8 +6,8 @@ from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # which loads `optimize` on first use; it is slow to import
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from desalloc_gym.evaluator.estimate import SLACK, Evaluator
 from desalloc_gym.model import Allocation, AllocationSpace
@@ -50,10 +50,10 @@ class Staffing(NamedTuple):
         rows, shifts = len(units), []
         cover, paid = self.covering(rows), np.repeat(self.lengths, rows)
         for entry, need in enumerate(self._needed(units).T):
-            found = milp(
+            found = scipy.optimize.milp(
                 paid + 0.5 / max(need.sum(), 1),
                 integrality=1,
-                constraints=LinearConstraint(cover, lb=need),
+                constraints=scipy.optimize.LinearConstraint(cover, lb=need),
                 options=SOLVER | {"mip_rel_gap": 0, "node_limit": 20},
             )
             people = np.rint(found.x).astype(np.int64)
@@ -143,15 +143,15 @@ class RosterSearch(TimetableSearch):
         shifts, free = cover.shape[1], np.full(cells * len(terms), np.inf)
         paid = np.concatenate([rent @ cover / scales[0], np.zeros(cells), np.ones(cells), np.zeros(len(free) - cells)])
         whole = np.repeat([1, self.staffing.present < 1, 0], [shifts, cells, len(free)])
-        bounds = Bounds(
+        bounds = scipy.optimize.Bounds(
             np.concatenate([np.zeros(shifts), least, -free]),
             np.concatenate([np.full(shifts, np.inf), levels[-1], free]),
         )
-        constraints = LinearConstraint(sparse.block_array(blocks), lb=np.concatenate(lower))
+        constraints = scipy.optimize.LinearConstraint(sparse.block_array(blocks), lb=np.concatenate(lower))
         # Where shrinkage is rounded in small teams, the last 3% of a unit in each cell takes minutes to prove.
         gap = max(SOLVER["mip_rel_gap"], 0.03 * (self.staffing.present < 1) / max(units.mean(), 1))
         options = SOLVER | {"mip_rel_gap": gap}
-        found = milp(paid, integrality=whole, bounds=bounds, constraints=constraints, options=options)
+        found = scipy.optimize.milp(paid, integrality=whole, bounds=bounds, constraints=constraints, options=options)
         if found.x is None:
             return self._covered(self.repaired(units))
         return np.floor(cover @ np.rint(found.x[:shifts]) + 1e-9).astype(np.int64).reshape(units.shape)
