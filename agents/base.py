@@ -23,7 +23,7 @@ class Controller:
     name: ClassVar[str]
     needs_record: ClassVar[bool] = True
     randomised: ClassVar[bool] = False  # whether its seed matters
-    lead_in_needed: ClassVar[float] = math.inf  # the last intervals of a lead-in that it reads; scoring skips the rest
+    lead_in_needed: float = math.inf  # the last intervals of a lead-in that it reads; scoring skips the rest
 
     def __init__(self, layout: EnvLayout) -> None:
         self.layout = layout

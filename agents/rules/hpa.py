@@ -30,6 +30,7 @@ class Hpa(Rule):
         self.target, self.window = checked("target", target, 1e-3), whole_number("window", window)
         self.metric = one_of("metric", metric, "utilisation", "concurrency")
         self.spare = one_of("spare", spare, "keep", "share")
+        self.lead_in_needed = self.window
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)

@@ -140,7 +140,7 @@ def test_a_search_never_meets_an_evaluation_seed(search, monkeypatch):
 
 
 @pytest.mark.parametrize("split", ["validation", "test"])
-@pytest.mark.parametrize("name", ["static", "timetable", "twa-descent", "functional-form"])
+@pytest.mark.parametrize("name", ["static", "timetable", "twa-descent", "functional-form", "hpa"])
 def test_skipping_the_lead_in_that_a_controller_does_not_read_changes_no_figure(tmp_path, name, split):
     scenario = dg.load_scenario(dated_logs.write(tmp_path)).with_options(split=split, lead_in="3d")
     steps = []
@@ -151,4 +151,4 @@ def test_skipping_the_lead_in_that_a_controller_does_not_read_changes_no_figure(
     stepped = run_episode(name, scenario, 1, watch=lambda info: None)
     skipped = run_episode(name, scenario, 1, wrappers=[counted])
     assert replace(skipped, seconds=0) == replace(stepped, seconds=0)
-    assert len(steps) == 12 + (24 if name == "functional-form" else 0) < stepped.decisions
+    assert len(steps) == 12 + {"functional-form": 24, "hpa": 20}.get(name, 0) < stepped.decisions
