@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from numba.core.caching import CompileResultCacheImpl, NullCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from desalloc_gym.jit.cache_key import cache_key
@@ -26,7 +27,7 @@ class DiskCache(NullCache):
         self._dispatcher, self._pipeline = dispatcher, pipeline
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(context)  # all that stored code needs; the rest of `context.refresh()` is slow to import
         with contextlib.suppress(Exception):
             serialiser, path = self._locate(signature, context.codegen())
             stored = path.read_bytes()
