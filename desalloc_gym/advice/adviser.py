@@ -120,6 +120,7 @@ def advise(
         {"duration": ""} if mean_duration is not None and not {"duration", "end"} & reading.keys() else {}
     )
     read = read_log(log, LogOptions(**unlogged | reading), spell=spell)
+    fitted = None
     try:
         fitted, columns = fit(read, given, Path(path).name), read.columns
         del read  # a long log is not held twice
@@ -129,7 +130,7 @@ def advise(
         progress("Searching")
         found = answer(question)
     except NoAnswer as refusal:
-        raise NoAnswer(_explained(refusal, fitted), refusal.nearest) from None
+        raise NoAnswer(_explained(refusal, fitted) if fitted else refusal.cause, refusal.nearest) from None
     except ValueError as error:
         if not is_refusal(error):
             raise

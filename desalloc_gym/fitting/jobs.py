@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from desalloc_gym.fitting import durations, occupancy, window
+from desalloc_gym.fitting import coarse, durations, occupancy, window
 from desalloc_gym.fitting.occupancy import Occupancy
 from desalloc_gym.fitting.system import UNKNOWN, Findings, Given, System, Tables, per_station
 from desalloc_gym.logs import Log
@@ -18,6 +18,7 @@ from desalloc_gym.util.tables import Floats, Integers
 
 PERIOD = 1800.0  # for which staff are taken to stay the same
 PERIODS = round(window.WEEK / PERIOD)
+COARSE = 0.5  # the rounding step, in mean durations, from which only counts can show a limit
 
 
 @dataclass
@@ -66,13 +67,14 @@ def from_jobs(log: Log, given: Given, findings: Findings) -> System:
     logged_jobs, (log, copied, copied_at) = len(log), window.stationary_rows(log, rng, findings)
 
     groups, stated = by_station(log.station, len(log.stations)), np.full(len(log.stations), UNKNOWN)
+    everyone = Names("station", log.stations)
     if given.resource == "servers" and given.current is not None:
-        everyone = Names("station", log.stations)
         stated = given.jobs_per_unit * per_station(given.current, given.spell("current"), everyone, None)
+    elif given.servers is not None:
+        stated = per_station(given.servers, given.spell("servers"), everyone, 0)
     kept = [number for number, rows in enumerate(groups) if len(rows)]
     stations = [
-        _station(window.rows_of(log, groups[i]) if len(groups) > 1 else log, log, stated[i], given.about_waiting, rng)
-        for i in kept
+        _station(window.rows_of(log, groups[i]) if len(groups) > 1 else log, log, stated[i], given, rng) for i in kept
     ]
     for number, own in zip(kept, stations, strict=True):
         if (here := log.station[copied] == number).any():
@@ -129,12 +131,13 @@ def leeway_of(log: Log) -> float:
     return 2e-6 + separately_rounded * (log.resolution + log.duration_resolution / 2)
 
 
-def _station(log: Log, whole: Log, stated: int, waiting: bool, rng: np.random.Generator) -> _Station:
+def _station(log: Log, whole: Log, stated: int, given: Given, rng: np.random.Generator) -> _Station:
     leeway, served = leeway_of(log), ~log.rejected
     own = _Station(log.arrival, durations.completed(log.duration, log.censored, whole.duration, rng))
     start = log.arrival if log.start is None else log.start
+    todays = stated if given.resource == "servers" else UNKNOWN  # beside slots, the servers may be planned ones
     if log.start is not None and (start[served] > log.arrival[served] + leeway).any():
-        _with_waits(own, log, start, stated, rng)
+        _with_waits(own, log, start, todays, rng)
     elif served.sum() >= 20 and log.columns.get("duration") != "":  # durations that were drawn show nothing
         arrival, end = log.arrival[served], (log.arrival + own.duration)[served]
         inferred, servers = occupancy.unlogged_starts(arrival, end, leeway) if log.includes_wait else (arrival, 0)
@@ -143,9 +146,9 @@ def _station(log: Log, whole: Log, stated: int, waiting: bool, rng: np.random.Ge
             start[served] = inferred
             own.duration = durations.completed(log.arrival + own.duration - start, None, whole.duration, rng)
             own.inferred = "starts"
-            _with_waits(own, log, start, stated, rng)
+            _with_waits(own, log, start, todays, rng)
         else:
-            _without_waits(own, log, waiting, rng)
+            _without_waits(own, log, stated, given, rng)
 
     if "duration" not in log.columns:
         own.duration = durations.unrounded(own.duration, log.resolution, rng)
@@ -156,9 +159,9 @@ def _station(log: Log, whole: Log, stated: int, waiting: bool, rng: np.random.Ge
     return own
 
 
-def _without_waits(own: _Station, log: Log, waiting: bool, rng: np.random.Generator) -> None:
+def _without_waits(own: _Station, log: Log, stated: int, given: Given, rng: np.random.Generator) -> None:
     """Every job was served at once or turned away, or else it waited before the log saw it."""
-    leeway, served = leeway_of(log), ~log.rejected
+    leeway, served, waiting = leeway_of(log), ~log.rejected, given.about_waiting
     start, end = log.arrival[served], (log.arrival + own.duration)[served]
     if log.rejected.any():
         if log.gave_up is None:
@@ -166,9 +169,19 @@ def _without_waits(own: _Station, log: Log, waiting: bool, rng: np.random.Genera
             if leeway < 0.1 * own.duration.mean():
                 _servers(own, log, start, end, log.arrival[log.rejected])
         return
+    if log.resolution >= COARSE * own.duration.mean() > 0:
+        if not (
+            waiting and (log.ends_only or log.columns.get("start") == log.columns["arrival"])
+        ):  # or a queue's starts
+            option = given.spell("current" if given.resource == "servers" else "servers")
+            servers, hidden = coarse.hidden_jobs(log, own.duration, stated, option, rng)
+            if len(hidden):
+                own.arrival, own.hidden = np.append(own.arrival, hidden), len(hidden)
+                own.servers, own.slots = servers or UNKNOWN, 0
+        return
     busy = Occupancy(start[: occupancy.SAMPLE], end[: occupancy.SAMPLE], leeway)
     level, queued = occupancy.limit(busy, leeway + log.resolution / 2, waiting)
-    if blurred := not level and 0 < log.resolution < 0.5 * own.duration.mean():
+    if blurred := not level and log.resolution > 0:
         level, queued = occupancy.blurred_limit(start, end, leeway, rng), waiting  # the question says what full meant
     if level and len(start) > occupancy.SAMPLE:
         busy = Occupancy(start, end, leeway)

@@ -97,7 +97,8 @@ def starts(arrival, duration, servers, slots=np.inf):
     """When each job's service begins, by the plainest recursion; NaN if it is turned away."""
     free, began = [-np.inf] * servers, []
     for time, work in zip(arrival, duration, strict=True):
-        full = not servers or (free[0] > time and slots < np.inf and sum(start > time for start in began) >= slots)
+        busy = servers and free[0] > time and slots < np.inf
+        full = not servers or (busy and (not slots or sum(start > time for start in began) >= slots))
         began.append(np.nan if full else max(time, free[0]))
         if not full:
             heapq.heapreplace(free, began[-1] + work)

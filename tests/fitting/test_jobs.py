@@ -174,3 +174,41 @@ def test_a_queue_behind_rounded_ends_is_not_taken_for_jobs_turned_away():
     log = served(poisson_log([(10 / 5000,)], 2e6, mean=5000), 12)
     log = dated(log.assign(end=log["end"] // 60 * 60), "end")[["end", "duration (s)"]]
     assert abs(total(log, service_level=0.9, within=500) - fewest(lambda n: erlang_c_in_time(10, n, 0.1) >= 0.9)) <= 2
+
+
+def in_minutes(log, columns=("arrival", "duration (s)")):
+    """The served jobs only, with their times rounded down."""
+    times = [name for name in columns if name != "duration (s)"]
+    return dated(log.dropna().assign(**{name: log[name] // 60 * 60 for name in times}), *times)[list(columns)]
+
+
+@pytest.mark.parametrize("columns", [("arrival", "duration (s)"), ("end", "duration (s)"), ("arrival", "end")])
+def test_a_limit_hid_demand_though_a_step_of_the_clock_is_two_durations(columns):
+    log = served(poisson_log([(8 / 30,)], 80_000, mean=30), 8, 0)
+    advice = dg.advise(in_minutes(log, columns), "servers", max_loss=0.02)
+    assert advice.current.allocation == {"all": 8} and len(advice.replayed.times) == pytest.approx(len(log), rel=0.05)
+    assert advice.budget - fewest(lambda servers: erlang_b(8, servers) <= 0.02) in (0, 1)
+
+
+@pytest.mark.parametrize("traffic", ["random", "paced", "short jobs in bursts"])
+def test_coarse_times_are_no_sign_of_a_limit(traffic):
+    log = poisson_log([(8 / 30,)], 30_000, mean=30)
+    if traffic == "paced":
+        log["arrival"] = np.random.default_rng(0).gamma(6, 30 / 8 / 6, len(log)).cumsum()
+    elif traffic != "random":
+        bursts = poisson_log([(8 / 30,)], 30_000, mean=3, seed=1)
+        log = pd.concat([log, bursts[bursts["arrival"] // 60 % 7 == 0]], ignore_index=True)
+    assert len(dg.advise(in_minutes(log), "servers", max_loss=0.02).replayed.times) == len(log)
+
+
+def test_even_counts_of_equal_jobs_may_be_a_pace_or_a_limit_and_todays_servers_settle_it():
+    log = served(poisson_log([(8 / 30,)], 30_000).assign(**{"duration (s)": 30.0}), 8, 0)
+    with pytest.raises(dg.NoAnswer, match=r"even pace .* Give today's servers with current"):
+        total(in_minutes(log), max_loss=0.02)
+    assert total(in_minutes(log), max_loss=0.02, current=8) - fewest(lambda n: erlang_b(8, n) <= 0.02) in (0, 1)
+
+
+def test_coarse_times_of_a_station_that_was_always_full_give_no_answer():
+    log = served(poisson_log([(1,)], 20_000, mean=30), 8, 0)
+    with pytest.raises(dg.NoAnswer, match="nearly always full"):
+        total(in_minutes(log), max_loss=0.02, current=8)
