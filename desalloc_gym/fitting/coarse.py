@@ -227,7 +227,9 @@ class Steps:
         null = np.array([signs(self._present(self.steps, self._exchanged(self.durations))) for _ in range(draws)])
         mix = np.array([[1, 1, 0], [0, 0, 1]]) / (null.std(axis=0) + 1e-3)
         mix /= (null @ mix.T).std(axis=0, ddof=1).clip(1)[:, None]
-        return mix @ (null.mean(axis=0) - signs(self.present)), mix
+        excess = null.mean(axis=0) - signs(self.present)
+        mix[1] *= mix[1] @ excess > -3  # no limit does that, but in a log of ends the jobs after closing time are long
+        return mix @ excess, mix
 
     def _signs(self, steps: Integers) -> Callable[[Floats], Floats]:
         """Of the jobs present: their peaks, and their covariance with the counts in busy steps and in quiet hours."""

@@ -18,7 +18,7 @@ from desalloc_gym.util.tables import Floats, Integers
 
 PERIOD = 1800.0  # for which staff are taken to stay the same
 PERIODS = round(window.WEEK / PERIOD)
-COARSE = 0.5  # the rounding step, in mean durations, from which only counts can show a limit
+COARSE = 1 / 3  # the rounding step, in mean durations, from which a limit is looked for in the counts
 
 
 @dataclass
@@ -169,19 +169,17 @@ def _without_waits(own: _Station, log: Log, stated: int, given: Given, rng: np.r
             if leeway < 0.1 * own.duration.mean():
                 _servers(own, log, start, end, log.arrival[log.rejected])
         return
-    if log.resolution >= COARSE * own.duration.mean() > 0:
-        if not (
-            waiting and (log.ends_only or log.columns.get("start") == log.columns["arrival"])
-        ):  # or a queue's starts
-            option = given.spell("current" if given.resource == "servers" else "servers")
-            servers, hidden = coarse.hidden_jobs(log, own.duration, stated, option, rng)
-            if len(hidden):
-                own.arrival, own.hidden = np.append(own.arrival, hidden), len(hidden)
-                own.servers, own.slots = servers or UNKNOWN, 0
+    of_a_queue = waiting and (log.ends_only or log.columns.get("start") == log.columns["arrival"])  # its starts
+    if log.resolution >= COARSE * own.duration.mean() > 0 and not of_a_queue:
+        option = given.spell("current" if given.resource == "servers" else "servers")
+        servers, hidden = coarse.hidden_jobs(log, own.duration, stated, option, rng)
+        if len(hidden):
+            own.arrival, own.hidden = np.append(own.arrival, hidden), len(hidden)
+            own.servers, own.slots = servers or UNKNOWN, 0
         return
     busy = Occupancy(start[: occupancy.SAMPLE], end[: occupancy.SAMPLE], leeway)
     level, queued = occupancy.limit(busy, leeway + log.resolution / 2, waiting)
-    if blurred := not level and log.resolution > 0:
+    if blurred := not level and 0 < log.resolution < 0.5 * own.duration.mean():
         level, queued = occupancy.blurred_limit(start, end, leeway, rng), waiting  # the question says what full meant
     if level and len(start) > occupancy.SAMPLE:
         busy = Occupancy(start, end, leeway)
