@@ -1,11 +1,15 @@
 """`desalloc oracle`."""
 
+from functools import partial
 from typing import Annotated
 
+import numpy as np
 import typer
 
+from desalloc_gym.bench.allocations import Recorder
+from desalloc_gym.bench.episode import run_episode
 from desalloc_gym.envs.rendering import captions
-from desalloc_gym.model import load_scenario
+from desalloc_gym.model import Allocation, Scenario, load_scenario
 from desalloc_gym.references.oracle import SHIPPED_EFFORT, best_allocation, best_static, ship as search_and_ship
 from desalloc_gym.references.shipping import ship_reference
 from desalloc_gym.references.store import Best, as_row
@@ -39,7 +43,7 @@ def command(
         if ship and (path := search_and_ship(task, effort or SHIPPED_EFFORT)):
             err.print(f"Wrote {path}")
         if ship and task in REFERENCES:
-            err.print(f"Wrote {ship_reference(task)}")
+            err.print(f"Wrote {ship_reference(task, _with_perfect_forecast)}")
         regimes = [] if scenario.traces else [best_allocation(scenario, regime) for regime in scenario.regimes]
         static, names = best_static(scenario), scenario.layout.names
         reports.append({"task": task, "names": names, "regimes": [*map(as_row, regimes)], "static": as_row(static)})
@@ -50,6 +54,12 @@ def command(
         print_json({"tasks": reports})
     else:
         show(*tables)
+
+
+def _with_perfect_forecast(scenario: Scenario, seed: int) -> Allocation:
+    steps: list[tuple[Allocation, float]] = []
+    run_episode("perfect-forecast", scenario, seed, wrappers=[partial(Recorder, steps=steps)])
+    return np.array([allocation for allocation, _ in steps])
 
 
 def _row(regime: str, best: Best) -> list[str]:

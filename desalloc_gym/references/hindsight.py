@@ -60,9 +60,8 @@ def search_plan(scenario: Scenario, seed: int, effort: float = 1.0) -> tuple[All
         effort: Scales the work of each search.
     """
     check_searchable(scenario)
-    layout, interval, horizon = scenario.layout, scenario.interval.amount, scenario.horizon.amount
-    ends = np.append(np.arange(1, math.ceil(horizon * (1 - 1e-14) / interval)) * interval, horizon)
-    problem = scenario, seed, scenario.window(seed).scored_from + ends, effort
+    layout, ends = scenario.layout, _ends(scenario, seed)
+    problem = scenario, seed, ends, effort
     ample = ample_plan(scenario, seed, len(ends)) if layout.budget is None else None
     if scenario.windows:  # the flow is the best start where few jobs outlast their interval, and shares for backlogs
         starts = [by_flow(scenario, seed), ample, *([by_shares(*problem[:-1])] if layout.budget else [])]
@@ -76,6 +75,20 @@ def search_plan(scenario: Scenario, seed: int, effort: float = 1.0) -> tuple[All
         found = [by_window(*problem), by_beam(*problem)]
     plan, cost = min(found, key=lambda each: each[1])
     return plan, -layout.objective.sign * cost
+
+
+def at_least(scenario: Scenario, seed: int, plan: Allocation, rival: Allocation, effort: float) -> Allocation:
+    """The plan or, if the rival is better, what a search from the rival finds."""
+    problem = scenario, seed, _ends(scenario, seed)
+    ours, theirs = (by_window(*problem, 0.0, each)[1] for each in (plan, rival))
+    return by_window(*problem, effort, rival)[0] if theirs < ours else plan
+
+
+def _ends(scenario: Scenario, seed: int) -> Floats:
+    """Of the scored intervals."""
+    interval, horizon = scenario.interval.amount, scenario.horizon.amount
+    ends = np.append(np.arange(1, math.ceil(horizon * (1 - 1e-14) / interval)) * interval, horizon)
+    return scenario.window(seed).scored_from + ends
 
 
 def by_flow(scenario: Scenario, seed: int) -> Allocation:

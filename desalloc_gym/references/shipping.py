@@ -1,9 +1,10 @@
 """Storing the references of the sequential and real suites in the package."""
 
 import contextlib
+from collections.abc import Callable
 from pathlib import Path
 
-from desalloc_gym.model import Scenario, load_scenario
+from desalloc_gym.model import Allocation, Scenario, load_scenario
 from desalloc_gym.model.windows import SPLITS
 from desalloc_gym.references import dynamic_programme, hindsight, log_timetable, store
 from desalloc_gym.registry import REFERENCES
@@ -21,17 +22,23 @@ EFFORTS = {  # of the search for a plan, where it is not 1. Its work grows with 
 }
 
 
-def ship_reference(task: str) -> Path:
-    """Solve or search afresh. A log has a plan for each validation and test window, and its timetables go with them."""
+def ship_reference(task: str, rival: Callable[[Scenario, int], Allocation]) -> Path:
+    """Solve or search afresh. A log has a plan for each validation and test window, and its timetables go with them.
+
+    `rival` gives a strong agent's allocations in a window. A search that it beats goes on from those.
+    """
     scenario, values = load_scenario(task), {}
     with contextlib.suppress(NotApplicable):
         values = dynamic_programme.solved(dynamic_programme.programme_of(scenario))
     if REFERENCES[task] == "optimal":
         return store.ship_plans(task, values)
     timetables = log_timetable.search_timetables(scenario) if scenario.windows else {}
-    episodes = scored_windows(scenario) or [(scenario, seed) for seed in SEEDS]
-    effort = EFFORTS.get(task, 1.0)
-    plans = {hindsight.key(*episode): hindsight.search_plan(*episode, effort)[0] for episode in episodes}
+    effort, plans = EFFORTS.get(task, 1.0), {}
+    for episode in scored_windows(scenario) or [(scenario, seed) for seed in SEEDS]:
+        plan = hindsight.search_plan(*episode, effort)[0]
+        if scenario.windows:
+            plan = hindsight.at_least(*episode, plan, rival(*episode), effort)
+        plans[hindsight.key(*episode)] = plan
     return store.ship_plans(task, values | timetables | plans)
 
 

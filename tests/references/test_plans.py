@@ -15,7 +15,7 @@ from desalloc_gym.model import Span
 from desalloc_gym.model.windows import SPLITS
 from desalloc_gym.references import store
 from desalloc_gym.references.dynamic_programme import optimal_policy
-from desalloc_gym.references.hindsight import key, search_plan
+from desalloc_gym.references.hindsight import at_least, key, search_plan
 from desalloc_gym.references.shipping import SEEDS
 from desalloc_gym.registry import REFERENCES
 from support import marked
@@ -103,6 +103,14 @@ def test_where_units_take_time_to_start_no_move_in_one_interval_improves_the_pla
         plan = list(search_plan(task, seed)[0])
         near = [[*plan[:i], moved, *plan[i + 1 :]] for i in range(4) for moved in task.layout.space.neighbours(plan[i])]
         assert followed(task, plan, seed) <= min(followed(task, other, seed) for other in near) + 1e-9
+
+
+def test_a_plan_that_a_rival_beats_gives_way_to_one_at_least_as_good_as_the_rival():
+    task = pool(4, interval={"time": 1}, budget=3, startup=1).with_options(interval=2, horizon=8)
+    plans = sorted(itertools.product(task.layout.space.all(), repeat=4), key=lambda plan: followed(task, plan, 0))
+    best, middling, worst = (np.array(plans[place]) for place in (0, len(plans) // 2, -1))
+    assert at_least(task, 0, best, middling, 1.0) is best
+    assert followed(task, at_least(task, 0, worst, middling, 1.0), 0) < followed(task, middling, 0)
 
 
 @settings(max_examples=15)
