@@ -1,11 +1,14 @@
 """Machine instructions that Numba does not offer."""
 
+import math
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+LANES = 4  # floats in a vector
 
 
 @intrinsic
@@ -39,6 +42,18 @@ def select(context: Any, condition: Any, then: Any, otherwise: Any) -> Any:
 
     kind = context.unify_types(types.unliteral(then), types.unliteral(otherwise))
     return kind(types.boolean, kind, kind), generate
+
+
+@intrinsic
+def rarely(context: Any, condition: Any) -> Any:
+    """The condition. What it guards is put out of the way, and leaves the registers to the usual case."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bit = ir.IntType(1)
+        expect = cgutils.get_or_insert_function(builder.module, ir.FunctionType(bit, [bit, bit]), "llvm.expect.i1")
+        return builder.call(expect, [arguments[0], bit(0)])
+
+    return types.boolean(types.boolean), generate
 
 
 def _data_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -93,23 +108,34 @@ def prefetch(context: Any, array: Any, position: Any) -> Any:
 
 
 @intrinsic
-def shift_in(context: Any, numbers: Any, first: Any, number: Any) -> Any:
-    """For 8 positions from `first`, `numbers[i] = min(max(numbers[i], number), numbers[i + 1])`.
+def shift_in(context: Any, numbers: Any, first: Any, rows: Any, number: Any) -> Any:
+    """Drop the least of a sorted list and insert `number`: each becomes `min(max(itself, number), the next)`.
 
-    Over a sorted array this drops the least and inserts `number`. It loads only whole blocks, as they were stored: a
-    load that straddles two recent stores has to wait for both.
+    From `first` on, `numbers` has `rows` rows of LANES, and the list runs down one column after another. So the numbers
+    that follow those of a row are the next row, and only the last needs any moved sideways.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        block, lanes = ir.VectorType(ir.DoubleType(), 8), ir.VectorType(ir.IntType(32), 8)
+        row, lanes = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(32), LANES)
         start = builder.gep(_data_pointer(context, builder, signature, arguments), [arguments[1]])
-        here = builder.bitcast(start, block.as_pointer())
-        old, following = (builder.load(cgutils.gep(builder, here, step), align=8) for step in (0, 1))
-        shifted = builder.shuffle_vector(old, following, lanes([*range(1, 9)]))
-        new = builder.insert_element(block(None), arguments[2], ir.IntType(32)(0))
+        top, one = builder.bitcast(start, row.as_pointer()), arguments[2].type(1)
+        new = builder.insert_element(row(None), arguments[3], ir.IntType(32)(0))
         new = builder.shuffle_vector(new, new, lanes(None))
-        new = builder.select(builder.fcmp_ordered(">", old, new), old, new)
-        builder.store(builder.select(builder.fcmp_ordered("<", shifted, new), shifted, new), here, align=8)
+
+        def load(position: Any) -> Any:
+            return builder.load(builder.gep(top, [position]), align=8)
+
+        def replace(position: Any, following: Any) -> None:
+            old = load(position)
+            larger = builder.select(builder.fcmp_ordered(">", old, new), old, new)
+            smaller = builder.select(builder.fcmp_ordered("<", following, larger), following, larger)
+            builder.store(smaller, builder.gep(top, [position]), align=8)
+
+        wrapped = builder.shuffle_vector(load(one.type(0)), row([math.inf] * LANES), lanes([*range(1, LANES + 1)]))
+        last = builder.sub(arguments[2], one)
+        with cgutils.for_range(builder, last) as loop:
+            replace(loop.index, load(builder.add(loop.index, one)))
+        replace(last, wrapped)
         return context.get_dummy_value()
 
-    return types.none(numbers, types.uint64, types.float64), generate
+    return types.none(numbers, types.uint64, types.uint64, types.float64), generate

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desalloc_gym.jit.decorators import inlined, routine
+from desalloc_gym.jit.intrinsics import LANES, rarely
 from desalloc_gym.sim.kernel.dynamics import begin
 from desalloc_gym.sim.kernel.event_queue import clear_timer, free_job, new_job, set_timer
 from desalloc_gym.sim.kernel.state import BLOCKED, NONE, SERVING, State
@@ -48,15 +49,16 @@ def sort_passages(
         cells[cell], before = before, before + cells[cell]
     for row in range(len(passages)):
         passage = passages[row]
-        out[cells[passage.cell]] = passage
-        cells[passage.cell] += 1
+        place = cells[passage.cell]
+        cells[passage.cell] = place + 1
+        out[place] = passage
     for row in range(1, len(passages)):
-        if out[row].time <= out[uint64(row) - ONE].time:
-            place, time, order, stop = uint64(row), out[row].time, out[row].order, out[row].stop
-            while place and (out[place - ONE].time, out[place - ONE].order) > (time, order):
-                out[place] = out[place - ONE]
-                place -= ONE
-            out[place].time, out[place].order, out[place].stop = time, order, stop
+        if rarely(out[row].time <= out[uint64(row) - ONE].time):
+            later, time, order, stop = uint64(row), out[row].time, out[row].order, out[row].stop
+            while later and (out[later - ONE].time, out[later - ONE].order) > (time, order):
+                out[later] = out[later - ONE]
+                later -= ONE
+            out[later].time, out[later].order, out[later].stop = time, order, stop
 
 
 class Place(Row):  # a station. Its jobs are positions in the flat arrays of `DepartureTimes`
@@ -97,7 +99,7 @@ class DepartureTimes(NamedTuple):
     @classmethod
     def for_pools(cls, order: Sequence[int], servers: int, batch: int, passing: int) -> "DepartureTimes":
         """`order` is that in which the stations are served, and `passing` the most jobs that can come to one."""
-        leaves, none = np.zeros(8 + len(order) * (servers + 16)), np.zeros(0)
+        leaves, none = np.zeros(LANES + len(order) * (servers + 8)), np.zeros(0)
         lists = rows(Passage, (len(order) + 1, passing + 1)), np.zeros(CELLS_PER_JOB * passing + 1, uint32)
         places = rows(Place, len(order), station=order)
         return cls(places, none, np.zeros(batch), leaves, np.zeros((2, batch)), none, (0, 0), *lists)
@@ -106,6 +108,14 @@ class DepartureTimes(NamedTuple):
         """Working space for the same network. Only `places` outlasts a call."""
         arrays = (np.zeros(each.shape, each.dtype) if isinstance(each, np.ndarray) else each for each in self[1:])
         return DepartureTimes._make([copied(self.places), *arrays]) if len(self.places) else self
+
+
+@inlined
+def next_row(place: Place) -> uint64:
+    """Counts the row before it is written: afterwards, the processor would wait to see that the count is unchanged."""
+    row = place.came
+    place.came = row + ONE
+    return row
 
 
 @inlined

@@ -7,11 +7,13 @@ job is admitted if the one `capacity` places ahead of it has left.
 import math
 
 from desalloc_gym.jit.decorators import inlined, separate
+from desalloc_gym.jit.intrinsics import rarely
 from desalloc_gym.sim.fast.departure_times import (
     DepartureTimes,
     Place,
     find_held,
     list_jobs,
+    next_row,
     pool_suffices,
     tally_departed,
     write_back,
@@ -71,9 +73,7 @@ def _draw_arrivals(s: State, times: DepartureTimes, stride: int, until: float) -
         places[number].came = number * stride
     count, last = 0, time
     while count < batch and time <= until:
-        place = places[uint32(int32(targets[uint64(count)]))]
-        arrived[place.came] = last = time
-        place.came += uint64(1)
+        arrived[next_row(places[uint32(int32(targets[uint64(count)]))])] = last = time
         time += gaps[uint64(count)]
         count += 1
     skip(s.streams[source.arrivals], count)
@@ -98,15 +98,18 @@ def _admit(s: State, times: DepartureTimes, place: Place, arrivals: Floats, end:
         leaves[present] = free_at = max(entered[present], free_at) + durations[present]
     tally, staying = s.tallies[place.station], tally_departed(s, times, place.station, first, job, end)
     wait, waiting_time, serving_time = tally.wait, tally.waiting_time, tally.serving_time
+    room_at = leaves[max(job, capacity) - capacity]  # row 0, before the first job, left long ago
     for i in range(len(arrivals)):
         time = arrivals[i]
-        if job < first + capacity or leaves[job - capacity] <= time:
-            start = max(time, free_at)
-            free_at = start + durations[job]
-            entered[job], leaves[job] = time, free_at
-            job += uint64(1)
-            if free_at <= end:
-                wait, waiting_time = wait + (start - time), waiting_time + (start - time)
-                serving_time, staying = serving_time + (free_at - start), job
+        if rarely(room_at > time):
+            continue
+        start = max(time, free_at)
+        free_at = start + durations[job]
+        entered[job], leaves[job] = time, free_at
+        job += uint64(1)
+        room_at = leaves[max(job, capacity) - capacity]
+        if free_at <= end:
+            wait, waiting_time = wait + (start - time), waiting_time + (start - time)
+            serving_time, staying = serving_time + (free_at - start), job
     tally.wait, tally.waiting_time, tally.serving_time, place.came = wait, waiting_time, serving_time, job
     return staying

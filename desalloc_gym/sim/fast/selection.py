@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from desalloc_gym.model import DEPART, Layout, Scenario
 from desalloc_gym.model.features import ANY_OBJECTIVE, DISTRIBUTIONS, UNITS, Supports
+from desalloc_gym.model.layout import UNLIMITED
 from desalloc_gym.sim.fast.departure_times import DepartureTimes
 from desalloc_gym.sim.fast.server_pools import ARRIVALS
 from desalloc_gym.sim.kernel.state import FEED_FORWARD, FLOW_LINE, GENERAL, PARALLEL, SERVER_POOLS
@@ -25,7 +26,7 @@ POOLS = (
     "decimal times, several jobs per unit, general arrivals, modulated arrivals, general service, breakdowns",
     ANY_OBJECTIVE.replace("an objective in serving_time, ", ""),
 )
-SERVER_POOLS_SUPPORTS = Supports(*POOLS, "overflow, logs, instant service")
+SERVER_POOLS_SUPPORTS = Supports(*POOLS, "overflow, logs, instant service, patience, deadlines, unlimited queues")
 FEED_FORWARD_SUPPORTS = Supports(*POOLS, "onward routing")
 
 
@@ -51,10 +52,18 @@ def shape_of_pools(layout: Layout, features: frozenset[str]) -> int:
     if len(layout.stations) > MOST_STATIONS:
         return GENERAL
     if features <= SERVER_POOLS_SUPPORTS.features:
-        return SERVER_POOLS
+        return SERVER_POOLS if _may_abandon_unseen(layout) else GENERAL
     rank = {station: position for position, station in enumerate(layout.downstream_first)}
     forward = all(rank[origin] > rank[target] for origin, target in layout.links)
     return FEED_FORWARD if forward and features <= FEED_FORWARD_SUPPORTS.features else GENERAL
+
+
+def _may_abandon_unseen(layout: Layout) -> bool:
+    """Whether it is soon enough to learn that a job has gone when its turn comes."""
+    queues = {stop.queue for stop in layout.stops if stop.impatient}
+    if queues and (layout.resource == "slots" or "waiting_time" in layout.objective.above):
+        return False
+    return all(layout.queues[queue].slots == UNLIMITED for queue in queues)
 
 
 def new_departure_times(layout: Layout, shape: int, pool: int, batch: int = BATCH) -> DepartureTimes:

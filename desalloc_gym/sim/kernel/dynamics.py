@@ -32,7 +32,9 @@ from desalloc_gym.sim.kernel.waiting import (
     draw_patience,
     end_wait,
     line_up,
-    take_waiting,
+    next_line,
+    note_wait,
+    take_first,
 )
 from desalloc_gym.util.tables import int64, uint32
 
@@ -173,7 +175,8 @@ def turn_away(s: State, journal: Journal, target: int) -> None:
     s.tallies[target].arrivals += 1
     s.tallies[target].losses += 1
     if s.run.tracks_waits:
-        draw_patience(s, journal, target, 0.0)
+        note_wait(s, journal, target, 0.0)
+        draw_patience(s, target)
 
 
 @inlined
@@ -183,8 +186,8 @@ def enter(s: State, journal: Journal, number: int, target: int) -> None:
     job.stop, job.since = target, s.run.now
     s.tallies[target].arrivals += 1
     if s.run.tracks_waits:
-        job.row = s.run.wait_rows
-        job.patience = draw_patience(s, journal, target, math.nan)
+        job.row, job.patience = s.run.wait_rows, draw_patience(s, target)
+        note_wait(s, journal, target, math.nan)
     if station.busy < station.servers and station.waiting == 0 and station.schedule != AT_RANDOM:
         start_service(s, journal, number)
         return
@@ -257,7 +260,7 @@ def settle(s: State, journal: Journal) -> tuple[int, int]:
         number = run.unsettled
         station = s.stations[number]
         while station.waiting > 0 and station.busy < station.servers:
-            start_service(s, journal, take_waiting(s, number))
+            start_service(s, journal, take_first(s, station, next_line(s, number)))
         if station.first_blocked >= 0:
             job, target = release_blocked(s, journal, station)
             if job >= 0:

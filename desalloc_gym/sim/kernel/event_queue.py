@@ -7,7 +7,7 @@ matches on one fixed path, so unlike in a heap no jump depends on a comparison.
 import numpy as np
 
 from desalloc_gym.jit.decorators import inlined, routine
-from desalloc_gym.jit.intrinsics import bits_of, float_of, select
+from desalloc_gym.jit.intrinsics import bits_of, float_of, rarely, select
 from desalloc_gym.sim.kernel.state import FREE, NONE, State
 from desalloc_gym.util.tables import uint32, uint64
 
@@ -24,7 +24,7 @@ def decimal_sum(time: float, length: float) -> float:
 
 @inlined
 def later(s: State, time: float, length: float) -> float:
-    return decimal_sum(time, length) if s.run.decimal_times else time + length
+    return decimal_sum(time, length) if rarely(s.run.decimal_times) else time + length
 
 
 @inlined

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from desalloc_gym.jit.decorators import inlined, separate
-from desalloc_gym.jit.intrinsics import bits_of, float_of, select
+from desalloc_gym.jit.intrinsics import bits_of, float_of, rarely, select
 from desalloc_gym.model.distributions import DISTRIBUTIONS, ScaledDistribution
 from desalloc_gym.sim.kernel.state import (
     BLOCK,
@@ -53,13 +53,19 @@ scaled_unit = _chain(SCALED_DISTRIBUTIONS)
 def draw(s: State, number: int) -> float:
     """The stream's next value. Past the end of a recording it is NaN or, for a moment of arrival, infinite."""
     stream = s.streams[number]
+    drawn = stream.drawn
+    if rarely(drawn == stream.ready):
+        _fill_block(s, number)
+    stream.drawn = drawn + 1
+    return float(s.blocks[uint32(number) * uint32(BLOCK) + uint32(drawn & (BLOCK - 1))])
+
+
+@inlined
+def _fill_block(s: State, number: int) -> None:
+    stream, start = s.streams[number], uint32(number) * uint32(BLOCK)
     position = stream.drawn & (BLOCK - 1)
-    start = uint32(number) * uint32(BLOCK)
-    if stream.drawn == stream.ready:
-        fill(stream, s.distributions[number], s.blocks[start + position : start + BLOCK], s.odds, s.data)
-        stream.ready += BLOCK - position
-    stream.drawn += 1
-    return float(s.blocks[start + uint32(position)])
+    fill(stream, s.distributions[number], s.blocks[start + position : start + BLOCK], s.odds, s.data)
+    stream.ready += BLOCK - position
 
 
 @inlined
@@ -88,8 +94,10 @@ def fill(stream: Stream, distribution: DistributionRow, out: Floats, odds: Rows[
     """Write the stream's next values into `out`, without using them up."""
     key, first, mean, kind = stream.key, stream.drawn, distribution.mean, distribution.kind
     if kind == EXPONENTIAL:
+        for i in range(len(out)):  # in two passes, since the processor overlaps more turns of a short loop
+            out[i] = uniform(key, first + i)
         for i in range(len(out)):
-            out[i] = mean * exponential(key, first + i)
+            out[i] = mean * _minus_log(out[i])
     elif kind == CHOICE:
         _choose(key, first, odds[distribution.first : distribution.first + distribution.count], out)
     elif kind in (RECORDED, CYCLED, MOMENTS):
@@ -253,8 +261,14 @@ def uniform(key: uint64, k: int) -> float:
 
 @inlined
 def exponential(key: uint64, k: int) -> float:
-    """With mean 1. Unlike the C library's, this logarithm vectorises, and gives the same bits on every machine."""
-    bits = bits_of(uniform(key, k))
+    """With mean 1."""
+    return _minus_log(uniform(key, k))
+
+
+@inlined
+def _minus_log(u: float) -> float:
+    """Unlike the C library's, this logarithm vectorises, and gives the same bits on every machine."""
+    bits = bits_of(u)
     power = (bits - _ROOT_HALF) >> 52
     mantissa = float_of(bits - (power << 52))  # between √½ and √2
     s = (mantissa - 1.0) / (mantissa + 1.0)

@@ -22,6 +22,7 @@ from desalloc_gym.sim.kernel.state import (
     Journal,
     State,
     StationRow,
+    StopRow,
 )
 from desalloc_gym.sim.kernel.streams import draw, run_dry
 from desalloc_gym.util.tables import int64, uint32
@@ -45,9 +46,14 @@ def line_up(s: State, number: int) -> None:
 
 
 @inlined
-def take_waiting(s: State, number: int) -> int:
+def next_line(s: State, number: int) -> StopRow:
+    """The line whose first job this station serves next."""
     station = s.stations[number]
-    line = s.stops[station.first_stop if station.schedule == BY_ARRIVAL else uint32(choose_class(s, number))]
+    return s.stops[station.first_stop if station.schedule == BY_ARRIVAL else uint32(choose_class(s, number))]
+
+
+@inlined
+def take_first(s: State, station: StationRow, line: StopRow) -> int:
     taken = uint32(line.first_waiting)
     job = s.jobs[taken]
     line.first_waiting = job.link
@@ -126,17 +132,22 @@ def block(s: State, number: int, target: int) -> None:
 
 
 @inlined
-def draw_patience(s: State, journal: Journal, target: int, wait: float) -> float:
-    """Every arrival takes a draw, so that all policies share them. `wait` is NaN if the job is let in, or else 0."""
+def draw_patience(s: State, target: int) -> float:
+    """Every arrival takes a draw, so that all policies share them."""
     stream = s.stops[target].patience
     if stream < 0:
         return math.inf
-    if s.run.recording:
+    patience = draw(s, stream)
+    return math.inf if math.isnan(patience) else patience
+
+
+@inlined
+def note_wait(s: State, journal: Journal, target: int, wait: float) -> None:
+    """`wait` is NaN if the job is let in, or else 0."""
+    if s.run.recording and s.stops[target].patience >= 0:
         row = journal.waits[s.run.wait_rows]
         row.stop, row.abandoned, row.time, row.wait = target, False, s.run.now, wait
         s.run.wait_rows += 1
-    patience = draw(s, stream)
-    return math.inf if math.isnan(patience) else patience
 
 
 @inlined
@@ -154,21 +165,34 @@ def await_limit(s: State, number: int, late: bool) -> None:
 def expire(s: State, journal: Journal, number: int) -> bool:
     """A waiting job's timer fires. Says whether the job has left."""
     job = s.jobs[number]
-    tally, gives_up = s.tallies[job.stop], later(s, job.since, job.patience)
-    tally.repeats += job.missed
-    job.missed = True
-    if s.run.now < gives_up:
-        tally.late += 1
+    if s.run.now < later(s, job.since, job.patience):
+        count_late(s, job)
         await_limit(s, number, True)
         return False
-    tally.losses += 1
-    tally.abandoned += 1
-    tally.late_abandoned += later(s, job.since, s.stops[job.stop].within) < gives_up
     if s.run.recording:
         journal.waits[job.row].abandoned, journal.waits[job.row].wait = True, job.patience
-    leave_line(s, number)
+    abandon(s, number)
     remove_job(s, number)
     return True
+
+
+@inlined
+def count_late(s: State, job: Job) -> None:
+    s.tallies[job.stop].late += 1
+    s.tallies[job.stop].repeats += job.missed
+    job.missed = True
+
+
+@inlined
+def abandon(s: State, number: int) -> None:
+    """Call at the moment when the job's patience ends."""
+    job = s.jobs[number]
+    tally = s.tallies[job.stop]
+    tally.losses += 1
+    tally.abandoned += 1
+    tally.repeats += job.missed
+    tally.late_abandoned += later(s, job.since, s.stops[job.stop].within) < s.run.now
+    leave_line(s, number)
 
 
 @inlined
