@@ -53,7 +53,8 @@ def widened(table: Rows[R], length: int) -> Rows[R]:
 def with_room(journal: Journal, state: State) -> Journal:
     """The journal, enlarged where the next event of some copy might not fit."""
     run = state.run
-    length = max(run[name].max() for name in ("arrival_rows", "route_rows", "service_rows")) + state.jobs.shape[1] + 1
+    length = max(run[name].max() for name in ("arrival_rows", "route_rows", "service_rows"))
+    length += run["rows_wanted"].max() + state.jobs.shape[1] + 1
     grants = widened(journal.grants, run["grant_rows"].max() + state.entries.shape[1])
     waits = run["wait_rows"].max() + state.jobs.shape[1] + state.stops.shape[1] + 1
     waits = widened(journal.waits, waits) if (state.stops[0]["patience"] >= 0).any() else journal.waits

@@ -12,7 +12,8 @@ from desalloc_gym.model.schedule import Phase
 from desalloc_gym.sim.arrays import new_journal, new_state, widened, with_pool, with_room
 from desalloc_gym.sim.deadlock import can_depart, standstill
 from desalloc_gym.sim.driver import change_regime, restart, run_copy, set_servers
-from desalloc_gym.sim.fast.selection import MOST_UNITS, new_departure_times, shape_of
+from desalloc_gym.sim.fast.departure_times import DepartureTimes
+from desalloc_gym.sim.fast.selection import MOST_UNITS, new_departure_times, recording_shape_of, shape_of
 from desalloc_gym.sim.inputs import Inputs, bringing_durations, bringing_routes
 from desalloc_gym.sim.kernel import state as k
 from desalloc_gym.sim.kernel.tallies import PAUSE_EVENTS
@@ -59,11 +60,9 @@ class Batch:
         odds = self._inputs.tables(scenario.regimes[0]).odds
         self.state = state._replace(odds=rows(k.Branch, (copies, len(odds))), data=self._inputs.data)
         self.state.run["recording"] = self._recording = recording
-        self._shape = shape_of(scenario) if tuned and not recording else k.GENERAL
+        self._shape = (recording_shape_of if recording else shape_of)(scenario) if tuned else k.GENERAL
         self.journal = with_room(new_journal(copies), self.state) if recording else new_journal(copies)
-        self.departure_times = [
-            new_departure_times(layout, self._shape, self.state.jobs.shape[1]) for _ in range(threads)
-        ]
+        self.departure_times = self._working_spaces(self.state, threads)
         self._unlimited = [number for number, queue in enumerate(layout.queues) if queue.slots == UNLIMITED]
         self.state.run["longest_queue"] = max(limits.WAITING_JOBS // (len(self._unlimited) or 1), 500)
         self.staffing: list[list[tuple[float, int, int]]] = [[] for _ in range(copies)]  # the changes, if recording
@@ -239,6 +238,10 @@ class Batch:
         settled = math.isinf(phase.end) or self.scenario.schedule.unit == "departures"
         return can_depart(self.scenario.layout, self.state, copy, phase.regime if settled else None)
 
+    def _working_spaces(self, state: k.State, threads: int) -> list[DepartureTimes]:
+        network = self.scenario.layout, self._shape, state.jobs.shape[1]
+        return [new_departure_times(*network, recording=self._recording) for _ in range(threads)]
+
     def _enlarge(self, copy: int) -> None:
         state, run = self.state, self.state.run[copy]
         if run["arrival_rows"] + run["service_rows"] > limits.RECORDED_EVENTS:
@@ -259,9 +262,6 @@ class Batch:
             state = with_pool(state, 2 * state.jobs.shape[1])
             if self._shape in (k.FLOW_LINE, k.FEED_FORWARD) and state.jobs.shape[1] > 2 * MOST_UNITS:
                 self._shape = state.run["shape"] = k.GENERAL
-            self.departure_times = [
-                new_departure_times(self.scenario.layout, self._shape, state.jobs.shape[1])
-                for _ in self.departure_times
-            ]
+            self.departure_times = self._working_spaces(state, len(self.departure_times))
         self.state = state._replace(orders=orders)
         self.journal = with_room(journal, state) if self._recording else journal

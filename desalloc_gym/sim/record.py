@@ -2,25 +2,25 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from desalloc_gym.jit.decorators import allocating
+from desalloc_gym.jit.decorators import entry, inlined
 from desalloc_gym.jit.direct import Direct
 from desalloc_gym.model import Allocation, Layout
 from desalloc_gym.model.fingerprint import ReadOnlyArrays, read_only
 from desalloc_gym.sim.counts import Counts
-from desalloc_gym.sim.kernel import state as k
 from desalloc_gym.sim.kernel.state import (
     BLOCKED,
     NONE,
+    SERIAL_BITS,
     SERVING,
     TIMER,
     WAITING,
     Arrival,
-    EntryRow,
     Grant,
     Job,
     Journal,
@@ -45,7 +45,6 @@ class Content(Row):
     since: float
 
 
-CONTENT = Content.dtype
 NO_WAITS, NO_STAFFING, NONE_MISSED = read_only(rows(Wait)), read_only(rows(Staffing)), read_only(np.zeros(0, bool))
 
 
@@ -189,81 +188,107 @@ def cut_record(
     staffing: Sequence[tuple[float, int, int]] | Rows[Staffing] = (),
 ) -> Record:
     """The record of the interval that one copy has just finished."""
-    start, end, allocation, usable, tallies, arrivals, services, routes, grants, waits = _CUT.call(
-        state.run, state.entries, state.tallies, journal, copy
+    run, entries = state.run[copy], state.entries[copy]
+    start, end, *used = _HEAD(run.item())
+    arrivals, services, routes, grants, waits = [
+        _frozen(table[copy, :rows]) if rows else none for table, rows, none in zip(journal, used, _NO_ROWS, strict=True)
+    ]
+    allocation, usable = _frozen(entries["units"]), _frozen(entries["usable"])
+    if len(grants):
+        usable = read_only(usable - np.bincount(grants["entry"], grants["units"], len(usable)).astype(np.int64))
+    record, counts = object.__new__(Record), object.__new__(Counts)  # a frozen class takes longer to set each field
+    vars(counts).update(
+        layout=layout, time=end - start, objective=objective, tallies=_frozen(state.tallies[copy]), reason=""
     )
-    counts = Counts(layout, end - start, objective, tallies)
-    changes: Any = np.array(staffing, Staffing.dtype) if len(staffing) else NO_STAFFING
-    return Record(
-        layout, allocation, start, end, opening.contents, arrivals, services, routes, usable, grants, counts, waits,
-        opening.missed, changes,
+    vars(record).update(
+        layout=layout, allocation=allocation, start=start, end=end, contents=opening.contents, arrivals=arrivals,
+        services=services, routes=routes, usable=usable, grants=grants, counts=counts, waits=waits,
+        missed=opening.missed, staffing=read_only(np.array(staffing, Staffing.dtype)) if len(staffing) else NO_STAFFING,
     )  # fmt: skip
+    return record
 
 
-@allocating
-def _cut(
-    runs: Rows[RunRow], holders: Rows[Rows[EntryRow]], tallies: Rows[Tally], journal: Journal, i: int
-) -> tuple[Any, ...]:
-    """It is given only the tables that it reads, since to pass a whole state takes longer than its work."""
-    run, entries = runs[i], holders[i]
-    grants = journal.grants[i, : run.grant_rows].copy()
-    allocation, usable = np.empty(len(entries), np.int64), np.empty(len(entries), np.int64)
-    for number in range(len(entries)):
-        allocation[number], usable[number] = entries[number].units, entries[number].usable
-    for grant in grants:
-        usable[grant.entry] -= grant.units
-    arrivals, routes = journal.arrivals[i, : run.arrival_rows].copy(), journal.routes[i, : run.route_rows].copy()
-    services, waits = journal.services[i, : run.service_rows].copy(), journal.waits[i, : run.wait_rows].copy()
-    return run.opened, run.now, allocation, usable, tallies[i].copy(), arrivals, services, routes, grants, waits
+_HEAD = itemgetter(
+    *map(
+        list(RunRow.__annotations__).index,
+        ("opened", "now", "arrival_rows", "service_rows", "route_rows", "grant_rows", "wait_rows"),
+    )
+)
+_NO_ROWS = [read_only(rows(kind)) for kind in (Arrival, Service, Route, Grant, Wait)]
+
+
+def _frozen(table: Any) -> Any:
+    """A read-only copy. As bytes, because NumPy copies records field by field."""
+    return np.frombuffer(table.tobytes(), table.dtype)
 
 
 def open_record(layout: Layout, state: State, journal: Journal, copy: int) -> Opening:
     """Clear one copy's journal but for the services and the waits under way, and return its contents."""
     jobs = state.jobs[copy]
-    by_serial = (jobs["order"] & (2**k.SERIAL_BITS - 1)).argsort()  # only free places tie
-    contents = _OPEN.call(
-        state.run, state.stations, state.stops, jobs, journal.services, journal.waits, copy, by_serial
-    )
-    return Opening(contents, jobs["missed"][by_serial[: len(contents)]] if layout.timed else NONE_MISSED)
+    contents, numbers = np.empty(len(jobs), Content.dtype), np.empty(len(jobs), np.int64)
+    tables = state.run, state.stations, state.stops, jobs, journal.services, journal.waits
+    count = _OPEN.call(*tables, copy, contents, numbers)
+    missed = read_only(jobs["missed"][numbers[:count]]) if layout.timed else NONE_MISSED
+    return Opening(_frozen(contents[:count]), missed)
 
 
-@allocating
+@entry
 def _open(
     runs: Rows[RunRow], stations: Rows[Rows[StationRow]], stops: Rows[StopRow], jobs: Rows[Job],
-    services: Rows[Service], waits: Rows[Wait], i: int, by_serial: Integers,
-) -> NDArray[np.void]:  # fmt: skip
-    """It overwrites the start of `by_serial` with the job of each row."""
-    run = runs[i]
+    services: Rows[Service], waits: Rows[Wait], i: int, contents: Rows[Content], numbers: Integers,
+) -> int:  # fmt: skip
+    """Writes `contents` and the job of each row, and returns how many. A whole state would take longer to pass."""
+    run, rows = runs[i], 0
     run.arrival_rows = run.service_rows = run.route_rows = run.grant_rows = run.wait_rows = 0
-    contents, rows = np.empty(len(jobs), CONTENT), 0
-    for number in by_serial:
-        job = jobs[number]
+    for number in range(len(jobs)):
+        numbers[rows] = number
+        rows += (jobs[number].activity == SERVING) | (jobs[number].activity == WAITING)
+    _sort_by_age(jobs, numbers[:rows])
+    for position in range(rows):
+        job, row = jobs[numbers[position]], contents[position]
+        row.activity, row.stop, row.target, row.source, row.since = job.activity, job.stop, NONE, job.source, job.since
         if job.activity == SERVING:
             job.row = run.service_rows
             service = services[i, job.row]
             service.stop, service.start, service.duration = job.stop, job.since, np.nan
             run.service_rows += 1
-        if job.activity == WAITING and stops[i, job.stop].patience >= 0:
+        elif stops[i, job.stop].patience >= 0:
             job.row = run.wait_rows
             wait = waits[i, job.row]
             wait.time, wait.stop, wait.abandoned, wait.wait = job.since, job.stop, False, np.nan
             run.wait_rows += 1
-        if job.activity == SERVING or job.activity == WAITING:
-            row, by_serial[rows] = contents[rows], number
-            row.activity, row.stop, row.target = job.activity, job.stop, NONE
-            row.source, row.since = job.source, job.since
-            rows += 1
-    for station in stations[i]:
-        number = station.first_blocked
+    for station in range(stations.shape[1]):
+        number = stations[i, station].first_blocked
         while number >= 0:
-            job, row, by_serial[rows] = jobs[number], contents[rows], number
+            job, row, numbers[rows] = jobs[number], contents[rows], number
             row.activity, row.stop, row.target = BLOCKED, job.stop, job.ahead
             row.source, row.since = job.source, job.since
             if job.activity == TIMER:
                 row.stop, row.source, row.since = NONE, number, run.now
             rows += 1
             number = job.link
-    return contents[:rows].copy()
+    return rows
 
 
-_CUT, _OPEN = Direct(_cut), Direct(_open)
+@inlined
+def _sort_by_age(jobs: Rows[Job], numbers: Integers) -> None:
+    """Shell's sort, which takes less time to compile than NumPy's."""
+    gap = len(numbers)
+    while gap > 1:
+        gap = gap // 3 + 1 if gap > 4 else 1
+        for position in range(gap, len(numbers)):
+            number, place = numbers[position], position
+            while place >= gap and _is_older(jobs[number], jobs[numbers[place - gap]]):
+                numbers[place] = numbers[place - gap]
+                place -= gap
+            numbers[place] = number
+
+
+@inlined
+def _is_older(job: Job, other: Job) -> bool:
+    """Whether its activity began first. A fast path gives out serial numbers that are in order only within an instant."""
+    serial = (1 << SERIAL_BITS) - 1
+    return bool(job.since < other.since or (job.since == other.since and job.order & serial < other.order & serial))
+
+
+_OPEN = Direct(_open)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from desalloc_gym.jit.decorators import inlined, routine
 from desalloc_gym.jit.intrinsics import LANES, rarely
 from desalloc_gym.sim.kernel.dynamics import begin
-from desalloc_gym.sim.kernel.event_queue import clear_timer, free_job, new_job, set_timer
+from desalloc_gym.sim.kernel.event_queue import clear_timer, due_time, free_job, new_job, set_timer
 from desalloc_gym.sim.kernel.state import BLOCKED, NONE, SERVING, State
 from desalloc_gym.sim.kernel.streams import skip
 from desalloc_gym.sim.kernel.waiting import line_up
@@ -28,6 +28,7 @@ ONE = uint64(1)
 class Passage(Row):
     time: float
     order: int64  # in a tie, the lowest comes first
+    duration: float  # of a service that is to be recorded
     stop: uint32
     cell: uint32
 
@@ -36,7 +37,7 @@ class Passage(Row):
 def sort_passages(
     passages: Rows[Passage], start: float, end: float, cells: NDArray[np.uint32], out: Rows[Passage]
 ) -> None:
-    """A counting sort by cells of time leaves little to do for an insertion sort."""
+    """A counting sort by cells of time leaves little to do for an insertion sort. It uses `passages` up."""
     count = CELLS_PER_JOB * len(passages)
     scale = count / (end - start) if end > start else 0.0
     for cell in range(count + 1):
@@ -54,11 +55,12 @@ def sort_passages(
         out[place] = passage
     for row in range(1, len(passages)):
         if rarely(out[row].time <= out[uint64(row) - ONE].time):
-            later, time, order, stop = uint64(row), out[row].time, out[row].order, out[row].stop
+            later, time, order = uint64(row), out[row].time, out[row].order
+            passages[0] = out[row]
             while later and (out[later - ONE].time, out[later - ONE].order) > (time, order):
                 out[later] = out[later - ONE]
                 later -= ONE
-            out[later].time, out[later].order, out[later].stop = time, order, stop
+            out[later] = passages[0]
 
 
 class Place(Row):  # a station. Its jobs are positions in the flat arrays of `DepartureTimes`
@@ -82,26 +84,26 @@ class DepartureTimes(NamedTuple):
     draws: Floats  # (2, batch): gaps between arrivals, and routing choices
     arrived: Floats  # for parallel stations: moments of arrival by station, with room for a batch each
     bank: tuple[int, int]  # along a line: the first and the end of the places of its parallel bank
-    passages: Rows[Passage] = rows(Passage, (0, 0))  # with several servers: by station, and a last row to sort into
-    cells: NDArray[np.uint32] = np.zeros(0, uint32)  # for that sort
+    passages: Rows[Passage]  # a list for each pool or for a record, and one to sort into
+    cells: NDArray[np.uint32]  # for that sort
 
     @classmethod
     def sized(
-        cls, order: Sequence[int], bank: tuple[int, int], batch: int, pool: int, *, parallel: bool
+        cls, order: Sequence[int], bank: tuple[int, int], batch: int, pool: int, *, parallel: bool, recording: bool = False
     ) -> "DepartureTimes":
         stride = (batch + 2 * pool + 8) | 9  # an odd stride spreads the stations over the cache's sets
         places = rows(Place, len(order))
         places["station"], places["first"] = order, 1 if parallel else 1 + stride * np.arange(len(order))
         jobs = np.zeros((3, stride * (1 if parallel else len(order))))
         arrived = np.zeros(len(order) * (batch + 8) if parallel else 0)
-        return cls(places, jobs[0], jobs[1], jobs[2], np.zeros((2, batch + pool)), arrived, bank)
+        lists = _lists(1, jobs.shape[1] if recording else 0)
+        return cls(places, jobs[0], jobs[1], jobs[2], np.zeros((2, batch + pool)), arrived, bank, *lists)
 
     @classmethod
     def for_pools(cls, order: Sequence[int], servers: int, batch: int, passing: int) -> "DepartureTimes":
         """`order` is that in which the stations are served, and `passing` the most jobs that can come to one."""
         leaves, none = np.zeros(LANES + len(order) * (servers + 8)), np.zeros(0)
-        lists = rows(Passage, (len(order) + 1, passing + 1)), np.zeros(CELLS_PER_JOB * passing + 1, uint32)
-        places = rows(Place, len(order), station=order)
+        places, lists = rows(Place, len(order), station=order), _lists(len(order), passing)
         return cls(places, none, np.zeros(batch), leaves, np.zeros((2, batch)), none, (0, 0), *lists)
 
     def another(self) -> "DepartureTimes":
@@ -110,12 +112,23 @@ class DepartureTimes(NamedTuple):
         return DepartureTimes._make([copied(self.places), *arrays]) if len(self.places) else self
 
 
+def _lists(count: int, length: int) -> tuple[Rows[Passage], NDArray[np.uint32]]:
+    return rows(Passage, (count + 1, length + 1)), np.zeros(CELLS_PER_JOB * length + 1, uint32)
+
+
 @inlined
 def next_row(place: Place) -> uint64:
     """Counts the row before it is written: afterwards, the processor would wait to see that the count is unchanged."""
     row = place.came
     place.came = row + ONE
     return row
+
+
+@inlined
+def enough_draws(s: State, until: float, most: int) -> int:
+    """How many gaps of the one source will nearly always reach `until`, in whole vectors."""
+    expected = max(until - due_time(s, 0), 0.0) / s.distributions[s.sources[0].arrivals].mean
+    return int(min(expected + 2.0 * math.sqrt(expected) + 8.0, most)) + 7 & ~7
 
 
 @inlined
@@ -159,6 +172,11 @@ def list_jobs(s: State, times: DepartureTimes, place: Place) -> None:
     place.capacity = s.queues[place.station].slots + 1
 
 
+@inlined
+def start_of(times: DepartureTimes, job: uint64) -> float:
+    return float(max(times.entered[job], times.leaves[job - ONE]))
+
+
 @routine
 def tally_departed(s: State, times: DepartureTimes, number: int, job: uint64, came: uint64, end: float) -> uint64:
     """Add up the times of a station's jobs from `job` on that have left by `end`. Returns the first that has not."""
@@ -166,7 +184,7 @@ def tally_departed(s: State, times: DepartureTimes, number: int, job: uint64, ca
     wait, waiting_time = tally.wait, tally.waiting_time
     serving_time, blocked_time = tally.serving_time, tally.blocked_time
     while job < came and leaves[job] <= end:
-        start = max(entered[job], leaves[job - uint64(1)])
+        start = max(entered[job], leaves[job - ONE])
         finish = start + times.durations[job]
         wait += start - entered[job]
         waiting_time += max(start, opened) - max(entered[job], opened)
@@ -184,15 +202,15 @@ def write_back(s: State, times: DepartureTimes, place: Place, job: uint64, end: 
 
     Returns how many jobs entered, finished their service and left.
     """
-    number, came, one = place.station, place.came, uint64(1)
+    number, came = place.station, place.came
     stop, station, tally = s.stops[number], s.stations[number], s.tallies[number]
     entered, durations, opened = times.entered, times.durations, s.run.opened
-    while came > job and entered[came - one] > end:
-        came -= one
+    while came > job and entered[came - ONE] > end:
+        came -= ONE
     job, start, finish = tally_departed(s, times, number, job, came, end), 0.0, 0.0
     busy = job < came
     if busy:
-        start = max(entered[job], times.leaves[job - one])
+        start = start_of(times, job)
         finish = start + durations[job]
         tally.wait += start - entered[job]
         tally.waiting_time += max(start, opened) - max(entered[job], opened)
@@ -208,26 +226,40 @@ def write_back(s: State, times: DepartureTimes, place: Place, job: uint64, end: 
     tally.departures += left
     s.run.events += finished
 
-    while stop.first_waiting >= 0:
+    # A job to which nothing has happened is left as it is, since its `order` places it in a record's contents.
+    for _ in range(min(started, station.waiting)):
         waiting, stop.first_waiting = stop.first_waiting, s.jobs[stop.first_waiting].link
         free_job(s, waiting)
     station.busy = busy
-    station.waiting = s.queues[number].waiting = 0
-    if busy:
-        held = new_job(s) if held < 0 else held
-        on_server = s.jobs[held]
-        begin(s, on_server, BLOCKED if blocked else SERVING, station)
-        on_server.stop, on_server.since = number, finish if blocked else start
-        on_server.duration = -1.0 if blocked else durations[job]
-    if busy and not blocked:
-        set_timer(s, held, finish)
-    elif held >= 0:
-        clear_timer(s, held)
-    if held >= 0 and not busy:
-        free_job(s, held)
-    place.held = held if busy else NONE
-    for behind in range(int64(job) + 1, int64(came)):
+    station.waiting = s.queues[number].waiting = max(station.waiting - started, 0)
+    if started or finished or left:
+        place.held = stop.held = _occupy(s, times, place, job, blocked) if busy else _release(s, held)
+    for behind in range(max(int64(job) + 1, int64(place.first) + place.present), int64(came)):
         waiting = new_job(s)
         s.jobs[waiting].stop, s.jobs[waiting].since = number, entered[behind]
         line_up(s, waiting)
     return int64(came) - int64(place.first) - place.present, finished, left
+
+
+@inlined
+def _occupy(s: State, times: DepartureTimes, place: Place, job: uint64, blocked: bool) -> int:
+    """Put a listed job on its station's server. Returns its number in the pool."""
+    held = new_job(s) if place.held < 0 else uint32(place.held)
+    on_server, start = s.jobs[held], start_of(times, job)
+    finish = start + times.durations[job]
+    begin(s, on_server, BLOCKED if blocked else SERVING, s.stations[place.station])
+    on_server.stop, on_server.since = place.station, finish if blocked else start
+    on_server.duration = -1.0 if blocked else times.durations[job]
+    if blocked:
+        clear_timer(s, held)
+    else:
+        set_timer(s, held, finish)
+    return int64(held)
+
+
+@inlined
+def _release(s: State, held: int) -> int:
+    if held >= 0:
+        clear_timer(s, held)
+        free_job(s, held)
+    return NONE

@@ -12,8 +12,10 @@ import numpy as np
 from desalloc_gym.jit.by_reference import local_copy
 from desalloc_gym.jit.decorators import inlined, routine, separate
 from desalloc_gym.sim.fast.departure_times import DepartureTimes, Place, find_held, list_jobs, pool_suffices, write_back
+from desalloc_gym.sim.fast.recording import journal_suffices, list_services, note_moves, note_services
 from desalloc_gym.sim.kernel.event_queue import clear_timer
-from desalloc_gym.sim.kernel.state import BLOCKED, NONE, OUT_OF_SPACE, PAUSED, State
+from desalloc_gym.sim.kernel.loop import run_events
+from desalloc_gym.sim.kernel.state import BLOCKED, DONE, NONE, OUT_OF_SPACE, PAUSED, Journal, State
 from desalloc_gym.sim.kernel.streams import fill, skip
 from desalloc_gym.sim.kernel.waiting import block
 from desalloc_gym.util.tables import Floats, int32, int64, uint32, uint64
@@ -22,9 +24,12 @@ ONE = uint64(1)
 
 
 @separate
-def run_flow(s: State, times: DepartureTimes, until: float) -> int:
+def run_flow(s: State, journal: Journal, times: DepartureTimes, until: float) -> int:
     """Go up to `until` or the awaited departure and return NONE, or stop early for Python to act and say why."""
     run, places = s.run, times.places
+    status = _finish_instant(s, journal) if run.recording else DONE
+    if status != DONE:
+        return status
     find_held(s, places)
     goal, last = min(run.goal_departures, run.change_departures), places[len(places) - 1]
     while run.now < until and run.departures < goal:
@@ -43,9 +48,35 @@ def run_flow(s: State, times: DepartureTimes, until: float) -> int:
         end = min(follow(times, run.now, until, jobs), until)
         if goal - run.departures <= int64(last.gone) - int64(last.first):
             end = min(end, times.leaves[int64(last.first) + goal - run.departures - 1])
+        listed = 0
+        if run.recording:
+            if not journal_suffices(s, journal, _followed(times)):
+                return OUT_OF_SPACE
+            note_moves(s, journal, times, end)
+            for position in range(len(places) - 1, -1, -1):
+                listed = list_services(s, journal, times, places[position], listed, end)
         _write_back_all(s, times, end)
+        if run.recording:
+            note_services(s, journal, times, listed, end)
         run.now = end
     return NONE
+
+
+@inlined
+def _finish_instant(s: State, journal: Journal) -> int:
+    """Leave to the event loop what a decision sets off, since only that knows in which order to record it."""
+    goal, s.run.goal_time = s.run.goal_time, s.run.now
+    status = run_events(s, journal)
+    s.run.goal_time = goal
+    return status
+
+
+@inlined
+def _followed(times: DepartureTimes) -> int:
+    jobs = 0
+    for position in range(len(times.places)):
+        jobs += int64(times.places[position].came - times.places[position].first)
+    return jobs
 
 
 @routine
@@ -213,7 +244,7 @@ def _write_back_all(s: State, times: DepartureTimes, end: float) -> None:
     places, first_branch, end_branch = times.places, times.bank[0], times.bank[1]
     for number in range(len(s.stations)):
         s.stations[number].first_blocked = NONE
-    for position in range(len(places)):
+    for position in range(len(places) - 1, -1, -1):  # as jobs move at one instant
         place = places[position]
         stop, tally = s.stops[place.station], s.tallies[place.station]
         admitted, finished, left = write_back(s, times, place, place.first, end)

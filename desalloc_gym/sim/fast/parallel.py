@@ -11,6 +11,7 @@ from desalloc_gym.jit.intrinsics import rarely
 from desalloc_gym.sim.fast.departure_times import (
     DepartureTimes,
     Place,
+    enough_draws,
     find_held,
     list_jobs,
     next_row,
@@ -18,52 +19,56 @@ from desalloc_gym.sim.fast.departure_times import (
     tally_departed,
     write_back,
 )
+from desalloc_gym.sim.fast.recording import journal_suffices, list_services, note_arrivals, note_services
 from desalloc_gym.sim.kernel.event_queue import due_time, set_timer
-from desalloc_gym.sim.kernel.state import MODULATED, NEVER, NONE, OUT_OF_SPACE, PAUSED, State
+from desalloc_gym.sim.kernel.state import MODULATED, NEVER, NONE, OUT_OF_SPACE, PAUSED, Journal, State
 from desalloc_gym.sim.kernel.streams import fill, skip
 from desalloc_gym.util.tables import Floats, int32, int64, uint32, uint64
 
 
 @separate
-def run_parallel(s: State, times: DepartureTimes, until: float) -> int:
+def run_parallel(s: State, journal: Journal, times: DepartureTimes, until: float) -> int:
     """Go up to `until` and return NONE, or stop early for Python to act and say why."""
     run, places = s.run, times.places
-    if (
-        min(run.goal_departures, run.change_departures) < NEVER
-        or s.distributions[s.sources[0].arrivals].kind == MODULATED
-    ):
+    gaps = s.distributions[s.sources[0].arrivals]
+    if min(run.goal_departures, run.change_departures) < NEVER or gaps.kind == MODULATED:
         return NONE
     find_held(s, places)
     stride = len(times.arrived) // len(places)
     while run.now < until:
         if run.events >= run.pause_events:
             return PAUSED
-        if not pool_suffices(s, stride):
+        batch = enough_draws(s, until, stride - 8)
+        if not pool_suffices(s, stride) or (run.recording and not journal_suffices(s, journal, batch)):
             return OUT_OF_SPACE
-        end = _draw_arrivals(s, times, stride, until)
+        count, listed = _draw_arrivals(s, times, batch, stride, until), 0
+        end = until if due_time(s, 0) > until else times.draws[0, count - 1]
         for number in range(len(places)):
             place, tally = places[number], s.tallies[number]
             arrivals = times.arrived[number * stride : int64(place.came)]
-            admitted, _, left = write_back(s, times, place, _admit(s, times, place, arrivals, end), end)
+            staying = _admit(s, times, place, arrivals, end)
+            if run.recording:
+                listed = list_services(s, journal, times, place, listed, end)
+            admitted, _, left = write_back(s, times, place, staying, end)
             tally.offered += len(arrivals)
             tally.arrivals += len(arrivals)
             tally.losses += len(arrivals) - admitted
             tally.exits += left
             run.departures += left
-            run.events += len(arrivals)
+        if run.recording:
+            note_arrivals(s, journal, times.draws[0, :count], times.draws[1])
+            note_services(s, journal, times, listed, end)
+        run.events += count
         run.now = end
     return NONE
 
 
 @inlined
-def _draw_arrivals(s: State, times: DepartureTimes, stride: int, until: float) -> float:
-    """Sort a batch of arrivals by station, each up to its `came`. Returns the moment up to which that is all."""
+def _draw_arrivals(s: State, times: DepartureTimes, batch: int, stride: int, until: float) -> int:
+    """Write the moments and stations of a batch in `draws`, and list them by station up to `came`. Returns how many."""
     source, places, arrived = s.sources[0], times.places, times.arrived
-    time, distribution = due_time(s, 0), s.distributions[source.arrivals]
-    expected = max(until - time, 0.0) / distribution.mean
-    batch = int(min(expected + 2.0 * math.sqrt(expected) + 8.0, stride - 8)) + 7 & ~7
-    gaps, targets = times.draws[0, :batch], times.draws[1, :batch]
-    fill(s.streams[source.arrivals], distribution, gaps, s.odds, s.data)
+    moments, targets = times.draws[0, :batch], times.draws[1, :batch]
+    fill(s.streams[source.arrivals], s.distributions[source.arrivals], moments, s.odds, s.data)
     if source.routing >= 0:
         fill(s.streams[source.routing], s.distributions[source.routing], targets, s.odds, s.data)
     else:
@@ -71,16 +76,17 @@ def _draw_arrivals(s: State, times: DepartureTimes, stride: int, until: float) -
             targets[i] = source.target
     for number in range(len(places)):
         places[number].came = number * stride
-    count, last = 0, time
-    while count < batch and time <= until:
-        arrived[next_row(places[uint32(int32(targets[uint64(count)]))])] = last = time
-        time += gaps[uint64(count)]
-        count += 1
+    count, time, row, last = 0, due_time(s, 0), uint64(0), 0.0
+    while count < batch and time <= until:  # each is listed a turn late, when its row is known, and so holds up nothing
+        gap, coming = moments[uint64(count)], next_row(places[uint32(int32(targets[uint64(count)]))])
+        arrived[row], moments[uint64(count)] = last, time
+        count, time, row, last = count + 1, time + gap, coming, time
+    arrived[row] = last
     skip(s.streams[source.arrivals], count)
     if source.routing >= 0:
         skip(s.streams[source.routing], count)
     set_timer(s, 0, time)
-    return until if time > until else last
+    return count
 
 
 @inlined

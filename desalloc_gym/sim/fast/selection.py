@@ -20,6 +20,7 @@ LINE = "saturated sources, onward routing, random routing"
 PARALLEL_SUPPORTS = Supports(SINGLE_SERVERS, "outside arrivals", DISTRIBUTIONS, ANY_OBJECTIVE)
 # An instant service would make the order of events within an instant matter.
 FLOW_LINE_SUPPORTS = Supports(SINGLE_SERVERS, LINE, "general service, breakdowns", ANY_OBJECTIVE)
+RECORDING_SUPPORTS = Supports(SINGLE_SERVERS, LINE, "outside arrivals, breakdowns", ANY_OBJECTIVE)
 POOLS = (
     UNITS,
     "outside arrivals, classes that share a station, class queues, priorities, move costs",
@@ -33,6 +34,12 @@ FEED_FORWARD_SUPPORTS = Supports(*POOLS, "onward routing")
 class FlowLine(NamedTuple):
     order: tuple[int, ...]  # the stations along the flow; those of the bank in the order in which they win a tie
     bank: tuple[int, int]  # its first position and its end, or twice the number of stations
+
+
+def recording_shape_of(scenario: Scenario) -> int:
+    """That of a run with records. Their order is known without the event loop only if no two events tie."""
+    shape = shape_of(scenario)
+    return shape if shape in (PARALLEL, FLOW_LINE) and scenario.features <= RECORDING_SUPPORTS.features else GENERAL
 
 
 def shape_of(scenario: Scenario) -> int:
@@ -66,12 +73,14 @@ def _may_abandon_unseen(layout: Layout) -> bool:
     return all(layout.queues[queue].slots == UNLIMITED for queue in queues)
 
 
-def new_departure_times(layout: Layout, shape: int, pool: int, batch: int = BATCH) -> DepartureTimes:
+def new_departure_times(
+    layout: Layout, shape: int, pool: int, batch: int = BATCH, *, recording: bool = False
+) -> DepartureTimes:
     if shape == FLOW_LINE and (line := flow_line(layout)):
-        return DepartureTimes.sized(line.order, line.bank, max(batch, pool), pool, parallel=False)
+        return DepartureTimes.sized(line.order, line.bank, max(batch, pool), pool, parallel=False, recording=recording)
     if shape == PARALLEL:
-        stations = range(len(layout.stations))
-        return DepartureTimes.sized(stations, (0, 0), max(batch, 64 * len(stations)), pool, parallel=True)
+        stations, batch = range(len(layout.stations)), max(batch, 64 * len(layout.stations))
+        return DepartureTimes.sized(stations, (0, 0), batch, pool, parallel=True, recording=recording)
     if shape == GENERAL:
         return DepartureTimes.sized((), (0, 0), 0, 0, parallel=False)
     passing = ARRIVALS + pool if shape == FEED_FORWARD else 0

@@ -16,7 +16,14 @@ from desalloc_gym.jit.by_reference import local_copy
 from desalloc_gym.jit.decorators import inlined, routine, separate
 from desalloc_gym.jit.intrinsics import LANES, bits_of, float_of, rarely, shift_in
 from desalloc_gym.model.layout import DEPART
-from desalloc_gym.sim.fast.departure_times import DepartureTimes, Place, next_row, pool_suffices, sort_passages
+from desalloc_gym.sim.fast.departure_times import (
+    DepartureTimes,
+    Place,
+    enough_draws,
+    next_row,
+    pool_suffices,
+    sort_passages,
+)
 from desalloc_gym.sim.kernel.event_queue import clear_timer, due_time, free_job, later, new_job, set_timer
 from desalloc_gym.sim.kernel.state import (
     FEED_FORWARD,
@@ -115,8 +122,7 @@ def _draw_arrivals(s: State, times: DepartureTimes, most: int, until: float) -> 
         while batch < most and drawn + batch < gaps.count and s.data[gaps.first + drawn + batch - 1] <= until:
             batch *= 2
     else:
-        expected = max(until - time, 0.0) / gaps.mean
-        batch = int(min(expected + 2.0 * math.sqrt(expected) + 8.0, most)) + 7 & ~7
+        batch = enough_draws(s, until, most)
     moments, count = times.draws[0, :batch], 0
     fill(s.streams[source.arrivals], gaps, moments, s.odds, s.data)
     while count < batch and time <= until:

@@ -57,6 +57,7 @@ class RunRow(Row):
     route_rows: int64
     grant_rows: int64
     wait_rows: int64
+    rows_wanted: int64  # in the journal, for a fast path's next round
     dry_parts: int64
     parts: int64
     handover: int64
