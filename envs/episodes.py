@@ -26,7 +26,7 @@ from desalloc_gym.sim import Record
 from desalloc_gym.sim.batch import Batch
 from desalloc_gym.sim.deadlock import deadlock
 from desalloc_gym.sim.interface import DONE
-from desalloc_gym.sim.record import Opening, cut_record, open_record
+from desalloc_gym.sim.record import cut_record
 from desalloc_gym.util import limits
 from desalloc_gym.util.copies import copied, twin
 from desalloc_gym.util.tables import Booleans, Floats, Integers, rows
@@ -297,7 +297,8 @@ class Episodes:
         batch, layout, status = self.batch, self.scenario.layout, self.buffers.episodes["status"]
         status[:] = READY if resting is None else np.where(resting, DONE, READY)
         stepping = status.nonzero()[0].tolist() if recording or layout.can_deadlock else []
-        openings = {copy: self._open_record(copy) for copy in stepping} if recording else {}
+        for copy in stepping if recording and layout.restaffed else ():
+            batch.open_staffing(copy)
 
         halted: dict[int, str] = {}
         while self._advance():
@@ -309,21 +310,14 @@ class Episodes:
         if self._can_stall:
             going_on = np.flatnonzero(~self.buffers.episodes["truncated"]).tolist()
             halted |= batch.stalled(going_on, self.scenario.horizon.unit)
-        for copy, opening in openings.items():
-            self._cut_record(copy, opening)
+        for copy in stepping if recording else ():
+            self._cut_record(copy)
         return halted
 
-    def _open_record(self, copy: int) -> Opening:
-        layout, batch = self.scenario.layout, self.batch
-        opening = open_record(layout, batch.state, batch.journal, copy)
-        if layout.restaffed:
-            batch.open_staffing(copy)
-        return opening
-
-    def _cut_record(self, copy: int, opening: Opening) -> None:
+    def _cut_record(self, copy: int) -> None:
         layout, batch, buffers = self.scenario.layout, self.batch, self.buffers
         objective = float(buffers.episodes["objective"][copy])
-        record = cut_record(layout, batch.state, batch.journal, copy, opening, objective, batch.staffing[copy])
+        record = cut_record(layout, batch.state, batch.journal, copy, objective, batch.staffing[copy])
         self.records[copy] = record
         if self.observe == "what-if":
             features = what_if_features(record, self.scales.objective(layout))

@@ -27,6 +27,7 @@ from desalloc_gym.sim.interface import (
     decimal_sum,
     journal_at,
     open_interval,
+    open_journal,
     ratio,
 )
 from desalloc_gym.util.tables import Floats, Integers, Row, Rows, Singles, int64
@@ -131,6 +132,8 @@ def _step(s: State, journal: Journal, times: DepartureTimes, buffers: StepBuffer
             return OUT_OF_SPACE
         if episode.steps >= episode.lead_in:
             decode(rules.form, buffers.actions[copy], buffers.bounds, run.budget, buffers.allocations[copy])
+        if run.recording:
+            open_journal(s, journal)
         open_interval(s)
         allocate(s, buffers.allocations[copy])
         episode.steps += 1

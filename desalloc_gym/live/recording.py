@@ -9,7 +9,8 @@ from desalloc_gym.live.observed_jobs import GONE, NEW, UNKNOWN, Change, Mask, Vi
 from desalloc_gym.model import DEPART, Allocation, Layout
 from desalloc_gym.model.tallies import ratio
 from desalloc_gym.sim import BLOCKED, SERVING, WAITING, Counts, Record
-from desalloc_gym.sim.record import NONE, Arrival, Content, Grant, Route, Service, Staffing, Tally, Wait
+from desalloc_gym.sim.interface import NONE
+from desalloc_gym.sim.record import Arrival, Content, Grant, Route, Service, Staffing, Tally, Wait
 from desalloc_gym.util.tables import Floats, Integers, Rows, rows as table_of
 
 Order = tuple[float, int, int]  # when it is due, for which entry, and how many units

@@ -29,7 +29,8 @@ def new_state(layout: Layout, copies: int, *, logged: tuple[int, ...] = (), rout
 
 def new_journal(copies: int, length: int = 0, grants: int = 0, waits: int = 0) -> Journal:
     tables = (rows(kind, (copies, length)) for kind in (k.Arrival, k.Service, k.Route))
-    return Journal._make([*tables, rows(k.Grant, (copies, grants)), rows(k.Wait, (copies, waits))])
+    opening = (rows(kind, (copies, 0)) for kind in (k.Content, k.Present))
+    return Journal._make([*tables, rows(k.Grant, (copies, grants)), rows(k.Wait, (copies, waits)), *opening])
 
 
 def with_pool(state: State, jobs: int) -> State:
@@ -58,7 +59,8 @@ def with_room(journal: Journal, state: State) -> Journal:
     grants = widened(journal.grants, run["grant_rows"].max() + state.entries.shape[1])
     waits = run["wait_rows"].max() + state.jobs.shape[1] + state.stops.shape[1] + 1
     waits = widened(journal.waits, waits) if (state.stops[0]["patience"] >= 0).any() else journal.waits
-    return Journal._make([*(widened(table, length) for table in journal[:3]), grants, waits])
+    opening = (widened(table, state.jobs.shape[1]) for table in (journal.contents, journal.present))
+    return Journal._make([*(widened(table, length) for table in journal[:3]), grants, waits, *opening])
 
 
 def _repeat(array: NDArray[np.generic], copies: int) -> NDArray[np.generic]:

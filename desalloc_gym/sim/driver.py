@@ -50,8 +50,10 @@ def copy_at(b: Any, i: int) -> State:
 
 
 @macro
-def journal_at(batch: Any, i: int) -> Journal:
-    return by_reference(Journal(batch.arrivals[i], batch.services[i], batch.routes[i], batch.grants[i], batch.waits[i]))
+def journal_at(b: Any, i: int) -> Journal:
+    return by_reference(Journal(
+        b.arrivals[i], b.services[i], b.routes[i], b.grants[i], b.waits[i], b.contents[i], b.present[i]
+    ))  # fmt: skip
 
 
 @inlined

@@ -12,6 +12,7 @@ from desalloc_gym.sim.fast.departure_times import DepartureTimes
 from desalloc_gym.sim.kernel.capacity import allocate, can_allocate
 from desalloc_gym.sim.kernel.event_queue import decimal_sum
 from desalloc_gym.sim.kernel.loop import run_events
+from desalloc_gym.sim.kernel.opening import open_journal
 from desalloc_gym.sim.kernel.state import (
     BLOCKED,
     CHANGE_DUE,

@@ -2,55 +2,36 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
-from operator import itemgetter
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from desalloc_gym.jit.decorators import entry, inlined
-from desalloc_gym.jit.direct import Direct
 from desalloc_gym.model import Allocation, Layout
 from desalloc_gym.model.fingerprint import ReadOnlyArrays, read_only
 from desalloc_gym.sim.counts import Counts
 from desalloc_gym.sim.kernel.state import (
     BLOCKED,
-    NONE,
-    SERIAL_BITS,
     SERVING,
-    TIMER,
     WAITING,
     Arrival,
+    Content,
     Grant,
-    Job,
     Journal,
     Route,
-    RunRow,
     Service,
     Staffing,
     State,
-    StationRow,
-    StopRow,
     Tally,
     Wait,
 )
-from desalloc_gym.util.tables import Integers, Row, Rows, int32, rows
+from desalloc_gym.util.tables import R, Rows, rows
 
-
-class Content(Row):
-    activity: int32
-    stop: int32
-    target: int32
-    source: int32
-    since: float
-
-
-NO_WAITS, NO_STAFFING, NONE_MISSED = read_only(rows(Wait)), read_only(rows(Staffing)), read_only(np.zeros(0, bool))
-
-
-class Opening(NamedTuple):
-    contents: Rows[Content]
-    missed: NDArray[np.bool_] = NONE_MISSED
+T = TypeVar("T")
+NO_CONTENTS, NO_ARRIVALS, NO_SERVICES, NO_ROUTES, NO_GRANTS, NO_WAITS, NO_STAFFING = (
+    read_only(rows(kind)) for kind in (Content, Arrival, Service, Route, Grant, Wait, Staffing)
+)
+NONE_MISSED = read_only(np.zeros(0, bool))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -166,11 +147,8 @@ class Record(ReadOnlyArrays):
 
     @classmethod
     def blank(cls, layout: Layout, allocation: Allocation, now: float = 0.0) -> "Record":
-        contents, arrivals, services, routes, grants = map(rows, (Content, Arrival, Service, Route, Grant))
-        counts = Counts(layout, 0.0, 0.0, rows(Tally, len(layout.stops)))
-        return cls(
-            layout, allocation.copy(), now, now, contents, arrivals, services, routes, allocation.copy(), grants, counts
-        )
+        counts, logs = Counts(layout, 0.0, 0.0, rows(Tally, len(layout.stops))), (NO_ARRIVALS, NO_SERVICES, NO_ROUTES)
+        return cls(layout, allocation.copy(), now, now, NO_CONTENTS, *logs, allocation.copy(), NO_GRANTS, counts)
 
     def _value(self) -> tuple[Any, ...]:
         values = (getattr(self, field.name) for field in fields(self) if field.name not in ("counts", "waits"))
@@ -183,38 +161,43 @@ def cut_record(
     state: State,
     journal: Journal,
     copy: int,
-    opening: Opening,
     objective: float,
     staffing: Sequence[tuple[float, int, int]] | Rows[Staffing] = (),
 ) -> Record:
-    """The record of the interval that one copy has just finished."""
+    """The record of the interval that one copy has just finished.
+
+    In a short step this is most of what a record costs. So it fills in the two frozen classes at a stroke, and copies
+    no table that is empty.
+    """
     run, entries = state.run[copy], state.entries[copy]
-    start, end, *used = _HEAD(run.item())
-    arrivals, services, routes, grants, waits = [
-        _frozen(table[copy, :rows]) if rows else none for table, rows, none in zip(journal, used, _NO_ROWS, strict=True)
-    ]
-    allocation, usable = _frozen(entries["units"]), _frozen(entries["usable"])
+    start, end = float(run["opened"]), float(run["now"])
+    allocation, grants = _frozen(entries["units"]), _first(journal.grants, copy, run["grant_rows"], NO_GRANTS)
+    usable = _frozen(entries["usable"]) if run["owed"] else allocation
     if len(grants):
         usable = read_only(usable - np.bincount(grants["entry"], grants["units"], len(usable)).astype(np.int64))
-    record, counts = object.__new__(Record), object.__new__(Counts)  # a frozen class takes longer to set each field
-    vars(counts).update(
-        layout=layout, time=end - start, objective=objective, tallies=_frozen(state.tallies[copy]), reason=""
-    )
-    vars(record).update(
-        layout=layout, allocation=allocation, start=start, end=end, contents=opening.contents, arrivals=arrivals,
-        services=services, routes=routes, usable=usable, grants=grants, counts=counts, waits=waits,
-        missed=opening.missed, staffing=read_only(np.array(staffing, Staffing.dtype)) if len(staffing) else NO_STAFFING,
-    )  # fmt: skip
-    return record
+    present, tallies = run["content_rows"], _frozen(state.tallies[copy])
+    counts = {"layout": layout, "time": end - start, "objective": objective, "tallies": tallies, "reason": ""}
+    values = {
+        "layout": layout,
+        "allocation": allocation,
+        "start": start,
+        "end": end,
+        "contents": _first(journal.contents, copy, present, NO_CONTENTS),
+        "arrivals": _first(journal.arrivals, copy, run["arrival_rows"], NO_ARRIVALS),
+        "services": _first(journal.services, copy, run["service_rows"], NO_SERVICES),
+        "routes": _first(journal.routes, copy, run["route_rows"], NO_ROUTES),
+        "usable": usable,
+        "grants": grants,
+        "counts": _filled(Counts, counts),
+        "waits": _first(journal.waits, copy, run["wait_rows"], NO_WAITS),
+        "missed": _frozen(journal.present["missed"][copy, :present]) if layout.timed else NONE_MISSED,
+        "staffing": read_only(np.array(staffing, Staffing.dtype)) if len(staffing) else NO_STAFFING,
+    }
+    return _filled(Record, values)
 
 
-_HEAD = itemgetter(
-    *map(
-        list(RunRow.__annotations__).index,
-        ("opened", "now", "arrival_rows", "service_rows", "route_rows", "grant_rows", "wait_rows"),
-    )
-)
-_NO_ROWS = [read_only(rows(kind)) for kind in (Arrival, Service, Route, Grant, Wait)]
+def _first(table: Rows[R], copy: int, count: int, none: Rows[R]) -> Any:
+    return np.frombuffer(table[copy, :count].tobytes(), table.dtype) if count else none
 
 
 def _frozen(table: Any) -> Any:
@@ -222,73 +205,7 @@ def _frozen(table: Any) -> Any:
     return np.frombuffer(table.tobytes(), table.dtype)
 
 
-def open_record(layout: Layout, state: State, journal: Journal, copy: int) -> Opening:
-    """Clear one copy's journal but for the services and the waits under way, and return its contents."""
-    jobs = state.jobs[copy]
-    contents, numbers = np.empty(len(jobs), Content.dtype), np.empty(len(jobs), np.int64)
-    tables = state.run, state.stations, state.stops, jobs, journal.services, journal.waits
-    count = _OPEN.call(*tables, copy, contents, numbers)
-    missed = read_only(jobs["missed"][numbers[:count]]) if layout.timed else NONE_MISSED
-    return Opening(_frozen(contents[:count]), missed)
-
-
-@entry
-def _open(
-    runs: Rows[RunRow], stations: Rows[Rows[StationRow]], stops: Rows[StopRow], jobs: Rows[Job],
-    services: Rows[Service], waits: Rows[Wait], i: int, contents: Rows[Content], numbers: Integers,
-) -> int:  # fmt: skip
-    """Writes `contents` and the job of each row, and returns how many. A whole state would take longer to pass."""
-    run, rows = runs[i], 0
-    run.arrival_rows = run.service_rows = run.route_rows = run.grant_rows = run.wait_rows = 0
-    for number in range(len(jobs)):
-        numbers[rows] = number
-        rows += (jobs[number].activity == SERVING) | (jobs[number].activity == WAITING)
-    _sort_by_age(jobs, numbers[:rows])
-    for position in range(rows):
-        job, row = jobs[numbers[position]], contents[position]
-        row.activity, row.stop, row.target, row.source, row.since = job.activity, job.stop, NONE, job.source, job.since
-        if job.activity == SERVING:
-            job.row = run.service_rows
-            service = services[i, job.row]
-            service.stop, service.start, service.duration = job.stop, job.since, np.nan
-            run.service_rows += 1
-        elif stops[i, job.stop].patience >= 0:
-            job.row = run.wait_rows
-            wait = waits[i, job.row]
-            wait.time, wait.stop, wait.abandoned, wait.wait = job.since, job.stop, False, np.nan
-            run.wait_rows += 1
-    for station in range(stations.shape[1]):
-        number = stations[i, station].first_blocked
-        while number >= 0:
-            job, row, numbers[rows] = jobs[number], contents[rows], number
-            row.activity, row.stop, row.target = BLOCKED, job.stop, job.ahead
-            row.source, row.since = job.source, job.since
-            if job.activity == TIMER:
-                row.stop, row.source, row.since = NONE, number, run.now
-            rows += 1
-            number = job.link
-    return rows
-
-
-@inlined
-def _sort_by_age(jobs: Rows[Job], numbers: Integers) -> None:
-    """Shell's sort, which takes less time to compile than NumPy's."""
-    gap = len(numbers)
-    while gap > 1:
-        gap = gap // 3 + 1 if gap > 4 else 1
-        for position in range(gap, len(numbers)):
-            number, place = numbers[position], position
-            while place >= gap and _is_older(jobs[number], jobs[numbers[place - gap]]):
-                numbers[place] = numbers[place - gap]
-                place -= gap
-            numbers[place] = number
-
-
-@inlined
-def _is_older(job: Job, other: Job) -> bool:
-    """Whether its activity began first. A fast path gives out serial numbers that are in order only within an instant."""
-    serial = (1 << SERIAL_BITS) - 1
-    return bool(job.since < other.since or (job.since == other.since and job.order & serial < other.order & serial))
-
-
-_OPEN = Direct(_open)
+def _filled(kind: type[T], values: dict[str, Any]) -> T:
+    made = object.__new__(kind)
+    object.__setattr__(made, "__dict__", values)
+    return made

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Literal
 
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from desalloc_gym.model import Allocation
 from desalloc_gym.sim import Record
-from desalloc_gym.sim.record import Opening, cut_record
+from desalloc_gym.sim.record import cut_record
 from desalloc_gym.sim.recorded_streams import RecordedStreams, recorded_streams
 from desalloc_gym.util.tables import Booleans, Floats, Integers
 from desalloc_gym.util.threads import thread_count
@@ -127,15 +128,8 @@ class Estimator:
         units = self.layout.space.one(allocation).astype(np.int64)
         state, journal, outcomes = trace_path(self.record, self._streams, units, self._until)
         objective = self._scaled(outcomes, units[None]).sum() / (self._base or 1.0)
-        return cut_record(
-            self.layout,
-            state,
-            journal,
-            0,
-            Opening(self._streams.contents, self._streams.missed),
-            objective,
-            self.record.staffing,
-        )
+        record = cut_record(self.layout, state, journal, 0, objective, self.record.staffing)
+        return replace(record, contents=self._streams.contents, missed=self._streams.missed)
 
     @cached_property
     def _streams(self) -> RecordedStreams:

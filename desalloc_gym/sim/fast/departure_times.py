@@ -54,13 +54,17 @@ def sort_passages(
         cells[passage.cell] = place + 1
         out[place] = passage
     for row in range(1, len(passages)):
-        if rarely(out[row].time <= out[uint64(row) - ONE].time):
-            later, time, order = uint64(row), out[row].time, out[row].order
-            passages[0] = out[row]
-            while later and (out[later - ONE].time, out[later - ONE].order) > (time, order):
+        if rarely(_precedes(out[row], out[uint64(row) - ONE])):
+            later, passages[0] = uint64(row), out[row]
+            while later and _precedes(passages[0], out[later - ONE]):
                 out[later] = out[later - ONE]
                 later -= ONE
             out[later] = passages[0]
+
+
+@inlined
+def _precedes(passage: Passage, other: Passage) -> bool:
+    return bool((passage.time < other.time) | ((passage.time == other.time) & (passage.order < other.order)))
 
 
 class Place(Row):  # a station. Its jobs are positions in the flat arrays of `DepartureTimes`
@@ -89,7 +93,14 @@ class DepartureTimes(NamedTuple):
 
     @classmethod
     def sized(
-        cls, order: Sequence[int], bank: tuple[int, int], batch: int, pool: int, *, parallel: bool, recording: bool = False
+        cls,
+        order: Sequence[int],
+        bank: tuple[int, int],
+        batch: int,
+        pool: int,
+        *,
+        parallel: bool,
+        recording: bool = False,
     ) -> "DepartureTimes":
         stride = (batch + 2 * pool + 8) | 9  # an odd stride spreads the stations over the cache's sets
         places = rows(Place, len(order))

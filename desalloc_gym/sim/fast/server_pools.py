@@ -40,7 +40,15 @@ from desalloc_gym.sim.kernel.state import (
 )
 from desalloc_gym.sim.kernel.streams import draw, fill, skip
 from desalloc_gym.sim.kernel.tallies import count_overtime
-from desalloc_gym.sim.kernel.waiting import abandon, await_limit, count_late, draw_patience, line_up, next_line, take_first
+from desalloc_gym.sim.kernel.waiting import (
+    abandon,
+    await_limit,
+    count_late,
+    draw_patience,
+    line_up,
+    next_line,
+    take_first,
+)
 from desalloc_gym.util.tables import int32, int64, uint32, uint64
 
 ARRIVALS = 2048  # in a round

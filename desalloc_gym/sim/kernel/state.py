@@ -51,7 +51,8 @@ class RunRow(Row):
     unsettled: int64  # list of stations where a job may be able to start or to enter
     owed: int64  # units allocated but not yet usable
     moved: int64  # moves made since the counting began
-    orders: int64  # rows in use of each of these six tables
+    orders: int64  # rows in use of each of these seven tables
+    content_rows: int64
     arrival_rows: int64
     service_rows: int64
     route_rows: int64
@@ -204,6 +205,19 @@ class Branch(Row):  # of a random choice. A uniform draw gives the first outcome
     outcome: float
 
 
+class Content(Row):
+    activity: int32
+    stop: int32
+    target: int32
+    source: int32
+    since: float
+
+
+class Present(Row):  # the job behind a row of contents
+    job: uint32
+    missed: bool
+
+
 class Arrival(Row):
     time: float
     source: int32
@@ -271,3 +285,5 @@ class Journal(NamedTuple):
     routes: Rows[Route]
     grants: Rows[Grant]
     waits: Rows[Wait]
+    contents: Rows[Content]
+    present: Rows[Present]
