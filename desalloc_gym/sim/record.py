@@ -16,22 +16,26 @@ from desalloc_gym.sim.kernel.state import (
     WAITING,
     Arrival,
     Content,
+    EntryRow,
     Grant,
     Journal,
     Route,
+    RunRow,
     Service,
     Staffing,
     State,
     Tally,
     Wait,
 )
-from desalloc_gym.util.tables import R, Rows, rows
+from desalloc_gym.util.tables import Rows, rows
 
 T = TypeVar("T")
 NO_CONTENTS, NO_ARRIVALS, NO_SERVICES, NO_ROUTES, NO_GRANTS, NO_WAITS, NO_STAFFING = (
     read_only(rows(kind)) for kind in (Content, Arrival, Service, Route, Grant, Wait, Staffing)
 )
 NONE_MISSED = read_only(np.zeros(0, bool))
+_ROWS = ("content_rows", "arrival_rows", "service_rows", "route_rows", "grant_rows", "wait_rows")
+_HEAD = RunRow.dtype[["opened", "now", "owed", *_ROWS]]  # to read these at once
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -169,35 +173,32 @@ def cut_record(
     In a short step this is most of what a record costs. So it fills in the two frozen classes at a stroke, and copies
     no table that is empty.
     """
-    run, entries = state.run[copy], state.entries[copy]
-    start, end = float(run["opened"]), float(run["now"])
-    allocation, grants = _frozen(entries["units"]), _first(journal.grants, copy, run["grant_rows"], NO_GRANTS)
-    usable = _frozen(entries["usable"]) if run["owed"] else allocation
-    if len(grants):
-        usable = read_only(usable - np.bincount(grants["entry"], grants["units"], len(usable)).astype(np.int64))
-    present, tallies = run["content_rows"], _frozen(state.tallies[copy])
+    start, end, owed, contents, arrivals, services, routes, grants, waits = state.run.view(_HEAD).item(copy)
+    allocation, tallies = _frozen(state.entries["units"][copy]), _frozen(state.tallies[copy])
     counts = {"layout": layout, "time": end - start, "objective": objective, "tallies": tallies, "reason": ""}
     values = {
         "layout": layout,
         "allocation": allocation,
         "start": start,
         "end": end,
-        "contents": _first(journal.contents, copy, present, NO_CONTENTS),
-        "arrivals": _first(journal.arrivals, copy, run["arrival_rows"], NO_ARRIVALS),
-        "services": _first(journal.services, copy, run["service_rows"], NO_SERVICES),
-        "routes": _first(journal.routes, copy, run["route_rows"], NO_ROUTES),
-        "usable": usable,
-        "grants": grants,
+        "contents": _frozen(journal.contents[copy, :contents]) if contents else NO_CONTENTS,
+        "arrivals": _frozen(journal.arrivals[copy, :arrivals]) if arrivals else NO_ARRIVALS,
+        "services": _frozen(journal.services[copy, :services]) if services else NO_SERVICES,
+        "routes": _frozen(journal.routes[copy, :routes]) if routes else NO_ROUTES,
+        "usable": _usable(state.entries[copy], journal.grants[copy, :grants]) if owed or grants else allocation,
+        "grants": _frozen(journal.grants[copy, :grants]) if grants else NO_GRANTS,
         "counts": _filled(Counts, counts),
-        "waits": _first(journal.waits, copy, run["wait_rows"], NO_WAITS),
-        "missed": _frozen(journal.present["missed"][copy, :present]) if layout.timed else NONE_MISSED,
+        "waits": _frozen(journal.waits[copy, :waits]) if waits else NO_WAITS,
+        "missed": _frozen(journal.present["missed"][copy, :contents]) if layout.timed else NONE_MISSED,
         "staffing": read_only(np.array(staffing, Staffing.dtype)) if len(staffing) else NO_STAFFING,
     }
     return _filled(Record, values)
 
 
-def _first(table: Rows[R], copy: int, count: int, none: Rows[R]) -> Any:
-    return np.frombuffer(table[copy, :count].tobytes(), table.dtype) if count else none
+def _usable(entries: Rows[EntryRow], grants: Rows[Grant]) -> Allocation:
+    """At the start of the interval."""
+    granted = np.bincount(grants["entry"], grants["units"], len(entries)).astype(np.int64)
+    return read_only(np.asarray(entries["usable"] - granted))
 
 
 def _frozen(table: Any) -> Any:

@@ -21,7 +21,7 @@ from desalloc_gym.sim.kernel.waiting import line_up
 from desalloc_gym.util.copies import copied
 from desalloc_gym.util.tables import Floats, Row, Rows, int32, int64, rows, uint32, uint64
 
-CELLS_PER_JOB = 3
+CELLS_PER_JOB = 2
 ONE = uint64(1)
 
 

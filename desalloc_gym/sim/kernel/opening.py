@@ -47,7 +47,7 @@ def open_journal(s: State, journal: Journal) -> None:
 
 @inlined
 def _list_jobs(s: State, present: Rows[Present]) -> int:
-    """Those that wait or are in service, oldest first, and then each station's line of blocked ones. Returns how many."""
+    """Those waiting or in service, oldest first, and then each station's line of blocked ones. Returns how many."""
     count = 0
     for number in range(len(s.jobs)):
         present[count].job = number
