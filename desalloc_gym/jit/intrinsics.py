@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-LANES = 4  # floats in a vector
+LANES = 8  # floats in a vector
 
 
 @intrinsic

@@ -18,12 +18,14 @@ _SCHEDULES = {"arrival": k.BY_ARRIVAL, "priority": k.BY_PRIORITY, "random": k.AT
 _RESOURCES = {"slots": k.SLOTS, "servers": k.SERVERS, "population": k.POPULATION}
 
 
-def new_state(layout: Layout, copies: int, *, logged: tuple[int, ...] = (), routed: tuple[int, ...] = ()) -> State:
-    """Arrays for copies of a network, with no traffic yet.
+def new_state(
+    layout: Layout, copies: int, *, logged: tuple[int, ...] = (), routed: tuple[int, ...] = (), jobs: int = 0
+) -> State:
+    """Arrays for copies of a network, with no traffic yet, and room for at least this many `jobs`.
 
     The jobs of the `logged` sources bring their own durations, and those of the `routed` ones their own routes too.
     """
-    one = _blank(layout, logged, routed)
+    one = _blank(layout, logged, routed, jobs)
     return State._make([*(_repeat(np.asarray(array), copies) for array in one[:-1]), one.data])
 
 
@@ -84,7 +86,7 @@ def _stop_name(layout: Layout, stop: Stop) -> tuple[str, ...]:
 
 
 @functools.lru_cache(maxsize=16)
-def _blank(layout: Layout, logged: tuple[int, ...], routed: tuple[int, ...]) -> State:
+def _blank(layout: Layout, logged: tuple[int, ...], routed: tuple[int, ...], jobs: int) -> State:
     names: list[int] = []
 
     def stream(*purpose: str, needed: bool = True) -> int:
@@ -186,7 +188,7 @@ def _blank(layout: Layout, logged: tuple[int, ...], routed: tuple[int, ...]) -> 
         weights=layout.weights[np.newaxis, :],
         sources=source_table,
         entries=entry_table,
-        **_pool(1, len(sources) + 8),
+        **_pool(1, len(sources) + max(jobs + 2, 8)),
         streams=rows(k.Stream, (1, len(names)), name=np.array(names, np.uint64)),
         distributions=rows(k.DistributionRow, (1, len(names))),
         blocks=np.zeros((1, len(names) * k.BLOCK)),

@@ -13,7 +13,7 @@ from desalloc_gym.sim.arrays import new_journal, new_state, widened, with_pool, 
 from desalloc_gym.sim.deadlock import can_depart, standstill
 from desalloc_gym.sim.driver import change_regime, restart, run_copy, set_servers
 from desalloc_gym.sim.fast.departure_times import DepartureTimes
-from desalloc_gym.sim.fast.selection import MOST_UNITS, new_departure_times, recording_shape_of, shape_of
+from desalloc_gym.sim.fast.selection import MOST_UNITS, first_pool, new_departure_times, recording_shape_of, shape_of
 from desalloc_gym.sim.inputs import Inputs, bringing_durations, bringing_routes
 from desalloc_gym.sim.kernel import state as k
 from desalloc_gym.sim.kernel.tallies import PAUSE_EVENTS
@@ -55,12 +55,13 @@ class Batch:
         forkable: bool = False,
     ) -> None:
         self.scenario, layout = scenario, scenario.layout
-        state = new_state(layout, copies, logged=bringing_durations(scenario), routed=bringing_routes(scenario))
+        self._shape = (recording_shape_of if recording else shape_of)(scenario) if tuned else k.GENERAL
+        logged, routed = bringing_durations(scenario), bringing_routes(scenario)
+        state = new_state(layout, copies, logged=logged, routed=routed, jobs=first_pool(layout, self._shape))
         self._inputs = Inputs(scenario, state)
         odds = self._inputs.tables(scenario.regimes[0]).odds
         self.state = state._replace(odds=rows(k.Branch, (copies, len(odds))), data=self._inputs.data)
         self.state.run["recording"] = self._recording = recording
-        self._shape = (recording_shape_of if recording else shape_of)(scenario) if tuned else k.GENERAL
         self.journal = with_room(new_journal(copies), self.state) if recording else new_journal(copies)
         self.departure_times = self._working_spaces(self.state, threads)
         self._unlimited = [number for number, queue in enumerate(layout.queues) if queue.slots == UNLIMITED]

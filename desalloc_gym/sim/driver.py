@@ -62,14 +62,14 @@ def advance(s: State, journal: Journal, times: DepartureTimes) -> int:
     run = s.run
     if run.shape != GENERAL and min(run.goal_events, run.change_events) == NEVER:
         until = run.goal_time if run.goal_time < run.change_time else np.nextafter(run.change_time, 0.0)
-        began = run.now
         if run.shape == PARALLEL:
             status = run_parallel(s, journal, times, until)
         elif run.shape == FLOW_LINE:
             status = run_flow(s, journal, times, until)
         else:
             status = run_pools(s, times, until) if fills_a_round(s, until) else NONE
-        if status == NONE and run.now > began and run.shape != FLOW_LINE:  # so the event loop need not be compiled
+        settled = run.shape == PARALLEL or (run.shape != FLOW_LINE and run.unsettled == NONE)
+        if status == NONE and settled:  # so the event loop need not be compiled
             status = interruption(s, journal, next_time(s))
         if status != NONE:
             return status

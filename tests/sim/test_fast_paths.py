@@ -5,6 +5,7 @@ from functools import partial
 from itertools import pairwise, product
 from unittest.mock import patch
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
@@ -15,7 +16,7 @@ from desalloc_gym.model import Objective, Span, Trace
 from desalloc_gym.model.features import FEATURES, MOVES, Supports, objectives
 from desalloc_gym.model.figures import TALLIES
 from desalloc_gym.model.schedule import Schedule
-from desalloc_gym.sim import Simulator
+from desalloc_gym.sim import Simulator, batch
 from desalloc_gym.sim.fast.selection import GENERAL, SERVER_POOLS, shape_of
 from desalloc_gym.whatif import Estimator, estimates
 
@@ -102,6 +103,34 @@ def losses(seed, add=None):
     return pools(seed, add, slots=[0])
 
 
+def waits(seed):
+    """Pools whose jobs have deadlines and may abandon. Those that try them in turn come last to an unlimited queue."""
+    rng = np.random.default_rng(seed)
+    names, ties = [f"s{i}" for i in range(rng.integers(1, 4))], rng.random() < 0.5
+    tick = rng.choice([0.5, 0.1])
+
+    def times(mean):
+        ticks = {"law": "empirical", "values": [tick * mean * n for n in range(5)]}
+        return ticks if ties else random_distribution(rng, 2 * tick * mean, ties=False)
+
+    def station():
+        if rng.random() < 0.3:
+            queue = {"slots": int(rng.integers(4))}
+        else:
+            queue = {"slots": "unlimited", "patience": times(rng.choice([1, 4]))}
+        deadline = {"within": float(tick * rng.integers(4))} if rng.random() < 0.7 else {}
+        return queue | deadline | {"service": times(2), "schedule": str(rng.choice(["arrival", "priority"]))}
+
+    stations = {name: station() for name in names}
+    finite = [name for name in names if "patience" not in stations[name]]
+    paths = [[name] for name in names] + [[*finite, name] for name in names if name not in finite]
+    classes = {f"k{i}": {"path": path, "visit": "first-free"} for i, path in enumerate(paths)}
+    sources = {"jobs": {"arrivals": times(0.5), "mix": dict.fromkeys(classes, 1 / len(classes))}}
+    changes = [{"at": {"time": at}, "stations": {names[0]: {"service": times(1)}}} for at in (200, 333.5)]
+    control = {"resource": "servers", "minimum": 0, "maximum": 4, "objective": "service-level", "classes": classes}
+    return scenario(sources, stations, changes=changes, interval={"time": 150}, horizon={"time": 1e4}, **control)
+
+
 def built(sources, stations, changes, control, feature):
     """The network, changed so that it has one more feature."""
     source, (first, *_, last) = next(iter(sources.values())), [*sorted(stations)] * 2
@@ -185,9 +214,12 @@ def assert_same_runs(network, seed):
     general.reset(seed, allocation)
     for span in ({"time": 20}, {"events": 7}, {"time": 0.01}, {"time": 3_000}, {"departures": 1_500}):
         ours, theirs = (simulator.run(Span.parse(span)).tallies for simulator in (tuned, general))
-        exact = [name for name in ours.dtype.names if name != "serving_time" or shape_of(network) < SERVER_POOLS]
+        rounded = ["serving_time"] * (shape_of(network) >= SERVER_POOLS)
+        rounded += ["waiting_time"] * ("patience" in network.features)
+        exact = [name for name in ours.dtype.names if name not in rounded]
         assert ours[exact].tolist() == theirs[exact].tolist()
-        assert ours["serving_time"] == pytest.approx(theirs["serving_time"], rel=1e-12)
+        for name in rounded:
+            assert ours[name] == pytest.approx(theirs[name], rel=1e-12)
         assert tuned.clock("events") == general.clock("events")
     return bool(tuned._batch.departure_times[0].leaves.any())  # which only a fast path writes
 
@@ -211,13 +243,13 @@ def assert_same_estimates(network, seed):
 
 
 @settings(max_examples=100)
-@given(st.integers(0, 10**6), st.sampled_from([parallel, flow, pools]))
+@given(st.integers(0, 10**6), st.sampled_from([parallel, flow, pools, waits]))
 def test_the_recursions_simulate_as_the_event_loop_does(seed, shape):
     assert assert_same_runs(shape(seed), seed)
 
 
 @settings(max_examples=100)
-@given(st.integers(0, 10**6), st.sampled_from([parallel, flow, pools]))
+@given(st.integers(0, 10**6), st.sampled_from([parallel, flow, pools, waits]))
 def test_a_step_is_the_same_with_and_without_a_record(seed, shape):
     plain, recorded = (dg.make_env(shape(seed), record=record, observe="state") for record in (False, True))
     plain.reset(seed=seed)
@@ -226,8 +258,33 @@ def test_a_step_is_the_same_with_and_without_a_record(seed, shape):
     for _ in range(10):
         action = plain.action_space.sample()
         (*ours, info), (*theirs, full) = plain.step(action), recorded.step(action)
-        assert full["record"].end == info["time"]  # once one is read, the event loop runs
+        assert full["record"].end == info["time"]  # once one is read, every step records
         assert all(map(np.array_equal, [*ours, *info.values()], [*theirs, *(full[key] for key in info)]))
+
+
+@settings(max_examples=100)
+@given(st.integers(0, 10**6), st.sampled_from([parallel, flow]), st.sampled_from([None, "breakdowns"]))
+def test_the_recursions_write_the_records_of_the_event_loop(seed, shape, feature):
+    with patch(f"{__name__}.random_distribution", lambda rng, mean, ties: exponential(1 / mean)):
+        network = shape(seed, feature).with_options(interval=[None, {"time": 0.3}, {"time": 2_500}][seed % 3])
+    tuned = gym.make_vec("Allocation-v0", 1, scenario=network, record=True)
+    with patch.object(batch, "recording_shape_of", lambda scenario: GENERAL):
+        general = gym.make_vec("Allocation-v0", 1, scenario=network, record=True)
+    tuned.reset(seed=seed)
+    general.reset(seed=seed)
+    tuned.action_space.seed(seed)
+    for _ in range(12):
+        action = tuned.action_space.sample()
+        ours, theirs = (envs.step(action)[4]["record"][0] for envs in (tuned, general))
+        assert ours == theirs and ours.counts.tallies.tolist() == theirs.counts.tallies.tolist()
+    assert tuned._episodes.batch.departure_times[0].leaves.any() == ("general service" not in network.features)
+
+
+def test_a_queue_that_outgrows_the_recursion_goes_on_in_the_event_loop():
+    desk = {"servers": 1, "slots": "unlimited", "within": 5.0, "service": exponential(1)}
+    sources = {"jobs": {"arrivals": exponential(3), "next": "desk"}}
+    network = scenario(sources, {"desk": desk}, resource="servers", minimum=1, maximum=1, objective="service-level")
+    assert assert_same_runs(network, 0)
 
 
 @pytest.mark.parametrize("seed", [1, 3, 5, 7])

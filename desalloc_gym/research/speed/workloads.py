@@ -29,8 +29,8 @@ SYSTEMS: tuple[
     ("buffer system, against Ciw", "BufferAlloc-v0", [4, 4, 4, 4], peers.ciw_buffer, 5_000, 1000),
     ("kanban line, against SimPy", "KanbanLine-v0", [1, 2, 2, 2, 1], peers.simpy_kanban, 12_000, 200),
     ("loss tandem, against SimPy", "LossTandem-v0", [26, 32], peers.simpy_tandem, 1_500, 170),
-    ("loss tandem, against cimba", "LossTandem-v0", [26, 32], peers.in_cimba("tandem"), 40_000, 7),
-    ("Erlang A, against SimPy", CALL_CENTRE, [11], peers.simpy_call_centre, 400_000, 50),
+    ("loss tandem, against cimba", "LossTandem-v0", [26, 32], peers.in_cimba("tandem"), 40_000, 8),
+    ("Erlang A, against SimPy", CALL_CENTRE, [11], peers.simpy_call_centre, 400_000, 100),
 )
 
 
@@ -46,6 +46,12 @@ def stepping(rounds: int) -> Iterator[Measurement]:
     actions = [np.array([5, 4, 4, 3]), np.array([4, 4, 4, 4])]
     single = _steps(gym.make("BufferAlloc-v0"), actions, 3_200)
     yield compare("step of BufferAlloc-v0, against CartPole-v1", single, cartpole, "step", rounds, within=3)
+    for task, count in (("BufferAlloc-v0", 1_600), ("KanbanLine-v0", 600), ("LossNetwork-v0", 300)):
+        start = [load_scenario(task).layout.start] * 2
+        read, plain = (_steps(gym.make(task), start, count, reading) for reading in (True, False))
+        yield compare(
+            f"step of {task} whose record is read, against a plain one", read, plain, "step", rounds, within=2
+        )
     one, two = (_vector_steps(gym.make_vec("BufferAlloc-v0", 256, threads=threads), actions[1]) for threads in (1, 2))
     yield compare("256 copies on 2 threads, against one CartPole-v1", two, cartpole, "step", rounds, faster=2)
     yield compare("256 copies on 2 threads, against 1 thread", two, one, "step", rounds, faster=1.7)
@@ -85,13 +91,15 @@ def _peer(model: Callable[[float, int], tuple[int, float]], time: float) -> Work
     return lambda: model(time, 0)[0]
 
 
-def _steps(env: gym.Env[Any, Any], actions: list[Any], count: int) -> Work:
+def _steps(env: gym.Env[Any, Any], actions: list[Any], count: int, reading: bool = False) -> Work:
     """Resets are part of the work, for CartPole as for ours."""
     env.reset(seed=0)
 
     def work() -> float:
         for step in range(count):
-            _, _, terminated, truncated, _ = env.step(actions[step & 1])
+            _, _, terminated, truncated, info = env.step(actions[step & 1])
+            if reading:
+                len(info["record"].services)  # to read one field makes them all
             if terminated or truncated:
                 env.reset()
         return count

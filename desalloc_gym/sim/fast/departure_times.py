@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desalloc_gym.jit.decorators import inlined, routine
-from desalloc_gym.jit.intrinsics import LANES, rarely
+from desalloc_gym.jit.intrinsics import LANES, bits_of, rarely
 from desalloc_gym.sim.kernel.dynamics import begin
 from desalloc_gym.sim.kernel.event_queue import clear_timer, due_time, free_job, new_job, set_timer
 from desalloc_gym.sim.kernel.state import BLOCKED, NONE, SERVING, State
@@ -21,8 +21,8 @@ from desalloc_gym.sim.kernel.waiting import line_up
 from desalloc_gym.util.copies import copied
 from desalloc_gym.util.tables import Floats, Row, Rows, int32, int64, rows, uint32, uint64
 
-CELLS_PER_JOB = 2
-ONE = uint64(1)
+CELLS_PER_JOB = 4
+ONE, TWO, THREE = map(uint64, (1, 2, 3))
 
 
 class Passage(Row):
@@ -37,34 +37,40 @@ class Passage(Row):
 def sort_passages(
     passages: Rows[Passage], start: float, end: float, cells: NDArray[np.uint32], out: Rows[Passage]
 ) -> None:
-    """A counting sort by cells of time leaves little to do for an insertion sort. It uses `passages` up."""
+    """A counting sort by cells of time leaves little to do for an insertion sort."""
     count = CELLS_PER_JOB * len(passages)
     scale = count / (end - start) if end > start else 0.0
-    for cell in range(count + 1):
+    for cell in range(count + CELLS_PER_JOB):
         cells[cell] = 0
     for row in range(len(passages)):
         cell = passages[row].cell = uint32(int64(min((passages[row].time - start) * scale, count)))
         cells[uint32(cell)] += 1
     before = 0
-    for cell in range(count + 1):
-        cells[cell], before = before, before + cells[cell]
+    for job in range(len(passages) + 1):  # four cells to a turn, which takes less than half the time
+        i = uint64(CELLS_PER_JOB * job)
+        a, b, c, d = cells[i], cells[i + ONE], cells[i + TWO], cells[i + THREE]
+        cells[i], cells[i + ONE] = before, before + a
+        cells[i + TWO], cells[i + THREE] = before + a + b, before + a + b + c
+        before += a + b + c + d
     for row in range(len(passages)):
         passage = passages[row]
         place = cells[passage.cell]
         cells[passage.cell] = place + 1
         out[place] = passage
-    for row in range(1, len(passages)):
-        if rarely(_precedes(out[row], out[uint64(row) - ONE])):
-            later, passages[0] = uint64(row), out[row]
-            while later and _precedes(passages[0], out[later - ONE]):
+    for row in range(ONE, uint64(len(passages))):
+        time, order = out[row].time, out[row].order
+        if rarely(_precedes(time, order, out[row - ONE])):
+            later, duration, stop = row, out[row].duration, out[row].stop
+            while later and _precedes(time, order, out[later - ONE]):
                 out[later] = out[later - ONE]
                 later -= ONE
-            out[later] = passages[0]
+            out[later].time, out[later].order, out[later].duration, out[later].stop = time, order, duration, stop
 
 
 @inlined
-def _precedes(passage: Passage, other: Passage) -> bool:
-    return bool((passage.time < other.time) | ((passage.time == other.time) & (passage.order < other.order)))
+def _precedes(time: float, order: int, other: Passage) -> bool:
+    """By time and then by order, without a jump."""
+    return bool(bits_of(time) - (order < other.order) < bits_of(other.time))
 
 
 class Place(Row):  # a station. Its jobs are positions in the flat arrays of `DepartureTimes`
@@ -124,7 +130,8 @@ class DepartureTimes(NamedTuple):
 
 
 def _lists(count: int, length: int) -> tuple[Rows[Passage], NDArray[np.uint32]]:
-    return rows(Passage, (count + 1, length + 1)), np.zeros(CELLS_PER_JOB * length + 1, uint32)
+    spare = 43  # rows that lie whole pages apart would be taken for each other by the processor
+    return rows(Passage, (count + 1, length + spare)), np.zeros(CELLS_PER_JOB * (length + 1), uint32)
 
 
 @inlined

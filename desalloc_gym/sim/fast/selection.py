@@ -73,6 +73,12 @@ def _may_abandon_unseen(layout: Layout) -> bool:
     return all(layout.queues[queue].slots == UNLIMITED for queue in queues)
 
 
+def first_pool(layout: Layout, shape: int) -> int:
+    """The jobs to make room for at once. Single servers would ask for it all in their first round."""
+    places = sum(int(each.sum()) for each in layout.capacities(layout.start)) if shape in (PARALLEL, FLOW_LINE) else 0
+    return min(places, 250)
+
+
 def new_departure_times(
     layout: Layout, shape: int, pool: int, batch: int = BATCH, *, recording: bool = False
 ) -> DepartureTimes:
