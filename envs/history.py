@@ -1,6 +1,6 @@
 """Records that are made only if someone reads them.
 
-Most callers never do, and a run without a record can take a fast path. An episode is a function of its seed and its
+Most callers never do, and a step without a record takes half the time. An episode is a function of its seed and its
 actions, so it is enough to keep those, and to run the episode again, with records, when one is first read.
 """
 

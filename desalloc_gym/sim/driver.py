@@ -10,7 +10,7 @@ from desalloc_gym.jit.decorators import entry, inlined, macro
 from desalloc_gym.sim.fast.departure_times import DepartureTimes
 from desalloc_gym.sim.fast.flow_line import run_flow
 from desalloc_gym.sim.fast.parallel import run_parallel
-from desalloc_gym.sim.fast.server_pools import fills_a_round, run_pools
+from desalloc_gym.sim.fast.server_pools import is_long_enough, run_pools
 from desalloc_gym.sim.kernel.capacity import price_populations, restaff
 from desalloc_gym.sim.kernel.dynamics import schedule_arrival
 from desalloc_gym.sim.kernel.event_queue import due_time, empty_pool, later, next_time, set_timer
@@ -67,7 +67,7 @@ def advance(s: State, journal: Journal, times: DepartureTimes) -> int:
         elif run.shape == FLOW_LINE:
             status = run_flow(s, journal, times, until)
         else:
-            status = run_pools(s, times, until) if fills_a_round(s, until) else NONE
+            status = run_pools(s, times, until) if is_long_enough(s, until) else NONE
         settled = run.shape == PARALLEL or (run.shape != FLOW_LINE and run.unsettled == NONE)
         if status == NONE and settled:  # so the event loop need not be compiled
             status = interruption(s, journal, next_time(s))

@@ -1,8 +1,8 @@
 """All that compiled code outside `sim` may use of the kernel. Python code has `Simulator`, `Batch` and `Record`.
 
 An interval of one copy, `s = copy_at(batch, i)`, is `open_interval`, `allocate`, `advance` until that returns DONE, and
-`close_interval`. A replay is `restore`, `advance`, `count_present`, and `amount_at` for each station. A search over
-plans goes back to a checkpoint by `clone`, and runs each interval by `play`.
+`close_interval`; with a record, `open_journal` comes first. A replay is `restore`, `advance`, `count_present`, and
+`amount_at` for each station. A search over plans goes back to a checkpoint by `clone`, and runs each interval by `play`.
 """
 
 # ruff: noqa: F401

@@ -173,7 +173,7 @@ def cut_record(
     In a short step this is most of what a record costs. So it fills in the two frozen classes at a stroke, and copies
     no table that is empty.
     """
-    start, end, owed, contents, arrivals, services, routes, grants, waits = state.run.view(_HEAD).item(copy)
+    start, end, owed, contents, arrivals, services, routes, grants, waits = np.asarray(state.run).view(_HEAD).item(copy)
     allocation, tallies = _frozen(state.entries["units"][copy]), _frozen(state.tallies[copy])
     counts = {"layout": layout, "time": end - start, "objective": objective, "tallies": tallies, "reason": ""}
     values = {
@@ -185,7 +185,7 @@ def cut_record(
         "arrivals": _frozen(journal.arrivals[copy, :arrivals]) if arrivals else NO_ARRIVALS,
         "services": _frozen(journal.services[copy, :services]) if services else NO_SERVICES,
         "routes": _frozen(journal.routes[copy, :routes]) if routes else NO_ROUTES,
-        "usable": _usable(state.entries[copy], journal.grants[copy, :grants]) if owed or grants else allocation,
+        "usable": _usable(state.entries[copy, :], journal.grants[copy, :grants]) if owed or grants else allocation,
         "grants": _frozen(journal.grants[copy, :grants]) if grants else NO_GRANTS,
         "counts": _filled(Counts, counts),
         "waits": _frozen(journal.waits[copy, :waits]) if waits else NO_WAITS,

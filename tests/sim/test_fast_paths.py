@@ -17,7 +17,7 @@ from desalloc_gym.model.features import FEATURES, MOVES, Supports, objectives
 from desalloc_gym.model.figures import TALLIES
 from desalloc_gym.model.schedule import Schedule
 from desalloc_gym.sim import Simulator, batch
-from desalloc_gym.sim.fast.selection import GENERAL, SERVER_POOLS, shape_of
+from desalloc_gym.sim.fast.selection import GENERAL, SERVER_POOLS, new_departure_times, shape_of
 from desalloc_gym.whatif import Estimator, estimates
 
 UNWEIGHED = " ".join(set(TALLIES).difference(*(objective.above for objective in Objective)))
@@ -126,9 +126,9 @@ def waits(seed):
     paths = [[name] for name in names] + [[*finite, name] for name in names if name not in finite]
     classes = {f"k{i}": {"path": path, "visit": "first-free"} for i, path in enumerate(paths)}
     sources = {"jobs": {"arrivals": times(0.5), "mix": dict.fromkeys(classes, 1 / len(classes))}}
-    changes = [{"at": {"time": at}, "stations": {names[0]: {"service": times(1)}}} for at in (200, 333.5)]
+    changes = [{"at": {"time": at}, "stations": {names[0]: {"service": times(1)}}} for at in (200, 3_333.5)]
     control = {"resource": "servers", "minimum": 0, "maximum": 4, "objective": "service-level", "classes": classes}
-    return scenario(sources, stations, changes=changes, interval={"time": 150}, horizon={"time": 1e4}, **control)
+    return scenario(sources, stations, changes=changes, interval={"time": 1_100}, horizon={"time": 2e4}, **control)
 
 
 def built(sources, stations, changes, control, feature):
@@ -208,6 +208,19 @@ def built(sources, stations, changes, control, feature):
 
 
 def assert_same_runs(network, seed):
+    """Returns whether a fast path ran."""
+    spaces = []
+
+    def kept(*arguments, **options):
+        spaces.append(new_departure_times(*arguments, **options))
+        return spaces[-1]
+
+    with patch.object(batch, "new_departure_times", kept):
+        compare_runs(network, seed)
+    return any(times.leaves.any() for times in spaces)  # which only a fast path writes
+
+
+def compare_runs(network, seed):
     allocation = network.layout.space.sample(np.random.default_rng(seed))
     tuned, general = Simulator(network), Simulator(network, tuned=False)
     tuned.reset(seed, allocation)
@@ -221,7 +234,6 @@ def assert_same_runs(network, seed):
         for name in rounded:
             assert ours[name] == pytest.approx(theirs[name], rel=1e-12)
         assert tuned.clock("events") == general.clock("events")
-    return bool(tuned._batch.departure_times[0].leaves.any())  # which only a fast path writes
 
 
 def assert_same_estimates(network, seed):
@@ -284,7 +296,7 @@ def test_a_queue_that_outgrows_the_recursion_goes_on_in_the_event_loop():
     desk = {"servers": 1, "slots": "unlimited", "within": 5.0, "service": exponential(1)}
     sources = {"jobs": {"arrivals": exponential(3), "next": "desk"}}
     network = scenario(sources, {"desk": desk}, resource="servers", minimum=1, maximum=1, objective="service-level")
-    assert assert_same_runs(network, 0)
+    assert assert_same_runs(network, 0)  # in which it grows to 6,000
 
 
 @pytest.mark.parametrize("seed", [1, 3, 5, 7])

@@ -78,7 +78,7 @@ def list_services(s: State, journal: Journal, shared: DepartureTimes, place: Pla
 @separate
 def note_services(s: State, journal: Journal, times: DepartureTimes, listed: int, end: float) -> None:
     """Call once every station has been written back, and before the clock moves."""
-    in_order, first = times.passages[1], s.run.service_rows
+    in_order, first = times.passages[1, :listed], s.run.service_rows
     sort_passages(times.passages[0, :listed], s.run.now, end, times.cells, in_order)
     services = journal.services[first:]
     for number in range(listed):

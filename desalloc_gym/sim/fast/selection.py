@@ -20,6 +20,7 @@ LINE = "saturated sources, onward routing, random routing"
 PARALLEL_SUPPORTS = Supports(SINGLE_SERVERS, "outside arrivals", DISTRIBUTIONS, ANY_OBJECTIVE)
 # An instant service would make the order of events within an instant matter.
 FLOW_LINE_SUPPORTS = Supports(SINGLE_SERVERS, LINE, "general service, breakdowns", ANY_OBJECTIVE)
+# Only the event loop knows in which order to record events that tie, as those of other distributions may.
 RECORDING_SUPPORTS = Supports(SINGLE_SERVERS, LINE, "outside arrivals, breakdowns", ANY_OBJECTIVE)
 POOLS = (
     UNITS,
@@ -36,12 +37,6 @@ class FlowLine(NamedTuple):
     bank: tuple[int, int]  # its first position and its end, or twice the number of stations
 
 
-def recording_shape_of(scenario: Scenario) -> int:
-    """That of a run with records. Their order is known without the event loop only if no two events tie."""
-    shape = shape_of(scenario)
-    return shape if shape in (PARALLEL, FLOW_LINE) and scenario.features <= RECORDING_SUPPORTS.features else GENERAL
-
-
 def shape_of(scenario: Scenario) -> int:
     layout = scenario.layout
     if len(layout.stations) > MOST_STATIONS:
@@ -51,6 +46,12 @@ def shape_of(scenario: Scenario) -> int:
     if scenario.features <= FLOW_LINE_SUPPORTS.features and flow_line(layout):
         return FLOW_LINE
     return shape_of_pools(layout, scenario.features)
+
+
+def recording_shape_of(scenario: Scenario) -> int:
+    """That of a run with records. Pools are left out, since a record has the event loop's `serving_time` to the bit."""
+    shape = shape_of(scenario)
+    return shape if shape in (PARALLEL, FLOW_LINE) and scenario.features <= RECORDING_SUPPORTS.features else GENERAL
 
 
 @functools.lru_cache(maxsize=16)
@@ -66,7 +67,7 @@ def shape_of_pools(layout: Layout, features: frozenset[str]) -> int:
 
 
 def _may_abandon_unseen(layout: Layout) -> bool:
-    """Whether it is soon enough to learn that a job has gone when its turn comes."""
+    """Whether it is soon enough to learn that a job has gone when its turn comes. A finite queue must know its room."""
     queues = {stop.queue for stop in layout.stops if stop.impatient}
     if queues and (layout.resource == "slots" or "waiting_time" in layout.objective.above):
         return False

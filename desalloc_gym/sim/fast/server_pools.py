@@ -57,10 +57,10 @@ MOST_WAITING = 2048  # each round goes through them, so a run with more goes on 
 
 
 @inlined
-def fills_a_round(s: State, until: float) -> bool:
-    """Where waits are tracked, the event loop is as quick over a shorter interval, and needs less room."""
+def is_long_enough(s: State, until: float) -> bool:
+    """Where waits are tracked, a short interval is left to the event loop, which needs far less room."""
     mean = s.distributions[s.sources[0].arrivals].mean
-    return bool(not s.run.tracks_waits or until - s.run.opened >= FEW_ARRIVALS * mean)
+    return bool(not s.run.tracks_waits or until - s.run.opened >= ARRIVALS * mean)
 
 
 @separate
