@@ -2,7 +2,7 @@
 
 An interval of one copy, `s = copy_at(batch, i)`, is `open_interval`, `allocate`, `advance` until that returns DONE, and
 `close_interval`; with a record, `open_journal` comes first. A replay is `restore`, `advance`, `count_present`, and
-`amount_at` for each station. A search over plans goes back to a checkpoint by `clone`, and runs each interval by `play`.
+`amount_at` for each station. A search over plans goes back to a checkpoint by `clone`, and runs an interval by `play`.
 """
 
 # ruff: noqa: F401
