@@ -29,7 +29,7 @@ from desalloc_gym.live.recording import (
 )
 from desalloc_gym.model import DEPART, Allocation, Layout
 from desalloc_gym.sim import BLOCKED, SERVING, WAITING, Record
-from desalloc_gym.sim.record import NONE, Tally
+from desalloc_gym.sim.interface import NONE, Tally
 from desalloc_gym.util.tables import Floats, Integers, Rows, rows
 
 # A visit as reported, first at the call `heard`. The agent sees it `lag` later, with its wait `cut`, until `closed`.

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from desalloc_gym.live.clock import Clock, numbers, zoneless
 from desalloc_gym.logs.table import as_text
 from desalloc_gym.model import DEPART, SCRAP, Layout
-from desalloc_gym.sim.record import NONE
+from desalloc_gym.sim.interface import NONE
 from desalloc_gym.util import limits
 from desalloc_gym.util.errors import Names, suggest
 from desalloc_gym.util.tables import Integers
