@@ -1,7 +1,8 @@
 """The ways in which a function is compiled.
 
 Only `allocating` functions use Numba's runtime, and so only they can create arrays. The runtime counts the references
-to each array, which in the kernel would cost more than the work itself.
+to each array, which in the kernel would cost more than the work itself. The others are kept to loops over numbers and
+arrays, with no comprehension, inner function or array expression, which lets them compile sooner.
 """
 
 import contextlib

@@ -5,6 +5,7 @@ more to lower it. The answer depends only on the types and on a few of the compi
 """
 
 import functools
+import inspect
 from typing import Any, ClassVar
 
 from numba import types
@@ -20,17 +21,17 @@ class RememberingContext(typing.Context):
 
     def __init__(self, shared: Any, options: dict[str, Any]) -> None:
         self.__dict__.update(vars(shared))
-        self._options = options
-        self._own: dict[Any, _Function] = {}
+        self.refresh = shared.refresh  # so that new declarations extend the originals
+        self._own_copy = functools.cache(functools.partial(_Function, options=options))
         self.resolve_getattr = functools.cache(super().resolve_getattr)
 
     def resolve_value_type(self, value: Any) -> Any:
-        if callable(value) and value in self._own:
-            return self._own[value]
-        kind = super().resolve_value_type(value)
-        if type(kind) is types.Function:
-            kind = self._own[value] = _Function(kind, self._options)
-        return kind
+        """Numba looks up an operator only after other attempts have failed."""
+        return (inspect.isbuiltin(value) and self._lookup_global(value)) or super().resolve_value_type(value)
+
+    def _lookup_global(self, value: Any) -> Any:
+        kind = super()._lookup_global(value)
+        return self._own_copy(kind) if type(kind) is types.Function else kind
 
 
 class _Function(types.Function):

@@ -33,12 +33,20 @@ _OVERRIDDEN = (
 )
 _CALLED = llvm.create_pipeline_tuning_options, llvm.create_pass_builder, JITCodeLibrary.enable_object_caching
 
-# Code that creates no arrays has no use for these, which serve array expressions, comprehensions and reference counts.
-_PASSES_FOR_ALLOCATING = (
-    untyped_passes.IRProcessing,
-    untyped_passes.InlineClosureLikes,
-    typed_passes.NopythonRewrites,
-    typed_passes.IRLegalization,
+# Of Numba's passes, those that code needs if it has no array expression, comprehension or reference count.
+_PLAIN_PASSES = (
+    untyped_passes.TranslateByteCode,
+    untyped_passes.FixupArgs,
+    untyped_passes.RewriteSemanticConstants,
+    untyped_passes.DeadBranchPrune,
+    untyped_passes.GenericRewrites,
+    untyped_passes.InlineInlinables,
+    untyped_passes.ReconstructSSA,
+    typed_passes.NopythonTypeInference,
+    typed_passes.PreLowerStripPhis,
+    typed_passes.InlineOverloads,
+    typed_passes.NativeLowering,
+    typed_passes.NoPythonBackend,
 )
 
 
@@ -86,7 +94,7 @@ class _Compiler(Compiler):
     """Numba's pipeline, with this package's inference and lowering."""
 
     library: type
-    skipped: tuple[type, ...] = ()
+    plain = False
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -100,7 +108,7 @@ class _Compiler(Compiler):
         manager.passes = [
             (LeanLowering if each is typed_passes.NativeLowering else each, description)
             for each, description in manager.passes
-            if each not in self.skipped
+            if each in _PLAIN_PASSES or not self.plain
         ]
         return [manager]
 
@@ -118,13 +126,13 @@ class _Compiler(Compiler):
 class Inner(_Compiler):
     """For functions that only compiled code calls."""
 
-    library, skipped = _KeptApart, _PASSES_FOR_ALLOCATING
+    library, plain = _KeptApart, True
 
 
 class Outer(_Compiler):
     """For functions that Python calls."""
 
-    library, skipped = _OnePass, _PASSES_FOR_ALLOCATING
+    library, plain = _OnePass, True
 
 
 class Allocating(_Compiler):

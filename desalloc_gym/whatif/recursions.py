@@ -248,13 +248,13 @@ def count_losses(queues: Queues, slots: Integers) -> Floats:
             ring = 2
             while ring <= largest:
                 ring *= 2
-            leaves = np.full((ring, TOGETHER), -math.inf)
+            leaves = np.full(ring * TOGETHER, -math.inf)
             for lane in range(TOGETHER):
                 admitted[lane], last[lane] = present, free_at[station]
                 for job in range(present):
                     last[lane] += durations[job] if job else 0.0
-                    leaves[job, lane] = last[lane]
-            _recurse(here, durations, capacities, leaves.reshape(-1), admitted, last)
+                    leaves[job * TOGETHER + lane] = last[lane]
+            _recurse(here, durations, capacities, leaves, admitted, last)
             for lane in range(rows):
                 losses[first + lane, station] = lost = len(here) + present - int64(admitted[lane])
                 enough = min(enough, int64(capacities[lane])) if lost == 0 else enough
