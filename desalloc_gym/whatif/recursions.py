@@ -26,7 +26,7 @@ from desalloc_gym.sim.fast.selection import (
     new_departure_times,
     shape_of_pools,
 )
-from desalloc_gym.sim.interface import GENERAL, State, copy_at, fitted, restore
+from desalloc_gym.sim.interface import GENERAL, State, copy_at, restore
 from desalloc_gym.sim.record import Arrival, Content, Service
 from desalloc_gym.sim.recorded_streams import RecordedStreams, estimated_durations
 from desalloc_gym.util.tables import Floats, Integers, Rows, int64, uint64
@@ -35,9 +35,9 @@ from desalloc_gym.whatif.replay import (
     EVENTS_PER_THREAD,
     OUTGROWN,
     Outcomes,
+    fitted_workspace,
     in_calls,
     replay,
-    workspace,
 )
 
 TOGETHER = 8  # capacities of a parallel station
@@ -115,7 +115,7 @@ def _along_flow(
     room = len(recorded.contents) + max(int(allocations.max()), *(queue.slots for queue in layout.queues)) + 8
     jobs = int(1.25 * record.counts.offered) + 2 * room
     outcomes, first = Outcomes.blank(len(allocations), 1), 0
-    state = fitted(workspace(layout, threads), recorded)._replace(data=recorded.data)
+    state = fitted_workspace(layout, threads, recorded)._replace(data=recorded.data)
 
     def work(rows: Allocation, counters: Integers, out: Outcomes, thread: int) -> None:
         replay_flow(state, departure_times[thread], recorded, until, jobs, rows, counters, out, thread)

@@ -92,6 +92,12 @@ def workspace(layout: Layout, copies: int = 1) -> State:
     return state
 
 
+def fitted_workspace(layout: Layout, copies: int, recorded: RecordedStreams) -> State:
+    """A workspace that grows must be kept: it shares its counters with the smaller one, which they no longer fit."""
+    state = _workspaces.state = fitted(workspace(layout, copies), recorded)
+    return state
+
+
 def event_limit(record: Record) -> int:
     """A path that takes this many events is spinning on a stream of durations near zero, and counts as dry."""
     return 1000 * (len(record.arrivals) + len(record.services)) + 100_000
@@ -115,7 +121,7 @@ def replay(
     outcomes = Outcomes.blank(len(allocations), int(layout.parts.max()) + 1)
     first = 0
     while first < len(allocations):
-        state = _workspaces.state = fitted(workspace(layout, threads), recorded)
+        state = fitted_workspace(layout, threads, recorded)
         work = _work(record, state._replace(data=recorded.data), NO_JOURNAL, recorded, until, shape)
         first = in_calls(work, allocations, outcomes, first, EVENTS_PER_CALL // events, threads)
         if first < len(allocations):

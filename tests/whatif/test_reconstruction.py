@@ -8,6 +8,7 @@ from networks import constant, exponential, one_station, random_network, random_
 import desalloc_gym as dg
 from desalloc_gym.search.separable import best_split
 from desalloc_gym.whatif import Estimator
+from desalloc_gym.whatif.replay import workspace
 from support import shared
 
 
@@ -150,3 +151,22 @@ def test_best_split_equals_brute_force_and_breaks_ties_toward_the_current_alloca
     best = best_split(space, costs, current)
     assert best in space
     assert rank(best) == min(map(rank, space.all()))
+
+
+def test_a_lines_estimates_do_not_depend_on_how_full_it_was_in_earlier_records():
+    """The pool of jobs that replays share grows with a full record, and must stay whole for the next."""
+    stations = {
+        "a": {"service": exponential(5), "slots": 0, "when_full": "block", "next": "b"},
+        "b": {"service": exponential(1), "slots": 1, "when_full": "block"},
+    }
+    control = {"resource": "slots", "stations": ["b"], "maximum": 1000, "objective": "throughput"}
+    control |= {"interval": {"time": 1500}, "horizon": {"time": 3000}}
+    sources = {"parts": {"arrivals": "saturated", "next": "a"}}
+    line = dg.parse_scenario({"format": 1, "control": control, "sources": sources, "stations": stations})
+    for slots in (1000, 100, 3):
+        env = dg.make_env(line)
+        env.reset(seed=0)
+        info = [env.step([slots])[4] for _ in range(2)][-1]
+        assert dg.what_if(info["record"], [[slots]])[0] == pytest.approx(info["objective"])
+        state = workspace(line.layout)
+        assert state.run["free"].max() < state.jobs.shape[1]
