@@ -90,27 +90,23 @@ def step_copies(
     tickets, finished, attention = -(-size // stride), work_queue[threads, :1], work_queue[threads, 1:]
     if thread == 0:
         finished[0] = attention[0] = 0
-        for share in range(threads):
+        for share in range(threads - 1, -1, -1):  # its own last, or a thread that is watching would begin on that
             rewind(work_queue[share])
     idle = 0
     while idle < SPINS:
-        for turn in range(threads):
-            share = (thread + turn) % threads
-            while peek(work_queue[share]) < tickets:
-                ticket, idle = take_ticket(work_queue[share]), 0
-                if ticket >= tickets:
-                    break
-                first = share * size + ticket * stride
-                for copy in range(first, min(first + stride, (share + 1) * size, copies)):
-                    episode = buffers.episodes[copy]
+        share, ticket = _next_ticket(work_queue, thread, tickets)
+        if ticket < tickets:
+            first, idle = share * size + ticket * stride, 0
+            for copy in range(first, min(first + stride, (share + 1) * size, copies)):
+                episode = buffers.episodes[copy]
+                if episode.status != DONE:
+                    episode.status = _step(
+                        copy_at(batch, copy), journal_at(journal, copy), by_reference(times), buffers, copy
+                    )
                     if episode.status != DONE:
-                        episode.status = _step(
-                            copy_at(batch, copy), journal_at(journal, copy), by_reference(times), buffers, copy
-                        )
-                        if episode.status != DONE:
-                            take_ticket(attention)
-                take_ticket(finished)
-        if thread == 0 and peek(finished) == threads * tickets:
+                        take_ticket(attention)
+            take_ticket(finished)
+        elif thread == 0 and peek(finished) == threads * tickets:
             return int(attention[0])
         idle += threads if thread else 0
     rewind(work_queue[thread, WATCHING:])
@@ -122,6 +118,19 @@ def new_work_queue(threads: int) -> Integers:
     work_queue = np.zeros((threads + 1, 16), np.int64)
     work_queue[:threads, 0] = NEVER
     return work_queue
+
+
+@inlined
+def _next_ticket(work_queue: Integers, thread: int, tickets: int) -> tuple[int, int]:
+    """A share and a ticket of it, which is `tickets` if none is left. The thread's own share always comes first."""
+    threads = len(work_queue) - 1
+    for turn in range(threads):
+        share = (thread + turn) % threads
+        if peek(work_queue[share]) < tickets:
+            ticket = take_ticket(work_queue[share])
+            if ticket < tickets:
+                return share, ticket
+    return thread, tickets
 
 
 @inlined
