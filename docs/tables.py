@@ -1,7 +1,7 @@
 """Writes the manual's tables of results from data: `python docs/tables.py [RESULTS ...]`.
 
 The figures of the suites core, sequential, real and transfer come from the shipped submissions. Those of the other
-suites are in scores.csv, where the figures of each RESULTS, a folder of `desalloc leaderboard`, replace them.
+suites are in scores.csv, where each RESULTS, a folder of `desalloc leaderboard`, replaces the tasks that it ran.
 
 A page asks for a table with a line such as `<!-- table: scores core -->` above it. The first word is a function in
 `TABLES`, and the others are its arguments.
@@ -16,9 +16,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 import desalloc_gym as dg
-from desalloc_gym.agents.learned.loading import WEIGHTS
 from desalloc_gym.bench.kinds import kind_of
-from desalloc_gym.bench.leaders import contests
 from desalloc_gym.bench.ranking import Row, rank_task
 from desalloc_gym.bench.reports.naming import unit_of
 from desalloc_gym.bench.submission import SHIPPED, SUBMITTED_SUITES
@@ -27,14 +25,9 @@ from desalloc_gym.bench.suite import BEST_OF, family_standings, standing_on
 from desalloc_gym.registry import FAMILIES, PUBLISHED, RULES, suite
 
 DOCS = Path(__file__).parent
-FIELDS = ("task", "agent", "version", "objective", "score", "reach", "rank")  # reach: the interval's wider side
+FIELDS = ("task", "agent", "objective", "score", "reach", "rank")  # reach: the interval's wider side
 TABLE = re.compile(r"^(<!-- table: (\w+)(.*) -->\n)\n?(?:\|.*\n)*", re.MULTILINE)
-ACROSS = {
-    "All 12 tasks": [*suite("headline"), *suite("challenge")],
-    "Headline": suite("headline"),
-    "Challenge": suite("challenge"),
-}
-LEARNED = ("ppo", "ppo-whatif", "sac", "maskable-ppo", "dqn")
+FIXED = ("static", "hindsight", "optimal")  # which score 0 or 1 by definition
 KINDS = {
     "rule": "Best rule",
     "learned": "Best learned",
@@ -66,12 +59,10 @@ def stored():
 
 
 def figures(name):
-    """By task and then by agent. Where two suites share a task, a submission's figure replaces that in scores.csv."""
+    """By task and then by agent."""
     if name in SUBMITTED_SUITES:
         return {each.task: _column(list(map(asdict, each.rows))) for each in rankings(name)}
-    known, newer = stored(), figures("core")
-    tasks = list(ACROSS) if name == "across" else suite(name)
-    return {task: _joined(known[task], newer.get(task, {})) for task in tasks}
+    return {task: stored()[task] for task in suite(name)}
 
 
 def _column(rows):
@@ -90,26 +81,14 @@ def _column(rows):
     return found
 
 
-def _joined(old, new):
-    """A task keeps its ranks only if all its agents ran together, since a rank rests on paired episodes."""
-    if not new or old.keys() <= new.keys():
-        return new or old
-    return {agent: row if row["rank"] == "informed" else row | {"rank": ""} for agent, row in (old | new).items()}
-
-
 def take_in(report):
-    """Put a leaderboard's figures in scores.csv, if no submission has them."""
+    """Put a leaderboard's figures in scores.csv."""
     if any(task.get("split") not in (None, "test") for task in report["tasks"]):
         raise SystemExit("the manual's figures are of the test stretch; run the leaderboard without --split")
-    known, columns = stored(), {}
-    for row in report["rows"]:
-        if row["task"] in known and row["rank"]:
-            columns.setdefault(row["task"], []).append(row)
-    for standing in (report["suite"] or {}).get("standings", []):
-        columns |= {name: standing["rows"] for name, tasks in ACROSS.items() if set(tasks) == set(standing["tasks"])}
-    for task, rows in columns.items():
-        origin = {"task": task, "version": report["versions"]["desalloc-gym"]}
-        known[task] = _joined(known[task], {agent: row | origin for agent, row in _column(rows).items()})
+    known = stored()
+    for task in known.keys() & {row["task"] for row in report["rows"]}:
+        rows = [row for row in report["rows"] if row["task"] == task and row["rank"]]
+        known[task] = {agent: row | {"task": task} for agent, row in _column(rows).items()}
     with (DOCS / "scores.csv").open("w", encoding="utf-8", newline="") as file:
         writer = csv.DictWriter(file, FIELDS, lineterminator="\n")
         writer.writeheader()
@@ -154,23 +133,12 @@ def _by_mean(columns, agents):
     )
 
 
-def scores(name, first=None, last=None):
-    """A row for each agent, and a column for each task of a suite, or for those from `first` to `last`."""
-    columns = dict(list(figures(name).items())[first and int(first) - 1 : last and int(last)])
-    fixed = {"static", "hindsight", "optimal"} | (set() if name in ("sequential", "across") else {"oracle"})
-    fixed |= {"best-static"} if name == "papers" else set()
-    yield ["Agent", *(task if name == "across" else f"`{task}`" for task in columns)]
-    for agent in _by_mean(columns, lambda agent: agent not in fixed):
-        yield [_name(agent), *(_cell(rows.get(agent), 3) for rows in columns.values())]
-
-
-def by_task(name, *wanted):
-    """A row for each task of a suite, and a column for each of these agents, or for each agent of these kinds."""
+def scores(name):
+    """A row for each agent, and a column for each task of a suite."""
     columns = figures(name)
-    agents = _by_mean(columns, lambda agent: agent in wanted or _kind(agent) in wanted)
-    yield ["Task", *map(_name, agents)]
-    for task, rows in columns.items():
-        yield [f"`{task}`", *(_cell(rows.get(agent)) for agent in agents)]
+    yield ["Agent", *(f"`{task}`" for task in columns)]
+    for agent in _by_mean(columns, lambda agent: agent not in FIXED):
+        yield [_name(agent), *(_cell(rows.get(agent), 3) for rows in columns.values())]
 
 
 def kinds(*names):
@@ -181,16 +149,13 @@ def kinds(*names):
 
 
 def savings():
-    """What the best agent of each kind saves on each real task, in the unit of its objective."""
-    yield ["Task", "Unit", "Fixed allocation", *KINDS.values(), "`hindsight`"]
+    """The objective of the fixed allocation on each real task, and what `adaptive` and `hindsight` gain on it."""
+    yield ["Task", "Objective", "Fixed allocation", "`adaptive` gains", "`hindsight` gains"]
     for ranking, rows in zip(rankings("real"), figures("real").values(), strict=True):
-        unit, fixed = unit_of(ranking), float(rows["static"]["objective"])
-
-        def saving(row, unit=unit, fixed=fixed, sign=ranking.scenario.layout.objective.sign):
-            return unit.cell(sign * (float(row["objective"]) - fixed)).text
-
-        saved = [*_best_of_kinds(rows, saving), saving(rows[ranking.reference])]
-        yield [f"`{ranking.task}`", unit.heading, unit.cell(fixed).text, *saved]
+        unit, sign = unit_of(ranking), ranking.scenario.layout.objective.sign
+        fixed, *others = (float(rows[agent]["objective"]) for agent in ("static", "adaptive", ranking.reference))
+        gains = (sign * (other - fixed) for other in others)
+        yield [f"`{ranking.task}`", unit.heading, *(unit.cell(figure).text for figure in (fixed, *gains))]
 
 
 def iqm(*names):
@@ -200,21 +165,8 @@ def iqm(*names):
         standing = standing_on(name, rankings(name), list(rankings(name)[0].finished))
         columns[name] = _column(list(map(asdict, standing.rows + standing.informed)))
     yield ["Agent", *(f"`{name}`" for name in columns)]
-    for agent in _by_mean(columns, lambda agent: agent not in ("static", "hindsight", "optimal")):
+    for agent in _by_mean(columns, lambda agent: agent not in FIXED):
         yield [_name(agent), *(_cell(rows.get(agent)) for rows in columns.values())]
-
-
-def iqm_of_kinds(*names):
-    """The same for each kind, which on every task is represented by its best agent there."""
-    columns = {}
-    for name, contest in [(each, contest) for each in names for contest in contests(rankings(each))]:
-        kinds = [each for each in contest.contenders if each.kind in KINDS]
-        found = _column([{"agent": e.kind, "score": e.score, "score_interval": e.interval, "rank": 1} for e in kinds])
-        leading = {each.kind for each in kinds if each in contest.leaders}
-        columns[name] = {kind: row | {"rank": "leads" * (kind in leading)} for kind, row in found.items()}
-    yield ["Kind", *(f"`{name}`" for name in columns)]
-    for kind in _by_mean(columns, lambda kind: kind in KINDS):
-        yield [KINDS[kind], *(_cell(rows.get(kind)) for rows in columns.values())]
 
 
 def transfer():
@@ -232,31 +184,16 @@ def transfer():
             yield [title.capitalize(), *map(str.__add__, cells, names)]
 
 
-def rules():
+def older(*names):
     """`ppo` beside the rules, with `timetable` apart, since it has learned the episode by heart."""
     groups = (["ppo"], set(RULES) - {"timetable"}, ["timetable"], PUBLISHED, ["adaptive"])
     yield ["Task", "`ppo`", "Best rule that reacts", "`timetable`", "Best published", "`adaptive`"]
-    for task, rows in (figures("headline") | figures("challenge")).items():
+    for task, rows in (pair for name in names for pair in figures(name).items()):
         best = [_best(rows, agents.__contains__) for agents in groups]
-        cells = (f"{float(row['score']):z.2f}" + f" `{row['agent']}`" * (row is best[1]) if row else "" for row in best)
-        yield [f"`{task}`", *cells]
+        yield [f"`{task}`", *(f"{float(row['score']):z.2f}" if row else "" for row in best)]
 
 
-def steps():
-    """From the shipped policies' own files."""
-
-    def cell(folder):
-        (count,) = {policy.about["settings"]["steps"] for policy in dg.load_policy(folder)}
-        return f"{count:,}"
-
-    yield ["Task", *(f"`{agent}`" for agent in LEARNED)]
-    for task in suite("all"):
-        folders = [Path(str(WEIGHTS)) / task / agent for agent in LEARNED]
-        if any(map(Path.is_dir, folders)):
-            yield [f"`{task}`", *(cell(folder) if folder.is_dir() else "" for folder in folders)]
-
-
-TABLES = {make.__name__: make for make in (scores, by_task, kinds, savings, iqm, iqm_of_kinds, transfer, rules, steps)}
+TABLES = {make.__name__: make for make in (scores, kinds, savings, iqm, transfer, older)}
 
 
 def table(asked):
