@@ -41,11 +41,14 @@ class FormulaCurves:
         rates = self._by_stop(regimes.rates) if self._slots else counts.stop_arrivals / counts.time
         plain = self._by_entry(counts.tallies["offered"]) == counts.arrivals[stations]
         plain &= self._slots | ((record.usable == record.allocation) & (record.usable > 0))
-        losses = self._loss(self._by_entry(rates * regimes.means)[:, None], record.usable[:, None], self._trials)
+        loads = self._by_entry(rates * regimes.means)[:, None]
+        losses = self._loss(loads, record.usable[:, None], self._trials)
         self._lost += counts.losses[stations] @ plain
         self._predicted += (counts.arrivals[stations] * plain) @ losses
         self._peakedness = float(np.interp(self._lost, self._predicted, self._trials))
-        self.fit = 0.45 < self._peakedness < 2 and regimes.dispersion < 2  # whether the formulas are about right
+        # An overloaded queue's losses say nothing of peakedness, and sampled curves would fill it with spare slots.
+        overloaded = self._slots and bool((loads > self._servers).any())
+        self.fit = (overloaded or self._peakedness > 0.45) and self._peakedness < 2 and regimes.dispersion < 2
 
     def plan(self, record: Record, current: Allocation) -> Allocation:
         traffic, levels = self.traffic, levels_around(self.layout.space, current)

@@ -176,3 +176,14 @@ def test_tuned_settings_apply_to_their_task_alone_and_yield_to_the_users():
     assert dg.make_agent("twa-descent", dg.make_env("BufferAllocLarge-v0")).moves == tuned > 1
     assert dg.make_agent("twa-descent", dg.make_env("BufferAllocLarge-v0"), moves=3).moves == 3
     assert dg.make_agent("twa-descent", dg.make_env("BufferAllocLarge-v0", objective="loss-sum")).moves == 1
+
+
+def test_it_pours_no_slots_into_overloaded_queues_whose_service_is_regular():
+    """Their excess is lost whatever they hold, so the slots belong to the others."""
+    shares = {f"q{number}": 0.125 if number < 4 else 0.025 for number in range(24)}
+    sources = {"jobs": {"arrivals": {"law": "exponential", "rate": 12}, "next": shares}}
+    stations = {name: {"slots": 7, "service": {"law": "erlang", "shape": 8, "mean": 1}} for name in shares}
+    times = {"interval": {"time": 50}, "horizon": {"time": 3000}}
+    task = scenario(sources, stations, resource="slots", budget=168, objective="loss", **times)
+    ours, fixed = (run_episode(agent, task, 0).objective for agent in ("adaptive", "static"))
+    assert ours < fixed + 0.002
