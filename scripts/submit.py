@@ -7,7 +7,7 @@ import typer
 
 from desalloc_gym.bench.submitting import ship as add_to_package, submit
 from desalloc_gym.report import Table, printable
-from desalloc_gym.scripts.console import err, run, show
+from desalloc_gym.scripts.console import AsJson, err, print_json, run, show
 
 
 def command(
@@ -24,6 +24,7 @@ def command(
     ship: Annotated[
         bool, typer.Option("--ship", help="Put the package's own agents' episodes into its shipped submissions.")
     ] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Write an agent's allocations and objectives to one file, which anyone can verify and rank without the agent.
 
@@ -32,8 +33,11 @@ def command(
     if ship:
         if out or name or told or link or training_steps is not None:
             raise ValueError("--ship goes only with --agent and --task")
-        for file, tasks in add_to_package(results, agent or [], task or []).items():
+        written = add_to_package(results, agent or [], task or [])
+        for file, tasks in written.items():
             err.print(f"Wrote {file}: {', '.join(tasks)}")
+        if as_json:
+            print_json({"files": {str(file): tasks for file, tasks in written.items()}})
         return
     if not agent or len(agent) > 1 or out is None:
         raise ValueError("a submission is one agent in one file; give --agent NAME once, and --out FILE")
@@ -41,7 +45,10 @@ def command(
         results, agent[0], out, name=name, tasks=task or [], training_steps=training_steps, told=told, link=link
     )
     rows = [[each.task, each.runs, each.seeds, each.training_steps] for each in submission.tasks]
-    show(Table(["task", "runs", "seeds", "training steps"], rows, title=submission.agent))
+    if as_json:
+        print_json({"files": {str(out): [each.task for each in submission.tasks]}})
+    else:
+        show(Table(["task", "runs", "seeds", "training steps"], rows, title=submission.agent))
     err.print(printable(f"Wrote {out}. To check it, run: desalloc verify {out}"))
 
 

@@ -41,7 +41,7 @@ def test_a_stored_policy_makes_the_allocations_that_sb3_makes(agent, scenario, c
     run.learn()
     (policy,) = dg.load_policy(tmp_path)
     venv = run.model.get_env()
-    venv.training = False
+    venv.training, venv.venv._env.full_infos = False, True
     seed = venv.seed(1)[-1]
     features = venv.reset()
     env = dg.make_env(scenario, observe=policy.observe)
