@@ -26,7 +26,7 @@ from desalloc_gym.registry import FAMILIES, PUBLISHED, RULES, suite
 
 DOCS = Path(__file__).parent
 FIELDS = ("task", "agent", "objective", "score", "reach", "rank")  # reach: the interval's wider side
-TABLE = re.compile(r"^(<!-- table: (\w+)(.*) -->\n)\n?(?:\|.*\n)*", re.MULTILINE)
+TABLE = re.compile(r"^(<!-- table: (\w+)(.*) -->\n)(?:\n?(?:\|.*\n)+)?", re.MULTILINE)
 FIXED = ("static", "hindsight", "optimal")  # which score 0 or 1 by definition
 KINDS = {
     "rule": "Best rule",
