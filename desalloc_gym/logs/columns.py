@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from desalloc_gym.logs.dates import holds_dates, holds_times_of_day
 from desalloc_gym.logs.table import Column, Reading, quoted, split_header
+from desalloc_gym.util.times import nanoseconds
 
 HEAD_ROWS = 100  # the header is sought among this many rows
 
@@ -43,6 +44,7 @@ _JOBS |= {"caseconceptname", "callid", "taskid", "visitid", "id"}
 _OWNERS = _names("customer patient client user vehicle entity item product unit batch part order session", *_IDS)
 _STEPS = _names("machine workstation workcentre workcenter activity step operation", "id", "name")
 _SIZES = _names("alloccpus ncpus reqcpus cpus numcpus gpus numgpus cores processors")
+_WAITS = _names("wait waiting", "time", "duration") | {"queuetime", "queueduration", "timeinqueue"}
 _ANSWERS = _names("answer answered pickup pickedup connect connected", "time", "at", "timestamp", "ts")
 
 _USUAL = {
@@ -128,7 +130,8 @@ class _Choice:
 
     def __init__(self, header: Sequence[str], head: Callable[[int], Column], reading: Reading) -> None:
         self.header, self.head, self.reading = header, head, reading
-        self.keys = [split_header(name)[0] for name in header]
+        named = map(split_header, header)
+        self.keys = ["queuetime" if key == "queue" and nanoseconds(unit) else key for key, unit in named]
         self.given = {r: name for r in _ROLES if (name := getattr(reading.options, r)) is not None}
         self.chosen = {role: named_column(header, role, name, reading) for role, name in self.given.items() if name}
 
@@ -224,6 +227,8 @@ def choose_columns(
         choice.seek("start", _ANSWERS)
         chosen.setdefault("start", chosen["arrival"])
     choice.seek("start", _ANSWERS)
+    if not roles and "arrival" in chosen and "start" not in chosen:
+        choice.seek("wait", _WAITS)
     if "start" in chosen and chosen.setdefault("arrival", chosen["start"]) == chosen["start"]:
         reading.note("The log has start times and no arrival times, so each job is taken to arrive when it starts.")
     if "arrival" not in chosen and "end" in stated:

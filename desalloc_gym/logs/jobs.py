@@ -260,8 +260,9 @@ def _patience(
             passed = later.since(arrival.values)
             stays = np.where(later.valid & (passed > 0), passed, stays)
     known = stays if waits is None else waits
-    gone = rejected & (gave_up(columns["rejected"], known > 0, reading) if "rejected" in columns else known > 0)
-    return np.where(gone, np.where(np.isfinite(known) & (known > 0), known, 0.0), np.nan) if gone.any() else None
+    waited, states_waits = known > 0, bool(reading.options.wait) or (waits is not None and not reading.of_program)
+    gone = rejected & (gave_up(columns["rejected"], waited, states_waits) if "rejected" in columns else waited)
+    return np.where(gone, np.where(np.isfinite(known) & waited, known, 0.0), np.nan) if gone.any() else None
 
 
 def _names_servers(column: Column, unserved: np.ndarray, reading: Reading) -> bool:

@@ -56,12 +56,12 @@ def read_stations(
     return tuple(names[key] for key in order), np.array([rank[key] for key in keys], np.int32)[codes], kept
 
 
-def gave_up(column: Column, waited: np.ndarray, reading: Reading) -> np.ndarray:
+def gave_up(column: Column, waited: np.ndarray, states_waits: bool) -> np.ndarray:
     """Whether each row, if it was rejected, left the queue by itself and was not turned away."""
     labels, codes = column.labels
     words = np.array([re.sub("[ _-]", "", label.casefold()) for label in labels], object)
     of_callers = re.search("abandon|missed|answered|connected|handled", split_header(column.name)[0])
-    if of_callers or reading.options.wait:
+    if of_callers or states_waits:
         return ~np.isin(words, _REJECTED.split())[codes]
     left = np.array([bool(re.search(_LEFT, word)) for word in words])[codes]
     return np.isin(words, [*_GAVE_UP.split(), "timeout", "timedout"])[codes] | (left & waited)

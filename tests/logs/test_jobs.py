@@ -201,3 +201,14 @@ def test_durations_with_no_unit_are_seconds_unless_the_log_speaks_against_it(ste
         with pytest.raises(LogError, match=f"{why}.*duration_unit"):
             read_log(frame)
     assert read_log(frame, LogOptions(duration_unit="s" if why else None)).duration[0] == value
+
+
+@pytest.mark.parametrize("name", ["Queue Secs", "queue (s)", "Queue time", "wait"])
+def test_a_column_of_waits_is_found_and_is_no_station(name, tmp_path):
+    rows = [f"2026-02-02 09:{minute:02}:00,{3 * minute},200,Handled" for minute in range(20)]
+    lines = [f"arrival,{name},duration (s),outcome", *rows, "2026-02-02 09:30:00,45,0,Caller hung up"]
+    (path := tmp_path / "calls.csv").write_text("\n".join(lines))
+    log = read_log(path)
+    assert len(log.stations) == 1
+    assert (log.start - log.arrival)[:-1].tolist() == [3 * minute for minute in range(20)]
+    assert log.gave_up[-1] == 45
