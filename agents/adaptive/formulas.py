@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import exprel, gammaincc, gammaln
 
 from desalloc_gym.agents.adaptive.paths import first_step, levels_around
-from desalloc_gym.agents.adaptive.traffic import Traffic
+from desalloc_gym.agents.adaptive.traffic import TAME, Traffic
 from desalloc_gym.analytic import reduced_load
 from desalloc_gym.model import Allocation, Layout
 from desalloc_gym.model.features import MOVES, Supports, objectives
@@ -46,8 +46,8 @@ class FormulaCurves:
         self._lost += counts.losses[stations] @ plain
         self._predicted += (counts.arrivals[stations] * plain) @ losses
         self._peakedness = float(np.interp(self._lost, self._predicted, self._trials))
-        # An overloaded queue's losses say nothing of peakedness, and sampled curves would fill it with spare slots.
-        overloaded = self._slots and bool((loads > self._servers).any())
+        # A steady overload's losses say nothing of peakedness, and sampled curves would feed it the spare slots.
+        overloaded = self._slots and regimes.dispersion < TAME and bool((loads > self._servers).any())
         self.fit = (overloaded or self._peakedness > 0.45) and self._peakedness < 2 and regimes.dispersion < 2
 
     def plan(self, record: Record, current: Allocation) -> Allocation:

@@ -21,6 +21,7 @@ WAITS = np.append(0.0, 2.0 ** np.arange(-14, 8, 0.5))  # the edges of the bins o
 HAZARDS = -np.log1p(-(np.arange(64) + 0.5) / 64)  # cumulative, at the quantiles of patience
 FORECASTS = 10
 LAGS = 1, 2, 5, 17, 65, 10**9  # the bounds of the ranges of past intervals that are repeated
+TAME = 1.3  # the dispersion up to which counts vary as Poisson ones do
 SCATTER = 2.5  # the shape of a gamma distribution
 
 Array = TypeVar("Array", Floats, Integers)
@@ -70,7 +71,7 @@ class Traffic:
     @property
     def overdispersion(self) -> float:
         """From near 0, where counts vary as Poisson ones do, to 1, where no model should be trusted far."""
-        return min(max(self.regimes.dispersion - 1.3, 0.03), 1.0)
+        return min(max(self.regimes.dispersion - TAME, 0.03), 1.0)
 
     def base(self) -> float:
         """An interval's part of the objective's denominator."""
