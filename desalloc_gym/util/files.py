@@ -66,19 +66,14 @@ def open_text(file: IO[bytes]) -> IO[str]:
     Args:
         file: Open at its start and seekable, in UTF-8, UTF-16, UTF-32 or Windows-1252.
     """
+    import chardet
+
     blocks = iter(lambda: file.read(1 << 16), b"")
     first = next(blocks, b"")
     sample = next((block for block in chain([first], blocks) if not block.isascii()), first)  # ASCII tells nothing
     file.seek(0)
-    return io.TextIOWrapper(file, _encoding(sample), "replace")
-
-
-def _encoding(sample: bytes) -> str:
-    if sample.isascii() and b"\0" not in sample:  # with zeros, it may be UTF-16
-        return "utf-8"
-    import chardet  # slow to import
-
-    return chardet.detect(sample, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
+    encoding = chardet.detect(sample, include_encodings=_ENCODINGS)["encoding"]
+    return io.TextIOWrapper(file, encoding or "utf-8", "replace")
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
