@@ -98,7 +98,7 @@ def take_in(report):
 def _cell(row, decimals=2, ranked=True):
     if row is None:
         return ""
-    rank = f" ({row['rank']})" if ranked and row["rank"] else ""
+    rank = f" ({row['rank']})" if ranked else ""
     return f"{float(row['score']):z.{decimals}f} ± {float(row['reach']):.{decimals}f}{rank}"
 
 
@@ -117,10 +117,10 @@ def _best(rows, wanted):
     )
 
 
-def _best_of_kinds(rows, text):
-    """A cell for each kind, which names its best agent."""
-    bests = {kind: _best(rows, lambda agent, kind=kind: _kind(agent) == kind) for kind in KINDS}
-    return [text(row) + f" `{row['agent']}`" * (kind != "ours") if row else "" for kind, row in bests.items()]
+def _best_of_kind(rows, kind):
+    """A cell, which names the agent."""
+    row = _best(rows, lambda agent: _kind(agent) == kind)
+    return _cell(row, ranked=False) + f" `{row['agent']}`" * (kind != "ours") if row else ""
 
 
 def _by_mean(columns, agents):
@@ -145,7 +145,7 @@ def kinds(*names):
     """For each task of these suites, the best agent of each kind, and the informed ceiling."""
     yield ["Task", *KINDS.values()]
     for task, rows in (pair for name in names for pair in figures(name).items()):
-        yield [f"`{task}`", *_best_of_kinds(rows, functools.partial(_cell, ranked=False))]
+        yield [f"`{task}`", *(_best_of_kind(rows, kind) for kind in KINDS)]
 
 
 def savings():
